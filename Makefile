@@ -1,0 +1,54 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DATA ?= data
+PORT ?= 11112
+APPLIANCE := $(BIN)/appliance --data "$(DATA)"
+
+.PHONY: help run test bench lock
+
+help: ## List the targets
+	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F':.*## ' '{printf "make %-14s %s\n", $$1, $$2}'
+
+run: .venv/runtime ## Set up, then serve on 127.0.0.1:11112 with the images in ./data
+	@$(APPLIANCE) station add '*' 127.0.0.0/8 >/dev/null
+	@$(APPLIANCE) station add MOVESCU 127.0.0.1 11113 >/dev/null
+	@printf '%s\n' 'Try these in another terminal; all but the first two need DCMTK:' \
+	  '  $(APPLIANCE) demo' \
+	  '  $(APPLIANCE) status' \
+	  '  echoscu -v -aec arm 127.0.0.1 $(PORT)' \
+	  '  storescu -aec arm +sd +r 127.0.0.1 $(PORT) FOLDER' \
+	  '  findscu -aec arm -S -k QueryRetrieveLevel=STUDY -k PatientName -k PatientID 127.0.0.1 $(PORT)' \
+	  '  getscu -aec arm -P -k QueryRetrieveLevel=PATIENT -k PatientID=DEMO-1 -od /tmp 127.0.0.1 $(PORT)' \
+	  '  movescu -aec arm -P -k QueryRetrieveLevel=PATIENT -k PatientID=DEMO-1 -od /tmp +P 11113 127.0.0.1 $(PORT)' ''
+	@exec $(APPLIANCE) serve --bind 127.0.0.1 --port $(PORT)
+
+test: .venv/dev ## Run the linters, the type checker and the tests
+	@scripts/need-packages dcmtk orthanc iproute2 strace
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	scripts/isolated $(BIN)/pytest -q -n 3 $(ARGS)
+
+bench: .venv/dev ## Measure against Orthanc; needs 10 GB of free disk
+	@scripts/need-packages dcmtk orthanc iproute2
+	scripts/isolated $(BIN)/python -m tests.bench $(ARGS)
+
+lock: ## Resolve the lock files again; needs uv
+	uv pip compile -q --universal --generate-hashes --no-header --python-version 3.11 pyproject.toml -o requirements.lock
+	uv pip compile -q --universal --generate-hashes --no-header --python-version 3.11 pyproject.toml --extra dev \
+	  -c requirements.lock -o requirements-dev.lock
+
+$(BIN)/pip:
+	@command -v $(PYTHON) >/dev/null && $(PYTHON) -c 'import ensurepip' 2>/dev/null || scripts/need-packages python3-venv
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv .venv
+
+.venv/runtime: requirements.lock pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q --require-hashes -r requirements.lock
+	$(BIN)/pip install -q --no-deps -e .
+	@touch $@
+
+.venv/dev: requirements-dev.lock .venv/runtime
+	$(BIN)/pip install -q --require-hashes -r requirements-dev.lock
+	@touch $@

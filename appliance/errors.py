@@ -1,0 +1,12 @@
+"""The error that an operator is meant to read, and the way that foreign text is shown."""
+
+
+class ApplianceError(Exception):
+    """A failure whose message is one line that names the cause and, where there is one, the cure."""
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a peer's text cannot drive a terminal or forge a log line."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c == "\u3000" else c.encode("unicode_escape").decode() for c in text)
