@@ -1,0 +1,1 @@
+"""Typed settings and the station table, kept in one JSON file."""

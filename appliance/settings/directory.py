@@ -1,0 +1,88 @@
+"""The data directory: its format version and what lies where in it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from appliance import durable
+from appliance.errors import ApplianceError
+from appliance.settings.label import FORMAT_VERSION, check_format, write_label
+
+
+def default_path() -> Path:
+    if configured := os.environ.get("APPLIANCE_DATA"):
+        return Path(configured)
+    if os.geteuid() == 0:
+        return Path("/var/lib/appliance")
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "dicom-appliance"
+
+
+@dataclass(frozen=True)
+class DataDirectory:
+    path: Path
+
+    @classmethod
+    def open(cls, path: Path) -> "DataDirectory":
+        """Create the directory if it is new, and refuse one that a later version wrote."""
+        directory = cls(path.absolute())
+        marker = directory.path / "format"
+        try:
+            if not marker.exists():
+                directory._create(marker)
+            version = marker.read_bytes().strip()
+        except OSError as error:
+            raise ApplianceError(f"cannot use {path} for data: {error.strerror}; choose another with --data") from None
+        if not version.isdigit():
+            raise ApplianceError(f"{marker} should hold a format number such as {FORMAT_VERSION}; restore it")
+        check_format(int(version), directory.path)
+        return directory
+
+    @property
+    def settings(self) -> Path:
+        return self.path / "settings.json"
+
+    @property
+    def refusals(self) -> Path:
+        return self.path / "refused.json"
+
+    @property
+    def serve_socket(self) -> Path:
+        return self.path / "serve.sock"
+
+    @property
+    def serve_lock(self) -> Path:
+        return self.path / "serve.lock"
+
+    @property
+    def online(self) -> Path:
+        """The online volume: a plain directory, or the data disk's mount point."""
+        return self.path / "online"
+
+    def _create(self, marker: Path) -> None:
+        if absent := unmounted_parent(self.path):
+            raise ApplianceError(f"{self.path} belongs on the disk at {absent}, which is not mounted; mount it")
+        durable.make_directory(self.path)
+        with durable.locked(self.path):
+            # An `online` that someone else made is a mount point, and is labelled only once it is mounted.
+            if not os.path.lexists(self.online):
+                staged = self.path / "online.new"
+                durable.make_directory(staged)
+                write_label(staged)
+                staged.rename(self.online)
+            durable.write_file(marker, b"%d\n" % FORMAT_VERSION)
+
+
+def unmounted_parent(path: Path, fstab: Path = Path("/etc/fstab")) -> Path | None:
+    """The mount point at or above `path` that the system's table lists but that has nothing mounted on it."""
+    try:
+        rows = [line.split() for line in fstab.read_text(errors="replace").splitlines()]
+    except OSError:
+        return None
+    points = (Path(row[1].replace("\\040", " ")) for row in rows if len(row) > 3 and not row[0].startswith("#"))
+    return next((point for point in points if path.resolve().is_relative_to(point) and not _is_mounted(point)), None)
+
+
+def _is_mounted(point: Path) -> bool:
+    # Unlike os.path.ismount, this sees bind mounts within one file system.
+    listed = f" {str(point).replace(' ', chr(92) + '040')} "
+    return os.path.ismount(point) or listed in Path("/proc/self/mounts").read_text(errors="replace")

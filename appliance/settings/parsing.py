@@ -1,0 +1,116 @@
+"""Turn what an operator types into values. Each function raises ValueError with what it expected."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterable
+
+LEVELS = ("PATIENT", "STUDY", "SERIES", "IMAGE")
+
+_JPEG = "1.2.840.10008.1.2.4."
+IMPLICIT = "1.2.840.10008.1.2"
+SYNTAX_NAMES = {
+    "implicit": (IMPLICIT,),
+    "explicit": ("1.2.840.10008.1.2.1",),
+    "big-endian": ("1.2.840.10008.1.2.2",),
+    "deflated": ("1.2.840.10008.1.2.1.99",),
+    "rle": ("1.2.840.10008.1.2.5",),
+    "jpeg-baseline": (_JPEG + "50",),
+    "jpeg-extended": (_JPEG + "51",),
+    "jpeg-lossless": (_JPEG + "70", _JPEG + "57"),
+    "jpeg-ls-lossless": (_JPEG + "80",),
+    "jpeg-ls-lossy": (_JPEG + "81",),
+    "jpeg-2000-lossless": (_JPEG + "90",),
+    "jpeg-2000": (_JPEG + "91",),
+    "htj2k-lossless": (_JPEG + "201", _JPEG + "202"),
+    "htj2k": (_JPEG + "203",),
+}
+
+
+def suggestion(typed: str, known: Iterable[str]) -> str:
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(typed.lower(), by_lower, n=1)
+    return f" (did you mean {by_lower[close[0]]}?)" if close else ""
+
+
+def ae_title(text: str) -> str:
+    title = text.strip()
+    if not re.fullmatch(r"[ -\[\]-~]{1,16}", title):
+        raise ValueError("an AE title is 1 to 16 ASCII characters, without a backslash")
+    return title
+
+
+def whole_number(lowest: int, highest: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,18}", text.strip()) or not lowest <= int(text) <= highest:
+            raise ValueError(f"expected a whole number from {lowest} to {highest}, with no unit or separator")
+        return int(text)
+
+    return parse
+
+
+port = whole_number(1, 65535)
+pdu_size = whole_number(4096, 16 * 1024 * 1024)
+
+
+def switch(text: str) -> bool:
+    word = text.strip().lower()
+    if word not in ("on", "true", "yes", "1", "off", "false", "no", "0"):
+        raise ValueError("expected on or off")
+    return word in ("on", "true", "yes", "1")
+
+
+def one_of(*choices: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if (word := text.strip().lower()) not in choices:
+            raise ValueError(f"expected one of {', '.join(choices)}")
+        return word
+
+    return parse
+
+
+def words(text: str) -> tuple[str, ...]:
+    """Split a list at commas, semicolons and spaces. `none` is the empty list."""
+    found = tuple(dict.fromkeys(word for word in re.split(r"[,;\s]+", text) if word))
+    return () if text.strip().lower() == "none" else found
+
+
+def syntaxes(text: str) -> tuple[str, ...]:
+    """Transfer syntaxes by short name or UID, as UIDs."""
+    uids: list[str] = []
+    for word in words(text):
+        if re.fullmatch(r"1\.2\.840\.10008\.1\.2(\.[0-9]+)*", word):
+            uids.append(word)
+        elif word.lower() in SYNTAX_NAMES:
+            uids += SYNTAX_NAMES[word.lower()]
+        else:
+            raise ValueError(f"{word} is neither a standard transfer syntax UID nor one of {', '.join(SYNTAX_NAMES)}")
+    return tuple(dict.fromkeys(uids))
+
+
+def optional_syntaxes(text: str) -> tuple[str, ...]:
+    if IMPLICIT in (uids := syntaxes(text)):
+        raise ValueError("implicit VR little endian is DICOM's default syntax and cannot be turned off")
+    return uids
+
+
+def query_keys(text: str) -> tuple[str, ...]:
+    """Attributes as `[LEVEL:]Keyword` or `[LEVEL:]gggg,eeee`, each returned as `LEVEL:Keyword`."""
+    typed = words(re.sub(r"\(?\b([0-9A-Fa-f]{4}), ?([0-9A-Fa-f]{4})\b\)?", r"\1\2", text))
+    return tuple(dict.fromkeys(_query_key(word) for word in typed))
+
+
+def _query_key(word: str) -> str:
+    from pydicom.datadict import DicomDictionary, keyword_dict  # Slow to import, and seldom needed.
+
+    level, _, name = word.rpartition(":")
+    if level and level.upper() not in LEVELS:
+        raise ValueError(f"{level} is not one of the levels {', '.join(LEVELS)}")
+    tag = next((tag for keyword, tag in keyword_dict.items() if keyword.lower() == name.lower() != ""), None)
+    if tag is None and re.fullmatch(r"[0-9A-Fa-f]{8}", name):
+        tag = int(name, 16)
+    if tag is None or tag not in DicomDictionary:
+        raise ValueError(f"{name} is not in the DICOM data dictionary{suggestion(name, keyword_dict)}")
+    vr, keyword = DicomDictionary[tag][0], DicomDictionary[tag][4]
+    if "O" in (vr[0], vr[-2]) or vr in ("UN", "NONE") or tag >> 16 < 8 or not keyword:
+        raise ValueError(f"{name} holds no value that a query can match")
+    return f"{level.upper() or ('STUDY' if tag >> 16 == 0x0010 else 'IMAGE')}:{keyword}"

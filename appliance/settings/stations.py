@@ -1,0 +1,140 @@
+"""The station table: who may call us, for what, and where to reach them."""
+
+import ipaddress
+import re
+import socket
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from enum import StrEnum
+from functools import lru_cache
+from typing import Any
+
+from appliance.errors import ApplianceError
+from appliance.settings import parsing
+
+ANY = "*"
+NAME_CACHE_S = 60
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+class Right(StrEnum):
+    ECHO = "echo"
+    STORE = "store"
+    QUERY = "query"
+    RETRIEVE = "retrieve"
+
+
+DEFAULT_RIGHTS = frozenset(Right)
+UNKNOWN_CALLER_RIGHTS: Mapping[str, frozenset[Right]] = {
+    "none": frozenset(),
+    "echo": frozenset({Right.ECHO}),
+    "store": frozenset({Right.ECHO, Right.STORE}),
+    "all": DEFAULT_RIGHTS,
+}
+
+
+@dataclass(frozen=True)
+class Station:
+    ae_title: str
+    host: str
+    port: int | None = None
+    # None stands for the default rights, so that such a station gains the services that an update adds.
+    rights: tuple[Right, ...] | None = None
+    implicit_only: bool = False
+    max_pdu_bytes: int | None = None
+    charset: str | None = None
+    get_without_role: bool = False
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Station":
+        """Check and normalise a station, as typed or as read from JSON."""
+        try:
+            port, rights, pdu, charset = (record.get(key) for key in ("port", "rights", "max_pdu_bytes", "charset"))
+            station = cls(
+                ae_title=parsing.ae_title(str(record.get("ae_title", ""))),
+                host=_parse_host(str(record.get("host", ""))),
+                port=None if port is None else parsing.port(str(port)),
+                rights=None if rights is None else _parse_rights(rights),
+                implicit_only=parsing.switch(str(record.get("implicit_only", False))),
+                max_pdu_bytes=None if pdu is None else parsing.pdu_size(str(pdu)),
+                charset=None if charset is None else str(charset),
+                get_without_role=parsing.switch(str(record.get("get_without_role", False))),
+            )
+            if station.port and (station.ae_title == ANY or station.host == ANY or "/" in station.host):
+                raise ValueError("a station with a port is a destination, so it needs one AE title and one host")
+        except ValueError as error:
+            raise ApplianceError(f"station {record.get('ae_title')}: {error}") from None
+        return station
+
+    def to_record(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @property
+    def granted(self) -> frozenset[Right]:
+        return DEFAULT_RIGHTS if self.rights is None else frozenset(self.rights)
+
+    def has_title(self, title: str) -> bool:
+        return same_title(self.ae_title, title)
+
+    def has_address(self, address: str) -> bool:
+        if self.host == ANY:
+            return True
+        if network := _network(self.host):
+            return ipaddress.ip_address(address) in network
+        return address in _resolve(self.host, int(time.monotonic() / NAME_CACHE_S))
+
+
+def same_title(one: str, other: str) -> bool:
+    return one.upper() == other.upper()
+
+
+def find_caller(stations: Iterable[Station], title: str, address: str) -> Station | None:
+    """The entry that fits most closely: a title before `*`, then the narrower range. A blank title fits none."""
+    candidates = [station for station in stations if title and (station.has_title(title) or station.ae_title == ANY)]
+    candidates.sort(key=lambda station: (station.ae_title == ANY, _breadth(station.host)))
+    return next((station for station in candidates if station.has_address(address)), None)
+
+
+def find_destination(stations: Iterable[Station], title: str) -> Station | None:
+    return next((station for station in stations if station.port and station.has_title(title)), None)
+
+
+def _breadth(host: str) -> float:
+    if host == ANY:
+        return float("inf")
+    network = _network(host)
+    return network.num_addresses if network else 1.5  # After single addresses, which need no look-up.
+
+
+@lru_cache(maxsize=4096)
+def _network(host: str) -> Network | None:
+    try:
+        return ipaddress.ip_network(host, strict=False)
+    except ValueError:
+        return None
+
+
+@lru_cache(maxsize=1024)
+def _resolve(name: str, _period: int) -> frozenset[str]:
+    try:
+        return frozenset(str(info[4][0]) for info in socket.getaddrinfo(name, None, type=socket.SOCK_STREAM))
+    except OSError:
+        return frozenset()
+
+
+def _parse_host(text: str) -> str:
+    host = text.strip().removeprefix("[").removesuffix("]").lower()
+    if host == ANY:
+        return host
+    if network := _network(host):
+        return str(network.network_address if network.num_addresses == 1 else network)
+    if re.fullmatch(r"[0-9.]+", host) or not re.fullmatch(r"(?=.{1,253}$)(\w[\w-]{0,62}(\.|$))+", host, re.ASCII):
+        raise ValueError(f"'{text}' is not an IP address, a range such as 10.1.0.0/16, a host name or *")
+    return host
+
+
+def _parse_rights(value: object) -> tuple[Right, ...]:
+    names = map(str, value) if isinstance(value, list | tuple) else parsing.words(str(value))
+    return tuple(Right(parsing.one_of(*Right)(name)) for name in names)

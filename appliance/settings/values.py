@@ -1,0 +1,78 @@
+"""Every setting, with its default, its parser and its meaning."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from appliance.errors import ApplianceError
+from appliance.settings import parsing
+from appliance.settings.parsing import one_of, switch, whole_number
+
+T = TypeVar("T")
+_DAY_S = 86_400
+
+
+def _setting(default: T, parse: Callable[[str], T], meaning: str) -> T:
+    return field(default=default, metadata={"parse": parse, "meaning": meaning})
+
+
+@dataclass(frozen=True)
+class Settings:
+    ae_title: str = _setting("arm", parsing.ae_title, "Our AE title; matched without regard to case or padding")
+    min_free_mb: int = _setting(
+        500, whole_number(0, 10**15), "Storage is refused with less than this many MiB free on the online disk"
+    )
+    inactivity_timeout_s: int = _setting(
+        1200, whole_number(1, 30 * _DAY_S), "A-ABORT after this long with no traffic and no work in progress"
+    )
+    request_timeout_s: int = _setting(
+        30, whole_number(1, _DAY_S), "Time allowed to set up or release an association, in either direction"
+    )
+    response_timeout_s: int = _setting(
+        300, whole_number(1, _DAY_S), "Time allowed to a peer to take more of an object that we send, or to answer it"
+    )
+    pending_interval_s: int = _setting(
+        5, whole_number(1, 3600), "Longest gap between pending responses during a retrieve"
+    )
+    max_associations: int = _setting(32, whole_number(1, 256), "Associations accepted at once")
+    max_pdu_bytes: int = _setting(131_072, parsing.pdu_size, "The largest PDU that we ask peers to send")
+    max_query_responses: int = _setting(200, whole_number(1, 10**9), "Answers to one query; then status A700")
+    unknown_callers: str = _setting(
+        "echo",
+        one_of("none", "echo", "store", "all"),
+        "What a caller that is not in the station table may do: none, echo, store or all",
+    )
+    duplicates: str = _setting(
+        "reject",
+        one_of("reject", "replace"),
+        "Other content under a stored SOP Instance UID: reject (C111), or replace, which keeps the earlier file",
+    )
+    full_validation: bool = _setting(False, switch, "Refuse objects that lack a Type 1 attribute (A907)")
+    case_insensitive_names: bool = _setting(True, switch, "Match person names without regard to case")
+    strict_queries: bool = _setting(
+        False, switch, "Refuse queries that are not hierarchical, unless relational queries were negotiated"
+    )
+    extra_query_keys: tuple[str, ...] = _setting(
+        (), parsing.query_keys, "More attributes to index, as [LEVEL:]Keyword; reindex applies them to stored images"
+    )
+    disabled_transfer_syntaxes: tuple[str, ...] = _setting(
+        (), parsing.optional_syntaxes, "Transfer syntaxes that are neither accepted nor proposed"
+    )
+    transfer_syntax_order: tuple[str, ...] = _setting(
+        (), parsing.syntaxes, "Transfer syntaxes that we prefer, best first; otherwise the caller's order decides"
+    )
+
+
+_FIELDS = {setting.name: setting for setting in fields(Settings)}
+MEANINGS: Mapping[str, str] = {name: setting.metadata["meaning"] for name, setting in _FIELDS.items()}
+
+
+def parse_setting(name: str, value: object) -> Any:
+    """Check a value, typed or read from JSON, and return it in the setting's own type."""
+    if name not in _FIELDS:
+        raise ApplianceError(f"there is no setting {name}{parsing.suggestion(name, _FIELDS)}; `settings` lists them")
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    try:
+        return _FIELDS[name].metadata["parse"](text)
+    except ValueError as error:
+        raise ApplianceError(f"{name} cannot be '{text}': {error}") from None
