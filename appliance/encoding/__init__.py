@@ -1,0 +1,1 @@
+"""Reading and writing DICOM bytes. Pure functions of files and bytes."""

@@ -1,0 +1,178 @@
+"""Attributes as text, the form in which the index keeps them and queries ask for them.
+
+A value is the element's text without padding, several values joined by backslashes, or a list of items. Numbers
+become text too. Malformed values pass through unchanged. The key is the keyword, or for a private or unknown
+element its tag in eight hexadecimal digits.
+"""
+
+import struct
+from collections.abc import Container, Iterator, Mapping
+from functools import lru_cache
+from typing import TypeAlias
+
+from pydicom.datadict import DicomDictionary, keyword_dict
+
+from appliance.encoding import charsets
+from appliance.encoding.charsets import CharacterSet
+from appliance.encoding.elements import ITEM, UNDEFINED, Element, Walker, encode_header, standard_vr
+from appliance.encoding.source import MalformedError, Source
+from appliance.encoding.syntaxes import Layout
+
+Attributes: TypeAlias = dict[str, "str | list[Attributes]"]
+
+SPECIFIC_CHARACTER_SET = 0x00080005
+UNSPLIT_VRS = frozenset({"LT", "ST", "UT", "UR"})  # A backslash in these is a character, not a separator.
+BINARY_VRS = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "UN"})  # Kept as Latin-1, one character a byte.
+NUMBER_FORMATS = {"US": "H", "SS": "h", "UL": "L", "SL": "l", "UV": "Q", "SV": "q", "FL": "f", "FD": "d", "AT": "H"}
+_LEADING_SPACE_VRS = frozenset({"LT", "ST", "UT", "UC"})
+MAX_MESSAGE_ELEMENTS = 200_000
+
+
+def key_of(tag: int) -> str:
+    entry = DicomDictionary.get(tag)
+    return entry[4] if entry and entry[4] else f"{tag:08X}"
+
+
+def tag_of(key: str) -> int:
+    tag = keyword_dict.get(key)
+    return int(key, 16) if tag is None else tag
+
+
+def tags_of(keywords: str) -> frozenset[int]:
+    return frozenset(map(tag_of, keywords.split()))
+
+
+@lru_cache(maxsize=8192)
+def vr_of(key: str) -> str:
+    return standard_vr(tag_of(key))[:2]
+
+
+def text_of(attributes: Attributes, key: str) -> str:
+    value = attributes.get(key)
+    return value if isinstance(value, str) else ""
+
+
+def integer_of(attributes: Attributes, key: str) -> int | None:
+    try:
+        return int(float(text_of(attributes, key).partition("\\")[0]))
+    except (ValueError, OverflowError):
+        return None
+
+
+def texts(attributes: Attributes) -> Iterator[str]:
+    for key, value in attributes.items():
+        if not isinstance(value, str):
+            for item in value:
+                yield from texts(item)
+        elif vr_of(key) not in BINARY_VRS or tag_of(key) & 0x10000:
+            yield value
+
+
+class Decoder:
+    """Reads attributes off a walker. Past `budget_bytes` for one top-level element, the rest of it is left out."""
+
+    def __init__(self, walker: Walker, budget_bytes: int, override: CharacterSet | None = None) -> None:
+        self._walker = walker
+        self._override = override
+        self._budget_bytes = self._left_bytes = budget_bytes
+        self.charset = override or charsets.DEFAULT
+
+    def take(self, element: Element, into: Attributes) -> None:
+        """Add a top-level element, unless an earlier one had the same tag."""
+        self._left_bytes = self._budget_bytes
+        self.charset = self._take(element, into, self.charset)
+
+    def _take(self, element: Element, into: Attributes, charset: CharacterSet) -> CharacterSet:
+        key = key_of(element.tag)
+        vr = element.vr if element.vr not in ("", "UN") else standard_vr(element.tag)[:2]
+        self._left_bytes -= 8
+        if key in into or element.is_encapsulated or self._left_bytes < 0:
+            return charset
+        if vr == "SQ" or element.length == UNDEFINED:
+            into[key] = self._items(element, charset)
+        elif element.length <= self._left_bytes:
+            self._left_bytes -= element.length
+            little_endian = element.layout.little_endian or element.vr == "UN"
+            into[key] = text = _decode_value(self._walker.source.read(element.length), vr, little_endian, charset)
+            if element.tag == SPECIFIC_CHARACTER_SET:
+                return self._override or charsets.named(text[:256])
+        return charset
+
+    def _items(self, sequence: Element, outer: CharacterSet) -> list[Attributes]:
+        items: list[Attributes] = []
+        try:
+            for _, elements in self._walker.items(sequence):
+                item: Attributes = {}
+                charset = outer
+                self._left_bytes -= 8
+                for element in elements:
+                    charset = self._take(element, item, charset)
+                item.pop("SpecificCharacterSet", None)
+                if self._left_bytes >= 0:
+                    items.append(item)
+        except MalformedError as error:
+            self._walker.recover(sequence, error)
+        return items
+
+
+def decode(data: bytes, layout: Layout, override: CharacterSet | None = None) -> tuple[Attributes, CharacterSet]:
+    """Read a command set or an identifier, whole."""
+    walker = Walker(Source(data), MAX_MESSAGE_ELEMENTS)
+    decoder = Decoder(walker, 2 * len(data), override)
+    attributes: Attributes = {}
+    for element in walker.data_set(layout):
+        if element.tag & 0xFFFF:  # Group lengths say nothing.
+            decoder.take(element, attributes)
+    return attributes, decoder.charset
+
+
+def encode(
+    attributes: Attributes,
+    layout: Layout,
+    charset: CharacterSet = charsets.DEFAULT,
+    private_vrs: Mapping[str, str] | None = None,
+) -> bytes:
+    parts: list[bytes] = []
+    for tag, key in sorted((tag_of(key), key) for key in attributes):
+        value = attributes[key]
+        vr = private_vrs[key] if private_vrs and key in private_vrs else vr_of(key)
+        if isinstance(value, str):
+            data = b"" if vr == "SQ" else _encode_value(value, vr, layout, charset)
+        else:
+            items = (encode(item, layout, charset) for item in value)
+            vr, data = "SQ", b"".join(encode_header(ITEM, "", len(item), layout) + item for item in items)
+        parts += (encode_header(tag, vr, len(data), layout), data)
+    return b"".join(parts)
+
+
+def without_bulk(attributes: Attributes, keep: Container[str] | None = None) -> Attributes:
+    """The attributes, or those in `keep`, less the private and binary elements at any depth."""
+    return {
+        key: value if isinstance(value, str) else [without_bulk(item) for item in value]
+        for key, value in attributes.items()
+        if (keep is None or key in keep) and key in keyword_dict and vr_of(key) not in BINARY_VRS
+    }
+
+
+def _decode_value(data: bytes, vr: str, little_endian: bool, charset: CharacterSet) -> str:
+    if code := NUMBER_FORMATS.get(vr):
+        order = "<" if little_endian else ">"
+        numbers = struct.unpack_from(f"{order}{len(data) // struct.calcsize(order + code)}{code}", data)
+        return "\\".join(f"{number:.9g}" if vr == "FL" else str(number) for number in numbers)
+    if vr in BINARY_VRS:
+        return data.decode("latin-1")
+    text = charset.decode(data, vr)
+    if vr in _LEADING_SPACE_VRS:
+        return text.rstrip(" \0")
+    return "\\".join(part.strip(" \0") for part in text.split("\\"))
+
+
+def _encode_value(text: str, vr: str, layout: Layout, charset: CharacterSet) -> bytes:
+    if code := NUMBER_FORMATS.get(vr):
+        try:
+            numbers = [float(part) if code in "fd" else int(part) for part in text.split("\\") if part]
+            return struct.pack(f"{'<' if layout.little_endian else '>'}{len(numbers)}{code}", *numbers)
+        except (ValueError, OverflowError, struct.error):
+            return b""  # It was stored under another VR, and does not fit this one.
+    data = text.encode("latin-1", "replace") if vr in BINARY_VRS else charset.encode(text)
+    return data + (b"\0" if vr == "UI" or vr in BINARY_VRS else b" ") * (len(data) % 2)

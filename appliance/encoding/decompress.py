@@ -1,0 +1,114 @@
+"""Decompress an object frame by frame. Codecs are foreign code, so this runs in a process of its own."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+from pydicom.pixels import get_decoder
+from pydicom.uid import UID
+
+from appliance.encoding import lossless_jpeg
+from appliance.encoding.attributes import Attributes, Decoder, integer_of, tag_of, text_of
+from appliance.encoding.elements import PIXEL_DATA, Element, Walker
+from appliance.encoding.scan import IMAGE_TAGS
+from appliance.encoding.source import FileSource, MalformedError
+from appliance.encoding.syntaxes import JPEG_LOSSLESS, JPEG_LOSSY, layout_of
+from appliance.encoding.transcode import ConversionError, NewValue, transcode
+
+MAX_FRAME_BYTES = 1024**3
+
+_OFFSET_TABLES = (0x7FE00001, 0x7FE00002, 0x7FE00003)  # They describe fragments, which are gone afterwards.
+
+Frames = Iterator[tuple[NDArray[Any], dict[str, str | int]]]
+
+
+def decompress(fd: int, offset: int, length: int, syntax: str, target: BinaryIO, target_syntax: str) -> None:
+    walker = Walker(FileSource(fd, offset, length))
+    try:
+        images = list(_find_images(walker, 0, walker.data_set(layout_of(syntax))))
+    except MalformedError as error:
+        raise ConversionError(str(error)) from None
+    edits = {}
+    for start, image, position in images:
+        edits[start] = _edits(image, _frames(fd, offset + position, syntax, image), syntax)
+        if syntax in JPEG_LOSSY and start == 0:  # PS3.3 C.7.6.1.1.5: the syntax no longer says so.
+            edits[start][tag_of("LossyImageCompression")] = _text("01")
+    transcode(FileSource(fd, offset, length), layout_of(syntax), target, layout_of(target_syntax), edits=edits)
+
+
+def _find_images(walker: Walker, start: int, elements: Iterator[Element]) -> Iterator[tuple[int, Attributes, int]]:
+    """Each data set or item with compressed pixels, icons included: its start, attributes and pixels' position."""
+    image: Attributes = {}
+    decoder = Decoder(walker, 1024)
+    for element in elements:
+        if element.tag in IMAGE_TAGS:
+            decoder.take(element, image)
+        elif element.tag == PIXEL_DATA and element.is_encapsulated:
+            yield start, image, element.start
+        elif element.is_sequence:
+            for item, nested in walker.items(element):
+                yield from _find_images(walker, item.start, nested)
+
+
+def _frames(fd: int, position: int, syntax: str, image: Attributes) -> Frames:
+    rows, columns, bits = (integer_of(image, key) or 0 for key in ("Rows", "Columns", "BitsAllocated"))
+    samples = integer_of(image, "SamplesPerPixel") or 1
+    if bits not in (8, 16, 32, 64):
+        raise ConversionError(f"pixels of {bits} bits cannot be decompressed")
+    if rows * columns * samples * bits // 8 > MAX_FRAME_BYTES:
+        raise ConversionError(f"a frame is larger than {MAX_FRAME_BYTES >> 20} MiB")
+    # Opened anew, since an icon and its image are read in turns and each needs a position of its own.
+    with os.fdopen(os.open(f"/proc/self/fd/{fd}", os.O_RDONLY), "rb") as file:
+        file.seek(position)
+        yield from get_decoder(UID(syntax)).iter_array(
+            file,
+            raw=syntax not in JPEG_LOSSY,  # Converting YBR to RGB rounds, so only what is lossy already gets it.
+            decoding_plugin=lossless_jpeg.plugin_for(syntax) if syntax in JPEG_LOSSLESS else "",
+            rows=rows,
+            columns=columns,
+            samples_per_pixel=samples,
+            number_of_frames=_frame_count(image),
+            bits_allocated=bits,
+            bits_stored=integer_of(image, "BitsStored") or bits,
+            pixel_representation=integer_of(image, "PixelRepresentation") or 0,
+            photometric_interpretation=text_of(image, "PhotometricInterpretation"),
+            planar_configuration=integer_of(image, "PlanarConfiguration") or 0,
+            correct_unused_bits=False,  # They can hold an overlay.
+        )
+
+
+def _frame_count(image: Attributes) -> int:
+    return max(integer_of(image, "NumberOfFrames") or 1, 1)
+
+
+def _edits(image: Attributes, frames: Frames, syntax: str) -> dict[int, NewValue | None]:
+    first, properties = next(frames)
+    word = np.dtype(f"<{first.dtype.kind}{(integer_of(image, 'BitsAllocated') or 0) // 8}")
+    if first.dtype.itemsize > word.itemsize:
+        raise ConversionError("the compressed pixels are deeper than Bits Allocated")
+    count = _frame_count(image)
+
+    def pixels() -> Iterator[bytes]:
+        done = 0
+        for frame in itertools.islice(itertools.chain([first], (frame for frame, _ in frames)), count):
+            yield frame.astype(word, copy=False).tobytes()
+            done += 1
+        if done < count:
+            raise ConversionError(f"only {done} of {count} frames could be decompressed")
+
+    edits: dict[int, NewValue | None] = dict.fromkeys(_OFFSET_TABLES)
+    edits[PIXEL_DATA] = NewValue("OB" if word.itemsize == 1 else "OW", first.size * word.itemsize * count, pixels())
+    if first.ndim == 3:
+        colour = text_of(image, "PhotometricInterpretation")
+        if syntax in JPEG_LOSSY or colour in ("YBR_ICT", "YBR_RCT"):  # The only samples that decoding transforms.
+            colour = str(properties["photometric_interpretation"])
+        edits[tag_of("PhotometricInterpretation")] = _text(colour.removesuffix("_422"))  # Decoders fill in samples.
+        edits[tag_of("PlanarConfiguration")] = NewValue("US", 2, [b"\0\0"])
+    return edits
+
+
+def _text(value: str) -> NewValue:
+    return NewValue("CS", len(value), [value.encode()])
