@@ -1,0 +1,147 @@
+"""One TCP connection, with a timer on every wait. An idle connection sleeps in poll and costs nothing."""
+
+import os
+import select
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from pynetdicom.pdu import A_ABORT_RQ
+
+from appliance.wire.framing import Deframer, EndedError, Fragment, Pdu, PduType, PeerLeftError, ProtocolError
+
+BUFFER_BYTES = 256 * 1024
+LINGER_S = 2
+_TICK_S = 0.25
+
+
+class SilenceError(EndedError):
+    pass
+
+
+class Connection:
+    """Used by one thread. Only `interrupt` and `interrupt_when_idle` may be called by others."""
+
+    def __init__(self, sock: socket.socket, tick: Callable[[], None] | None = None) -> None:
+        """`tick` is called several times a second during any wait."""
+        self._socket = sock
+        self._tick = tick
+        self._buffer = memoryview(bytearray(BUFFER_BYTES))
+        self._deframer = Deframer()
+        self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._wake_lock = threading.Lock()
+        self._interruption: str | None = None
+        self._within_pdu = False
+        self.idle_interruption: str | None = None
+        self.last_traffic = time.monotonic()
+        self.bytes_received = self.bytes_sent = 0
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def receive(self, silence_s: float, *, deadline: float | None = None, idle: bool = False) -> Pdu | Fragment:
+        """The next event. `idle` says that no message is under way."""
+        quiet_since = time.monotonic()
+        while (event := self.receive_ready()) is None:
+            if idle and self.idle_interruption and self._deframer.between_pdus:
+                raise EndedError(self.idle_interruption)
+            quiet_since = max(quiet_since, self.last_traffic)
+            if not self._wait(select.POLLIN, deadline or quiet_since + silence_s):
+                where = "" if self._deframer.between_pdus else ", in the middle of a PDU"
+                raise SilenceError(f"the peer was silent for {silence_s:g} s{where}")
+        return event
+
+    def receive_ready(self) -> Pdu | Fragment | None:
+        """The next event if it has arrived."""
+        self._check()
+        while (event := self._deframer.next_event()) is None:
+            try:
+                count = self._socket.recv_into(self._buffer)
+            except BlockingIOError:
+                return None
+            except OSError as error:
+                raise PeerLeftError(f"the connection broke ({error.strerror})") from None
+            if not count:
+                raise PeerLeftError("the peer closed the connection")
+            self.bytes_received += count
+            self.last_traffic = time.monotonic()
+            self._deframer.feed(self._buffer[:count])
+        if isinstance(event, Pdu) and event.type is PduType.ABORT:
+            raise PeerLeftError("the peer sent A-ABORT")
+        return event
+
+    def send(self, pdus: bytes, silence_s: float) -> None:
+        self._check()
+        rest = memoryview(pdus)
+        self.last_traffic = time.monotonic()
+        while rest:
+            try:
+                count = self._socket.send(rest)
+            except BlockingIOError:
+                if not self._wait(select.POLLOUT, self.last_traffic + silence_s):
+                    raise SilenceError(f"the peer took no data for {silence_s:g} s") from None
+                continue
+            except OSError as error:
+                raise PeerLeftError(f"the connection broke ({error.strerror})") from None
+            rest = rest[count:]
+            self._within_pdu = bool(rest)
+            self.bytes_sent += count
+            self.last_traffic = time.monotonic()
+
+    def interrupt(self, reason: str) -> None:
+        self._interruption = reason
+        self._wake_up()
+
+    def interrupt_when_idle(self, reason: str) -> None:
+        self.idle_interruption = reason
+        self._wake_up()
+
+    def abort(self, cause: BaseException | None = None) -> None:
+        """Send A-ABORT if the peer can still read one, and close."""
+        if not self._within_pdu and not isinstance(cause, PeerLeftError):
+            pdu = A_ABORT_RQ()
+            pdu.source, pdu.reason_diagnostic = (2, cause.reason) if isinstance(cause, ProtocolError) else (0, 0)
+            with suppress(OSError):
+                self._socket.send(pdu.encode())
+        self.close()
+
+    def close(self) -> None:
+        with self._wake_lock:
+            if self._wake < 0:
+                return
+            os.close(self._wake)
+            self._wake = -1
+        # Closing with unread input sends a reset, which can destroy our last PDU before the peer reads it.
+        with self._socket, suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+            self._socket.settimeout(LINGER_S)
+            deadline = time.monotonic() + LINGER_S
+            while self._socket.recv_into(self._buffer) and time.monotonic() < deadline:
+                pass
+
+    def _check(self) -> None:
+        if self._interruption:
+            raise EndedError(self._interruption)
+
+    def _wake_up(self) -> None:
+        with self._wake_lock:
+            if self._wake >= 0:
+                os.eventfd_write(self._wake, 1)
+
+    def _wait(self, event: int, deadline: float) -> bool:
+        """Sleep until something may have changed. False if the deadline has passed."""
+        if (left_s := deadline - time.monotonic()) <= 0:
+            return False
+        if event == select.POLLIN:
+            # A sender that uses Nagle's algorithm would otherwise wait 40 ms for our delayed ACK, on every object.
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        poller = select.poll()
+        poller.register(self._socket, event)
+        poller.register(self._wake, select.POLLIN)
+        if any(fd == self._wake for fd, _ in poller.poll(1000 * min(left_s, _TICK_S if self._tick else 3600))):
+            os.eventfd_read(self._wake)
+        self._check()
+        if self._tick:
+            self._tick()
+        return True

@@ -1,0 +1,100 @@
+"""DIMSE command sets (PS3.7 section 9.3 and Annex E)."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from appliance.encoding import attributes, charsets
+from appliance.encoding.attributes import Attributes
+from appliance.encoding.source import MalformedError
+from appliance.encoding.syntaxes import IMPLICIT_LAYOUT
+from appliance.wire.framing import ProtocolError
+
+MAX_COMMAND_BYTES = 64 * 1024
+MAX_COMMENT_CHARACTERS = 64
+_RESPONSE_BIT = 0x8000
+_NO_DATA_SET = 0x0101
+
+
+class Operation(IntEnum):
+    C_STORE = 0x0001
+    C_GET = 0x0010
+    C_FIND = 0x0020
+    C_MOVE = 0x0021
+    C_ECHO = 0x0030
+    C_CANCEL = 0x0FFF
+
+
+@dataclass(frozen=True)
+class Command:
+    """A command set that arrived."""
+
+    context_id: int
+    values: Attributes
+
+    @classmethod
+    def decode(cls, context_id: int, data: bytes) -> "Command":
+        try:
+            command = cls(context_id, attributes.decode(data, IMPLICIT_LAYOUT)[0])
+        except MalformedError as error:
+            raise ProtocolError(f"a command cannot be read: {error}") from None
+        if command.number("CommandField") is None or command.number("CommandDataSetType") is None:
+            raise ProtocolError("a command lacks its Command Field or Data Set Type")
+        return command
+
+    def text(self, keyword: str) -> str:
+        return attributes.text_of(self.values, keyword)
+
+    def number(self, keyword: str) -> int | None:
+        return attributes.integer_of(self.values, keyword)
+
+    @property
+    def operation(self) -> int:
+        return (self.number("CommandField") or 0) & ~_RESPONSE_BIT
+
+    @property
+    def is_response(self) -> bool:
+        return bool((self.number("CommandField") or 0) & _RESPONSE_BIT)
+
+    @property
+    def has_data(self) -> bool:
+        return self.number("CommandDataSetType") != _NO_DATA_SET
+
+    @property
+    def message_id(self) -> int:
+        return self.number("MessageID") or 0
+
+    @property
+    def sop_class(self) -> str:
+        return self.text("AffectedSOPClassUID") or self.text("RequestedSOPClassUID")
+
+    def response(self, status: int, comment: str = "") -> Attributes:
+        values: Attributes = {
+            "CommandField": str(self.operation | _RESPONSE_BIT),
+            "MessageIDBeingRespondedTo": str(self.message_id),
+            "Status": str(int(status)),
+        }
+        optional = {
+            "AffectedSOPClassUID": self.sop_class,
+            "AffectedSOPInstanceUID": self.text("AffectedSOPInstanceUID"),
+            "ErrorComment": "".join(
+                c if " " <= c <= "~" and c != "\\" else "?" for c in comment[:MAX_COMMENT_CHARACTERS]
+            ),
+        }
+        return values | {keyword: value for keyword, value in optional.items() if value}
+
+
+def store_request(sop_class_uid: str, sop_instance_uid: str) -> Attributes:
+    return {
+        "CommandField": str(Operation.C_STORE),
+        "AffectedSOPClassUID": sop_class_uid,
+        "AffectedSOPInstanceUID": sop_instance_uid,
+        "Priority": "0",
+    }
+
+
+def encode_command(values: Attributes, *, has_data: bool) -> bytes:
+    data_set_type = str(1 if has_data else _NO_DATA_SET)
+    body = attributes.encode(
+        {**values, "CommandDataSetType": data_set_type}, IMPLICIT_LAYOUT, charsets.named("ISO_IR 192")
+    )
+    return attributes.encode({"CommandGroupLength": str(len(body))}, IMPLICIT_LAYOUT) + body
