@@ -1,0 +1,1 @@
+"""Files, the index, matching and recovery. Opens no socket."""

@@ -1,0 +1,116 @@
+"""Where a partition's files lie. They are numbered in the order of their commits, and a number is all their name."""
+
+import errno
+import hashlib
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from appliance import durable
+from appliance.encoding.part10 import FileMeta
+from appliance.encoding.source import CHUNK_BYTES
+
+_NAME = re.compile(r"([0-9]{10,18})\.dcm")
+
+
+class DamagedFileError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    number: int
+    sop_instance_uid: str
+    sop_class_uid: str
+    syntax: str
+    offset: int
+    length: int
+    sha256: str
+
+    def holds(self, meta: FileMeta) -> bool:
+        """Whether the content is the same."""
+        return (self.sha256, self.syntax) == (meta.sha256, meta.syntax)
+
+
+class Files:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.objects = root / "objects"
+        self.incoming = root / "incoming"
+
+    def path(self, number: int) -> Path:
+        return self.objects / f"{number // 1_000_000:04d}/{number // 1000 % 1000:03d}/{number:010d}.dcm"
+
+    def place(self, draft: durable.Draft, number: int) -> Path:
+        path = self.path(number)
+        durable.make_directory(path.parent, inside=self.root)
+        if path.exists():
+            raise FileExistsError(errno.EEXIST, "a file that the index does not know is in the way; run reindex")
+        draft.publish(path)
+        return path
+
+    def numbers(self, after: int = 0) -> Iterator[int]:
+        """The files on the disk, in order. Directories that hold only earlier ones are not opened."""
+        for millions in _numbered_directories(self.objects, after // 1_000_000):
+            for thousands in _numbered_directories(millions, after // 1000 - int(millions.name) * 1000):
+                paths = {int(match[1]): path for path in thousands.iterdir() if (match := _NAME.fullmatch(path.name))}
+                yield from sorted(n for n, path in paths.items() if n > after and path == self.path(n))
+
+    def strangers(self) -> Iterator[Path]:
+        """Files among ours that we did not put there."""
+        for directory, _, names in os.walk(self.objects):
+            for name in names:
+                path = Path(directory, name)
+                if not (match := _NAME.fullmatch(name)) or path != self.path(int(match[1])):
+                    yield path
+
+    def clear_drafts(self) -> int:
+        drafts = list(self.incoming.iterdir())
+        for path in drafts:
+            with suppress(OSError):
+                path.unlink()
+        return len(drafts)
+
+    @contextmanager
+    def open_checked(self, file: StoredFile, tick: Callable[[], None] = lambda: None) -> Iterator[int]:
+        """A descriptor of the file, once its data set has matched the checksum. `tick` is called often."""
+        try:
+            fd = os.open(self.path(file.number), os.O_RDONLY)
+        except FileNotFoundError:
+            raise DamagedFileError("the file is missing") from None
+        except OSError as error:
+            raise DamagedFileError(f"the file cannot be opened: {error.strerror}") from None
+        try:
+            _check(fd, file, tick)
+            yield fd
+        finally:
+            os.close(fd)
+
+    def is_intact(self, file: StoredFile) -> bool:
+        try:
+            with self.open_checked(file):
+                return True
+        except DamagedFileError:
+            return False
+
+
+def _check(fd: int, file: StoredFile, tick: Callable[[], None]) -> None:
+    digest = hashlib.sha256()
+    try:
+        if (size := os.fstat(fd).st_size) != (end := file.offset + file.length):
+            raise DamagedFileError(f"the file has {size} bytes, not {end}")
+        for position in range(file.offset, end, CHUNK_BYTES):
+            digest.update(os.pread(fd, CHUNK_BYTES, position))
+            tick()
+    except OSError as error:
+        raise DamagedFileError(f"the file cannot be read: {error.strerror}") from None
+    if digest.hexdigest() != file.sha256:
+        raise DamagedFileError("the file does not match its checksum")
+
+
+def _numbered_directories(parent: Path, first: int) -> list[Path]:
+    found = (path for path in parent.iterdir() if re.fullmatch("[0-9]+", path.name) and int(path.name) >= first)
+    return sorted((path for path in found if path.is_dir()), key=lambda path: int(path.name))

@@ -1,0 +1,104 @@
+"""The SQLite index: opening it, and its file records. `hierarchy` writes to it and `query` searches it."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+
+from appliance import durable
+from appliance.archive.files import StoredFile
+from appliance.encoding.attributes import Attributes
+
+DERIVED_TABLES = ("totals", "patients", "studies", "study_terms", "series", "instances", "earlier_versions")
+FILE_COLUMNS = "id, uid, sop_class, syntax, data_offset, data_length, sha256"
+_BUSY_TIMEOUT_S = 60
+
+
+@dataclass(frozen=True)
+class Totals:
+    last_file: int
+    instances: int
+    bytes: int
+
+
+def connect(path: Path) -> sqlite3.Connection:
+    """Open an index that exists. It is never created here: its disk may have gone."""
+    db = sqlite3.connect(
+        f"{path.absolute().as_uri()}?mode=rw", _BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
+    )
+    try:
+        db.execute("PRAGMA synchronous = FULL")
+    except sqlite3.Error:
+        db.close()
+        raise
+    return db
+
+
+def create(path: Path) -> sqlite3.Connection:
+    """Open an index, and give it its tables if it is new."""
+    durable.touch(path)
+    db = connect(path)
+    try:
+        if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
+            db.execute("PRAGMA journal_mode = WAL")
+            db.executescript(f"BEGIN; {resources.files(__package__).joinpath('schema.sql').read_text()} COMMIT;")
+            durable.sync_directory(path.parent)
+        db.execute("PRAGMA journal_size_limit = 16777216")
+        totals(db)
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def companions(path: Path) -> list[Path]:
+    """The index's files, the main one last."""
+    return [path.with_name(path.name + suffix) for suffix in ("-wal", "-shm", "")]
+
+
+def is_damage(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+@contextmanager
+def transaction(db: sqlite3.Connection) -> Iterator[None]:
+    db.execute("BEGIN IMMEDIATE")
+    try:
+        yield
+        db.execute("COMMIT")
+    except BaseException:
+        with suppress(sqlite3.Error):  # After some errors SQLite has rolled back by itself.
+            db.execute("ROLLBACK")
+        raise
+
+
+def totals(db: sqlite3.Connection) -> Totals:
+    return Totals(*db.execute("SELECT last_file, instances, bytes FROM totals").fetchone())
+
+
+def current_file(db: sqlite3.Connection, sop_instance_uid: str) -> StoredFile | None:
+    row = db.execute(f"SELECT {FILE_COLUMNS} FROM instances WHERE uid = ?", (sop_instance_uid,)).fetchone()
+    return StoredFile(*row) if row else None
+
+
+def files_between(db: sqlite3.Connection, first: int, last: int) -> list[StoredFile]:
+    """Current files and earlier versions, by number."""
+    select = f"SELECT {FILE_COLUMNS} FROM {{}} WHERE id BETWEEN :first AND :last"
+    sql = f"{select.format('instances')} UNION ALL {select.format('earlier_versions')} ORDER BY id"
+    return [StoredFile(*row) for row in db.execute(sql, {"first": first, "last": last})]
+
+
+def dump(attributes: Attributes) -> str:
+    return json.dumps(attributes, ensure_ascii=False, separators=(",", ":"))
+
+
+def load(text: str) -> Attributes:
+    attributes: Attributes = json.loads(text)
+    return attributes
+
+
+def count_studies(db: sqlite3.Connection) -> int:
+    return int(db.execute("SELECT count(*) FROM studies WHERE uid != ''").fetchone()[0])

@@ -1,0 +1,165 @@
+"""The one way in for images: stream to a draft, prove it whole, commit."""
+
+import errno
+import hashlib
+import os
+import sqlite3
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from enum import IntEnum
+
+from appliance import durable
+from appliance.archive.hierarchy import Entry
+from appliance.archive.online import OnlineVolume, UnavailableError
+from appliance.archive.partition import Outcome
+from appliance.encoding import classes
+from appliance.encoding.attributes import text_of
+from appliance.encoding.part10 import FileMeta
+from appliance.encoding.scan import Scan, pixel_shortfall, scan
+from appliance.encoding.source import open_source
+from appliance.settings.values import Settings
+
+GATE_CHECK_BYTES = 4 * 1024 * 1024
+MAX_UID_CHARACTERS = 1024
+
+
+class Failure(IntEnum):
+    """Why an object was not stored, as the C-STORE status that says so."""
+
+    INDEX = 0xA703
+    FILE_FORMAT = 0xA704
+    MEMORY = 0xA705
+    DISK_FULL = 0xA710
+    FILE_SYSTEM = 0xA712
+    DOES_NOT_MATCH_CLASS = 0xA907
+    CANNOT_PARSE = 0xC001
+    PIXEL_LENGTH = 0xC002
+    DUPLICATE = 0xC111
+
+
+class NotStoredError(Exception):
+    def __init__(self, failure: Failure, reason: str) -> None:
+        super().__init__(reason)
+        self.failure = failure
+
+
+@dataclass(frozen=True)
+class Announcement:
+    """What the sender says that it sends."""
+
+    sop_class_uid: str
+    sop_instance_uid: str
+    syntax: str
+    source_ae_title: str
+    charset_override: str | None = None
+
+
+def ingest(
+    volume: OnlineVolume, settings: Settings, announced: Announcement, chunks: Iterable[bytes | memoryview]
+) -> Outcome:
+    """Store a data set durably, or raise NotStoredError and leave nothing behind. May leave `chunks` unfinished."""
+    try:
+        return _ingest(volume, settings, announced, chunks)
+    except (UnavailableError, OSError, sqlite3.Error, MemoryError) as error:
+        raise _explain(error) from error
+
+
+def _ingest(
+    volume: OnlineVolume, settings: Settings, announced: Announcement, chunks: Iterable[bytes | memoryview]
+) -> Outcome:
+    partition = volume.partition()
+    _check_gate(volume)
+    meta = _file_meta(announced)
+    offset = len(meta.encode())
+    with closing(durable.Draft(partition.files.incoming)) as draft:
+        meta = _receive(volume, draft, meta, offset, chunks)
+        keys = partition.keys()
+        result = scan(open_source(draft.fd, offset, meta.length, meta.syntax), meta.syntax, keys.tags, meta.charset)
+        _check_object(result, meta, settings)
+        entry = Entry.of(meta, offset, result.attributes, keys)
+        outcome = partition.commit(draft, entry, replace=settings.duplicates == "replace")
+    if outcome is Outcome.CONFLICT:
+        raise NotStoredError(Failure.DUPLICATE, "other content is stored under this SOP Instance UID")
+    return outcome
+
+
+def _file_meta(announced: Announcement) -> FileMeta:
+    if max(len(announced.sop_class_uid), len(announced.sop_instance_uid)) > MAX_UID_CHARACTERS:
+        raise NotStoredError(
+            Failure.FILE_FORMAT, f"a UID of over {MAX_UID_CHARACTERS} characters does not fit the file header"
+        )
+    received = datetime.now(UTC).strftime("%Y%m%d%H%M%S.%f+0000")
+    return FileMeta(
+        announced.sop_class_uid,
+        announced.sop_instance_uid,
+        announced.syntax,
+        announced.source_ae_title,
+        received,
+        announced.charset_override,
+    )
+
+
+def _receive(
+    volume: OnlineVolume, draft: durable.Draft, meta: FileMeta, offset: int, chunks: Iterable[bytes | memoryview]
+) -> FileMeta:
+    digest = hashlib.sha256()
+    position = checked = offset
+    for chunk in chunks:
+        draft.write(chunk, position)
+        digest.update(chunk)
+        position += len(chunk)
+        if position - checked >= GATE_CHECK_BYTES:
+            _check_gate(volume)
+            _start_writeback(draft.fd, checked, position)
+            checked = position
+    meta = replace(meta, length=position - offset, sha256=digest.hexdigest())
+    draft.write(meta.encode(), 0)
+    _start_writeback(draft.fd, 0, position)
+    return meta
+
+
+def _start_writeback(fd: int, start: int, end: int) -> None:
+    """Have the disk work while we do, so that the sync finds little left. On dirty pages, Linux starts writing."""
+    os.posix_fadvise(fd, start, end - start, os.POSIX_FADV_DONTNEED)
+
+
+def _check_gate(volume: OnlineVolume) -> None:
+    if shortage := volume.shortage():
+        raise NotStoredError(Failure.DISK_FULL, shortage)
+
+
+def _check_object(result: Scan, meta: FileMeta, settings: Settings) -> None:
+    if result.fault:
+        raise NotStoredError(Failure.CANNOT_PARSE, str(result.fault))
+    required = ["SOPClassUID", "SOPInstanceUID"]
+    if meta.sop_class_uid not in classes.NON_PATIENT:
+        required += ["StudyInstanceUID", "SeriesInstanceUID"]
+    missing = [keyword for keyword in required if not text_of(result.attributes, keyword)]
+    if settings.full_validation and not missing:
+        missing = classes.missing_type_1(meta.sop_class_uid, result.filled)
+    if missing:
+        raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, f"missing {', '.join(missing)}")
+    for keyword, announced in (("SOPClassUID", meta.sop_class_uid), ("SOPInstanceUID", meta.sop_instance_uid)):
+        if text_of(result.attributes, keyword) != announced:
+            raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, f"{keyword} differs between command and data set")
+    # A private class may keep its pixels in private elements.
+    if shortfall := pixel_shortfall(result, meta.syntax, pixels_required=classes.is_standard(meta.sop_class_uid)):
+        raise NotStoredError(Failure.PIXEL_LENGTH, shortfall)
+
+
+def _explain(error: BaseException) -> NotStoredError:
+    cause = error.__cause__ or error if isinstance(error, UnavailableError) else error
+    if isinstance(cause, MemoryError):
+        return NotStoredError(Failure.MEMORY, "out of memory")
+    if isinstance(cause, sqlite3.Error):
+        if getattr(cause, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+            return NotStoredError(Failure.DISK_FULL, "disk full: no room for the index")
+        return NotStoredError(Failure.INDEX, f"index error: {cause}")
+    if not isinstance(cause, OSError):
+        return NotStoredError(Failure.FILE_SYSTEM, str(cause))
+    if cause.errno in (errno.ENOSPC, errno.EDQUOT):
+        return NotStoredError(Failure.DISK_FULL, f"disk full: {cause.strerror}")
+    failure = Failure.MEMORY if cause.errno == errno.ENOMEM else Failure.FILE_SYSTEM
+    return NotStoredError(failure, f"file system error: {cause.strerror}")

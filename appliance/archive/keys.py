@@ -1,0 +1,73 @@
+"""The attributes that the index keeps, by level. Those that it computes are in `query`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import lru_cache
+
+from appliance.encoding.attributes import tags_of
+
+
+class Level(IntEnum):
+    PATIENT = 0
+    STUDY = 1
+    SERIES = 2
+    IMAGE = 3
+
+
+UNIQUE_KEYS = {
+    Level.PATIENT: "PatientID",
+    Level.STUDY: "StudyInstanceUID",
+    Level.SERIES: "SeriesInstanceUID",
+    Level.IMAGE: "SOPInstanceUID",
+}
+
+# A keyword that stands at two levels is answered from the lower one that the query reaches.
+_STANDARD = {
+    Level.PATIENT: """
+        PatientName PatientID IssuerOfPatientID PatientBirthDate PatientBirthTime PatientSex OtherPatientIDs
+        OtherPatientIDsSequence OtherPatientNames EthnicGroup PatientComments
+    """,
+    Level.STUDY: """
+        StudyInstanceUID StudyDate StudyTime AccessionNumber StudyID StudyDescription ReferringPhysicianName
+        PhysiciansOfRecord PerformingPhysicianName NameOfPhysiciansReadingStudy InstitutionName StationName
+        InstitutionalDepartmentName StudyStatusID ReasonForStudy SeriesInStudy PatientAge PatientSize PatientWeight
+        AdmittingDiagnosesDescription ProcedureCodeSequence ReferencedStudySequence Occupation
+        AdditionalPatientHistory
+    """,
+    Level.SERIES: """
+        SeriesInstanceUID Modality SeriesNumber SeriesDescription SeriesDate SeriesTime BodyPartExamined
+        ProtocolName FrameOfReferenceUID ImagesInAcquisition OperatorsName PerformingPhysicianName InstitutionName
+        StationName InstitutionalDepartmentName RequestAttributesSequence PerformedProcedureStepStartDate
+        PerformedProcedureStepStartTime Laterality Manufacturer
+    """,
+    Level.IMAGE: """
+        SOPInstanceUID SOPClassUID InstanceNumber ImageType ContentDate ContentTime AcquisitionNumber ImageComments
+        ReferencedImageSequence PositionerPrimaryAngle PositionerSecondaryAngle ContrastBolusAgent NumberOfFrames
+        Rows Columns BitsAllocated PixelRepresentation PhotometricInterpretation PixelSpacing PixelAspectRatio
+        ImagerPixelSpacing CassetteOrientation CassetteSize ImagePositionPatient ImageOrientationPatient
+        SliceLocation WindowCenter WindowWidth WindowCenterWidthExplanation RescaleIntercept RescaleSlope
+        RescaleType ContentLabel ContentDescription PresentationCreationDate PresentationCreationTime
+        ContentCreatorName ReferencedSeriesSequence ObservationDateTime CompletionFlag VerificationFlag
+        VerifyingObserverSequence ReferencedRequestSequence ConceptNameCodeSequence
+    """,
+}
+
+
+@dataclass(frozen=True)
+class Keys:
+    by_level: Mapping[Level, frozenset[str]]
+    tags: frozenset[int]
+
+
+@lru_cache(maxsize=8)
+def indexed_keys(extra: tuple[str, ...] = ()) -> Keys:
+    """The standard keys, and extra ones written `LEVEL:Keyword`."""
+    by_level = {level: set(keywords.split()) for level, keywords in _STANDARD.items()}
+    for key in extra:
+        level, _, keyword = key.partition(":")
+        by_level[Level[level]].add(keyword)
+    # Demographics are kept per study, so that each study answers with what it was sent with.
+    by_level[Level.STUDY] |= by_level[Level.PATIENT]
+    tags = tags_of(" ".join(keyword for keywords in by_level.values() for keyword in keywords))
+    return Keys({level: frozenset(keywords) for level, keywords in by_level.items()}, tags)

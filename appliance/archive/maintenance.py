@@ -1,0 +1,148 @@
+"""`verify` and `reindex`. Both run beside a live service."""
+
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from appliance import durable
+from appliance.archive import index, recovery
+from appliance.archive.files import DamagedFileError, Files, StoredFile
+from appliance.archive.partition import Partition
+from appliance.encoding import part10
+from appliance.encoding.source import MalformedError
+from appliance.errors import ApplianceError
+
+Progress = Callable[[int, int], None]  # Done, and total.
+
+_STEP = 1000
+
+
+@dataclass(frozen=True)
+class Problem:
+    file: str
+    sop_instance_uid: str
+    problem: str
+
+
+@dataclass
+class Report:
+    files: int = 0
+    problems: list[Problem] = field(default_factory=list)
+
+
+def verify(partition: Partition, progress: Progress) -> Report:
+    """Check the index, each file against its checksum and its record, and that every file has a record."""
+    report, files = Report(), partition.files
+    with partition.reading() as db:
+        last = index.totals(db).last_file
+        if faults := _index_faults(db):
+            return Report(0, [Problem(str(partition.index_path), "", f"the index is damaged: {faults}")])
+    known = bytearray(last + 1)
+    for first in range(1, last + 1, _STEP):
+        with partition.reading() as db:  # Short snapshots, or the log could not be trimmed for hours.
+            records = index.files_between(db, first, min(first + _STEP - 1, last))
+        for file in records:
+            known[file.number] = True
+            report.files += 1
+            if fault := _fault_of(files, file):
+                report.problems.append(Problem(str(files.path(file.number)), file.sop_instance_uid, fault))
+            progress(file.number, last)
+    unknown = [files.path(number) for number in files.numbers() if number <= last and not known[number]]
+    report.problems += [Problem(str(path), "", "the index does not know this file") for path in unknown]
+    report.problems += _strangers(files)
+    return report
+
+
+def reindex(partition: Partition, progress: Progress) -> Report:
+    """Build a new index beside the one in use, then put its tables in place in one transaction."""
+    files, report = partition.files, Report()
+    fresh_path = files.root / "rebuild.sqlite"
+
+    def observe(number: int, fault: str | None) -> None:
+        report.files += 1
+        if fault:
+            report.problems.append(Problem(str(files.path(number)), "", fault))
+        progress(number, max(number, last))
+
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(durable.locked(files.objects, wait=False))
+        except BlockingIOError:
+            raise ApplianceError("another reindex is running; wait for it") from None
+        _remove(fresh_path)
+        stack.callback(_remove, fresh_path)
+        fresh = stack.enter_context(closing(index.create(fresh_path)))
+        with partition.reading() as db:
+            last, damaged = index.totals(db).last_file, bool(_index_faults(db))
+        # Files after `last` may belong to a commit that is still open, so they wait for the lock.
+        recovery.catch_up(fresh, files, partition.keys(), up_to=last, observer=observe)
+        with partition.writing() as live:
+            recovery.catch_up(fresh, files, partition.keys(), observer=observe)
+            if damaged:
+                fresh.close()
+                recovery.set_aside(partition.index_path)
+                fresh_path.rename(partition.index_path)
+                durable.sync_directory(files.root)
+            else:
+                report.problems += _replace_tables(live, fresh_path, files)
+    report.problems += _strangers(files)
+    return report
+
+
+def _replace_tables(live: sqlite3.Connection, fresh_path: Path, files: Files) -> list[Problem]:
+    live.execute("ATTACH ? AS fresh", (str(fresh_path),))
+    try:
+        with index.transaction(live):
+            last = index.totals(live).last_file
+            lost = live.execute(
+                "SELECT id, uid FROM main.instances WHERE id NOT IN (SELECT id FROM fresh.instances)"
+            ).fetchall()
+            for table in index.DERIVED_TABLES:
+                live.execute(f"DELETE FROM main.{table}")
+                live.execute(f"INSERT INTO main.{table} SELECT * FROM fresh.{table}")
+            # A lost file's number is not used again, so that the file can be restored from a backup.
+            live.execute("UPDATE main.totals SET last_file = max(last_file, ?)", (last,))
+    finally:
+        live.execute("DETACH fresh")
+    return [Problem(str(files.path(number)), uid, "lost, and no longer in the index") for number, uid in lost]
+
+
+def _remove(path: Path) -> None:
+    for file in index.companions(path):
+        file.unlink(missing_ok=True)
+
+
+def _index_faults(db: sqlite3.Connection) -> str | None:
+    try:
+        (first,) = db.execute("PRAGMA integrity_check(1)").fetchone()
+    except sqlite3.Error as error:
+        if not index.is_damage(error):
+            raise
+        return str(error)
+    return None if first == "ok" else " ".join(first.split())
+
+
+def _strangers(files: Files) -> Iterator[Problem]:
+    return (Problem(str(path), "", "this is not one of the archive's files") for path in files.strangers())
+
+
+def _fault_of(files: Files, file: StoredFile) -> str | None:
+    try:
+        _drop_from_cache(files.path(file.number))
+        with files.open_checked(file) as fd:
+            meta, offset = part10.read_meta(fd)
+    except (DamagedFileError, MalformedError, OSError) as error:
+        return str(error)
+    found = StoredFile(
+        file.number, meta.sop_instance_uid, meta.sop_class_uid, meta.syntax, offset, meta.length, meta.sha256
+    )
+    return None if found == file else "the file's header differs from the index"
+
+
+def _drop_from_cache(path: Path) -> None:
+    """It is the disk that is to be checked, not the memory."""
+    with suppress(OSError), path.open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

@@ -1,0 +1,120 @@
+"""The online volume, which can be absent, and the admission gate that guards its free space."""
+
+import logging
+import os
+import sqlite3
+import threading
+from dataclasses import dataclass
+
+from appliance import durable
+from appliance.archive.keys import indexed_keys
+from appliance.archive.partition import Partition
+from appliance.errors import ApplianceError
+from appliance.settings import label
+from appliance.settings.directory import DataDirectory
+from appliance.settings.file import SettingsFile
+
+log = logging.getLogger(__name__)
+
+MB = 1024 * 1024
+DEFAULT_PARTITION = "default"
+_OPEN_WAIT_S = 10
+
+
+class UnavailableError(ApplianceError):
+    """The disk or its index cannot be used just now."""
+
+
+@dataclass(frozen=True)
+class Space:
+    free_mb: int
+    total_mb: int
+
+
+class OnlineVolume:
+    def __init__(self, directory: DataDirectory, settings: SettingsFile, *, owns_drafts: bool = False) -> None:
+        """Only the one `serve` process owns the drafts, and clears those that a crash left."""
+        self.root = directory.online
+        self.partition_root = self.root / "partitions" / DEFAULT_PARTITION
+        self._settings = settings
+        self._owns_drafts = owns_drafts
+        self._lock = threading.Lock()
+        self._partition: Partition | None = None
+        self._device = 0
+
+    def partition(self) -> Partition:
+        """The default partition. Checks on each call that its disk is still there, and opens it again if need be."""
+        if not self._lock.acquire(timeout=_OPEN_WAIT_S):
+            raise UnavailableError("the index is being built from the files")
+        try:
+            if self._partition and not (self._partition.is_current() and self.root.stat().st_dev == self._device):
+                self._close()
+            self._partition = self._partition or self._open()
+            return self._partition
+        except OSError as error:
+            raise UnavailableError(f"the data disk cannot be used: {error.strerror}") from error
+        except sqlite3.Error as error:
+            raise UnavailableError(f"the index cannot be opened: {error}") from error
+        finally:
+            self._lock.release()
+
+    def close(self) -> None:
+        if self._lock.acquire(timeout=1):  # Otherwise an index is being built, which goes on at the next start.
+            try:
+                self._close()
+            finally:
+                self._lock.release()
+
+    def space(self) -> Space:
+        stat = os.statvfs(self.root)
+        return Space(stat.f_bavail * stat.f_frsize // MB, stat.f_blocks * stat.f_frsize // MB)
+
+    def shortage(self) -> str | None:
+        """Why there is no room for more, or None."""
+        stat = os.statvfs(self.root)
+        free_mb, needed_mb = stat.f_bavail * stat.f_frsize // MB, self._settings.current().settings.min_free_mb
+        if free_mb < needed_mb:
+            return f"disk full: {free_mb} MB free, min_free_mb is {needed_mb}"
+        return "disk full: no inodes left" if stat.f_files and not stat.f_favail else None
+
+    def gate(self) -> str | None:
+        """Why storage is refused, or None while the gate is open. It is read afresh each time, so it reopens itself."""
+        try:
+            self.partition()
+            return "the data disk is read-only" if os.statvfs(self.root).f_flag & os.ST_RDONLY else self.shortage()
+        except UnavailableError as error:
+            return str(error)
+        except OSError as error:
+            return f"the data disk cannot be used: {error.strerror}"
+
+    def _close(self) -> None:
+        partition, self._partition = self._partition, None
+        if partition:
+            partition.close()
+
+    def _open(self) -> Partition:
+        self._require_label()
+        for name in ("objects", "incoming"):
+            durable.make_directory(self.partition_root / name, inside=self.root)
+        self._device = self.root.stat().st_dev
+        partition = Partition(
+            self.partition_root, lambda: indexed_keys(self._settings.current().settings.extra_query_keys)
+        )
+        if self._owns_drafts and (count := partition.files.clear_drafts()):
+            log.info("removed %d unfinished files", count)
+        return partition
+
+    def _require_label(self) -> None:
+        try:
+            if label.read_label(self.root):
+                return
+        except ApplianceError as error:
+            raise UnavailableError(str(error)) from None
+        if not os.path.ismount(self.root.resolve()):
+            raise UnavailableError(f"the data disk is not mounted at {self.root}")
+        with durable.locked(self.root):
+            if label.read_label(self.root):
+                return
+            if any(path.name != "lost+found" and path.suffix != ".part" for path in self.root.iterdir()):
+                raise UnavailableError(f"the disk at {self.root} is neither empty nor labelled as ours")
+            label.write_label(self.root)

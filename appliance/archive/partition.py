@@ -1,0 +1,148 @@
+"""One set of files with its index, and the commit that joins the two. docs/storage.md names each step."""
+
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+
+from appliance import durable
+from appliance.archive import hierarchy, index, recovery
+from appliance.archive.files import Files, StoredFile
+from appliance.archive.hierarchy import Entry
+from appliance.archive.keys import Keys
+
+INDEX_NAME = "index.sqlite"
+
+
+class Outcome(Enum):
+    STORED = auto()
+    REPLACED = auto()
+    REPAIRED = auto()
+    IDENTICAL = auto()
+    CONFLICT = auto()
+
+
+@dataclass
+class _Commit:
+    draft: durable.Draft
+    entry: Entry
+    replace: bool
+    damaged: StoredFile | None  # A stored copy of the same content that failed its checksum.
+    result: Outcome | BaseException | None = None
+
+
+class Partition:
+    def __init__(self, root: Path, keys: Callable[[], Keys]) -> None:
+        """Open the partition, and index whatever files the index lacks."""
+        self.files = Files(root)
+        self.index_path = root / INDEX_NAME
+        self.keys = keys
+        self._waiting: list[_Commit] = []
+        self._writer_lock = threading.Lock()
+        self._lookup_lock = threading.Lock()
+        with durable.locked(root):
+            self._writer = recovery.open_index(self.index_path, self.files, keys())
+            self._lookup = index.connect(self.index_path)
+            self._index_inode = self.index_path.stat().st_ino
+
+    def close(self) -> None:
+        with self._writer_lock, self._lookup_lock:
+            self._lookup.close()
+            self._writer.close()
+
+    def is_current(self) -> bool:
+        """False once the index was removed or replaced."""
+        try:
+            return self.index_path.stat().st_ino == self._index_inode
+        except OSError:
+            return False
+
+    @contextmanager
+    def reading(self) -> Iterator[sqlite3.Connection]:
+        """A snapshot of the index. Readers and the writer do not wait for each other."""
+        with closing(index.connect(self.index_path)) as db:
+            db.execute("BEGIN")
+            yield db
+
+    @contextmanager
+    def writing(self) -> Iterator[sqlite3.Connection]:
+        """The right to change files and index, among all threads and processes."""
+        with self._writer_lock, durable.locked(self.files.root):
+            yield self._writer
+
+    def stored(self, sop_instance_uid: str) -> StoredFile | None:
+        with self._lookup_lock:
+            return index.current_file(self._lookup, sop_instance_uid)
+
+    def commit(self, draft: durable.Draft, entry: Entry, *, replace: bool) -> Outcome:
+        """Give a whole draft its place. When this returns, the outcome is on the disk."""
+        damaged = None
+        if stored := self.stored(entry.meta.sop_instance_uid):
+            if not stored.holds(entry.meta):
+                if not replace:
+                    return Outcome.CONFLICT
+            # The sender deletes its copy on Success, so ours has to be read before we say that we have it.
+            elif self.files.is_intact(stored):
+                return Outcome.IDENTICAL
+            else:
+                damaged = stored
+        draft.sync()
+        commit = _Commit(draft, entry, replace, damaged)
+        self._waiting.append(commit)
+        # Whoever gets the lock commits for all who wait, so concurrent senders share the two syncs.
+        with self._writer_lock:
+            if commit.result is None:
+                self._commit_batch([self._waiting.pop(0) for _ in range(len(self._waiting))])
+        if not isinstance(commit.result, Outcome):
+            raise commit.result or AssertionError("a commit has no result")
+        return commit.result
+
+    def _commit_batch(self, batch: list[_Commit]) -> None:
+        results: Sequence[Outcome | BaseException]
+        try:
+            with durable.locked(self.files.root):
+                results = self._write(batch)
+        except BaseException as error:
+            results = [error] * len(batch)
+        for at, commit in enumerate(batch):
+            commit.result = results[at]
+            if commit.result is Outcome.REPAIRED and commit.damaged:
+                with suppress(OSError):
+                    self.files.path(commit.damaged.number).unlink()
+
+    def _write(self, batch: list[_Commit]) -> list[Outcome]:
+        db = self._writer
+        number = index.totals(db).last_file
+        if self.files.path(number + 1).exists():  # Another process died between its rename and its commit.
+            recovery.catch_up(db, self.files, self.keys())
+            number = index.totals(db).last_file
+        outcomes, placed = [], []
+        try:
+            with index.transaction(db):
+                for commit in batch:
+                    outcomes.append(
+                        outcome := _decide(commit, index.current_file(db, commit.entry.meta.sop_instance_uid))
+                    )
+                    if outcome not in (Outcome.IDENTICAL, Outcome.CONFLICT):
+                        number += 1
+                        placed.append(self.files.place(commit.draft, number))
+                        hierarchy.add(db, number, commit.entry)
+                for directory in {path.parent for path in placed}:
+                    durable.sync_directory(directory)
+        except BaseException:
+            for path in reversed(placed):  # Last first, so that no gap is left if this is cut short.
+                with suppress(OSError):
+                    path.unlink()
+            raise
+        return outcomes
+
+
+def _decide(commit: _Commit, stored: StoredFile | None) -> Outcome:
+    if stored is None:
+        return Outcome.STORED
+    if stored.holds(commit.entry.meta):
+        return Outcome.REPAIRED if stored == commit.damaged else Outcome.IDENTICAL
+    return Outcome.REPLACED if commit.replace else Outcome.CONFLICT

@@ -1,0 +1,95 @@
+"""Bring an index up to date with the files. The same step follows a crash, a lost index and `reindex`."""
+
+import itertools
+import logging
+import os
+import sqlite3
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from appliance import durable
+from appliance.archive import hierarchy, index
+from appliance.archive.files import Files
+from appliance.archive.hierarchy import Entry
+from appliance.archive.keys import Keys
+from appliance.encoding import part10
+from appliance.encoding.scan import scan
+from appliance.encoding.source import MalformedError, open_source
+
+log = logging.getLogger(__name__)
+
+_FILES_PER_TRANSACTION = 1000
+
+# Told of each file, with what is wrong with it, if anything.
+Observer = Callable[[int, str | None], None]
+
+
+def open_index(path: Path, files: Files, keys: Keys) -> sqlite3.Connection:
+    """Open the index for writing; a lost or damaged one is built again. The caller holds the partition's lock."""
+    if not path.exists():
+        set_aside(path)  # A log that outlived its index would damage the new one.
+    try:
+        db = index.create(path)
+    except sqlite3.Error as error:
+        if not index.is_damage(error):
+            raise
+        log.error("the index is damaged (%s); setting it aside and building it from the files", error)
+        set_aside(path)
+        db = index.create(path)
+    try:
+        if count := catch_up(db, files, keys):
+            log.warning("indexed %d files that the index lacked", count)
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def set_aside(path: Path) -> None:
+    suffix = time.strftime("damaged-%Y%m%dT%H%M%S")
+    for file in index.companions(path):
+        if file.exists():
+            file.rename(file.with_name(f"{suffix}-{file.name}"))
+
+
+def _log_fault(number: int, fault: str | None) -> None:
+    if fault:
+        log.error("file %d: %s", number, fault)
+
+
+def catch_up(
+    db: sqlite3.Connection, files: Files, keys: Keys, *, up_to: int | None = None, observer: Observer = _log_fault
+) -> int:
+    """Index the files after the last one that the index knows, and return how many there were."""
+    numbers = itertools.takewhile(lambda n: up_to is None or n <= up_to, files.numbers(index.totals(db).last_file))
+    count = 0
+    while batch := list(itertools.islice(numbers, _FILES_PER_TRANSACTION)):
+        with index.transaction(db):
+            for number in batch:
+                entry, fault = _read_entry(files.path(number), keys)
+                if entry:
+                    hierarchy.add(db, number, entry)
+                observer(number, fault)
+            db.execute("UPDATE totals SET last_file = ?", (batch[-1],))
+            # A crash may have come before this sync. Once indexed, these files can be acknowledged as duplicates.
+            for directory in {files.path(number).parent for number in batch}:
+                durable.sync_directory(directory)
+        count += len(batch)
+    return count
+
+
+def _read_entry(path: Path, keys: Keys) -> tuple[Entry | None, str | None]:
+    """A damaged file is indexed as far as it can be read, so that retrieves report it instead of leaving it out."""
+    try:
+        fd = os.open(path, os.O_RDONLY)
+        try:
+            meta, offset = part10.read_meta(fd)
+            result = scan(open_source(fd, offset, meta.length, meta.syntax), meta.syntax, keys.tags, meta.charset)
+        finally:
+            os.close(fd)
+    except MalformedError as error:
+        return None, str(error)
+    except OSError as error:
+        return None, f"the file cannot be read: {error.strerror}"
+    return Entry.of(meta, offset, result.attributes, keys), str(result.fault) if result.fault else None
