@@ -23,12 +23,12 @@ run: .venv/runtime ## Set up, then serve on 127.0.0.1:11112 with the images in .
 	@exec $(APPLIANCE) serve --bind 127.0.0.1 --port $(PORT)
 
 test: .venv/dev ## Run the linters, the type checker and the tests
-	@scripts/need-packages dcmtk orthanc iproute2 strace
+	@scripts/need-packages dcmtk orthanc iproute2 strace e2fsprogs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	scripts/isolated $(BIN)/pytest -q -n 3 $(ARGS)
+	scripts/isolated $(BIN)/pytest -q -n 3 -p no:cacheprovider $(ARGS)
 
 bench: .venv/dev ## Measure against Orthanc; needs 10 GB of free disk
 	@scripts/need-packages dcmtk orthanc iproute2

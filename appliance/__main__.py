@@ -1,0 +1,5 @@
+import sys
+
+from appliance.operator.cli import main
+
+sys.exit(main())

@@ -1,0 +1,146 @@
+"""`appliance serve`: the DICOM service."""
+
+import logging
+import selectors
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
+
+from sdnotify import SystemdNotifier
+
+from appliance import __version__, durable
+from appliance.archive import index
+from appliance.archive.online import OnlineVolume, UnavailableError
+from appliance.daemon import control
+from appliance.daemon.session import Host
+from appliance.daemon.switchboard import Switchboard
+from appliance.daemon.watchdog import start_watchdog
+from appliance.encoding.decoders import IDLE_S, Decoders
+from appliance.errors import ApplianceError
+from appliance.services.dispatch import Services
+from appliance.settings.directory import DataDirectory
+from appliance.settings.file import SettingsFile
+from appliance.settings.refusals import Refusals
+from appliance.wire import listeners
+
+log = logging.getLogger(__name__)
+
+SHUTDOWN_GRACE_S = 50
+_HOUSEKEEPING_S = 2
+_START_WAIT_S = 10
+
+
+def serve(directory: DataDirectory, bind: str | None, ports: Sequence[int]) -> None:
+    """Run until SIGTERM or SIGINT."""
+    # A thread that waits for the interpreter gets it sooner, so that a long query does not slow ingest.
+    sys.setswitchinterval(0.001)
+    with ExitStack() as stack:
+        durable.touch(directory.serve_lock)
+        try:
+            stack.enter_context(durable.locked(directory.serve_lock, wait=False))
+        except BlockingIOError:
+            raise ApplianceError(f"another `serve` uses {directory.path}; stop it, or choose another --data") from None
+        sockets = [stack.enter_context(sock) for port in dict.fromkeys(ports) for sock in listeners.listen(bind, port)]
+        _Server(directory, sockets).run()
+
+
+class _Server:
+    def __init__(self, directory: DataDirectory, sockets: list[socket.socket]) -> None:
+        self._directory, self._sockets = directory, sockets
+        self._settings = SettingsFile(directory.settings)
+        self._settings.current()  # Refuse to start on settings that cannot be read.
+        self._volume = OnlineVolume(directory, self._settings, owns_drafts=True)
+        self._decoders = Decoders()
+        self._refusals = Refusals(directory.refusals)
+        self._switchboard = Switchboard(Host(self._settings, Services(self._volume, self._decoders), self._refusals))
+        self._addresses = [listeners.describe(*sock.getsockname()[:2]) for sock in sockets]
+        self._opened = threading.Event()
+        self._stopping = False
+
+    def run(self) -> None:
+        notifier = SystemdNotifier()
+        control_socket = control.ControlSocket(
+            self._directory.serve_socket,
+            {
+                "listening": lambda: self._addresses,
+                "associations": self._switchboard.describe,
+                "abort": self._switchboard.abort,
+                "refusals": self._refusals.newest_first,
+            },
+        )
+        wake, wake_writer = socket.socketpair()
+        with wake, wake_writer, selectors.DefaultSelector() as selector:
+            wake_writer.setblocking(False)
+            signal.set_wakeup_fd(wake_writer.fileno())
+            for number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, self._stop)
+            selector.register(wake, selectors.EVENT_READ, partial(wake.recv, 64))
+            selector.register(control_socket.socket, selectors.EVENT_READ, control_socket.answer_one)
+            for sock in self._sockets:
+                sock.setblocking(False)
+                selector.register(sock, selectors.EVENT_READ, partial(self._accept, sock))
+
+            threading.Thread(target=self._keep_house, name="housekeeping", daemon=True).start()
+            self._opened.wait(_START_WAIT_S)  # Building a lost index takes longer. Echo works meanwhile.
+            title = self._settings.current().settings.ae_title
+            log.info("appliance %s is listening as %s on %s", __version__, title, ", ".join(self._addresses))
+            notifier.notify("READY=1")
+            start_watchdog(notifier, self._self_check)
+            while not self._stopping:
+                for key, _ in selector.select():
+                    key.data()
+            signal.set_wakeup_fd(-1)
+
+        notifier.notify("STOPPING=1")
+        log.info("stopping once the objects in flight are done")
+        control_socket.close()
+        for sock in self._sockets:
+            sock.close()
+        self._switchboard.drain(SHUTDOWN_GRACE_S)
+        self._tidy(idle_s=0)
+        self._volume.close()
+
+    def _stop(self, *_: object) -> None:
+        self._stopping = True
+
+    def _accept(self, listener: socket.socket) -> None:
+        try:
+            sock, peer = listener.accept()
+            self._switchboard.take(sock, peer[0])
+        except (BlockingIOError, ConnectionError):
+            pass
+        except (OSError, RuntimeError) as error:
+            log.error("cannot take a connection: %s", error)
+            time.sleep(0.1)  # Out of descriptors or threads, and the listener stays readable.
+
+    def _keep_house(self) -> None:
+        was_closed = False
+        while not self._stopping:
+            reason = self._volume.gate()
+            self._opened.set()
+            if reason and not was_closed:
+                log.warning("the gate is closed, storage is refused: %s", reason)
+            elif was_closed and not reason:
+                log.info("the gate is open again")
+            was_closed = bool(reason)
+            self._tidy(IDLE_S)
+            time.sleep(_HOUSEKEEPING_S)
+
+    def _tidy(self, idle_s: float) -> None:
+        self._decoders.retire(idle_s)
+        with suppress(OSError):  # On a full disk the list is still in memory.
+            self._refusals.save()
+
+    def _self_check(self) -> None:
+        """The loop that accepts connections turns, and a commit could begin."""
+        if self._stopping:
+            return
+        control.ask(self._directory.serve_socket, "listening")
+        # A restart does not bring a disk back, and would take echo away too.
+        with suppress(UnavailableError), self._volume.partition().writing() as db, index.transaction(db):
+            index.totals(db)

@@ -1,0 +1,133 @@
+"""One accepted connection, on a thread of its own, from the request to the close."""
+
+import logging
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+from appliance.services.admission import Caller, decide
+from appliance.services.dispatch import Services
+from appliance.services.exchange import Exchange
+from appliance.settings.file import SettingsFile
+from appliance.settings.refusals import Refusals
+from appliance.wire.association import Association, ReleaseRequestedError
+from appliance.wire.connection import Connection
+from appliance.wire.framing import AbortReason, EndedError, Pdu, PduType, PeerLeftError, ProtocolError
+from appliance.wire.negotiation import Rejection, Result, Terms, decode_terms, encode_acceptance
+from appliance.wire.outbound import pdu_limit, timeouts_from
+
+log = logging.getLogger(__name__)
+
+_MAX_NOTES = 5
+
+
+class Slots(Protocol):
+    def claim(self, session: "Session") -> bool: ...
+    def free(self, session: "Session") -> None: ...
+
+
+@dataclass(frozen=True)
+class Host:
+    """What every session needs of the process."""
+
+    settings: SettingsFile
+    services: Services
+    refusals: Refusals
+
+
+class Session:
+    def __init__(self, number: int, sock: socket.socket, address: str, host: Host, slots: Slots) -> None:
+        self.number = number
+        self.connection = Connection(sock)
+        self._address, self._host, self._slots = address, host, slots
+        self._port = sock.getsockname()[1]
+        self._started = time.monotonic()
+        self._caller: Caller | None = None
+        self._activity = "waiting for its request"
+        self._requests = 0
+
+    def describe(self) -> dict[str, object]:
+        now = time.monotonic()
+        return {
+            "id": self.number,
+            "ae_title": self._caller.ae_title if self._caller else None,
+            "address": self._address,
+            "port": self._port,
+            "activity": self._activity,
+            "requests": self._requests,
+            "age_s": int(now - self._started),
+            "silent_s": int(now - self.connection.last_traffic),
+        }
+
+    def run(self) -> None:
+        # The slot is freed before the last PDU goes, so that a peer can call again the moment it has read that.
+        end: Callable[[], None] = self.connection.abort
+        try:
+            end = self._converse()
+        except EndedError as error:
+            end = partial(self.connection.abort, error)
+            port_check = isinstance(error, PeerLeftError) and not self.connection.bytes_received
+            level = logging.DEBUG if port_check else logging.WARNING
+            log.log(level, "%s: association %d ended: %s", self._caller or self._address, self.number, error)
+        except Exception:
+            log.exception("%s: association %d met a fault of ours", self._caller or self._address, self.number)
+        finally:
+            self._slots.free(self)
+            end()
+
+    def _converse(self) -> Callable[[], None]:
+        """Returns the way to part."""
+        request = self._read_request()
+        if not self._slots.claim(self):
+            log.warning("%s at %s: rejected for now: max_associations is reached", request.calling, self._address)
+            return partial(self._reject, Rejection.BUSY)
+        configuration = self._host.settings.current()
+        decision = decide(request, self._address, configuration, self._host.services.volume.gate)
+        self._caller, answer = decision.caller, decision.answer
+        if decision.refusal:
+            log.warning("%s: refused: %s", self._caller, decision.refusal)
+            self._host.refusals.record(request.calling, self._address, decision.refusal)
+        if isinstance(answer, Rejection):
+            return partial(self._reject, answer)
+        if decision.notes:
+            log.info("%s: contexts not accepted: %s", self._caller, "; ".join(decision.notes[:_MAX_NOTES]))
+        timeouts = timeouts_from(configuration.settings)
+        self.connection.send(encode_acceptance(answer), timeouts.request_s)
+        accepted = {context.id: context for context in answer.contexts if context.result == Result.ACCEPTED}
+        association = Association(
+            self.connection, accepted, pdu_limit(request.max_pdu_bytes, self._caller.station), timeouts
+        )
+        try:
+            while True:
+                self._serve_request(association, answer, self._caller)
+        except ReleaseRequestedError:
+            log.info("%s: association %d released; requests: %d", self._caller, self.number, self._requests)
+            return association.confirm_release
+
+    def _read_request(self) -> Terms:
+        settings = self._host.settings.current().settings
+        timeout_s = min(settings.request_timeout_s, settings.inactivity_timeout_s)
+        event = self.connection.receive(timeout_s, deadline=self._started + timeout_s, idle=True)
+        if not isinstance(event, Pdu) or event.type is not PduType.ASSOCIATE_RQ:
+            raise ProtocolError("the first PDU is not an association request", AbortReason.UNEXPECTED_PDU)
+        return decode_terms(event.body)
+
+    def _reject(self, rejection: Rejection) -> None:
+        with suppress(EndedError):
+            self.connection.send(rejection.encode(), 1)
+        self.connection.close()
+
+    def _serve_request(self, association: Association, terms: Terms, caller: Caller) -> None:
+        self._activity = "idle"
+        command = association.next_request()
+        configuration = self._host.settings.current()
+        association.timeouts = timeouts_from(configuration.settings)
+        self._requests += 1
+        self._host.services.serve(Exchange(association, terms, caller, configuration, command, self._report))
+
+    def _report(self, activity: str) -> None:
+        self._activity = activity

@@ -1,0 +1,31 @@
+"""Tell systemd that we are alive, but only while a self-check passes."""
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable
+
+from sdnotify import SystemdNotifier
+
+log = logging.getLogger(__name__)
+
+
+def start_watchdog(notifier: SystemdNotifier, self_check: Callable[[], None]) -> None:
+    """A check that raises or hangs withholds the signal, and systemd restarts the service."""
+    timeout_us = os.environ.get("WATCHDOG_USEC", "")
+    if not timeout_us.isdecimal() or not int(timeout_us):
+        return
+    interval_s = int(timeout_us) / 1e6 / 4
+
+    def watch() -> None:
+        while True:
+            try:
+                self_check()
+            except Exception as error:
+                log.error("the self-check failed: %s", error)
+            else:
+                notifier.notify("WATCHDOG=1")
+            time.sleep(interval_s)
+
+    threading.Thread(target=watch, name="watchdog", daemon=True).start()

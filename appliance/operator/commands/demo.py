@@ -1,0 +1,83 @@
+"""Sample studies, for someone with no DICOM tool at hand."""
+
+import tempfile
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from appliance.errors import ApplianceError
+from appliance.operator.commands.service import ask_serve
+from appliance.operator.table import Site, command
+from appliance.settings.stations import Right, Station, find_caller
+
+if TYPE_CHECKING:
+    from appliance.encoding.samples import Sample
+
+_TITLE = "DEMO"
+_LOOPBACK = {"127.0.0.1": "127.0.0.1", "0.0.0.0": "127.0.0.1", "[::]": "127.0.0.1", "[::1]": "::1"}
+
+
+@command("demo")
+def demo(site: Site) -> dict[str, object]:
+    """Send three synthetic studies to the archive."""
+    from appliance.encoding import samples
+
+    instances = list(samples.instances())
+    if station := _ourselves(site):
+        _send(site, station, instances)
+    else:
+        _store(site, instances)
+    studies = {one.study_uid: {"patient_id": one.patient_id, "study_uid": one.study_uid} for one in instances}
+    route = f"C-STORE to port {station.port}" if station else "directly, since `serve` takes none from loopback now"
+    return {"stored": len(instances), "by": route, "studies": list(studies.values())}
+
+
+def _ourselves(site: Site) -> Station | None:
+    configuration = site.settings.load()
+    for address in ask_serve(site, "listening", otherwise=[]):
+        host, _, port = address.rpartition(":")
+        caller = find_caller(configuration.stations, _TITLE, _LOOPBACK[host]) if host in _LOOPBACK else None
+        if caller and Right.STORE in caller.granted:
+            return Station(configuration.settings.ae_title, _LOOPBACK[host], int(port))
+    return None
+
+
+def _send(site: Site, station: Station, instances: list["Sample"]) -> None:
+    from appliance.encoding.samples import SYNTAX
+    from appliance.wire import outbound
+    from appliance.wire.association import FileRange
+    from appliance.wire.dimse import store_request
+    from appliance.wire.framing import EndedError
+    from appliance.wire.negotiation import Context
+
+    ids = {sop_class: 2 * at + 1 for at, sop_class in enumerate({one.sop_class_uid for one in instances})}
+    contexts = [Context(number, sop_class, (SYNTAX,)) for sop_class, number in ids.items()]
+    try:
+        association = outbound.call(station, replace(site.settings.load().settings, ae_title=_TITLE), contexts)
+        try:
+            if len(association.contexts) < len(contexts):
+                raise ApplianceError("the archive refuses storage; `status` says why")
+            for one in instances:
+                with tempfile.TemporaryFile(buffering=0) as file:
+                    data = FileRange(file.fileno(), 0, file.write(one.data))
+                    response = association.request(
+                        ids[one.sop_class_uid], store_request(one.sop_class_uid, one.uid), data
+                    )
+                if response.number("Status"):
+                    raise ApplianceError(f"the archive refused a sample: {response.text('ErrorComment')}")
+        finally:
+            association.release()
+    except (outbound.CallError, EndedError) as error:
+        raise ApplianceError(f"cannot send to the archive: {error}") from None
+
+
+def _store(site: Site, instances: list["Sample"]) -> None:
+    from appliance.archive.ingest import Announcement, NotStoredError, ingest
+    from appliance.encoding.samples import SYNTAX
+
+    settings = site.settings.load().settings
+    with site.volume() as volume:
+        for one in instances:
+            try:
+                ingest(volume, settings, Announcement(one.sop_class_uid, one.uid, SYNTAX, _TITLE), [one.data])
+            except NotStoredError as error:
+                raise ApplianceError(f"the archive refused a sample: {error}") from None

@@ -1,0 +1,1 @@
+"""One module for each DICOM service, between the wire and the archive."""

@@ -1,0 +1,147 @@
+"""Decide what to answer to an association request. A pure function of the request, the settings and the gate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from appliance.encoding import syntaxes
+from appliance.services.models import STORAGE, Service, service_of
+from appliance.settings.file import Configuration
+from appliance.settings.stations import UNKNOWN_CALLER_RIGHTS, Right, Station, find_caller, same_title
+from appliance.settings.values import Settings
+from appliance.wire.dimse import Operation
+from appliance.wire.negotiation import APPLICATION_CONTEXT, Context, Rejection, Result, Roles, Terms
+
+# PS3.4 B.3.1.2: a level 2 (full) SCP, no signature level, no coercion.
+_STORAGE_SUPPORT = bytes([2, 0, 0, 0, 0, 0])
+_MAX_UID_CHARACTERS = 64
+
+
+@dataclass(frozen=True)
+class Caller:
+    ae_title: str
+    address: str
+    station: Station | None
+    rights: frozenset[Right]
+
+    def __str__(self) -> str:
+        return f"{self.ae_title or '(blank title)'} at {self.address}"
+
+
+@dataclass
+class Decision:
+    caller: Caller
+    answer: Terms | Rejection
+    refusal: str | None = None  # What the caller was denied for lack of a right, or by its request.
+    notes: list[str] = field(default_factory=list)  # Other reasons why contexts were not accepted.
+
+
+def decide(request: Terms, address: str, configuration: Configuration, gate: Callable[[], str | None]) -> Decision:
+    settings = configuration.settings
+    station = find_caller(configuration.stations, request.calling, address)
+    rights = station.granted if station else UNKNOWN_CALLER_RIGHTS[settings.unknown_callers]
+    caller = Caller(request.calling, address, station, rights)
+    if not request.protocol_version & 1:
+        return Decision(caller, Rejection.PROTOCOL_VERSION, "it uses an unknown protocol version")
+    if request.application_context != APPLICATION_CONTEXT:
+        return Decision(caller, Rejection.APPLICATION_CONTEXT, "it does not ask for DICOM's application context")
+    if not same_title(request.called, settings.ae_title):
+        reason = f"it called '{request.called}', but our AE title is {settings.ae_title}"
+        return Decision(caller, Rejection.CALLED_TITLE, reason)
+
+    wants_storage = any(service_of(context.sop_class) is STORAGE for context in request.contexts)
+    negotiation = _Negotiation(request, caller, settings, gate() if wants_storage and Right.STORE in rights else None)
+    contexts = [negotiation.answer(context) for context in request.contexts]
+    refusal = None
+    if negotiation.denied or not rights:
+        refusal = _lack_of_rights(caller, configuration, negotiation.denied)
+        if all(context.result not in (Result.ACCEPTED, Result.NO_REASON) for context in contexts):
+            return Decision(caller, Rejection.CALLING_TITLE, refusal)
+    max_pdu_bytes = (station and station.max_pdu_bytes) or settings.max_pdu_bytes
+    answer = Terms(request.called, request.calling, contexts, max_pdu_bytes, negotiation.roles, negotiation.extended)
+    return Decision(caller, answer, refusal, list(negotiation.notes))
+
+
+def usable_syntaxes(settings: Settings, station: Station | None) -> frozenset[str]:
+    if station and station.implicit_only:
+        return frozenset({syntaxes.IMPLICIT})
+    return syntaxes.SUPPORTED.difference(settings.disabled_transfer_syntaxes)
+
+
+class _Negotiation:
+    def __init__(self, request: Terms, caller: Caller, settings: Settings, gate_closed: str | None) -> None:
+        self._request = request
+        self._caller = caller
+        self._order = settings.transfer_syntax_order
+        self._usable = usable_syntaxes(settings, caller.station)
+        self._gate_closed = gate_closed
+        services = (service_of(context.sop_class) for context in request.contexts)
+        asks_to_get = any(service and service.operation is Operation.C_GET for service in services)
+        self._gets_without_role = asks_to_get and bool(caller.station and caller.station.get_without_role)
+        self.roles: dict[str, Roles] = {}
+        self.extended: dict[str, bytes] = {}
+        self.denied: set[Right] = set()
+        self.notes: dict[str, None] = {}  # An ordered set.
+
+    def answer(self, context: Context) -> Context:
+        service = service_of(context.sop_class)
+        if service is None:
+            self.notes[f"we do not offer {syntaxes.name_of(context.sop_class[:_MAX_UID_CHARACTERS])}"] = None
+            return replace(context, syntaxes=(), result=Result.ABSTRACT_SYNTAX_NOT_SUPPORTED)
+        result = self._storage_result(context.sop_class) if service is STORAGE else self._require(service.right)
+        if result is not Result.ACCEPTED:
+            return replace(context, syntaxes=(), result=result)
+        if not (syntax := self._choose_syntax(context, service)):
+            names = ", ".join(syntaxes.name_of(one[:_MAX_UID_CHARACTERS]) for one in context.syntaxes[:3])
+            self.notes[f"we do not take {names or 'a context without a transfer syntax'}"] = None
+            return replace(context, syntaxes=(), result=Result.TRANSFER_SYNTAXES_NOT_SUPPORTED)
+        if len(context.sop_class) <= _MAX_UID_CHARACTERS:  # pynetdicom writes no longer one.
+            self._answer_user_items(context.sop_class, service)
+        return replace(context, syntaxes=(syntax,))
+
+    def _require(self, right: Right) -> Result:
+        if right in self._caller.rights:
+            return Result.ACCEPTED
+        self.denied.add(right)
+        return Result.USER_REJECTION
+
+    def _storage_result(self, sop_class: str) -> Result:
+        """A context in which the caller only receives, for C-GET, needs no room on our disk."""
+        roles = self._request.roles.get(sop_class)
+        receives = roles.scp if roles else self._gets_without_role
+        if receives and (Right.RETRIEVE in self._caller.rights or (roles and not roles.scu)):
+            return self._require(Right.RETRIEVE)
+        if self._gate_closed:
+            self.notes[f"storage is refused: {self._gate_closed}"] = None
+            return Result.NO_REASON
+        return self._require(Right.STORE)
+
+    def _choose_syntax(self, context: Context, service: Service) -> str | None:
+        offered = [
+            one for one in context.syntaxes if one in self._usable and (service is STORAGE or one in syntaxes.NATIVE)
+        ]
+        return next((one for one in self._order if one in offered), offered[0] if offered else None)
+
+    def _answer_user_items(self, sop_class: str, service: Service) -> None:
+        if (asked := self._request.roles.get(sop_class)) and service is STORAGE:
+            may_store = Right.STORE in self._caller.rights and not self._gate_closed
+            granted = Roles(scu=asked.scu and may_store, scp=asked.scp and Right.RETRIEVE in self._caller.rights)
+            if granted.scu or granted.scp:
+                self.roles[sop_class] = granted
+        if options := self._request.extended.get(sop_class):
+            if service is STORAGE:
+                self.extended[sop_class] = _STORAGE_SUPPORT
+            elif service.levels:
+                # PS3.4 C.5: relational, then for queries combined date and time. Later options are declined.
+                supported = 2 if service.operation is Operation.C_FIND else 1
+                self.extended[sop_class] = bytes(asked == 1 and at < supported for at, asked in enumerate(options[:16]))
+
+
+def _lack_of_rights(caller: Caller, configuration: Configuration, denied: set[Right]) -> str:
+    wanted = " or ".join(sorted(denied)) or "connect"
+    if caller.station:
+        return f"its station has no right to {wanted}"
+    if not caller.ae_title:
+        return f"a caller without an AE title may not {wanted}; give it one"
+    if hosts := [station.host for station in configuration.stations if station.has_title(caller.ae_title)]:
+        return f"it may not {wanted}: the station table has this title only at {', '.join(hosts)}"
+    return f"it may not {wanted}: it is not in the station table"

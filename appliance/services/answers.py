@@ -1,0 +1,102 @@
+"""The identifier of a C-FIND response (PS3.4 C.4.1.1.3.2): the keys that were asked for, filled in from a match."""
+
+import sqlite3
+from contextlib import suppress
+
+from appliance.archive import index
+from appliance.archive.computed import COMPUTED, PRIVATE, Compute
+from appliance.archive.files import Files
+from appliance.archive.keys import Keys, Level
+from appliance.archive.matching import Rules, compile_keys, is_universal
+from appliance.archive.query import Match, level_of
+from appliance.encoding import attributes, charsets
+from appliance.encoding.attributes import Attributes, tag_of, tags_of, text_of
+from appliance.encoding.charsets import CharacterSet
+from appliance.encoding.scan import scan
+from appliance.encoding.source import open_source
+from appliance.encoding.syntaxes import BIG_ENDIAN, Layout
+
+_ALWAYS_ANSWERED = frozenset({"QueryRetrieveLevel", "SpecificCharacterSet", "RetrieveAETitle"})
+_ICON = "IconImageSequence"
+
+
+class AnswerForm:
+    def __init__(
+        self,
+        asked: Attributes,
+        level: Level,
+        keys: Keys,
+        rules: Rules,
+        ae_title: str,
+        charset: CharacterSet,
+        layout: Layout,
+    ) -> None:
+        self._asked, self._rules, self._charset, self._layout = asked, rules, charset, layout
+        self._fixed: Attributes = {"QueryRetrieveLevel": level.name, "RetrieveAETitle": ae_title}
+        self._stored: dict[str, Level] = {}
+        self._computed: dict[str, tuple[Level, Compute]] = {}
+        self._private_vrs: dict[str, str] = {}
+        self._wants_icon = level is Level.IMAGE and _ICON in asked
+        self.complete = True  # Whether every key is supported. Those that are not are left out.
+        for key in asked.keys() - _ALWAYS_ANSWERED - ({_ICON} if self._wants_icon else set()):
+            home = level_of(key, level, keys)
+            if home is None or home > level:
+                self.complete &= self._add_private(key, level)
+            elif key in COMPUTED[home]:
+                self._computed[key] = (home, COMPUTED[home][key])
+            else:
+                self._stored[key] = home
+
+    def fill(self, db: sqlite3.Connection, files: Files, match: Match) -> bytes:
+        answer = dict(self._fixed)
+        for key, level in self._stored.items():
+            answer[key] = self._select(match[level].attributes.get(key, ""), self._asked[key])
+        for key, (level, compute) in self._computed.items():
+            answer[key] = compute(db, match[level].row)
+        if self._wants_icon:
+            answer[_ICON] = self._select(_own_icon(db, files, match[-1].row), self._asked[_ICON])
+        charset = charsets.for_answer(attributes.texts(answer), self._charset)
+        if charset.term or "SpecificCharacterSet" in self._asked:
+            answer["SpecificCharacterSet"] = charset.term
+        return attributes.encode(answer, self._layout, charset, self._private_vrs)
+
+    def _select(self, stored: str | list[Attributes], wanted: str | list[Attributes]) -> str | list[Attributes]:
+        """Of a sequence, the items that match, with the attributes that were asked for (PS3.4 C.2.2.2.6)."""
+        if isinstance(stored, str) or isinstance(wanted, str) or not any(wanted):
+            return stored
+        tests = [compile_keys(item, self._rules) for item in wanted if item]
+        asked = {key: value for item in wanted for key, value in item.items() if not tag_of(key) & 0x10000}
+        return [
+            {key: self._select(item.get(key, ""), value) for key, value in asked.items()}
+            for item in stored
+            if any(test(item) for test in tests)
+        ]
+
+    def _add_private(self, key: str, level: Level) -> bool:
+        """Answer a private key in whichever block the caller reserved. False if it is not supported."""
+        group, number = divmod(tag_of(key), 0x10000)
+        if number < 0x100:
+            return any(known[:2] == (text_of(self._asked, key), group) for known in PRIVATE)
+        creator_key = f"{group:04X}{number >> 8:04X}"
+        creator = text_of(self._asked, creator_key)
+        private = PRIVATE.get((creator, group, number & 0xFF))
+        if not private or level not in private.by_level:
+            return False
+        self._fixed[creator_key] = creator
+        self._computed[key] = (level, private.by_level[level])
+        self._private_vrs[key] = private.vr
+        return is_universal(self._asked[key])  # It is returned, but not matched.
+
+
+def _own_icon(db: sqlite3.Connection, files: Files, number: int) -> list[Attributes]:
+    """The icon that the instance came with, if it is grey and uncompressed, and so the same in any syntax."""
+    (file,) = index.files_between(db, number, number)
+    with suppress(OSError), files.path(number).open("rb") as opened:
+        source = open_source(opened.fileno(), file.offset, file.length, file.syntax)
+        icons = scan(source, file.syntax, tags_of(_ICON)).attributes.get(_ICON)
+        if isinstance(icons, list) and file.syntax != BIG_ENDIAN:
+            grey = (icon for icon in icons if text_of(icon, "PhotometricInterpretation").startswith("MONOCHROME"))
+            return [
+                attributes.without_bulk(icon) | {"PixelData": icon["PixelData"]} for icon in grey if "PixelData" in icon
+            ]
+    return []

@@ -1,0 +1,118 @@
+"""Send stored instances by C-STORE: in their stored syntax if the peer takes it, and otherwise converted."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from appliance.archive.files import DamagedFileError, Files, StoredFile
+from appliance.encoding import syntaxes
+from appliance.encoding.attributes import Attributes
+from appliance.encoding.decoders import Decoders, Task
+from appliance.encoding.source import open_source
+from appliance.encoding.syntaxes import layout_of, name_of
+from appliance.encoding.transcode import ConversionError, transcode
+from appliance.wire.association import Association, FileRange
+from appliance.wire.dimse import Command, store_request
+from appliance.wire.negotiation import MAX_CONTEXTS, Context
+
+Tick = Callable[[], None]
+
+_MAX_UID_CHARACTERS = 64
+
+
+class UndeliverableError(Exception):
+    """This instance cannot go. Nothing of it was sent, so the association can carry the next."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What one association can carry."""
+
+    contexts: list[Context]
+    files: list[StoredFile]
+
+
+def plan(files: Sequence[StoredFile], usable: Set[str]) -> Iterator[Batch]:
+    """For each class, a context for each stored syntax and one for the native syntaxes to fall back on."""
+    stored: dict[str, dict[str, None]] = {}
+    for file in files:
+        stored.setdefault(file.sop_class_uid, {})[file.syntax] = None
+    native = tuple(syntax for syntax in syntaxes.NATIVE if syntax in usable)
+    groups: list[list[Context]] = [[]]
+    for sop_class, found in stored.items():
+        offers = dict.fromkeys([*((syntax,) for syntax in found if syntax in usable), native])
+        if len(groups[-1]) + len(offers) > MAX_CONTEXTS:
+            groups.append([])
+        for offer in offers:
+            groups[-1].append(Context(2 * len(groups[-1]) + 1, sop_class, offer))
+    for contexts in filter(None, groups):
+        classes = {context.sop_class for context in contexts}
+        proposable = [context for context in contexts if len(context.sop_class) <= _MAX_UID_CHARACTERS]
+        yield Batch(proposable, [file for file in files if file.sop_class_uid in classes])
+
+
+@dataclass(frozen=True)
+class Courier:
+    files: Files
+    decoders: Decoders
+
+    def send(
+        self,
+        association: Association,
+        contexts: Iterable[Context],
+        file: StoredFile,
+        fields: Attributes,
+        *,
+        while_preparing: Tick,
+        while_sending: Tick,
+    ) -> Command:
+        """Returns the response. A file is sent only after it has matched its checksum."""
+        context = _choose_context(contexts, file)
+        with ExitStack() as stack:
+            try:
+                data = FileRange(
+                    stack.enter_context(self.files.open_checked(file, while_preparing)), file.offset, file.length
+                )
+                # Receivers abort on a data set of odd length, so the value that makes it odd gets its padding.
+                if context.syntax != file.syntax or (file.length % 2 and file.syntax != syntaxes.DEFLATED):
+                    # A conversion can fail at its last frame. By way of a file, that costs only this instance.
+                    target = stack.enter_context(tempfile.TemporaryFile(dir=self.files.incoming))
+                    self._convert(file, data.fd, target, context.syntax, while_preparing)
+                    data = FileRange(target.fileno(), 0, os.fstat(target.fileno()).st_size)
+            except DamagedFileError as error:
+                raise UndeliverableError(str(error)) from None
+            except (ConversionError, OSError) as error:
+                with suppress(OSError):  # Closing flushes, which fails again on a full disk.
+                    stack.close()
+                raise UndeliverableError(f"cannot convert: {getattr(error, 'strerror', None) or error}") from None
+            command = store_request(file.sop_class_uid, file.sop_instance_uid)
+            return association.request(context.id, command | fields, data, while_sending)
+
+    def _convert(self, file: StoredFile, fd: int, target: BinaryIO, syntax: str, tick: Tick) -> None:
+        if file.syntax in syntaxes.DECODABLE and syntax != file.syntax:
+            self.decoders.decompress(Task(file.offset, file.length, file.syntax, syntax), fd, target.fileno(), tick)
+            return
+        source = open_source(fd, file.offset, file.length, file.syntax)
+        transcode(
+            source,
+            layout_of(file.syntax),
+            target,
+            layout_of(syntax),
+            keep_encapsulated=syntax == file.syntax,
+            tick=tick,
+        )
+        target.flush()
+
+
+def _choose_context(contexts: Iterable[Context], file: StoredFile) -> Context:
+    by_syntax = {context.syntax: context for context in contexts if context.sop_class == file.sop_class_uid}
+    if not by_syntax:
+        raise UndeliverableError(f"the peer does not take {name_of(file.sop_class_uid)}")
+    convertible = file.syntax in syntaxes.DECODABLE or file.syntax not in syntaxes.ENCAPSULATED
+    for syntax in (file.syntax, *(syntaxes.NATIVE if convertible else ())):
+        if syntax in by_syntax:
+            return by_syntax[syntax]
+    raise UndeliverableError(f"the peer does not take {name_of(file.syntax)}")

@@ -1,0 +1,67 @@
+"""Hand each request to its service, and turn whatever goes wrong into a status."""
+
+import logging
+import sqlite3
+from dataclasses import dataclass
+
+from appliance.archive.online import OnlineVolume, UnavailableError
+from appliance.encoding.decoders import Decoders
+from appliance.services.exchange import Exchange
+from appliance.services.find import find
+from appliance.services.models import service_of
+from appliance.services.retrieve import retrieve
+from appliance.services.status import RefusedError, Status
+from appliance.services.store import store
+from appliance.wire.dimse import Operation
+from appliance.wire.framing import EndedError
+
+log = logging.getLogger(__name__)
+
+_NAMES = {operation.value: operation.name.replace("_", "-") for operation in Operation}
+
+
+@dataclass(frozen=True)
+class Services:
+    volume: OnlineVolume
+    decoders: Decoders
+
+    def serve(self, exchange: Exchange) -> None:
+        """Answer one request. Raises EndedError only."""
+        name = _NAMES.get(exchange.command.operation, f"command {exchange.command.operation:04X}")
+        exchange.report(name)
+        try:
+            self._route(exchange)
+            return
+        except EndedError:
+            raise
+        except RefusedError as error:
+            status, reason = error.status, str(error)
+        except (UnavailableError, sqlite3.Error) as error:
+            status, reason = Status.INDEX_ERROR, str(error)
+        except Exception as error:
+            log.exception("%s: %s met a fault of ours", exchange.caller, name)
+            status, reason = Status.INTERNAL_ERROR, f"internal error: {type(error).__name__}"
+        uid = exchange.command.text("AffectedSOPInstanceUID")[:128]
+        log.warning(
+            "%s: %s%s refused with %04X: %s", exchange.caller, name, f" of {uid}" if uid else "", status, reason
+        )
+        exchange.respond(status, reason)
+
+    def _route(self, exchange: Exchange) -> None:
+        command, context = exchange.command, exchange.context
+        service = service_of(context.sop_class)
+        if command.operation not in _NAMES:
+            raise RefusedError(Status.UNRECOGNIZED_OPERATION, "this operation is not offered")
+        if not service or service.operation != command.operation or command.sop_class not in (context.sop_class, ""):
+            raise RefusedError(Status.CLASS_NOT_NEGOTIATED, "the SOP class was not negotiated for this context")
+        if service.right not in exchange.caller.rights:
+            raise RefusedError(Status.NOT_AUTHORIZED, f"this station has no right to {service.right}")
+        match service.operation:
+            case Operation.C_ECHO:
+                exchange.respond(Status.SUCCESS)
+            case Operation.C_STORE:
+                store(exchange, self.volume)
+            case Operation.C_FIND:
+                find(exchange, service, self.volume)
+            case _:
+                retrieve(exchange, service, self.volume, self.decoders)

@@ -1,0 +1,69 @@
+"""One request and its responses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from appliance.encoding import attributes, charsets
+from appliance.encoding.attributes import Attributes
+from appliance.encoding.charsets import CharacterSet
+from appliance.encoding.source import MalformedError
+from appliance.encoding.syntaxes import Layout, layout_of
+from appliance.services.admission import Caller
+from appliance.services.status import RefusedError, Status
+from appliance.settings.file import Configuration
+from appliance.settings.values import Settings
+from appliance.wire.association import Association
+from appliance.wire.dimse import Command
+from appliance.wire.negotiation import Context, Terms
+
+MAX_IDENTIFIER_BYTES = 2 * 1024 * 1024
+
+
+@dataclass(frozen=True)
+class Exchange:
+    association: Association
+    terms: Terms
+    caller: Caller
+    configuration: Configuration
+    command: Command
+    report: Callable[[str], None]  # Tells the operator's list of associations what we are doing.
+
+    @property
+    def settings(self) -> Settings:
+        return self.configuration.settings
+
+    @property
+    def context(self) -> Context:
+        return self.association.contexts[self.command.context_id]
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.context.syntax)
+
+    @property
+    def charset_override(self) -> str | None:
+        return self.caller.station.charset if self.caller.station else None
+
+    def negotiated(self, option: int) -> bool:
+        """Whether a byte of this class's extended negotiation was agreed."""
+        return self.terms.extended.get(self.context.sop_class, b"")[option : option + 1] == b"\x01"
+
+    def read_identifier(self) -> tuple[Attributes, CharacterSet]:
+        if not self.command.has_data:
+            raise RefusedError(Status.CANNOT_PARSE, "the request has no identifier")
+        data = bytearray()
+        for chunk in self.association.data():
+            if len(data) + len(chunk) > MAX_IDENTIFIER_BYTES:
+                raise RefusedError(Status.CANNOT_PARSE, f"the identifier is longer than {MAX_IDENTIFIER_BYTES} bytes")
+            data += chunk
+        override = charsets.named(self.charset_override) if self.charset_override else None
+        try:
+            return attributes.decode(bytes(data), self.layout, override)
+        except MalformedError as error:
+            raise RefusedError(Status.CANNOT_PARSE, str(error)) from None
+
+    def respond(
+        self, status: int, comment: str = "", *, fields: Attributes | None = None, data: bytes | None = None
+    ) -> None:
+        self.association.discard_data()  # A peer reads nothing until it has sent its whole request.
+        self.association.send(self.command.context_id, self.command.response(status, comment) | (fields or {}), data)

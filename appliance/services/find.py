@@ -1,0 +1,66 @@
+"""C-FIND (PS3.4 C.4.1)."""
+
+import logging
+
+from appliance.archive.keys import UNIQUE_KEYS, Keys, Level
+from appliance.archive.matching import BadKeyError, Rules, has_wildcard, is_universal
+from appliance.archive.online import OnlineVolume
+from appliance.archive.query import Query, level_of
+from appliance.encoding.attributes import Attributes, text_of
+from appliance.services.answers import AnswerForm
+from appliance.services.exchange import Exchange
+from appliance.services.models import Service
+from appliance.services.status import RefusedError, Status
+
+log = logging.getLogger(__name__)
+
+_RELATIONAL, _COMBINED_DATE_TIME = 0, 1
+
+
+class CancelledError(Exception):
+    pass
+
+
+def find(exchange: Exchange, service: Service, volume: OnlineVolume) -> None:
+    identifier, charset = exchange.read_identifier()
+    level, settings = service.level_of(identifier), exchange.settings
+    partition = volume.partition()
+    keys = partition.keys()
+    if not exchange.negotiated(_RELATIONAL):
+        _check_hierarchy(identifier, service, level, keys, strict=settings.strict_queries)
+    rules = Rules(settings.case_insensitive_names, exchange.negotiated(_COMBINED_DATE_TIME))
+
+    def check_cancel() -> None:
+        if exchange.association.cancelled():
+            raise CancelledError
+
+    count, final = 0, Status.SUCCESS
+    try:
+        with partition.reading() as db:
+            query = Query(db, level, identifier, keys, rules)
+            form = AnswerForm(identifier, level, keys, rules, settings.ae_title, charset, exchange.layout)
+            pending = Status.PENDING if form.complete else Status.PENDING_WITH_UNSUPPORTED_KEYS
+            for match in query.matches(check_cancel):
+                check_cancel()
+                if count == settings.max_query_responses:
+                    raise RefusedError(Status.TOO_MANY_RESPONSES, f"more than {count} matches; narrow the query")
+                exchange.respond(pending, data=form.fill(db, partition.files, match))
+                count += 1
+        check_cancel()
+    except BadKeyError as error:
+        raise RefusedError(Status.CANNOT_PARSE, str(error)) from None
+    except CancelledError:
+        final = Status.CANCELLED
+    log.info("%s: C-FIND at %s level, %d answers, status %04X", exchange.caller, level.name, count, final)
+    exchange.respond(final)
+
+
+def _check_hierarchy(identifier: Attributes, service: Service, level: Level, keys: Keys, *, strict: bool) -> None:
+    """Viewers send relational queries without negotiating them, so by default only a contradiction is refused."""
+    for keyword, value in identifier.items():
+        home = level_of(keyword, level, keys)
+        if home is not None and home > level and (strict or (keyword == UNIQUE_KEYS[home] and not is_universal(value))):
+            raise RefusedError(Status.KEY_OF_ANOTHER_LEVEL, f"{keyword} is not a key at {level.name} level")
+    for keyword in (UNIQUE_KEYS[above] for above in service.levels if strict and above < level):
+        if not (value := text_of(identifier, keyword)) or has_wildcard(value):
+            raise RefusedError(Status.MISSING_PARENT_KEY, f"a query at {level.name} level needs a {keyword}")

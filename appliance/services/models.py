@@ -1,0 +1,49 @@
+"""The query/retrieve information models (PS3.4 C.6), and which service a SOP class belongs to."""
+
+from dataclasses import dataclass
+
+from appliance.archive.keys import Level
+from appliance.encoding import classes
+from appliance.encoding.attributes import Attributes, text_of
+from appliance.services.status import RefusedError, Status
+from appliance.settings.stations import Right
+from appliance.wire.dimse import Operation
+from appliance.wire.negotiation import VERIFICATION
+
+
+@dataclass(frozen=True)
+class Service:
+    operation: Operation
+    right: Right
+    levels: tuple[Level, ...] = ()
+
+    def level_of(self, identifier: Attributes) -> Level:
+        name = text_of(identifier, "QueryRetrieveLevel").upper()
+        for level in self.levels:
+            if name == level.name:
+                return level
+        names = ", ".join(level.name for level in self.levels)
+        raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, f"the level must be one of {names}")
+
+
+STORAGE = Service(Operation.C_STORE, Right.STORE)
+
+_MODELS = {
+    1: (Level.PATIENT, Level.STUDY, Level.SERIES, Level.IMAGE),
+    2: (Level.STUDY, Level.SERIES, Level.IMAGE),
+    3: (Level.PATIENT, Level.STUDY),
+}
+_OPERATIONS = {
+    1: (Operation.C_FIND, Right.QUERY),
+    2: (Operation.C_MOVE, Right.RETRIEVE),
+    3: (Operation.C_GET, Right.RETRIEVE),
+}
+_SERVICES = {VERIFICATION: Service(Operation.C_ECHO, Right.ECHO)} | {
+    f"1.2.840.10008.5.1.4.1.2.{model}.{number}": Service(operation, right, levels)
+    for model, levels in _MODELS.items()
+    for number, (operation, right) in _OPERATIONS.items()
+}
+
+
+def service_of(sop_class: str) -> Service | None:
+    return _SERVICES.get(sop_class) or (STORAGE if classes.is_storage(sop_class) else None)

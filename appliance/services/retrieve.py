@@ -1,0 +1,169 @@
+"""C-MOVE and C-GET (PS3.4 C.4.2 and C.4.3)."""
+
+import sqlite3
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+
+from appliance.archive.files import StoredFile
+from appliance.archive.keys import UNIQUE_KEYS, Level
+from appliance.archive.matching import BadKeyError, Rules, has_wildcard, is_universal
+from appliance.archive.online import OnlineVolume, UnavailableError
+from appliance.archive.partition import Partition
+from appliance.archive.query import Query
+from appliance.encoding.attributes import Attributes, text_of
+from appliance.encoding.decoders import Decoders
+from appliance.services.admission import usable_syntaxes
+from appliance.services.delivery import Batch, Courier, UndeliverableError, plan
+from appliance.services.exchange import Exchange
+from appliance.services.models import Service
+from appliance.services.status import RefusedError, Status
+from appliance.services.suboperations import RequesterGoneError, StoppedError, SubOperations
+from appliance.settings.stations import Station, find_destination
+from appliance.wire import outbound
+from appliance.wire.association import Association
+from appliance.wire.dimse import Operation
+from appliance.wire.framing import EndedError
+
+MAX_BREAKS_IN_A_ROW = 3
+# Where two people share a Patient ID, these tell them apart.
+_IDENTITY_KEYS = ("IssuerOfPatientID", "PatientName", "PatientBirthDate")
+
+
+def retrieve(exchange: Exchange, service: Service, volume: OnlineVolume, decoders: Decoders) -> None:
+    wanted = _wanted(exchange.read_identifier()[0], service)
+    station = _destination(exchange) if service.operation is Operation.C_MOVE else None
+    what = f"C-MOVE to {station.ae_title}" if station else "C-GET"
+    exchange.report(what)
+    progress = SubOperations(exchange)
+    try:
+        with suppress(StoppedError):
+            partition, files = _select(volume, wanted, progress.checkpoint)
+            progress.expect(files)
+            courier = Courier(partition.files, decoders)
+            if station:
+                for batch in plan(files, usable_syntaxes(exchange.settings, station)):
+                    _Move(exchange, station, courier, progress).carry(batch)
+            else:
+                _get(exchange, files, courier, progress)
+    except RequesterGoneError as gone:
+        raise gone.cause from None
+    progress.finish(what)
+
+
+def _wanted(identifier: Attributes, service: Service) -> Attributes:
+    """The level's own key is required. Those above it narrow the choice if they are given."""
+    level = service.level_of(identifier)
+    own = text_of(identifier, UNIQUE_KEYS[level])
+    if is_universal(own) or has_wildcard(own):
+        raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, f"a retrieve needs an exact {UNIQUE_KEYS[level]}")
+    keywords = [UNIQUE_KEYS[above] for above in service.levels if above <= level]
+    if level is Level.PATIENT:
+        keywords += _IDENTITY_KEYS
+    return {keyword: text_of(identifier, keyword) for keyword in keywords}
+
+
+def _destination(exchange: Exchange) -> Station:
+    title = exchange.command.text("MoveDestination")
+    if station := find_destination(exchange.configuration.stations, title):
+        return station
+    raise RefusedError(Status.UNKNOWN_DESTINATION, f"no station '{title[:16]}' with a port is in our table")
+
+
+def _select(volume: OnlineVolume, wanted: Attributes, tick: Callable[[], None]) -> tuple[Partition, list[StoredFile]]:
+    try:
+        partition = volume.partition()
+        with partition.reading() as db:
+            return partition, Query(db, Level.IMAGE, wanted, partition.keys(), Rules()).files(tick)
+    except BadKeyError as error:
+        raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, str(error)) from None
+    except (UnavailableError, sqlite3.Error) as error:
+        raise RefusedError(Status.CANNOT_COUNT_MATCHES, str(error)) from None
+
+
+def _get(exchange: Exchange, files: list[StoredFile], courier: Courier, progress: SubOperations) -> None:
+    association, station = exchange.association, exchange.caller.station
+    offered = {context.sop_class for context in association.contexts.values()}
+    for file in files:
+        progress.checkpoint()
+        roles = exchange.terms.roles.get(file.sop_class_uid)
+        try:
+            if (
+                file.sop_class_uid in offered
+                and not (roles and roles.scp)
+                and not (station and station.get_without_role)
+            ):
+                raise UndeliverableError("no SCP role was negotiated for the storage class")
+            # Nothing may come between the fragments of one message, so there are no pending responses meanwhile.
+            response = courier.send(
+                association,
+                association.contexts.values(),
+                file,
+                {},
+                while_preparing=progress.checkpoint,
+                while_sending=lambda: None,
+            )
+        except UndeliverableError as error:
+            progress.failed([file], str(error))
+        else:
+            progress.answered(file, response)
+
+
+class _Move:
+    """One association to the destination, and another only if that one breaks."""
+
+    def __init__(self, exchange: Exchange, station: Station, courier: Courier, progress: SubOperations) -> None:
+        self._settings, self._station, self._courier, self._progress = exchange.settings, station, courier, progress
+        self._fields: Attributes = {
+            "Priority": exchange.command.text("Priority") or "0",
+            "MoveOriginatorMessageID": str(exchange.command.message_id),
+        }
+        if exchange.caller.ae_title:
+            self._fields["MoveOriginatorApplicationEntityTitle"] = exchange.caller.ae_title
+        self._breaks = 0
+
+    def carry(self, batch: Batch) -> None:
+        waiting = deque(batch.files)
+        while waiting:
+            try:
+                if not batch.contexts:
+                    raise outbound.CallError("the SOP Class UID is too long to propose")
+                if self._breaks == MAX_BREAKS_IN_A_ROW:
+                    raise outbound.CallError(f"{self._breaks} associations in a row broke")
+                association = outbound.call(self._station, self._settings, batch.contexts, self._progress.keep_alive)
+            except outbound.CallError as error:
+                self._progress.failed(list(waiting), f"{self._station.ae_title}: {error}")
+                return
+            try:
+                self._send(association, waiting)
+            except EndedError as error:
+                association.connection.abort(error)
+                self._breaks += 1
+                self._progress.failed([waiting.popleft()], f"{self._station.ae_title}: {error}")
+            except StoppedError:
+                association.release()
+                raise
+            except BaseException:
+                association.connection.abort()
+                raise
+            else:
+                association.release()
+
+    def _send(self, association: Association, waiting: deque[StoredFile]) -> None:
+        progress = self._progress
+        while waiting:
+            progress.checkpoint()
+            try:
+                response = self._courier.send(
+                    association,
+                    association.contexts.values(),
+                    waiting[0],
+                    self._fields,
+                    while_preparing=progress.checkpoint,
+                    while_sending=progress.keep_alive,
+                )
+            except UndeliverableError as error:
+                progress.failed([waiting.popleft()], str(error))
+            else:
+                self._breaks = 0
+                progress.answered(waiting.popleft(), response)

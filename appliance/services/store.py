@@ -1,0 +1,31 @@
+"""C-STORE (PS3.4 Annex B)."""
+
+import logging
+
+from appliance.archive.ingest import Announcement, NotStoredError, ingest
+from appliance.archive.online import OnlineVolume
+from appliance.archive.partition import Outcome
+from appliance.services.exchange import Exchange
+from appliance.services.status import RefusedError, Status
+
+log = logging.getLogger(__name__)
+
+_NOTEWORTHY = {
+    Outcome.REPLACED: "replaces other content, which is kept as an earlier version",
+    Outcome.REPAIRED: "replaces a stored copy that was damaged",
+}
+
+
+def store(exchange: Exchange, volume: OnlineVolume) -> None:
+    uid = exchange.command.text("AffectedSOPInstanceUID")
+    context = exchange.context
+    announced = Announcement(
+        context.sop_class, uid, context.syntax, exchange.caller.ae_title, exchange.charset_override
+    )
+    try:
+        outcome = ingest(volume, exchange.settings, announced, exchange.association.data())
+    except NotStoredError as error:
+        raise RefusedError(error.failure, str(error)) from None
+    if outcome in _NOTEWORTHY:
+        log.warning("%s: instance %s %s", exchange.caller, uid, _NOTEWORTHY[outcome])
+    exchange.respond(Status.SUCCESS)

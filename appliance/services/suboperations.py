@@ -1,0 +1,114 @@
+"""Count the sub-operations of a retrieve, and keep the requester informed (PS3.4 C.4.2.1.4 to C.4.2.1.9)."""
+
+import logging
+import time
+from collections.abc import Iterable
+
+from appliance.archive.files import StoredFile
+from appliance.encoding import attributes, charsets
+from appliance.encoding.attributes import Attributes
+from appliance.services.exchange import Exchange
+from appliance.services.status import Status, is_warning
+from appliance.wire.dimse import Command
+from appliance.wire.framing import EndedError
+
+log = logging.getLogger(__name__)
+
+_MAX_COUNT = 0xFFFF  # The counts are US.
+
+
+class StoppedError(Exception):
+    """The retrieve was cancelled or the service is stopping. No message is half sent."""
+
+
+class RequesterGoneError(Exception):
+    """Carries the end of the requester's association past code that handles the destination's."""
+
+    def __init__(self, cause: EndedError) -> None:
+        self.cause = cause
+
+
+class SubOperations:
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._remaining: dict[int, StoredFile] = {}
+        self._failed: list[str] = []
+        self._completed = self._warnings = 0
+        self._first_cause = ""
+        self._cancelled = self._gone = False
+        self._last_response = time.monotonic()
+
+    def expect(self, files: Iterable[StoredFile]) -> None:
+        self._remaining = {file.number: file for file in files}
+
+    def keep_alive(self) -> None:
+        """Note a cancel, and send a pending response if one is due."""
+        self._attend(respond=time.monotonic() - self._last_response >= self._exchange.settings.pending_interval_s)
+
+    def checkpoint(self) -> None:
+        """`keep_alive`, at a point where the retrieve can stop."""
+        self.keep_alive()
+        if self._cancelled or self._exchange.association.connection.idle_interruption:
+            raise StoppedError
+
+    def answered(self, file: StoredFile, response: Command) -> None:
+        status = response.number("Status")
+        if status == Status.SUCCESS:
+            self._completed += 1
+        elif status is not None and is_warning(status):
+            self._warnings += 1
+        else:
+            # The peer's own comment may name the patient, so it is not logged.
+            self.failed([file], "the peer gave no status" if status is None else f"the peer answered {status:04X}")
+            return
+        del self._remaining[file.number]
+        self._attend(respond=True)
+
+    def failed(self, files: list[StoredFile], cause: str) -> None:
+        self._record_failure(files, cause)
+        if self._remaining:
+            self._attend(respond=True)
+
+    def finish(self, what: str) -> None:
+        self._cancelled |= self._exchange.association.cancelled()
+        if self._remaining and not self._cancelled:
+            self._record_failure(list(self._remaining.values()), "the archive is shutting down")
+        if self._cancelled:
+            status = Status.CANCELLED
+        elif self._failed and not self._completed + self._warnings:
+            status = Status.CANNOT_PERFORM_SUB_OPERATIONS
+        else:
+            status = Status.SOME_SUB_OPERATIONS_FAILED if self._failed or self._warnings else Status.SUCCESS
+        sent = self._completed + self._warnings
+        log.info(
+            "%s: %s, %d sent, %d failed, status %04X", self._exchange.caller, what, sent, len(self._failed), status
+        )
+        failures: Attributes = {"FailedSOPInstanceUIDList": "\\".join(self._failed)}
+        data = (
+            attributes.encode(failures, self._exchange.layout, charsets.named("ISO_IR 192")) if self._failed else None
+        )
+        self._exchange.respond(status, self._first_cause, fields=self._counts(remaining=self._cancelled), data=data)
+
+    def _record_failure(self, files: list[StoredFile], cause: str) -> None:
+        which = f"instance {files[0].sop_instance_uid}" if len(files) == 1 else f"{len(files)} instances"
+        log.warning("%s: %s not sent: %s", self._exchange.caller, which, cause)
+        self._first_cause = self._first_cause or cause
+        self._failed += [self._remaining.pop(file.number).sop_instance_uid for file in files]
+
+    def _attend(self, *, respond: bool) -> None:
+        if self._gone:
+            return
+        try:
+            self._cancelled = self._exchange.association.cancelled()
+            if respond:
+                self._exchange.respond(Status.PENDING, fields=self._counts(remaining=True))
+                self._last_response = time.monotonic()
+        except EndedError as error:
+            self._gone = True
+            raise RequesterGoneError(error) from None
+
+    def _counts(self, *, remaining: bool) -> Attributes:
+        counts = {"Completed": self._completed, "Failed": len(self._failed), "Warning": self._warnings}
+        if remaining:
+            counts["Remaining"] = len(self._remaining)
+        return {f"NumberOf{name}Suboperations": str(min(count, _MAX_COUNT)) for name, count in counts.items()}
