@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import logging
 import os
 import sqlite3
 from collections.abc import Iterable
@@ -20,6 +21,8 @@ from appliance.encoding.part10 import FileMeta
 from appliance.encoding.scan import Scan, pixel_shortfall, scan
 from appliance.encoding.source import open_source
 from appliance.settings.values import Settings
+
+log = logging.getLogger(__name__)
 
 GATE_CHECK_BYTES = 4 * 1024 * 1024
 MAX_UID_CHARACTERS = 1024
@@ -144,9 +147,13 @@ def _check_object(result: Scan, meta: FileMeta, settings: Settings) -> None:
     for keyword, announced in (("SOPClassUID", meta.sop_class_uid), ("SOPInstanceUID", meta.sop_instance_uid)):
         if text_of(result.attributes, keyword) != announced:
             raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, f"{keyword} differs between command and data set")
-    # A private class may keep its pixels in private elements.
-    if shortfall := pixel_shortfall(result, meta.syntax, pixels_required=classes.is_standard(meta.sop_class_uid)):
+    if shortfall := pixel_shortfall(result, meta.syntax):
         raise NotStoredError(Failure.PIXEL_LENGTH, shortfall)
+    # Objects stripped of their pixels are in real use, and a private class may keep them in private elements.
+    if result.lacks_pixels and classes.is_standard(meta.sop_class_uid):
+        if settings.full_validation:
+            raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, "missing PixelData")
+        log.warning("%s: instance %s is an image without Pixel Data", meta.source_ae_title, meta.sop_instance_uid)
 
 
 def _explain(error: BaseException) -> NotStoredError:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydicom.pixels import get_decoder
 from pydicom.uid import UID
 
-from appliance.encoding import lossless_jpeg
+from appliance.encoding import jpeg
 from appliance.encoding.attributes import Attributes, Decoder, integer_of, tag_of, text_of
 from appliance.encoding.elements import PIXEL_DATA, Element, Walker
 from appliance.encoding.scan import IMAGE_TAGS
@@ -66,7 +66,7 @@ def _frames(fd: int, position: int, syntax: str, image: Attributes) -> Frames:
         yield from get_decoder(UID(syntax)).iter_array(
             file,
             raw=syntax not in JPEG_LOSSY,  # Converting YBR to RGB rounds, so only what is lossy already gets it.
-            decoding_plugin=lossless_jpeg.plugin_for(syntax) if syntax in JPEG_LOSSLESS else "",
+            decoding_plugin=jpeg.plugin_for(syntax) if syntax in JPEG_LOSSLESS | JPEG_LOSSY else "",
             rows=rows,
             columns=columns,
             samples_per_pixel=samples,

@@ -27,6 +27,11 @@ class Scan:
     fragments: int | None = None  # Fragments of encapsulated pixel data that hold something.
     fault: MalformedError | None = None  # What stopped the scan; all before it was read.
 
+    @property
+    def lacks_pixels(self) -> bool:
+        """It describes an image, but has no Pixel Data element at all."""
+        return bool(integer_of(self.attributes, "BitsAllocated")) and self.pixel_bytes is self.fragments is None
+
 
 def scan(source: Source, syntax: str, tags: Set[int], charset_override: str | None = None) -> Scan:
     result = Scan()
@@ -49,7 +54,7 @@ def scan(source: Source, syntax: str, tags: Set[int], charset_override: str | No
     return result
 
 
-def pixel_shortfall(result: Scan, syntax: str, *, pixels_required: bool) -> str | None:
+def pixel_shortfall(result: Scan, syntax: str) -> str | None:
     """Say how the pixel data falls short of what the image attributes promise. Too much is no fault."""
     rows, columns, bits = (integer_of(result.attributes, key) or 0 for key in ("Rows", "Columns", "BitsAllocated"))
     if not rows * columns * bits:
@@ -59,7 +64,7 @@ def pixel_shortfall(result: Scan, syntax: str, *, pixels_required: bool) -> str 
         needed = 1 if syntax in VIDEO else frames
         return f"{result.fragments} pixel fragments for {frames} frames" if result.fragments < needed else None
     if result.pixel_bytes is None:
-        return "the image attributes are there but Pixel Data is not" if pixels_required else None
+        return None
     if syntax in ENCAPSULATED and result.pixel_bytes:
         return None  # Compressed, but written with a length. Its true size is unknown.
     samples = integer_of(result.attributes, "SamplesPerPixel") or 1

@@ -1,7 +1,7 @@
-"""A pydicom decoder plugin for lossless JPEG that asks imagecodecs first.
+"""A pydicom decoder plugin for JPEG that asks imagecodecs first.
 
-pylibjpeg-libjpeg clamps a sample where T.81 H.2.1 wraps it, which turns some ultrasound images white. It remains
-the second choice, for streams that imagecodecs refuses.
+In lossless JPEG, pylibjpeg-libjpeg clamps a sample where T.81 H.2.1 wraps it, which turns some ultrasound images
+white. It also refuses sloppy scan headers. It remains the second choice, for streams that imagecodecs refuses.
 """
 
 import imagecodecs
