@@ -1,0 +1,79 @@
+import subprocess
+
+import pydicom
+import pytest
+
+from tests.support.archive import Archive
+from tests.support.destination import Destination
+
+# The tests build malformed values on purpose.
+pydicom.config.settings.writing_validation_mode = pydicom.config.IGNORE
+pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
+
+
+def _archive(directory):
+    archive = Archive(directory)
+    yield archive
+    archive.kill()
+    assert not archive.process or "fault of ours" not in archive.log
+
+
+def _serving(archive):
+    archive.run("station", "add", "*", "127.0.0.1")
+    return archive.start()
+
+
+@pytest.fixture
+def idle(tmp_path):
+    """An archive that has not been started and knows no station."""
+    yield from _archive(tmp_path)
+
+
+@pytest.fixture
+def archive(idle):
+    """A new archive that serves every caller at 127.0.0.1."""
+    return _serving(idle)
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    """Like `archive`, but one for a whole file, whose tests keep to objects of their own."""
+    for one in _archive(tmp_path_factory.mktemp("shared")):
+        yield _serving(one)
+
+
+@pytest.fixture
+def destination():
+    """Starts a storage SCP, and makes it the station DEST of an archive."""
+    started = []
+
+    def start(archive, *station_options, **options):
+        started.append(Destination(**options))
+        archive.run("station", "add", "DEST", "127.0.0.1", started[-1].port, *station_options)
+        return started[-1]
+
+    yield start
+    for one in started:
+        one.server.shutdown()
+
+
+class Disk:
+    def __init__(self, image, point):
+        self.image, self.point = image, point
+        subprocess.run(["mkfs.ext4", "-q", "-m", "0", image, "64M"], check=True, stdout=subprocess.DEVNULL)
+        point.mkdir(parents=True)
+
+    def mount(self):
+        subprocess.run(["mount", "-o", "loop", self.image, self.point], check=True)
+
+    def unmount(self):
+        if self.point.is_mount():
+            subprocess.run(["umount", "--lazy", self.point], check=True)
+
+
+@pytest.fixture
+def disk(idle, tmp_path):
+    """A small ext4 data disk for `idle`, not yet mounted."""
+    made = Disk(tmp_path / "disk.img", idle.data / "online")
+    yield made
+    made.unmount()

@@ -1,0 +1,111 @@
+"""The product as an operator has it: a data directory, commands, and a `serve` process."""
+
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+from contextlib import redirect_stderr, redirect_stdout
+
+from appliance.operator.cli import main
+from tests.support.objects import data_set_bytes
+from tests.support.peer import FIND, GET, Peer
+from tests.support.waiting import wait_for
+
+
+class Archive:
+    def __init__(self, directory):
+        self.data = directory / "data"
+        self.partition = self.data / "online/partitions/default"
+        self.log_path = directory / "serve.log"
+        self.process = None
+        self.ports = []
+
+    def try_run(self, *arguments):
+        """The exit code, standard output and standard error of a command."""
+        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+            code = main(["--data", str(self.data), *map(str, arguments)])
+        return code, out.getvalue(), err.getvalue()
+
+    def run(self, *arguments):
+        code, out, err = self.try_run("--json", *arguments)
+        assert code == 0, err + out
+        return json.loads(out)
+
+    def refuse(self, *arguments):
+        """The one line with which a command fails."""
+        code, _, err = self.try_run(*arguments)
+        assert code != 0
+        (line,) = [line for line in err.splitlines() if not re.fullmatch(r"\d+ of \d+ \(\d+%\)", line)]
+        return line
+
+    def set(self, **settings):
+        for key, value in settings.items():
+            self.run("set", key, value)
+
+    def start(self, *arguments, env=None, prefix=()):
+        arguments = arguments or ("--bind", "127.0.0.1", "--port", "0")
+        command = [*prefix, sys.executable, "-m", "appliance", "--data", str(self.data), "serve", *arguments]
+        with self.log_path.open("w") as log:
+            self.process = subprocess.Popen(command, stderr=log, env={**os.environ, **(env or {})})
+        addresses = self.wait_for_log(r"is listening as \S+ on (.*)\n")[1]
+        self.ports = [int(address.rpartition(":")[2]) for address in addresses.split(", ")]
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(70) == 0, self.log
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    @property
+    def port(self):
+        return self.ports[0]
+
+    @property
+    def log(self):
+        return self.log_path.read_text()
+
+    def wait_for_log(self, pattern):
+        def found():
+            match = re.search(pattern, self.log)
+            assert match or self.process.poll() is None, self.log
+            return match
+
+        return wait_for(found)
+
+    def files(self):
+        return sorted((self.partition / "objects").rglob("*.dcm"))
+
+    def file_of(self, instance):
+        return next(path for path in self.files() if instance.SOPInstanceUID.encode() in path.read_bytes()[:1024])
+
+    def contents(self):
+        return [data_set_bytes(path) for path in self.files()]
+
+    def drafts(self):
+        return list((self.partition / "incoming").iterdir())
+
+    def peer(self, *contexts, **options):
+        return Peer(self.port).associate(contexts, **options)
+
+    def store(self, *instances):
+        with self.peer(*dict.fromkeys(instance.SOPClassUID for instance in instances)) as peer:
+            assert [peer.store(instance).Status for instance in instances] == [0] * len(instances), self.log
+        return instances
+
+    def find(self, level, model=None, **keys):
+        """The answers to a query that succeeds."""
+        with self.peer(model or FIND) as peer:
+            *pending, final = peer.find(level, **keys)
+        assert final.Status == 0, final
+        return [response.identifier for response in pending]
+
+    def get(self, sop_class, syntaxes, level, **keys):
+        """The final response to a C-GET, and the bytes of the data sets that came."""
+        with self.peer(GET, (sop_class, syntaxes), roles={sop_class: (0, 1)}) as peer:
+            return peer.get(level, **keys)[-1], peer.received
