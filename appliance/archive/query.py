@@ -65,11 +65,6 @@ class Query:
         select = f"SELECT {index.FILE_COLUMNS} FROM instances WHERE id = ?"
         return [StoredFile(*self._db.execute(select, (match[-1].row,)).fetchone()) for match in self.matches(tick)]
 
-    def plan(self) -> list[str]:
-        """How SQLite will find the candidates."""
-        sql, parameters = self._patients_sql() if self._level is Level.PATIENT else self._studies_sql()
-        return [row[3] for row in self._db.execute(f"EXPLAIN QUERY PLAN {sql}", parameters)]
-
     def _descend(self, path: Match) -> Iterator[Match]:
         level = Level(len(path) - 1)
         if level < self._level:

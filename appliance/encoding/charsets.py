@@ -51,8 +51,6 @@ class CharacterSet:
     def encode(self, text: str) -> bytes:
         if text.isascii():
             return text.encode("ascii")
-        if len(self.codecs) == 1:
-            return charset.encode_string(text, self.codecs)
         # PS3.5 6.1.2.5.3: each delimiter returns to the first set, so each part brings its own escape.
         return b"".join(self._encode_part(part) for part in re.split(r"([\^=\\\r\n\t\f])", text))
 
