@@ -1,0 +1,118 @@
+"""`make bench`: this archive and Debian's Orthanc in turn, with DCMTK's clients, on loopback, both syncing."""
+
+import argparse
+import os
+import re
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+from collections import defaultdict
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import psutil
+
+from tests.bench import studies
+from tests.support import dcmtk
+from tests.support.archive import Archive
+from tests.support.orthanc import orthanc
+from tests.support.peer import ECHO, Peer
+from tests.support.waiting import free_port
+
+IDLE_S = 20
+
+
+@contextmanager
+def start_ours(directory):
+    directory.mkdir()
+    archive = Archive(directory)
+    archive.run("station", "add", "*", "127.0.0.1")
+    try:
+        yield archive.start().process, archive.port
+    finally:
+        archive.kill()
+
+
+@contextmanager
+def start_orthanc(directory):
+    port = free_port()
+    with orthanc(directory, port, DicomAet="ARM") as process:
+        yield process, port
+
+
+SERVERS = {"ours": start_ours, "Orthanc": start_orthanc}
+
+
+def peak_mb(process):
+    family = [process.pid, *(child.pid for child in psutil.Process(process.pid).children(recursive=True))]
+    return sum(int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) for pid in family) / 1000
+
+
+def measure_store(server, directory, paths, senders):
+    """Seconds to store the files in an empty archive, and the peak memory."""
+    with SERVERS[server](directory) as (process, port):
+        os.sync()
+        command = [dcmtk.tool("storescu"), "-R", "-aec", "ARM", "127.0.0.1", str(port)]
+        share = len(paths) // senders
+        started = time.perf_counter()
+        clients = [
+            subprocess.Popen([*command, *paths[at * share : (at + 1) * share]], env=dcmtk.ENVIRONMENT)
+            for at in range(senders)
+        ]
+        assert [client.wait() for client in clients] == [0] * senders
+        elapsed_s, memory_mb = time.perf_counter() - started, peak_mb(process)
+    stored = sum(path.stat().st_size for path in directory.rglob("*") if path.is_file())
+    assert stored > 0.99 * sum(path.stat().st_size for path in paths), f"{server} did not keep what was sent"
+    shutil.rmtree(directory)
+    return elapsed_s, memory_mb
+
+
+def measure_idle(directory):
+    """Per cent of one core, with 32 associations open."""
+    with start_ours(directory) as (process, port), ExitStack() as stack:
+        assert all(stack.enter_context(Peer(port).associate([ECHO])).echo() == 0 for _ in range(32))
+        return psutil.Process(process.pid).cpu_percent(IDLE_S)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=4)
+    parser.add_argument("--dir", type=Path, default=Path("build"), help="a directory on the disk to measure")
+    options = parser.parse_args()
+    options.dir.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=options.dir.absolute()) as name:
+        root = Path(name)
+        slices, runs = studies.ct_slices(root / "ct", 1000), studies.angiography(root / "xa", runs=24, frames=240)
+        megabytes = sum(path.stat().st_size for path in runs) / 1e6
+        print(f"Median of {options.rounds} rounds, order alternated, on {os.cpu_count()} cores\n")
+        print(f"{'':32}{'ours':>12}{'Orthanc':>12}{'ratio':>7}{'range':>11}   peak MB, ours and Orthanc's")
+        for title, paths, senders, amount, unit in (
+            ("1,000 CT slices, one sender", slices, 1, len(slices), "/s"),
+            ("1,000 CT slices, four senders", slices, 4, len(slices), "/s"),
+            ("1.5 GB angiography study", runs, 1, megabytes, "MB/s"),
+        ):
+            rates, memory = defaultdict(list), defaultdict(float)
+            for number in range(options.rounds):
+                for server in sorted(SERVERS, reverse=bool(number % 2)):
+                    elapsed_s, memory_mb = measure_store(server, root / "archive", paths, senders)
+                    rates[server].append(amount / elapsed_s)
+                    memory[server] = max(memory[server], memory_mb)
+            ours, theirs = (statistics.median(rates[server]) for server in SERVERS)
+            ratios = [one / other for one, other in zip(rates["ours"], rates["Orthanc"], strict=True)]
+            print(
+                f"{title:32}{ours:7.0f} {unit:4}{theirs:7.0f} {unit:4}{ours / theirs:6.1f}x"
+                f"{min(ratios):7.1f}-{max(ratios):.1f}   {memory['ours']:.0f}, {memory['Orthanc']:.0f}",
+                flush=True,
+            )
+        shutil.rmtree(root / "xa")
+        huge = studies.angiography(root / "huge", runs=1, frames=11_500)
+        print(
+            f"\nOur peak memory with one object of 3 GB: {measure_store('ours', root / 'archive', huge, 1)[1]:.0f} MB"
+        )
+        print(f"Our CPU with 32 idle associations: {measure_idle(root / 'idle'):.1f}% of one core")
+
+
+if __name__ == "__main__":
+    main()

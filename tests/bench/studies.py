@@ -1,0 +1,31 @@
+"""The studies that the benchmark sends."""
+
+import random
+
+import pydicom
+from pydicom.uid import XRayAngiographicImageStorage
+
+from tests.support.corpus import SPECIMENS
+from tests.support.objects import image, new_uid, save
+
+
+def ct_slices(folder, count):
+    """512 x 512 x 16 bits under a real scanner's header, in studies of 250 slices."""
+    instance = pydicom.dcmread(SPECIMENS["CT_small.dcm"].path)
+    instance.Rows = instance.Columns = 512
+    rng, paths = random.Random(1), []
+    for number in range(count):
+        if number % 250 == 0:
+            instance.StudyInstanceUID, instance.SeriesInstanceUID = new_uid(), new_uid()
+        instance.SOPInstanceUID, instance.InstanceNumber = new_uid(), number + 1
+        instance.PixelData = rng.randbytes(512 * 512 * 2)
+        paths.append(save(instance, folder / f"{number:05}.dcm"))
+    return paths
+
+
+def angiography(folder, runs, frames):
+    """One study of cine runs, 512 x 512 x 8 bits."""
+    frame, study = random.Random(2).randbytes(512 * 512), new_uid()
+    values = {"SOPClassUID": XRayAngiographicImageStorage, "Modality": "XA", "StudyInstanceUID": study}
+    values |= {"BitsAllocated": 8, "BitsStored": 8, "HighBit": 7, "NumberOfFrames": frames}
+    return [save(image(size=512, **values, PixelData=frame * frames), folder / f"{run}.dcm") for run in range(runs)]
