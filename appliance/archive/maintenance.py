@@ -78,9 +78,9 @@ def reindex(partition: Partition, progress: Progress) -> Report:
         with partition.reading() as db:
             last, damaged = index.totals(db).last_file, bool(_index_faults(db))
         # Files after `last` may belong to a commit that is still open, so they wait for the lock.
-        recovery.catch_up(fresh, files, partition.keys(), up_to=last, observer=observe)
+        recovery.catch_up(fresh, files, partition.configuration(), up_to=last, observer=observe)
         with partition.writing() as live:
-            recovery.catch_up(fresh, files, partition.keys(), observer=observe)
+            recovery.catch_up(fresh, files, partition.configuration(), observer=observe)
             if damaged:
                 fresh.close()
                 recovery.set_aside(partition.index_path)

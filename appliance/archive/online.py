@@ -7,7 +7,6 @@ import threading
 from dataclasses import dataclass
 
 from appliance import durable
-from appliance.archive.keys import indexed_keys
 from appliance.archive.partition import Partition
 from appliance.errors import ApplianceError
 from appliance.settings import label
@@ -97,9 +96,7 @@ class OnlineVolume:
         for name in ("objects", "incoming"):
             durable.make_directory(self.partition_root / name, inside=self.root)
         self._device = self.root.stat().st_dev
-        partition = Partition(
-            self.partition_root, lambda: indexed_keys(self._settings.current().settings.extra_query_keys)
-        )
+        partition = Partition(self.partition_root, self._settings.current)
         if self._owns_drafts and (count := partition.files.clear_drafts()):
             log.info("removed %d unfinished files", count)
         return partition

@@ -12,7 +12,8 @@ from appliance import durable
 from appliance.archive import hierarchy, index, recovery
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.hierarchy import Entry
-from appliance.archive.keys import Keys
+from appliance.archive.keys import Keys, indexed_keys
+from appliance.settings.file import Configuration
 
 INDEX_NAME = "index.sqlite"
 
@@ -35,16 +36,16 @@ class _Commit:
 
 
 class Partition:
-    def __init__(self, root: Path, keys: Callable[[], Keys]) -> None:
+    def __init__(self, root: Path, configuration: Callable[[], Configuration]) -> None:
         """Open the partition, and index whatever files the index lacks."""
         self.files = Files(root)
         self.index_path = root / INDEX_NAME
-        self.keys = keys
+        self.configuration = configuration
         self._waiting: list[_Commit] = []
         self._writer_lock = threading.Lock()
         self._lookup_lock = threading.Lock()
         with durable.locked(root):
-            self._writer = recovery.open_index(self.index_path, self.files, keys())
+            self._writer = recovery.open_index(self.index_path, self.files, configuration())
             self._lookup = index.connect(self.index_path)
             self._index_inode = self.index_path.stat().st_ino
 
@@ -52,6 +53,9 @@ class Partition:
         with self._writer_lock, self._lookup_lock:
             self._lookup.close()
             self._writer.close()
+
+    def keys(self) -> Keys:
+        return indexed_keys(self.configuration().settings.extra_query_keys)
 
     def is_current(self) -> bool:
         """False once the index was removed or replaced."""
@@ -117,7 +121,7 @@ class Partition:
         db = self._writer
         number = index.totals(db).last_file
         if self.files.path(number + 1).exists():  # Another process died between its rename and its commit.
-            recovery.catch_up(db, self.files, self.keys())
+            recovery.catch_up(db, self.files, self.configuration())
             number = index.totals(db).last_file
         outcomes, placed = [], []
         try:

@@ -12,10 +12,12 @@ from appliance import durable
 from appliance.archive import hierarchy, index
 from appliance.archive.files import Files
 from appliance.archive.hierarchy import Entry
-from appliance.archive.keys import Keys
+from appliance.archive.keys import indexed_keys
 from appliance.encoding import part10
 from appliance.encoding.scan import scan
 from appliance.encoding.source import MalformedError, open_source
+from appliance.settings.file import Configuration
+from appliance.settings.stations import charset_for_title
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +27,7 @@ _FILES_PER_TRANSACTION = 1000
 Observer = Callable[[int, str | None], None]
 
 
-def open_index(path: Path, files: Files, keys: Keys) -> sqlite3.Connection:
+def open_index(path: Path, files: Files, configuration: Configuration) -> sqlite3.Connection:
     """Open the index for writing; a lost or damaged one is built again. The caller holds the partition's lock."""
     if not path.exists():
         set_aside(path)  # A log that outlived its index would damage the new one.
@@ -38,7 +40,7 @@ def open_index(path: Path, files: Files, keys: Keys) -> sqlite3.Connection:
         set_aside(path)
         db = index.create(path)
     try:
-        if count := catch_up(db, files, keys):
+        if count := catch_up(db, files, configuration):
             log.warning("indexed %d files that the index lacked", count)
     except BaseException:
         db.close()
@@ -59,7 +61,12 @@ def _log_fault(number: int, fault: str | None) -> None:
 
 
 def catch_up(
-    db: sqlite3.Connection, files: Files, keys: Keys, *, up_to: int | None = None, observer: Observer = _log_fault
+    db: sqlite3.Connection,
+    files: Files,
+    configuration: Configuration,
+    *,
+    up_to: int | None = None,
+    observer: Observer = _log_fault,
 ) -> int:
     """Index the files after the last one that the index knows, and return how many there were."""
     numbers = itertools.takewhile(lambda n: up_to is None or n <= up_to, files.numbers(index.totals(db).last_file))
@@ -67,7 +74,7 @@ def catch_up(
     while batch := list(itertools.islice(numbers, _FILES_PER_TRANSACTION)):
         with index.transaction(db):
             for number in batch:
-                entry, fault = _read_entry(files.path(number), keys)
+                entry, fault = _read_entry(files.path(number), configuration)
                 if entry:
                     hierarchy.add(db, number, entry)
                 observer(number, fault)
@@ -79,13 +86,16 @@ def catch_up(
     return count
 
 
-def _read_entry(path: Path, keys: Keys) -> tuple[Entry | None, str | None]:
+def _read_entry(path: Path, configuration: Configuration) -> tuple[Entry | None, str | None]:
     """A damaged file is indexed as far as it can be read, so that retrieves report it instead of leaving it out."""
+    keys = indexed_keys(configuration.settings.extra_query_keys)
     try:
         fd = os.open(path, os.O_RDONLY)
         try:
             meta, offset = part10.read_meta(fd)
-            result = scan(open_source(fd, offset, meta.length, meta.syntax), meta.syntax, keys.tags, meta.charset)
+            # An override is usually set after the first garbled names were seen, so today's one comes first.
+            charset = charset_for_title(configuration.stations, meta.source_ae_title) or meta.charset
+            result = scan(open_source(fd, offset, meta.length, meta.syntax), meta.syntax, keys.tags, charset)
         finally:
             os.close(fd)
     except MalformedError as error:

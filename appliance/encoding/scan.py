@@ -3,6 +3,8 @@
 from collections.abc import Set
 from dataclasses import dataclass, field
 
+from pydicom.datadict import DicomDictionary
+
 from appliance.encoding import charsets
 from appliance.encoding.attributes import Attributes, Decoder, integer_of, tags_of, text_of
 from appliance.encoding.elements import UNDEFINED, Walker
@@ -39,7 +41,7 @@ def scan(source: Source, syntax: str, tags: Set[int], charset_override: str | No
     decoder = Decoder(walker, MAX_INDEXED_BYTES, charsets.named(charset_override) if charset_override else None)
     try:
         for element in walker.data_set(layout_of(syntax)):
-            if element.length and not element.tag & 0x10000:
+            if element.length and element.tag in DicomDictionary:
                 result.filled.add(element.tag)
             if element.tag in tags or element.tag in _ALWAYS:
                 decoder.take(element, result.attributes)

@@ -53,8 +53,8 @@ class Station:
         try:
             port, rights, pdu, charset = (record.get(key) for key in ("port", "rights", "max_pdu_bytes", "charset"))
             station = cls(
-                ae_title=parsing.ae_title(str(record.get("ae_title", ""))),
-                host=_parse_host(str(record.get("host", ""))),
+                ae_title=parsing.ae_title(str(record.get("ae_title") or "")),
+                host=_parse_host(str(record.get("host") or "")),
                 port=None if port is None else parsing.port(str(port)),
                 rights=None if rights is None else _parse_rights(rights),
                 implicit_only=parsing.switch(str(record.get("implicit_only", False))),
@@ -99,6 +99,12 @@ def find_caller(stations: Iterable[Station], title: str, address: str) -> Statio
 
 def find_destination(stations: Iterable[Station], title: str) -> Station | None:
     return next((station for station in stations if station.port and station.has_title(title)), None)
+
+
+def charset_for_title(stations: Iterable[Station], title: str) -> str | None:
+    """The override of the stations with this title, if they all have the same."""
+    overrides = {station.charset for station in stations if station.has_title(title)}
+    return overrides.pop() if len(overrides) == 1 else None
 
 
 def _breadth(host: str) -> float:

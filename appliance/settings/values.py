@@ -71,6 +71,8 @@ def parse_setting(name: str, value: object) -> Any:
     """Check a value, typed or read from JSON, and return it in the setting's own type."""
     if name not in _FIELDS:
         raise ApplianceError(f"there is no setting {name}{parsing.suggestion(name, _FIELDS)}; `settings` lists them")
+    if value is None or isinstance(value, dict):
+        raise ApplianceError(f"{name} needs a plain value")
     text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
     try:
         return _FIELDS[name].metadata["parse"](text)

@@ -56,6 +56,7 @@ class Connection:
         """The next event if it has arrived."""
         self._check()
         while (event := self._deframer.next_event()) is None:
+            self._check()
             try:
                 count = self._socket.recv_into(self._buffer)
             except BlockingIOError:

@@ -188,6 +188,9 @@ def test_a_station_option_overrides_a_false_character_set_also_after_reindex(arc
     with archive.peer(FIND, calling="CYRILLIC") as peer:
         response, _ = peer.find("STUDY", element(0x00080052, "CS", b"STUDY ") + name + element(0x00100020, "LO", b""))
     assert response.identifier.PatientID == "A"
+    archive.run("station", "add", "MODALITY", "127.0.0.1", "--charset", "cp1251")
+    archive.run("reindex")
+    assert [str(answer.PatientName) for answer in archive.find("STUDY", PatientName="")] == ["Иванов", "Иванов"]
 
 
 def test_a_viewers_loose_image_query_is_answered_with_ff01(archive):
