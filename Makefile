@@ -1,4 +1,5 @@
-PYTHON ?= python3
+PYTHON ?= $(firstword $(foreach python,python3 python3.13 python3.12 python3.11,$(shell \
+  $(python) -c 'import sys; assert sys.version_info >= (3, 11)' 2>/dev/null && echo $(python))) python3)
 BIN := .venv/bin
 DATA ?= data
 PORT ?= 11112
@@ -41,7 +42,7 @@ lock: ## Resolve the lock files again; needs uv
 
 $(BIN)/pip:
 	@command -v $(PYTHON) >/dev/null && $(PYTHON) -c 'import ensurepip' 2>/dev/null || scripts/need-packages python3-venv
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed; install one with its venv module")'
 	$(PYTHON) -m venv .venv
 
 .venv/runtime: requirements.lock pyproject.toml | $(BIN)/pip

@@ -33,4 +33,4 @@ def decode_frame(stream: bytes, runner: DecodeRunner) -> bytes:
         frame = libjpeg.decode(stream)
     runner.set_option("planar_configuration", 0)
     runner.set_option("bits_allocated", 8 * frame.dtype.itemsize)
-    return frame.tobytes()
+    return bytes(frame.tobytes())
