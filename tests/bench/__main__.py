@@ -13,12 +13,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import psutil
+from pydicom.uid import RLELossless
 
 from tests.bench import studies
 from tests.support import dcmtk
 from tests.support.archive import Archive
 from tests.support.orthanc import orthanc
-from tests.support.peer import ECHO, Peer
+from tests.support.peer import ECHO, GET, Peer
 from tests.support.waiting import free_port
 
 IDLE_S = 20
@@ -69,6 +70,20 @@ def measure_store(server, directory, paths, senders):
     return elapsed_s, memory_mb
 
 
+def measure_decompression(directory):
+    """Peak memory, with the decoding process, while a compressed object goes out as 1 GB of native pixels."""
+    instance, sizes = studies.compressed_run(frames=4000), []
+    sop_class = instance.SOPClassUID
+    with start_ours(directory) as (process, port):
+        with Peer(port).associate([(sop_class, [RLELossless])]) as peer:
+            assert peer.store(instance).Status == 0
+        with Peer(port).associate([GET, sop_class], roles={sop_class: (0, 1)}, max_pdu=0) as peer:
+            peer.sink = lambda fragment: sizes.append(len(fragment))
+            peer.get("STUDY", StudyInstanceUID=instance.StudyInstanceUID)
+        assert sum(sizes) > 4000 * 512 * 512
+        return peak_mb(process)
+
+
 def measure_idle(directory):
     """Per cent of one core, with 32 associations open."""
     with start_ours(directory) as (process, port), ExitStack() as stack:
@@ -111,6 +126,7 @@ def main():
         print(
             f"\nOur peak memory with one object of 3 GB: {measure_store('ours', root / 'archive', huge, 1)[1]:.0f} MB"
         )
+        print(f"Our peak memory decompressing one to 1 GB: {measure_decompression(root / 'rle'):.0f} MB")
         print(f"Our CPU with 32 idle associations: {measure_idle(root / 'idle'):.1f}% of one core")
 
 

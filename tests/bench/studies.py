@@ -3,7 +3,8 @@
 import random
 
 import pydicom
-from pydicom.uid import XRayAngiographicImageStorage
+from pydicom.encaps import encapsulate, generate_frames
+from pydicom.uid import RLELossless, XRayAngiographicImageStorage
 
 from tests.support.corpus import SPECIMENS
 from tests.support.objects import image, new_uid, save
@@ -29,3 +30,15 @@ def angiography(folder, runs, frames):
     values = {"SOPClassUID": XRayAngiographicImageStorage, "Modality": "XA", "StudyInstanceUID": study}
     values |= {"BitsAllocated": 8, "BitsStored": 8, "HighBit": 7, "NumberOfFrames": frames}
     return [save(image(size=512, **values, PixelData=frame * frames), folder / f"{run}.dcm") for run in range(runs)]
+
+
+def compressed_run(frames):
+    """A cine run of stripes in RLE, 512 x 512 x 8 bits."""
+    stripes = b"".join(bytes([row % 256]) * 512 for row in range(512))
+    instance = image(size=512, BitsAllocated=8, BitsStored=8, HighBit=7, PixelData=stripes)
+    instance.file_meta = pydicom.dataset.FileMetaDataset()
+    instance.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
+    instance.compress(RLELossless)
+    instance.PixelData = encapsulate(list(generate_frames(instance.PixelData)) * frames)
+    instance.NumberOfFrames = frames
+    return instance
