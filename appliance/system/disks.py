@@ -1,0 +1,113 @@
+"""What is attached, and what each disk holds. Nothing here writes."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+from appliance.errors import printable
+from appliance.system.programs import run, run_json
+
+DATA_LABEL = "appliance-data"
+MIRROR_HOME, MIRROR_NAME = "appliance", "data"
+
+_SYSTEM_PARTITION = "appliance-state"
+_COLUMNS = "PATH,TYPE,SIZE,RM,RO,TRAN,MODEL,SERIAL,FSTYPE,LABEL,UUID,PTTYPE,PARTLABEL,MAJ:MIN"
+_END_BYTES = 4 << 20
+_SAMPLES, _SAMPLE_BYTES = 256, 16 << 10
+
+
+class Role(StrEnum):
+    SYSTEM = "system"
+    DATA = "data"
+    MIRROR = "mirror member"
+    BLANK = "blank"
+    OTHER = "not ours"
+
+
+@dataclass(frozen=True)
+class Device:
+    """A disk, partition or array, as lsblk describes it."""
+
+    path: Path
+    size_bytes: int
+    kind: str = "disk"
+    number: str = ""
+    removable: bool = False
+    model: str = ""
+    serial: str = ""
+    signature: str = ""  # Its file system, RAID superblock or partition table.
+    label: str = ""
+    uuid: str = ""
+    partition_label: str = ""
+    children: tuple["Device", ...] = ()
+
+    @classmethod
+    def from_lsblk(cls, row: Mapping[str, Any]) -> "Device":
+        return cls(
+            path=Path(row["path"]),
+            size_bytes=row["size"],
+            kind=row["type"],
+            number=row["maj:min"],
+            removable=row["rm"] or row["ro"] or row["tran"] == "usb",
+            model=printable(row["model"] or "").strip(),
+            serial=printable(row["serial"] or ""),
+            signature=row["fstype"] or (row["type"] != "part" and row["pttype"]) or "",
+            label=printable(row["label"] or ""),
+            uuid=row["uuid"] or "",
+            partition_label=row["partlabel"] or "",
+            children=tuple(map(cls.from_lsblk, row.get("children", ()))),
+        )
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    @property
+    def holds_images(self) -> bool:
+        return self.signature == "ext4" and self.label == DATA_LABEL
+
+    def walk(self) -> Iterator["Device"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    def role(self) -> Role:
+        if any(child.partition_label == _SYSTEM_PARTITION for child in self.children):
+            return Role.SYSTEM
+        if self.holds_images:
+            return Role.DATA
+        if self.signature == "linux_raid_member" and self.label == f"{MIRROR_HOME}:{MIRROR_NAME}":
+            return Role.MIRROR
+        if self.signature or self.children or not reads_as_zeros(self.path, self.size_bytes):
+            return Role.OTHER
+        return Role.BLANK
+
+    def contents(self) -> str:
+        return ", ".join(f"{part.signature} {part.label}".strip() for part in self.walk() if part.signature)
+
+
+def attached() -> list[Device]:
+    """The disks and optical drives that have a medium."""
+    run("udevadm", "settle", "--timeout=60", ok=(0, 1))
+    rows = run_json("lsblk", "--json", "--tree", "--bytes", "--output", _COLUMNS)["blockdevices"]
+    return [Device.from_lsblk(row) for row in rows if row["type"] in ("disk", "rom") and row["size"]]
+
+
+def reads_as_zeros(path: Path, size_bytes: int) -> bool:
+    """Look at both ends and at samples between, to catch encrypted and unknown formats, which have no signature.
+
+    Reading all of a large disk would take a day. A disk that cannot be read is not blank.
+    """
+    spans = [(0, _END_BYTES), (max(size_bytes - _END_BYTES, 0), _END_BYTES)]
+    spans += [(size_bytes * sample // _SAMPLES, _SAMPLE_BYTES) for sample in range(_SAMPLES)]
+    try:
+        with path.open("rb", buffering=0) as disk:
+            for offset, length in spans:
+                if os.pread(disk.fileno(), length, offset) != bytes(min(length, size_bytes - offset)):
+                    return False
+    except OSError:
+        return False
+    return True

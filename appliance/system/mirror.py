@@ -1,0 +1,60 @@
+"""The RAID 1 mirror. udev and mdadm assemble it; this makes it, reads its state and gives it new members."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from appliance.system.disks import MIRROR_HOME, MIRROR_NAME, Device
+from appliance.system.programs import run
+
+# Disks that are sold as the same size differ a little, so the mirror leaves this share of each unused.
+SIZE_TOLERANCE = 0.01
+_METADATA_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Mirror:
+    array: Device
+    members: tuple[str, ...]  # Those that work or are being filled.
+    degraded: bool
+
+    @classmethod
+    def of(cls, array: Device, sysfs: Path = Path("/sys/block")) -> "Mirror | None":
+        if array.kind != "raid1":
+            return None
+        md = sysfs / array.name / "md"
+        working = [member for member in md.glob("dev-*") if "faulty" not in (member / "state").read_text()]
+        names = tuple(sorted(member.name.removeprefix("dev-") for member in working))
+        return cls(array, names, degraded=int((md / "degraded").read_text()) > 0)
+
+    @property
+    def lacks_member(self) -> bool:
+        return len(self.members) < 2
+
+    @property
+    def state(self) -> str:
+        if self.lacks_member:
+            return "degraded"
+        return "rebuilding" if self.degraded else "whole"
+
+    def fits(self, disk: Device) -> bool:
+        return disk.size_bytes >= self.array.size_bytes + _METADATA_BYTES
+
+    def drop_failed(self) -> None:
+        run("mdadm", self.array.path, "--remove", "failed", "--remove", "detached")
+
+    def add(self, disk: Device) -> None:
+        run("mdadm", self.array.path, "--add", disk.path)
+
+
+def alike(one: Device, other: Device) -> bool:
+    return abs(one.size_bytes - other.size_bytes) <= SIZE_TOLERANCE * max(one.size_bytes, other.size_bytes)
+
+
+def create(disks: Sequence[Device]) -> Path:
+    array = Path("/dev/md") / MIRROR_NAME
+    usable_mib = int(min(disk.size_bytes for disk in disks) * (1 - SIZE_TOLERANCE)) >> 20
+    # The bitmap lets the mirror catch up after a power cut in seconds, instead of copying a whole disk.
+    layout = ["--level=1", "--raid-devices=2", "--metadata=1.2", "--bitmap=internal", f"--size={usable_mib}M"]
+    run("mdadm", "--create", array, "--run", f"--homehost={MIRROR_HOME}", *layout, *(disk.path for disk in disks))
+    return array

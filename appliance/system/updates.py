@@ -1,0 +1,113 @@
+"""Signed updates of the other root slot. RAUC checks and writes; systemd-boot counts the tries."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from platform import freedesktop_os_release
+from typing import Any
+
+from appliance.errors import ApplianceError, printable
+from appliance.settings.label import FORMAT_VERSION
+from appliance.system import service_volume
+from appliance.system.programs import run, run_json
+
+log = logging.getLogger(__name__)
+
+
+class State(StrEnum):
+    GOOD = "good"
+    NEXT = "starts at the next boot"
+    ON_TRIAL = "on trial"
+    FAILED = "failed"
+    EMPTY = "empty"
+
+
+@dataclass(frozen=True)
+class Slot:
+    name: str
+    running: bool
+    state: State
+    version: str
+
+
+def is_appliance() -> bool:
+    return freedesktop_os_release().get("IMAGE_ID") == "dicom-appliance"
+
+
+def running_version() -> str:
+    return freedesktop_os_release()["IMAGE_VERSION"]
+
+
+def slots() -> tuple[Slot, Slot]:
+    """The running slot, then the other."""
+    status = run_json("rauc", "status", "--detailed", "--output-format=json")
+    found = [_slot(row, name == status["boot_primary"]) for entry in status["slots"] for name, row in entry.items()]
+    running, other = sorted(found, key=lambda slot: not slot.running)
+    return running, other
+
+
+def install(file: str) -> None:
+    _refuse_during_trial(slots()[0])
+    with _bundle(file) as path:
+        try:
+            manifest = run_json("rauc", "info", "--output-format=json-2", path)
+        except ApplianceError as error:
+            cure = "use a whole bundle that is signed with this appliance's update key"
+            raise ApplianceError(f"{file} is refused ({error}); {cure}") from None
+        check_data_format(manifest)
+        log.warning("installing version %s", manifest["update"].get("version"))
+        run("rauc", "install", path)
+
+
+def check_data_format(manifest: Mapping[str, Any]) -> None:
+    offered = int(manifest.get("meta", {}).get("appliance", {}).get("data-format", 0))
+    if offered < FORMAT_VERSION:
+        raise ApplianceError(
+            f"this update knows data format {offered}, and the archive has format {FORMAT_VERSION}; use a later one"
+        )
+
+
+def roll_back() -> None:
+    """Go back to the other slot, or call off a change of slots that is waiting for a restart."""
+    running, other = slots()
+    if other.state in (State.FAILED, State.EMPTY):
+        raise ApplianceError(f"slot {other.name} holds no version that works; use `update install`")
+    if running.state is State.ON_TRIAL:
+        raise ApplianceError("this version is still on trial; `reboot` now brings back the earlier one")
+    if other.state is State.NEXT:
+        run("rauc", "status", "mark-active", "booted")
+        run("rauc", "status", "mark-good", "booted")
+    else:
+        run("rauc", "status", "mark-active", "other")
+
+
+def _refuse_during_trial(running: Slot) -> None:
+    if running.state is State.ON_TRIAL:
+        raise ApplianceError("this version is still on trial, and the other slot is its fallback; wait a few minutes")
+
+
+def _slot(row: Mapping[str, Any], primary: bool) -> Slot:
+    running, good = row["state"] == "booted", row["boot_status"] == "good"
+    installed = row.get("slot_status", {}).get("bundle", {}).get("version")
+    if running:
+        return Slot(row["bootname"], True, State.GOOD if good else State.ON_TRIAL, running_version())
+    if good:
+        return Slot(row["bootname"], False, State.NEXT if primary else State.GOOD, installed or "as first written")
+    return Slot(row["bootname"], False, State.FAILED if installed else State.EMPTY, installed or "")
+
+
+@contextmanager
+def _bundle(file: str) -> Iterator[Path]:
+    if Path(file).is_absolute():
+        yield Path(file)
+        return
+    if not (volume := service_volume.find()):
+        raise ApplianceError(f"no volume is labelled {service_volume.LABEL}; plug in a USB stick that holds {file}")
+    with service_volume.mounted(volume) as root:
+        if not (path := service_volume.file_named(root, file)):
+            bundles = printable(", ".join(sorted(path.name for path in root.glob("*.raucb")))) or "no update"
+            raise ApplianceError(f"there is no {file} on the volume {service_volume.LABEL}; it holds {bundles}")
+        yield path
