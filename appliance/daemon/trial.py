@@ -1,0 +1,55 @@
+"""The trial of a newly installed slot. appliance-trial.service marks it good on exit 0, and restarts otherwise."""
+
+import sqlite3
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+
+from appliance.archive import index
+from appliance.archive.online import OnlineVolume, UnavailableError
+from appliance.daemon import control, system
+from appliance.errors import ApplianceError
+from appliance.settings.directory import DataDirectory
+from appliance.settings.file import SettingsFile
+from appliance.settings.stations import Station
+from appliance.wire import outbound
+from appliance.wire.listeners import DEFAULT_PORTS
+
+MAX_RESTARTS = 2
+_RETRY_S = 3
+
+
+def try_slot(directory: DataDirectory) -> None:
+    """Return once all is well. The unit's timeout ends a trial that is never decided."""
+    while True:
+        try:
+            # A version whose `system` does not answer could never be updated again.
+            if control.ask(system.SOCKET, "machine", timeout_s=60)["archive_restarts"] > MAX_RESTARTS:
+                sys.exit("the archive keeps stopping")
+            _echo(directory)
+            _open_index(directory)
+            return
+        except (ApplianceError, UnavailableError, outbound.CallError, sqlite3.Error, OSError) as error:
+            print(f"not yet: {error}", file=sys.stderr)
+        time.sleep(_RETRY_S)
+
+
+def _echo(directory: DataDirectory) -> None:
+    settings = SettingsFile(directory.settings).load().settings
+    try:
+        outbound.echo(Station(settings.ae_title, "127.0.0.1", DEFAULT_PORTS[0]), settings)
+    except outbound.CallError as error:
+        # Where the site lets no stranger echo, turning us away is the archive's right answer.
+        if settings.unknown_callers != "none" or "reject" not in str(error):
+            raise
+
+
+def _open_index(directory: DataDirectory) -> None:
+    volume = OnlineVolume(directory, SettingsFile(directory.settings))
+    with closing(volume), volume.partition().reading() as db:
+        index.totals(db)
+
+
+if __name__ == "__main__":
+    try_slot(DataDirectory.open(Path(sys.argv[1])))
