@@ -1,0 +1,1 @@
+"""The virtual rack: the machine that `make vm` and the tests run the image on."""

@@ -1,0 +1,49 @@
+"""Boot the image with its serial console on this terminal: `make vm`."""
+
+import argparse
+import os
+from pathlib import Path
+
+from hw.machine import HOST_ADDRESS, PEER_ADDRESS, Disk, Machine, blank_disk, overlay
+
+DATA_DISK_MB = 20_000
+PEER_PORT = 11113
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m hw", description=__doc__)
+    parser.add_argument("--build", type=Path, default=Path("build"), help="where `make image` wrote")
+    parser.add_argument("--directory", type=Path, default=Path("data/vm"), help="where the machine's disks are kept")
+    parser.add_argument("--ports", type=int, nargs=2, default=[10104, 14006], help="loopback ports for 104 and 4006")
+    options = parser.parse_args()
+
+    options.directory.mkdir(parents=True, exist_ok=True)
+    system, data = options.directory / "system.qcow2", options.directory / "data.raw"
+    forwards = dict(zip((104, 4006), options.ports, strict=True))
+    machine = Machine(options.directory, Disk("system", system), (Disk("data", data),), forwards, (PEER_PORT,))
+
+    # The system disk records changes to one build of the image, and means nothing on top of another.
+    built_from, checksums = options.directory / "SHA256SUMS", (options.build / "SHA256SUMS").read_text()
+    if not system.exists() or not built_from.exists() or built_from.read_text() != checksums:
+        print("This is a new system disk, with no password or settings. Stored images are kept.")
+        overlay(options.build / "appliance.raw", system)
+        machine.install_firmware(options.build / "secure-boot-vars.fd")
+        built_from.write_text(checksums)
+    if not data.exists():
+        blank_disk(data, DATA_DISK_MB)
+
+    print(
+        f"DICOM ports 104 and 4006 are at 127.0.0.1:{forwards[104]} and 127.0.0.1:{forwards[4006]}.",
+        f"To let this host store:      station add * {HOST_ADDRESS}",
+        f"To move to its port {PEER_PORT}:   station add MOVESCU {PEER_ADDRESS} {PEER_PORT}",
+        "To press the power button, type Ctrl-A c and system_powerdown. Ctrl-A x cuts the power.",
+        "Without KVM, the password prompt takes a minute or two.",
+        sep="\n",
+        flush=True,
+    )
+    command = [*machine.command("stdio,mux=on,signal=off"), "-mon", "chardev=console"]
+    os.execvp(command[0], command)
+
+
+if __name__ == "__main__":
+    main()
