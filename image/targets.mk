@@ -1,0 +1,26 @@
+IMAGE_TOOLS := mmdebstrap debian-archive-keyring gpg openssl ovmf
+VM_TOOLS := qemu-system-x86 qemu-utils ovmf socat
+# Directories are listed too, so that removing a file counts as a change.
+IMAGE_INPUTS := $(shell find appliance image rootfs -name __pycache__ -prune -o ! -type l -print) \
+  $(wildcard $(or $(KEYS),keys)/*) pyproject.toml requirements.lock
+VM_TESTS := scripts/isolated $(BIN)/pytest -v --durations=0 --durations-min=5 -o timeout=1500 tests/vm
+
+.PHONY: image vm test-vm test-vm-all
+
+image: build/appliance.raw ## Build the disk image, update bundle, checksums and SBOM in build/; needs root
+
+vm: build/appliance.raw ## Boot the image under QEMU, with its console here and its disks in ./data/vm
+	@scripts/need-packages $(VM_TOOLS)
+	@exec $(BIN)/python -m hw $(ARGS)
+
+test-vm: build/appliance.raw ## Test the image under QEMU
+	@scripts/need-packages $(VM_TOOLS) dosfstools iproute2 mtools
+	$(VM_TESTS) -m 'not slow' $(ARGS)
+
+test-vm-all: build/appliance.raw ## The same, and the scenarios that take many boots
+	@scripts/need-packages $(VM_TOOLS) dosfstools iproute2 mtools
+	$(VM_TESTS) $(ARGS)
+
+build/appliance.raw: $(IMAGE_INPUTS) | .venv/dev
+	@scripts/need-packages $(IMAGE_TOOLS)
+	$(BIN)/python -m image
