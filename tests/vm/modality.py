@@ -1,0 +1,114 @@
+"""A CT scanner on the host, which remembers every image that the archive acknowledged."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pydicom import Dataset
+from pydicom.dataset import FileMetaDataset
+from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
+from pynetdicom import AE, evt
+from pynetdicom.association import Association
+from pynetdicom.dsutils import encode
+from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelFind as FIND
+from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelMove as MOVE
+from pynetdicom.sop_class import Verification
+
+from tests.vm.waiting import PATIENCE_S
+
+SUCCESS = 0x0000
+
+
+class Modality:
+    RECEIVER = "VIEWER"
+
+    def __init__(self, port: int, receiver_port: int) -> None:
+        self.port = port
+        self.receiver_port = receiver_port
+        self.called = "arm"
+        self.study = generate_uid()
+        self.acknowledged: dict[str, str] = {}  # The digest of each data set, by SOP Instance UID.
+
+    @contextmanager
+    def association(self, patience_s: float = PATIENCE_S) -> Iterator[Association]:
+        ae = AE("CT1")
+        ae.acse_timeout = ae.dimse_timeout = patience_s
+        ae.network_timeout = None
+        for sop_class in (Verification, CTImageStorage, FIND, MOVE):
+            ae.add_requested_context(sop_class, ExplicitVRLittleEndian)
+        association = ae.associate("127.0.0.1", self.port, ae_title=self.called)
+        try:
+            yield association
+        finally:
+            association.release()
+
+    def echo(self) -> bool:
+        # QEMU accepts the connection even while the guest is down, so a probe must give up and ask again.
+        with self.association(patience_s=5) as association:
+            return association.is_established and association.send_c_echo().get("Status") == SUCCESS
+
+    def send(self, association: Association, rows: int = 128) -> int | None:
+        """Store a new image of 1 KiB a row. None stands for no answer."""
+        image = self._image(rows)
+        try:
+            status: int | None = association.send_c_store(image).get("Status")
+        except (RuntimeError, ValueError):  # The association is gone, or storage was not accepted in it.
+            return None
+        if status == SUCCESS:
+            self.acknowledged[image.SOPInstanceUID] = hashlib.sha256(encode(image, False, True) or b"").hexdigest()
+        return status
+
+    def store(self, rows: int = 128) -> int | None:
+        with self.association() as association:
+            return self.send(association, rows)
+
+    def find(self) -> list[str]:
+        """The studies that the archive has of our patient."""
+        query = Dataset()
+        query.QueryRetrieveLevel, query.PatientID, query.StudyInstanceUID = "STUDY", "VM-1", ""
+        with self.association() as association:
+            return [match.StudyInstanceUID for _, match in association.send_c_find(query, FIND) if match]
+
+    def move(self) -> dict[str, str]:
+        """Have our study sent back, and return the digest of each data set as it arrived."""
+        received = {}
+
+        def take(event: evt.Event) -> int:
+            digest = hashlib.sha256(event.encoded_dataset(include_meta=False)).hexdigest()
+            received[str(event.request.AffectedSOPInstanceUID)] = digest
+            return SUCCESS
+
+        receiver = AE(self.RECEIVER)
+        receiver.add_supported_context(CTImageStorage, ExplicitVRLittleEndian)
+        receiver.start_server(("127.0.0.1", self.receiver_port), block=False, evt_handlers=[(evt.EVT_C_STORE, take)])
+        query = Dataset()
+        query.QueryRetrieveLevel, query.StudyInstanceUID = "STUDY", self.study
+        try:
+            with self.association() as association:
+                *_, (final, _) = association.send_c_move(query, self.RECEIVER, MOVE)
+        finally:
+            receiver.shutdown()
+        assert final.get("Status") == SUCCESS
+        return received
+
+    def assert_nothing_lost(self) -> None:
+        assert self.acknowledged
+        received = self.move()
+        assert {uid: received.get(uid) for uid in self.acknowledged} == self.acknowledged
+
+    def begin_study(self) -> None:
+        self.study, self.acknowledged = generate_uid(), {}
+
+    def _image(self, rows: int) -> Dataset:
+        image = Dataset()
+        image.file_meta = FileMetaDataset()
+        image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+        image.SOPClassUID, image.SOPInstanceUID = CTImageStorage, generate_uid()
+        image.StudyInstanceUID, image.SeriesInstanceUID = self.study, generate_uid(entropy_srcs=[self.study])
+        image.PatientName, image.PatientID, image.Modality = "Rack^Virtual", "VM-1", "CT"
+        image.Rows, image.Columns, image.SamplesPerPixel = rows, 512, 1
+        image.BitsAllocated, image.BitsStored, image.HighBit, image.PixelRepresentation = 16, 16, 15, 0
+        image.PhotometricInterpretation = "MONOCHROME2"
+        image.add_new("PixelData", "OW", os.urandom(rows * 1024))
+        return image
