@@ -53,3 +53,5 @@ $(BIN)/pip:
 .venv/dev: requirements-dev.lock .venv/runtime
 	$(BIN)/pip install -q --require-hashes -r requirements-dev.lock
 	@touch $@
+
+include image/targets.mk
