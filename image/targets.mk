@@ -1,7 +1,7 @@
 IMAGE_TOOLS := mmdebstrap debian-archive-keyring gpg openssl ovmf
 VM_TOOLS := qemu-system-x86 qemu-utils ovmf socat
-# Directories are listed too, so that removing a file counts as a change.
-IMAGE_INPUTS := $(shell find appliance image rootfs -name __pycache__ -prune -o ! -type l -print) \
+# Directories are listed too, so that removing a file counts as a change. The slash tells image/ from the target.
+IMAGE_INPUTS := $(shell find appliance image/ rootfs -name __pycache__ -prune -o ! -type l -print) \
   $(wildcard $(or $(KEYS),keys)/*) pyproject.toml requirements.lock
 VM_TESTS := scripts/isolated $(BIN)/pytest -v --durations=0 --durations-min=5 -o timeout=1500 tests/vm
 

@@ -38,10 +38,10 @@ class Guest:
     def power_on(self) -> None:
         line, log = self.machine.directory / "console.sock", self.machine.directory / "console.log"
         # The processor is held until we listen, so that nothing on the serial line is missed.
-        command = [*self.machine.command(f"socket,path={line},server=on,wait=off,logfile={log},logappend=on"), "-S"]
+        command = [*self.machine.command(f"socket,path={line},server=on,wait=off"), "-S"]
         self._process = self._powered.enter_context(subprocess.Popen(command, stdin=subprocess.DEVNULL))
         self._powered.callback(self._process.kill)
-        self.terminal = Terminal(self._connect(line))
+        self.terminal = Terminal(self._connect(line), log)
         self._powered.callback(self.terminal.close)
         self.qmp = Qmp(self._connect(self.machine.qmp_socket))
         self._powered.callback(self.qmp.close)

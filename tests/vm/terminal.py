@@ -3,7 +3,14 @@
 import json
 import re
 import socket
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any
+
+from tests.vm.waiting import PATIENCE_S
 
 PASSWORD = "correct horse battery"
 PROMPT = r"\nappliance> "
@@ -16,19 +23,27 @@ class Refused(Exception):
 
 
 class Terminal:
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connection: socket.socket, transcript: Path) -> None:
         self._connection = connection
         self._unread = ""
+        self._arrivals: SimpleQueue[bytes] = SimpleQueue()
+        # A real line does not wait for its reader, but QEMU's holds the guest up unless it is drained.
+        self._reader = threading.Thread(target=self._drain, args=[transcript], daemon=True)
+        self._reader.start()
 
     def close(self) -> None:
+        with suppress(OSError):
+            self._connection.shutdown(socket.SHUT_RDWR)
+        self._reader.join()
         self._connection.close()
 
     def expect(self, pattern: str) -> str:
         """Read up to and including the pattern."""
+        deadline = time.monotonic() + PATIENCE_S
         while not (match := re.search(pattern, self._unread)):
             try:
-                received = self._connection.recv(65536)
-            except TimeoutError:
+                received = self._arrivals.get(timeout=max(deadline - time.monotonic(), 0))
+            except Empty:
                 received = b""
             assert received, f"{pattern!r} never came; the line last showed:\n{self._unread[-3000:]}"
             self._unread += received.decode(errors="replace").replace("\r", "")
@@ -59,3 +74,11 @@ class Terminal:
         if answer.startswith("appliance: "):
             raise Refused(answer)
         return json.loads(answer)
+
+    def _drain(self, transcript: Path) -> None:
+        self._connection.settimeout(None)
+        with transcript.open("ab", buffering=0) as log, suppress(OSError):
+            while received := self._connection.recv(65536):
+                log.write(received)
+                self._arrivals.put(received)
+        self._arrivals.put(b"")

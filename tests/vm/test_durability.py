@@ -62,12 +62,13 @@ def test_disk_errors_are_never_answered_with_success(guest: Guest, failing: str)
 
 
 def test_the_gate_closes_at_500_mb_and_opens_when_space_returns(guest: Guest) -> None:
-    image_mb = 4
-    while guest.modality.store(rows=image_mb * 1024) == SUCCESS:
-        pass
+    # A large image is given up as soon as it eats into the reserve, so small ones have to fill the rest.
+    for rows in (4096, 256):
+        while guest.modality.store(rows) == SUCCESS:
+            pass
     status = guest.terminal.run("status")
     assert status["gate"] == "closed"
-    assert 500 - 2 * image_mb <= status["free_mb"] <= 500
+    assert 495 <= status["free_mb"] < 500
     assert guest.modality.echo()
     assert guest.modality.study in guest.modality.find()
 
