@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from appliance.settings.label import FORMAT_VERSION
 from hw.machine import blank_disk
 from image import BUILD, bundle, debian, keys, python, release
-from image.tree import remove, run, write
+from image.tree import run, write
 
 SHIPPED_BUNDLE = BUILD / "appliance.raucb"
 
@@ -40,7 +40,7 @@ def unsigned_bundle(file: Path) -> Path:
 def broken_bundle(file: Path) -> Path:
     """A properly signed release that boots, but whose archive cannot start."""
     with release.prepare("broken") as broken:
-        remove(broken.tree / python.SITE / "pynetdicom")
+        (broken.tree / python.SITE / "appliance/daemon/serve.py").unlink()
         release.seal(broken)
         made = broken.work / "bundle"
         bundle.write_bundle(broken.tools, broken.content, broken.version, FORMAT_VERSION, broken.update_signer, made)

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from hw.machine import FIRMWARE_VARIABLES, Bus, Disk, blank_disk
+from image.tree import run
 from tests.vm.guest import Guest
 from tests.vm.modality import SUCCESS
 from tests.vm.terminal import Refused
@@ -24,7 +25,8 @@ def wait_for_mirror(guest: Guest, state: str) -> None:
 
 @pytest.mark.slow
 def test_a_mirror_outlives_its_members_and_its_chassis(tmp_path: Path) -> None:
-    first, second, spare = (new_disk(tmp_path, name) for name in ("first", "second", "spare"))
+    first, second, spare, used = (new_disk(tmp_path, name) for name in ("first", "second", "spare", "used"))
+    run("mkfs.vfat", used.file)
     with Guest(tmp_path, first, second, bus=Bus.NVME) as old:
         old.commission()
         wait_for_mirror(old, "whole")
@@ -36,11 +38,22 @@ def test_a_mirror_outlives_its_members_and_its_chassis(tmp_path: Path) -> None:
         old.qmp.plug(spare)
         wait_for_mirror(old, "whole")
         assert old.modality.store() == SUCCESS
+
+        old.qmp.pull(second)
+        wait_for_mirror(old, "degraded")
+        with pytest.raises(Refused, match="only copy"):
+            old.terminal.run(f"disk add {old.disk_name(spare)}")
+        old.qmp.plug(used)
+        name = old.disk_name(used)
+        with pytest.raises(Refused, match="holds vfat"):
+            old.terminal.run(f"disk add {name}")
+        old.terminal.run(f'disk add {name} --confirm "erase {name}"')
+        wait_for_mirror(old, "whole")
         old.press_power_button()
 
-    # Only the disk that was rebuilt moves on, so every image must have been copied to it.
+    # Only the disk that was rebuilt last moves on, so every image must have been copied to it.
     (tmp_path / "new").mkdir()
-    with Guest(tmp_path / "new", replace(spare, bus=Bus.SATA), bus=Bus.VIRTIO) as new:
+    with Guest(tmp_path / "new", replace(used, bus=Bus.SATA), bus=Bus.VIRTIO) as new:
         new.commission()
         new.wait_until_storing()
         new.modality.study, new.modality.acknowledged = old.modality.study, old.modality.acknowledged

@@ -70,8 +70,12 @@ def test_rollback_returns_to_the_earlier_slot(guest: Guest, tmp_path: Path) -> N
     restart_into(guest, target)
     assert guest.modality.store() == SUCCESS
 
-    guest.terminal.run("update rollback")
+    states = [guest.terminal.run("update rollback")[1]["state"] for _ in ("ask", "call off", "ask again")]
+    assert states == ["starts at the next boot", "good", "starts at the next boot"]
+    # The trial's own echo comes from no station, and must not fail for that.
+    guest.terminal.run("set unknown_callers none")
     restart_into(guest, earlier)
+    guest.terminal.run("set unknown_callers echo")
     guest.modality.assert_nothing_lost()
 
 
