@@ -7,7 +7,14 @@ from contextlib import contextmanager
 
 from pydicom import Dataset
 from pydicom.dataset import FileMetaDataset
-from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
+from pydicom.uid import (
+    CTImageStorage,
+    ExplicitVRLittleEndian,
+    JPEG2000Lossless,
+    JPEGLSLossless,
+    RLELossless,
+    generate_uid,
+)
 from pynetdicom import AE, evt
 from pynetdicom.association import Association
 from pynetdicom.dsutils import encode
@@ -18,6 +25,7 @@ from pynetdicom.sop_class import Verification
 from tests.vm.waiting import PATIENCE_S
 
 SUCCESS = 0x0000
+COMPRESSED = (JPEGLSLossless, JPEG2000Lossless, RLELossless)
 
 
 class Modality:
@@ -37,6 +45,8 @@ class Modality:
         ae.network_timeout = None
         for sop_class in (Verification, CTImageStorage, FIND, MOVE):
             ae.add_requested_context(sop_class, ExplicitVRLittleEndian)
+        for syntax in COMPRESSED:
+            ae.add_requested_context(CTImageStorage, syntax)
         association = ae.associate("127.0.0.1", self.port, ae_title=self.called)
         try:
             yield association
@@ -50,7 +60,7 @@ class Modality:
 
     def send(self, association: Association, rows: int = 128) -> int | None:
         """Store a new image of 1 KiB a row. None stands for no answer."""
-        image = self._image(rows)
+        image = self.new_image(rows)
         try:
             status: int | None = association.send_c_store(image).get("Status")
         except (RuntimeError, ValueError):  # The association is gone, or storage was not accepted in it.
@@ -71,12 +81,14 @@ class Modality:
             return [match.StudyInstanceUID for _, match in association.send_c_find(query, FIND) if match]
 
     def move(self) -> dict[str, str]:
-        """Have our study sent back, and return the digest of each data set as it arrived."""
+        return {uid: hashlib.sha256(data_set).hexdigest() for uid, data_set in self.retrieve().items()}
+
+    def retrieve(self) -> dict[str, bytes]:
+        """Have our study moved to a viewer that takes nothing compressed, and return each data set as it arrived."""
         received = {}
 
         def take(event: evt.Event) -> int:
-            digest = hashlib.sha256(event.encoded_dataset(include_meta=False)).hexdigest()
-            received[str(event.request.AffectedSOPInstanceUID)] = digest
+            received[str(event.request.AffectedSOPInstanceUID)] = event.encoded_dataset(include_meta=False)
             return SUCCESS
 
         receiver = AE(self.RECEIVER)
@@ -100,7 +112,7 @@ class Modality:
     def begin_study(self) -> None:
         self.study, self.acknowledged = generate_uid(), {}
 
-    def _image(self, rows: int) -> Dataset:
+    def new_image(self, rows: int) -> Dataset:
         image = Dataset()
         image.file_meta = FileMetaDataset()
         image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian

@@ -8,7 +8,7 @@ import pytest
 
 from hw.machine import DHCP_ADDRESS
 from tests.vm.guest import Guest, free_ports
-from tests.vm.modality import SUCCESS, Modality
+from tests.vm.modality import COMPRESSED, SUCCESS, Modality
 from tests.vm.terminal import PROMPT
 from tests.vm.waiting import until
 
@@ -35,6 +35,17 @@ def test_store_find_and_move(guest: Guest, port: int) -> None:
     assert [modality.store() for _ in range(3)] == [SUCCESS] * 3
     assert modality.study in modality.find()
     assert modality.move() == modality.acknowledged
+
+
+def test_the_decoders_work_inside_the_sandbox(guest: Guest) -> None:
+    pixels = bytes(range(256)) * 256
+    with guest.modality.association() as association:
+        for syntax in COMPRESSED:
+            image = guest.modality.new_image(rows=64)
+            image.PixelData = pixels
+            image.compress(syntax)
+            assert association.send_c_store(image).Status == SUCCESS
+    assert [data_set.endswith(pixels) for data_set in guest.modality.retrieve().values()] == [True] * len(COMPRESSED)
 
 
 def test_only_the_dicom_ports_are_open(guest: Guest) -> None:
