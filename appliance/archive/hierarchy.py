@@ -24,8 +24,9 @@ class Entry:
 
     @classmethod
     def of(cls, meta: FileMeta, offset: int, scanned: Attributes, keys: Keys) -> "Entry":
-        filled = {key: value for key, value in scanned.items() if value}
-        return cls(meta, offset, {level: without_bulk(filled, keys.by_level[level]) for level in Level})
+        filled = [(key, value) for key, value in without_bulk(scanned).items() if value]
+        levels = {level: {key: value for key, value in filled if key in kept} for level, kept in keys.by_level.items()}
+        return cls(meta, offset, levels)
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,8 @@ def _ingest(
     with closing(durable.Draft(partition.files.incoming)) as draft:
         meta = _receive(volume, draft, meta, offset, chunks)
         keys = partition.keys()
-        result = scan(open_source(draft.fd, offset, meta.length, meta.syntax), meta.syntax, keys.tags, meta.charset)
+        source = open_source(draft.fd, offset, meta.length, meta.syntax)
+        result = scan(source, meta.syntax, keys.tags, meta.charset, census=settings.full_validation)
         _check_object(result, meta, settings)
         entry = Entry.of(meta, offset, result.attributes, keys)
         outcome = partition.commit(draft, entry, replace=settings.duplicates == "replace")

@@ -6,7 +6,7 @@ element its tag in eight hexadecimal digits.
 """
 
 import struct
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -28,6 +28,7 @@ _LEADING_SPACE_VRS = frozenset({"LT", "ST", "UT", "UC"})
 MAX_MESSAGE_ELEMENTS = 200_000
 
 
+@lru_cache(maxsize=8192)
 def key_of(tag: int) -> str:
     entry = DicomDictionary.get(tag)
     return entry[4] if entry and entry[4] else f"{tag:08X}"
@@ -145,12 +146,12 @@ def encode(
     return b"".join(parts)
 
 
-def without_bulk(attributes: Attributes, keep: Container[str] | None = None) -> Attributes:
-    """The attributes, or those in `keep`, less the private and binary elements at any depth."""
+def without_bulk(attributes: Attributes) -> Attributes:
+    """The attributes, less the private and binary elements at any depth."""
     return {
         key: value if isinstance(value, str) else [without_bulk(item) for item in value]
         for key, value in attributes.items()
-        if (keep is None or key in keep) and key in keyword_dict and vr_of(key) not in BINARY_VRS
+        if key in keyword_dict and vr_of(key) not in BINARY_VRS
     }
 
 
@@ -164,6 +165,8 @@ def _decode_value(data: bytes, vr: str, little_endian: bool, charset: CharacterS
     text = charset.decode(data, vr)
     if vr in _LEADING_SPACE_VRS:
         return text.rstrip(" \0")
+    if "\\" not in text:
+        return text.strip(" \0")
     return "\\".join(part.strip(" \0") for part in text.split("\\"))
 
 

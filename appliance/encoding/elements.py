@@ -5,7 +5,7 @@ tolerant of how an element is written and strict about whether it is whole.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -26,6 +26,8 @@ PIXEL_DATA = 0x7FE00010
 
 _VRS = {vr.value.encode(): vr.value for vr in STANDARD_VR}
 _LONG_VRS = frozenset(vr.value for vr in EXPLICIT_VR_LENGTH_32)
+_SHORT_VRS = frozenset(code for code, vr in _VRS.items() if vr not in _LONG_VRS)
+_NO_LIMIT = 1 << 63
 # Indexed by `little_endian`.
 _PLAIN = (struct.Struct(">HHL"), struct.Struct("<HHL"))
 _SHORT = (struct.Struct(">HH2sH"), struct.Struct("<HH2sH"))
@@ -88,13 +90,18 @@ class Walker:
         self._max_elements = max_elements
         self._count = 0
 
-    def data_set(self, layout: Layout) -> Iterator[Element]:
-        """The top-level elements. Data in explicit VR is recognised even if it was announced as implicit."""
+    def data_set(self, layout: Layout, wanted: Container[int] | None = None) -> Iterator[Element]:
+        """The top-level elements; with `wanted`, others may be left out.
+
+        Data in explicit VR is recognised even if it was announced as implicit.
+        """
         if not layout.explicit and self.source.peek(6)[4:] in _VRS:
             layout = Layout(explicit=True, little_endian=True)
-        return self._elements(layout, None, 0)
+        return self._elements(layout, None, 0, wanted)
 
-    def items(self, sequence: Element) -> Iterator[tuple[Element, Iterator[Element]]]:
+    def items(
+        self, sequence: Element, wanted: Container[int] | None = None
+    ) -> Iterator[tuple[Element, Iterator[Element]]]:
         """Each item's header, with its elements, which the caller must run through."""
         if sequence.depth >= MAX_DEPTH:
             raise LimitError(f"sequences are nested more than {MAX_DEPTH} deep")
@@ -103,7 +110,7 @@ class Walker:
             if sequence.vr == "UN" and item.length and self.source.peek(6)[4:] in _VRS:
                 item.layout = sequence.layout  # Relabelled as UN, but not re-encoded.
             end = UNDEFINED if item.length == UNDEFINED else item.start + item.length
-            yield item, self._elements(item.layout, end, sequence.depth + 1)
+            yield item, self._elements(item.layout, end, sequence.depth + 1, wanted)
 
     def fragments(self, pixels: Element) -> Iterator[Element]:
         """The offset table and the fragments of encapsulated data."""
@@ -129,11 +136,17 @@ class Walker:
                 raise MalformedError(f"an item is longer than its sequence {format_tag(parent.tag)}")
             yield Element(ITEM, "", length, self.source.position, layout, parent.depth)
 
-    def _elements(self, layout: Layout, end: int | None, depth: int) -> Iterator[Element]:
+    def _elements(
+        self, layout: Layout, end: int | None, depth: int, wanted: Container[int] | None
+    ) -> Iterator[Element]:
         """`end` is a position, UNDEFINED for up to a delimiter, or None for up to the end of the source."""
         source = self.source
-        bounded = end is not None and end != UNDEFINED
-        while not bounded or source.position < end:  # type: ignore[operator]
+        limit = _NO_LIMIT if end is None or end == UNDEFINED else end
+        while True:
+            if wanted is not None:
+                self._skip_plain(layout, limit, wanted)
+            if source.position >= limit:
+                return
             head = source.peek(12)
             if end is None and not any(head) and self._only_zeros_remain():
                 return
@@ -144,13 +157,28 @@ class Walker:
                 if element.tag == ITEM or end == UNDEFINED:
                     raise MalformedError(f"{format_tag(element.tag)} is out of place at byte {element.start - 8}")
                 continue  # A needless delimiter after a defined length.
-            if bounded and element.length != UNDEFINED and element.start + element.length > end:  # type: ignore[operator]
+            if element.length != UNDEFINED and element.start + element.length > limit:
                 raise MalformedError(f"{format_tag(element.tag)} is longer than its item")
             yield element
             try:
                 self._finish(element)
             except CutOffError:
                 raise CutOffError(f"the data set is cut off in {format_tag(element.tag)}") from None
+
+    def _skip_plain(self, layout: Layout, limit: int, wanted: Container[int]) -> None:
+        """Run past unwanted elements with a short, plain value. Most are such, and this is several times as fast."""
+        data, base = self.source.window()
+        at, end, count = self.source.position - base, min(len(data), limit - base), 0
+        unpack = (_SHORT if layout.explicit else _PLAIN)[layout.little_endian].unpack_from
+        while at + 8 <= end:
+            header = unpack(data, at)
+            tag, after = header[0] << 16 | header[1], at + 8 + header[-1]
+            plain = header[2] in _SHORT_VRS if layout.explicit else 0 < header[0] < 0xFFFE and standard_vr(tag) != "SQ"
+            if not plain or after > end or tag in wanted:
+                break
+            at, count = after, count + 1
+        self.source.position = base + at
+        self._count += count
 
     def _header(self, head: bytes, layout: Layout, depth: int) -> Element:
         self._spend()
@@ -181,7 +209,7 @@ class Walker:
 
     def _pass_sequence(self, sequence: Element) -> None:
         try:
-            for _, elements in self.items(sequence):
+            for _, elements in self.items(sequence, wanted=()):
                 for _ in elements:
                     pass
         except MalformedError as error:

@@ -35,15 +35,18 @@ class Scan:
         return bool(integer_of(self.attributes, "BitsAllocated")) and self.pixel_bytes is self.fragments is None
 
 
-def scan(source: Source, syntax: str, tags: Set[int], charset_override: str | None = None) -> Scan:
-    result = Scan()
+def scan(
+    source: Source, syntax: str, tags: Set[int], charset_override: str | None = None, *, census: bool = False
+) -> Scan:
+    """Only a `census` looks at every element, and makes `filled` complete."""
+    result, tags = Scan(), tags | _ALWAYS
     walker = Walker(source)
     decoder = Decoder(walker, MAX_INDEXED_BYTES, charsets.named(charset_override) if charset_override else None)
     try:
-        for element in walker.data_set(layout_of(syntax)):
+        for element in walker.data_set(layout_of(syntax), None if census else tags | _PIXEL_TAGS):
             if element.length and element.tag in DicomDictionary:
                 result.filled.add(element.tag)
-            if element.tag in tags or element.tag in _ALWAYS:
+            if element.tag in tags:
                 decoder.take(element, result.attributes)
             elif element.tag in _PIXEL_TAGS:
                 if element.length != UNDEFINED:

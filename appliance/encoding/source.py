@@ -39,6 +39,10 @@ class Source:
             start = self.position - self._buffer_position
         return self._buffer[start : start + count]
 
+    def window(self) -> tuple[bytes, int]:
+        """What is in memory already, and the position of its first byte."""
+        return self._buffer, self._buffer_position
+
     def read(self, count: int) -> bytes:
         data = self.peek(count)
         if len(data) < count:

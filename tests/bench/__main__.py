@@ -51,8 +51,9 @@ def peak_mb(process):
     return sum(int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) for pid in family) / 1000
 
 
-def measure_store(server, directory, paths, senders):
+def measure_store(server, root, paths, senders):
     """Seconds to store the files in an empty archive, and the peak memory."""
+    directory = Path(tempfile.mkdtemp(dir=root)) / server
     with SERVERS[server](directory) as (process, port):
         os.sync()
         command = [dcmtk.tool("storescu"), "-R", "-aec", "ARM", "127.0.0.1", str(port)]
@@ -64,9 +65,12 @@ def measure_store(server, directory, paths, senders):
         ]
         assert [client.wait() for client in clients] == [0] * senders
         elapsed_s, memory_mb = time.perf_counter() - started, peak_mb(process)
-    stored = sum(path.stat().st_size for path in directory.rglob("*") if path.is_file())
+    files = [path for path in directory.rglob("*") if path.is_file()]
+    stored = sum(path.stat().st_size for path in files)
     assert stored > 0.99 * sum(path.stat().st_size for path in paths), f"{server} did not keep what was sent"
-    shutil.rmtree(directory)
+    # Emptied, not removed: ext4 is slow to find a free inode among recently freed ones, which would hit the next run.
+    for path in files:
+        os.truncate(path, 0)
     return elapsed_s, memory_mb
 
 
@@ -111,7 +115,7 @@ def main():
             rates, memory = defaultdict(list), defaultdict(float)
             for number in range(options.rounds):
                 for server in sorted(SERVERS, reverse=bool(number % 2)):
-                    elapsed_s, memory_mb = measure_store(server, root / "archive", paths, senders)
+                    elapsed_s, memory_mb = measure_store(server, root, paths, senders)
                     rates[server].append(amount / elapsed_s)
                     memory[server] = max(memory[server], memory_mb)
             ours, theirs = (statistics.median(rates[server]) for server in SERVERS)
@@ -123,9 +127,7 @@ def main():
             )
         shutil.rmtree(root / "xa")
         huge = studies.angiography(root / "huge", runs=1, frames=11_500)
-        print(
-            f"\nOur peak memory with one object of 3 GB: {measure_store('ours', root / 'archive', huge, 1)[1]:.0f} MB"
-        )
+        print(f"\nOur peak memory with one object of 3 GB: {measure_store('ours', root, huge, 1)[1]:.0f} MB")
         print(f"Our peak memory decompressing one to 1 GB: {measure_decompression(root / 'rle'):.0f} MB")
         print(f"Our CPU with 32 idle associations: {measure_idle(root / 'idle'):.1f}% of one core")
 

@@ -3,16 +3,16 @@
 import random
 
 import pydicom
+from pydicom.data import get_testdata_file
 from pydicom.encaps import encapsulate, generate_frames
 from pydicom.uid import RLELossless, XRayAngiographicImageStorage
 
-from tests.support.corpus import SPECIMENS
 from tests.support.objects import image, new_uid, save
 
 
 def ct_slices(folder, count):
     """512 x 512 x 16 bits under a real scanner's header, in studies of 250 slices."""
-    instance = pydicom.dcmread(SPECIMENS["CT_small.dcm"].path)
+    instance = pydicom.dcmread(get_testdata_file("CT_small.dcm", download=False))
     instance.Rows = instance.Columns = 512
     rng, paths = random.Random(1), []
     for number in range(count):

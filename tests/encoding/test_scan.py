@@ -59,14 +59,14 @@ def test_explicit_data_announced_as_implicit_is_read():
     assert scan(Source(to_bytes(image())), IMPLICIT, TAGS).attributes["PatientName"] == "Phantom^One"
 
 
-def test_changed_bytes_never_raise_and_read_the_same_from_memory_and_file():
+def test_changed_bytes_never_raise_and_read_the_same_by_the_slow_way_and_the_fast():
     rng, faults = random.Random(1), 0
     for _ in range(1500):
         syntax = rng.choice([IMPLICIT, EXPLICIT, BIG])
         data = bytearray(to_bytes(sample(rng.random() < 0.5), syntax))
         for _ in range(rng.randint(1, 4)):
             data[rng.randrange(len(data))] = rng.choice([0, 0xFF, 0xFE, 0xE0, 0x1B, rng.randrange(256)])
-        one, other = scan(Source(bytes(data)), syntax, TAGS), scan_file(bytes(data), syntax)
+        one, other = scan(Source(bytes(data)), syntax, TAGS, census=True), scan_file(bytes(data), syntax)
         assert (one.attributes, str(one.fault)) == (other.attributes, str(other.fault))
         faults += bool(one.fault)
     assert 200 < faults < 1400
