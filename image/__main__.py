@@ -17,7 +17,7 @@ def version() -> str:
 
 def main() -> None:
     if os.geteuid() != 0:
-        raise SystemExit("The image is built as root: run `sudo make image`.")
+        raise SystemExit("The image is built as root: run `make image`, which uses sudo.")
     with release.prepare(version()) as prepared:
         release.seal(prepared)
         release.publish(prepared, FORMAT_VERSION)

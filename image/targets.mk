@@ -3,11 +3,12 @@ VM_TOOLS := qemu-system-x86 qemu-utils ovmf socat
 # Directories are listed too, so that removing a file counts as a change. The slash tells image/ from the target.
 IMAGE_INPUTS := $(shell find appliance image/ rootfs -name __pycache__ -prune -o ! -type l -print) \
   $(wildcard $(or $(KEYS),keys)/*) pyproject.toml requirements.lock
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=KEYS,DEBIAN_SOURCES)
 VM_TESTS := scripts/isolated $(BIN)/pytest -v --durations=0 --durations-min=5 -o timeout=1500 tests/vm
 
 .PHONY: image vm test-vm test-vm-all
 
-image: build/appliance.raw ## Build the disk image, update bundle, checksums and SBOM in build/; needs root
+image: build/appliance.raw ## Build the disk image, update bundle, checksums and SBOM in build/
 
 vm: build/appliance.raw ## Boot the image under QEMU, with its console here and its disks in ./data/vm
 	@scripts/need-packages $(VM_TOOLS)
@@ -23,4 +24,4 @@ test-vm-all: build/appliance.raw ## The same, and the scenarios that take many b
 
 build/appliance.raw: $(IMAGE_INPUTS) | .venv/dev
 	@scripts/need-packages $(IMAGE_TOOLS)
-	$(BIN)/python -m image
+	$(AS_ROOT) $(BIN)/python -B -m image

@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 from appliance.archive import index
-from appliance.archive.online import OnlineVolume, UnavailableError
+from appliance.archive.online import OnlineVolume
 from appliance.daemon import control, system
 from appliance.errors import ApplianceError
 from appliance.settings.directory import DataDirectory
@@ -30,7 +30,7 @@ def try_slot(directory: DataDirectory) -> None:
             _echo(directory)
             _open_index(directory)
             return
-        except (ApplianceError, UnavailableError, outbound.CallError, sqlite3.Error, OSError) as error:
+        except (ApplianceError, outbound.CallError, sqlite3.Error, OSError) as error:
             print(f"not yet: {error}", file=sys.stderr)
         time.sleep(_RETRY_S)
 
@@ -39,9 +39,9 @@ def _echo(directory: DataDirectory) -> None:
     settings = SettingsFile(directory.settings).load().settings
     try:
         outbound.echo(Station(settings.ae_title, "127.0.0.1", DEFAULT_PORTS[0]), settings)
-    except outbound.CallError as error:
+    except outbound.RejectedError:
         # Where the site lets no stranger echo, turning us away is the archive's right answer.
-        if settings.unknown_callers != "none" or "reject" not in str(error):
+        if settings.unknown_callers != "none":
             raise
 
 

@@ -38,6 +38,10 @@ class CallError(Exception):
     pass
 
 
+class RejectedError(CallError):
+    """The peer speaks DICOM, and said no."""
+
+
 def timeouts_from(settings: Settings) -> Timeouts:
     return Timeouts(settings.request_timeout_s, settings.inactivity_timeout_s, settings.response_timeout_s)
 
@@ -58,7 +62,7 @@ def call(
         answer = connection.receive(timeouts.request_s, deadline=time.monotonic() + timeouts.request_s)
         if isinstance(answer, Pdu) and answer.type is PduType.ASSOCIATE_RJ:
             connection.close()
-            raise CallError(describe_rejection(answer.body, request.calling, request.called))
+            raise RejectedError(describe_rejection(answer.body, request.calling, request.called))
         if not isinstance(answer, Pdu) or answer.type is not PduType.ASSOCIATE_AC:
             raise ProtocolError("its answer is neither acceptance nor rejection", AbortReason.UNEXPECTED_PDU)
         acceptance = decode_terms(answer.body)

@@ -4,12 +4,12 @@ import time
 import psutil
 
 
-def wait_for(condition, timeout_s=60):
+def wait_for(condition, timeout_s=60, interval_s=0.02, what="the condition holds"):
     """Poll until `condition` returns something true, and return that."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"waited {timeout_s} s in vain"
-        time.sleep(0.02)
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(interval_s)
     return result
 
 

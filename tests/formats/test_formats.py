@@ -1,0 +1,22 @@
+"""What each data format's first version wrote must open whole. N.tar.xz is its data directory after `demo`."""
+
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from appliance.settings.label import FORMAT_VERSION
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_an_earlier_data_directory_opens_whole(idle, version):
+    with tarfile.open(Path(__file__).with_name(f"{version}.tar.xz")) as sample:
+        sample.extractall(idle.data)
+    assert idle.run("settings")["max_query_responses"] == 77
+    assert [(station["host"], station["port"]) for station in idle.run("station", "list")] == [("127.0.0.1", 104)]
+    idle.start()
+    for _ in ("as stored", "after reindex"):
+        assert idle.run("verify") == {"files": 20, "problems": []}
+        answers = idle.find("STUDY", PatientName="phantom*", NumberOfStudyRelatedInstances=None)
+        assert [answer.NumberOfStudyRelatedInstances for answer in answers] == [2, 6, 12]
+        idle.run("reindex")
