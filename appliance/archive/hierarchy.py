@@ -77,13 +77,14 @@ def conflicts(db: sqlite3.Connection) -> Iterator[Conflict]:
 def _patient(db: sqlite3.Connection, sent: Attributes, study_uid: str) -> int:
     """The patient with this ID whom nothing sent contradicts. Without an ID, only the study can link two objects."""
     patient_id = text_of(sent, "PatientID")
-    identity = _identity(sent)
     of_this_study = db.execute(
         "SELECT p.id, p.attributes FROM studies s CROSS JOIN patients p ON p.id = s.parent "
         "WHERE s.uid = ? AND p.patient_id = ? ORDER BY p.id",
         (study_uid, patient_id),
     ).fetchall()
-    candidates = of_this_study
+    if len(of_this_study) == 1 and of_this_study[0][1] == index.dump(sent):  # As for all but a study's first image.
+        return int(of_this_study[0][0])
+    identity, candidates = _identity(sent), of_this_study
     if patient_id and not any(_agree(identity, _identity(index.load(stored))) for _, stored in of_this_study):
         candidates = db.execute("SELECT id, attributes FROM patients WHERE patient_id = ?", (patient_id,)).fetchall()
     fitting = [(row, stored) for row, text in candidates if _agree(identity, _identity(stored := index.load(text)))]

@@ -31,7 +31,8 @@ class _Commit:
     draft: durable.Draft
     entry: Entry
     replace: bool
-    damaged: StoredFile | None  # A stored copy of the same content that failed its checksum.
+    damaged: StoredFile | None = None  # A stored copy of the same content that failed its checksum.
+    stored: StoredFile | None = None  # What the index had under this UID.
     result: Outcome | BaseException | None = None
 
 
@@ -43,15 +44,12 @@ class Partition:
         self.configuration = configuration
         self._waiting: list[_Commit] = []
         self._writer_lock = threading.Lock()
-        self._lookup_lock = threading.Lock()
         with durable.locked(root):
             self._writer = recovery.open_index(self.index_path, self.files, configuration())
-            self._lookup = index.connect(self.index_path)
             self._index_inode = self.index_path.stat().st_ino
 
     def close(self) -> None:
-        with self._writer_lock, self._lookup_lock:
-            self._lookup.close()
+        with self._writer_lock:
             self._writer.close()
 
     def keys(self) -> Keys:
@@ -77,24 +75,19 @@ class Partition:
         with self._writer_lock, durable.locked(self.files.root):
             yield self._writer
 
-    def stored(self, sop_instance_uid: str) -> StoredFile | None:
-        with self._lookup_lock:
-            return index.current_file(self._lookup, sop_instance_uid)
-
     def commit(self, draft: durable.Draft, entry: Entry, *, replace: bool) -> Outcome:
         """Give a whole draft its place. When this returns, the outcome is on the disk."""
-        damaged = None
-        if stored := self.stored(entry.meta.sop_instance_uid):
-            if not stored.holds(entry.meta):
-                if not replace:
-                    return Outcome.CONFLICT
-            # The sender deletes its copy on Success, so ours has to be read before we say that we have it.
-            elif self.files.is_intact(stored):
-                return Outcome.IDENTICAL
-            else:
-                damaged = stored
         draft.sync()
-        commit = _Commit(draft, entry, replace, damaged)
+        outcome = self._submit(first := _Commit(draft, entry, replace))
+        # The sender deletes its copy on Success, so ours has to be read before we say that we have it.
+        if outcome is Outcome.IDENTICAL and first.stored and not self.files.is_intact(first.stored):
+            outcome = self._submit(_Commit(draft, entry, replace, damaged=first.stored))
+            if outcome is Outcome.REPAIRED:
+                with suppress(OSError):
+                    self.files.path(first.stored.number).unlink()
+        return outcome
+
+    def _submit(self, commit: _Commit) -> Outcome:
         self._waiting.append(commit)
         # Whoever gets the lock commits for all who wait, so concurrent senders share the two syncs.
         with self._writer_lock:
@@ -113,9 +106,6 @@ class Partition:
             results = [error] * len(batch)
         for at, commit in enumerate(batch):
             commit.result = results[at]
-            if commit.result is Outcome.REPAIRED and commit.damaged:
-                with suppress(OSError):
-                    self.files.path(commit.damaged.number).unlink()
 
     def _write(self, batch: list[_Commit]) -> list[Outcome]:
         db = self._writer
@@ -127,9 +117,8 @@ class Partition:
         try:
             with index.transaction(db):
                 for commit in batch:
-                    outcomes.append(
-                        outcome := _decide(commit, index.current_file(db, commit.entry.meta.sop_instance_uid))
-                    )
+                    commit.stored = index.current_file(db, commit.entry.meta.sop_instance_uid)
+                    outcomes.append(outcome := _decide(commit))
                     if outcome not in (Outcome.IDENTICAL, Outcome.CONFLICT):
                         number += 1
                         placed.append(self.files.place(commit.draft, number))
@@ -144,8 +133,8 @@ class Partition:
         return outcomes
 
 
-def _decide(commit: _Commit, stored: StoredFile | None) -> Outcome:
-    if stored is None:
+def _decide(commit: _Commit) -> Outcome:
+    if (stored := commit.stored) is None:
         return Outcome.STORED
     if stored.holds(commit.entry.meta):
         return Outcome.REPAIRED if stored == commit.damaged else Outcome.IDENTICAL
