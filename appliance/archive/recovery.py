@@ -22,6 +22,7 @@ from appliance.settings.stations import charset_for_title
 log = logging.getLogger(__name__)
 
 _FILES_PER_TRANSACTION = 1000
+_FILES_PER_LOG_LINE = 10_000
 
 # Told of each file, with what is wrong with it, if anything.
 Observer = Callable[[int, str | None], None]
@@ -55,9 +56,11 @@ def set_aside(path: Path) -> None:
             file.rename(file.with_name(f"{suffix}-{file.name}"))
 
 
-def _log_fault(number: int, fault: str | None) -> None:
+def _log_file(number: int, fault: str | None) -> None:
     if fault:
         log.error("file %d: %s", number, fault)
+    elif number % _FILES_PER_LOG_LINE == 0:  # Building a lost index can take hours.
+        log.warning("indexing the files that the index lacks; now at file %d", number)
 
 
 def catch_up(
@@ -66,7 +69,7 @@ def catch_up(
     configuration: Configuration,
     *,
     up_to: int | None = None,
-    observer: Observer = _log_fault,
+    observer: Observer = _log_file,
 ) -> int:
     """Index the files after the last one that the index knows, and return how many there were."""
     numbers = itertools.takewhile(lambda n: up_to is None or n <= up_to, files.numbers(index.totals(db).last_file))
