@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
 
+QEMU = "qemu-system-x86_64"
 FIRMWARE = Path("/usr/share/OVMF/OVMF_CODE_4M.secboot.fd")
 FIRMWARE_VARIABLES = Path("/usr/share/OVMF/OVMF_VARS_4M.fd")  # With no keys, so Secure Boot is off.
 
@@ -95,7 +96,7 @@ class Machine:
             *self._disks(),
             *self._network(),
         ]
-        return ["qemu-system-x86_64", "-nodefaults", *(word for option in options for word in option)]
+        return [QEMU, "-nodefaults", *(word for option in options for word in option)]
 
     def _disks(self) -> list[tuple[str, str]]:
         options = []
@@ -135,4 +136,15 @@ def _processor() -> list[tuple[str, str]]:
     if re.search(r"\b(vmx|svm)\b", Path("/proc/cpuinfo").read_text()) and os.access("/dev/kvm", os.R_OK | os.W_OK):
         return [("-accel", "kvm"), ("-cpu", "host")]
     # NumPy needs SSE 4.2. On an Intel model the kernel would also isolate page tables, which is slow to emulate.
-    return [("-accel", "tcg"), ("-cpu", "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt")]
+    return [("-accel", "tcg"), ("-cpu", "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt"), *_emulator_workaround()]
+
+
+def _emulator_workaround() -> list[tuple[str, str]]:
+    """Before version 8, an emulated CMPXCHG16B can leave junk in the flags, and the kernel's allocator then crashes.
+
+    NumPy insists that the processor has the instruction, so the firmware tells only the kernel not to use it.
+    """
+    banner = subprocess.run([QEMU, "--version"], capture_output=True, text=True, check=True).stdout
+    if not re.search(r"version [0-7]\.", banner):
+        return []
+    return [("-smbios", "type=11,value=io.systemd.stub.kernel-cmdline-extra=clearcpuid=cx16")]
