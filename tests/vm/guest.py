@@ -53,9 +53,7 @@ class Guest:
 
     def press_power_button(self) -> None:
         self.qmp.execute("system_powerdown")
-        assert self.qmp.wait_for("SHUTDOWN")["reason"] == "guest-shutdown"
-        self._process.wait()
-        self._powered.close()
+        self._wait_until_off("guest-shutdown")
 
     def commission(self) -> None:
         """Take a new appliance to where the modality may use it."""
@@ -74,8 +72,11 @@ class Guest:
         self.wait_until_serving()
 
     def reboot(self) -> None:
+        """In a new QEMU process: after several resets in one, QEMU 7 can hang before the kernel starts."""
+        self.qmp.execute("set-action", {"reboot": "shutdown"})
         self.terminal.type("reboot")
-        self.qmp.wait_for("RESET", guest=True)
+        self._wait_until_off("guest-reset")
+        self.power_on()
         self.terminal.expect("BdsDxe: starting")
 
     def wait_until_serving(self) -> None:
@@ -101,6 +102,11 @@ class Guest:
             yield
         finally:
             self.qmp.pull(disk)
+
+    def _wait_until_off(self, reason: str) -> None:
+        assert self.qmp.wait_for("SHUTDOWN")["reason"] == reason
+        self._process.wait()
+        self._powered.close()
 
     def _connect(self, path: Path) -> socket.socket:
         connection = socket.socket(socket.AF_UNIX)
