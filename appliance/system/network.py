@@ -101,4 +101,6 @@ def listening() -> list[str]:
 
 
 def _ethernet_ports() -> dict[str, str]:
+    # Early in a boot a port can still be missing, or have the name that udev is about to change.
+    run("udevadm", "settle", "--timeout=60", ok=(0, 1))
     return {link["ifname"]: link["address"] for link in run_json("ip", "-json", "link") if link["link_type"] == "ether"}
