@@ -5,7 +5,7 @@ DATA ?= data
 PORT ?= 11112
 APPLIANCE := $(BIN)/appliance --data "$(DATA)"
 
-.PHONY: help run test bench lock
+.PHONY: help run test bench docs lock
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F':.*## ' '{printf "make %-14s %s\n", $$1, $$2}'
@@ -24,7 +24,7 @@ run: .venv/runtime ## Set up, then serve on 127.0.0.1:11112 with the images in .
 	@exec $(APPLIANCE) serve --bind 127.0.0.1 --port $(PORT)
 
 test: .venv/dev ## Run the linters, the type checker and the tests
-	@scripts/need-packages dcmtk orthanc iproute2 strace e2fsprogs
+	@scripts/need-packages dcmtk orthanc iproute2 iputils-ping openssl strace e2fsprogs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -34,6 +34,9 @@ test: .venv/dev ## Run the linters, the type checker and the tests
 bench: .venv/dev ## Measure against Orthanc; needs 10 GB of free disk
 	@scripts/need-packages dcmtk orthanc iproute2
 	scripts/isolated $(BIN)/python -m tests.bench $(ARGS)
+
+docs: .venv/dev ## Generate docs/reference.md from the code
+	$(BIN)/python scripts/reference.py >docs/reference.md
 
 lock: ## Resolve the lock files again; needs uv
 	uv pip compile -q --universal --generate-hashes --no-header --python-version 3.11 pyproject.toml -o requirements.lock

@@ -61,6 +61,26 @@ def write_file(path: Path, content: bytes) -> None:
     sync_directory(path.parent)
 
 
+def append_line(path: Path, line: bytes) -> None:
+    """Add to a log. A line that a crash left unfinished does not spoil this one."""
+    touch(path)
+    with path.open("r+b") as file:
+        size = file.seek(0, os.SEEK_END)
+        torn = size and os.pread(file.fileno(), 1, size - 1) != b"\n"
+        file.write((b"\n" if torn else b"") + line + b"\n")
+        file.flush()
+        os.fsync(file.fileno())
+    if not size:
+        sync_directory(path.parent)
+
+
+def remove(*paths: Path) -> None:
+    for path in paths:
+        with suppress(FileNotFoundError):
+            path.unlink()
+            sync_directory(path.parent)
+
+
 def sync_directory(path: Path) -> None:
     fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:

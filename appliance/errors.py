@@ -5,6 +5,14 @@ class ApplianceError(Exception):
     """A failure whose message is one line that names the cause and, where there is one, the cure."""
 
 
+class UnconfirmedError(ApplianceError):
+    """Something would be destroyed, and the words that allow it have not been typed."""
+
+    def __init__(self, consequence: str, phrase: str) -> None:
+        super().__init__(f'{consequence}; to go ahead, repeat the command with --confirm "{phrase}"')
+        self.consequence, self.phrase = consequence, phrase
+
+
 def printable(text: str) -> str:
     """Spell out control characters, so that a peer's text cannot drive a terminal or forge a log line."""
     if text.isprintable():

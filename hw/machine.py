@@ -50,6 +50,14 @@ class Disk:
 
 
 @dataclass(frozen=True)
+class Fibre:
+    """One end of an ATM link between two machines. The end that listens starts first."""
+
+    port: int  # On the host's loopback.
+    listens: bool
+
+
+@dataclass(frozen=True)
 class Machine:
     directory: Path  # Holds the firmware's variables and the sockets.
     system_disk: Disk
@@ -57,6 +65,8 @@ class Machine:
     forwards: dict[int, int] = field(default_factory=dict)  # The guest's port to the port on the host's loopback.
     peer_ports: tuple[int, ...] = ()  # The only ports of the host's loopback that the guest can call.
     nics: tuple[str, ...] = ("e1000e", "virtio-net-pci")
+    taps: tuple[str, ...] = ()  # More ports, each cabled to a tap device of the caller's own network namespace.
+    fibre: Fibre | None = None
 
     @property
     def variables(self) -> Path:
@@ -65,6 +75,14 @@ class Machine:
     @property
     def qmp_socket(self) -> Path:
         return self.directory / "qmp.sock"
+
+    @property
+    def panel_socket(self) -> Path:
+        return self.directory / "panel.sock"
+
+    @property
+    def bmc_socket(self) -> Path:
+        return self.directory / "bmc.sock"
 
     def install_firmware(self, variables: Path) -> None:
         shutil.copyfile(variables, self.variables)
@@ -84,13 +102,14 @@ class Machine:
             ("-qmp", f"unix:{self.qmp_socket},server=on,wait=off"),
             ("-chardev", f"{console},id=console"),
             ("-serial", "chardev:console"),
-            ("-serial", f"unix:{self.directory / 'panel.sock'},server=on,wait=off"),
+            ("-serial", f"unix:{self.panel_socket},server=on,wait=off"),
             ("-device", "i6300esb"),
             # The chipset has a watchdog too. Whichever the guest takes must be able to reset the machine.
             ("-global", "ICH9-LPC.noreboot=false"),
             ("-action", "watchdog=reset"),
-            ("-device", "ipmi-bmc-sim,id=bmc"),
-            ("-device", "isa-ipmi-kcs,bmc=bmc"),
+            ("-chardev", f"socket,id=bmc-wire,path={self.bmc_socket},server=on,wait=off"),
+            ("-device", "ipmi-bmc-extern,id=bmc,chardev=bmc-wire"),
+            ("-device", "isa-ipmi-kcs,bmc=bmc,irq=0"),
             ("-device", "qemu-xhci"),
             ("-device", "virtio-scsi-pci,id=sas"),
             *self._disks(),
@@ -116,6 +135,15 @@ class Machine:
                 ("-netdev", ",".join([f"user,id=net{number},restrict=on", *wiring])),
                 ("-device", f"{model},id=nic{number},netdev=net{number},romfile="),
             ]
+        for tap in self.taps:
+            options += [
+                ("-netdev", f"tap,id={tap},ifname={tap},script=no,downscript=no"),
+                ("-device", f"virtio-net-pci,id=nic-{tap},netdev={tap},romfile="),
+            ]
+        if self.fibre:
+            # QEMU has no ATM card. The guest's xusbatm driver sends real AAL5 cells through this USB adapter.
+            end = f"{'listen' if self.fibre.listens else 'connect'}=127.0.0.1:{self.fibre.port}"
+            options += [("-netdev", f"socket,id=fibre,{end}"), ("-device", "usb-net,id=atm,netdev=fibre")]
         return options
 
 

@@ -6,7 +6,7 @@ IMAGE_INPUTS := $(shell find appliance image/ rootfs -name __pycache__ -prune -o
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=KEYS,DEBIAN_SOURCES)
 VM_TESTS := scripts/isolated $(BIN)/pytest -v --durations=0 --durations-min=5 -o timeout=1500 tests/vm
 
-.PHONY: image vm test-vm test-vm-all
+.PHONY: image vm vm-panel test-vm test-vm-all
 
 image: build/appliance.raw ## Build the disk image, update bundle, checksums and SBOM in build/
 
@@ -14,12 +14,15 @@ vm: build/appliance.raw ## Boot the image under QEMU, with its console here and 
 	@scripts/need-packages $(VM_TOOLS)
 	@exec $(BIN)/python -m hw $(ARGS)
 
+vm-panel: .venv/dev ## Show the front panel of the running `make vm`, and press its keys
+	@exec $(BIN)/python -m hw --panel $(ARGS)
+
 test-vm: build/appliance.raw ## Test the image under QEMU
 	@scripts/need-packages $(VM_TOOLS) dosfstools iproute2 mtools
 	$(VM_TESTS) -m 'not slow' $(ARGS)
 
 test-vm-all: build/appliance.raw ## The same, and the scenarios that take many boots
-	@scripts/need-packages $(VM_TOOLS) dosfstools iproute2 mtools
+	@scripts/need-packages $(VM_TOOLS) dnsmasq-base dosfstools iproute2 mtools
 	$(VM_TESTS) $(ARGS)
 
 build/appliance.raw: $(IMAGE_INPUTS) | .venv/dev

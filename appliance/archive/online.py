@@ -4,6 +4,7 @@ import logging
 import os
 import sqlite3
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 
 from appliance import durable
@@ -35,6 +36,7 @@ class OnlineVolume:
         """Only the one `serve` process owns the drafts, and clears those that a crash left."""
         self.root = directory.online
         self.partition_root = self.root / "partitions" / DEFAULT_PARTITION
+        self._hold = directory.hold
         self._settings = settings
         self._owns_drafts = owns_drafts
         self._lock = threading.Lock()
@@ -69,7 +71,9 @@ class OnlineVolume:
         return Space(stat.f_bavail * stat.f_frsize // MB, stat.f_blocks * stat.f_frsize // MB)
 
     def shortage(self) -> str | None:
-        """Why there is no room for more, or None."""
+        """Why the disk is to take no more, or None."""
+        with suppress(FileNotFoundError):
+            return self._hold.read_text(errors="replace") or "storage is on hold"
         stat = os.statvfs(self.root)
         free_mb, needed_mb = stat.f_bavail * stat.f_frsize // MB, self._settings.current().settings.min_free_mb
         if free_mb < needed_mb:

@@ -3,18 +3,23 @@
 import json
 import logging
 import os
+import selectors
 import socket
+import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, UnconfirmedError
 
 log = logging.getLogger(__name__)
 
+SYSTEM_SOCKET = Path("/run/appliance-system/system.sock")
 MAX_REQUEST_BYTES = 64 * 1024
-_CLIENT_PATIENCE_S = 1
+MAX_BULK_REQUEST_BYTES = 32 << 20
 
 Handlers = Mapping[str, Callable[..., object]]
 
@@ -23,22 +28,33 @@ class NotRunningError(ApplianceError):
     pass
 
 
-def ask(path: Path, request: str, *, timeout_s: float = 10, **arguments: object) -> Any:
-    name = path.stem
+def ask(
+    path: Path, request: str, *, timeout_s: float = 10, waiting: Callable[[], None] = lambda: None, **arguments: object
+) -> Any:
+    """`waiting` is called each second that the answer takes."""
+    name, deadline = path.stem, time.monotonic() + timeout_s
     try:
         with socket.socket(socket.AF_UNIX) as sock, _short_name(path) as address:
             sock.settimeout(timeout_s)
             sock.connect(address)
             sock.sendall(json.dumps({"request": request, "arguments": arguments}).encode() + b"\n")
+            with selectors.PollSelector() as selector:
+                selector.register(sock, selectors.EVENT_READ)
+                while not selector.select(min(1, timeout_s)):
+                    if time.monotonic() > deadline:
+                        raise TimeoutError
+                    waiting()
             with sock.makefile("rb") as stream:
                 line = stream.readline()
     except (FileNotFoundError, ConnectionError):
         line = b""
     except TimeoutError:
         raise ApplianceError(f"`{name}` runs but does not answer in {timeout_s:g} s; restart it") from None
-    if not line:
+    if not line.endswith(b"\n"):
         raise NotRunningError(f"`{name}` is not running")
     reply = json.loads(line)
+    if "unconfirmed" in reply:
+        raise UnconfirmedError(*reply["unconfirmed"])
     if "error" in reply:
         raise ApplianceError(reply["error"])
     return reply["result"]
@@ -57,22 +73,36 @@ class ControlSocket:
         self.socket.listen()
 
     def answer_one(self) -> None:
-        """Call when the socket is readable."""
-        with suppress(OSError), self.socket.accept()[0] as client, client.makefile("rb") as stream:
-            client.settimeout(_CLIENT_PATIENCE_S)
-            client.sendall(json.dumps(self._reply(stream.readline(MAX_REQUEST_BYTES))).encode() + b"\n")
+        """Call when the socket is readable. For a loop that has other work, so requests must be small and prompt."""
+        with suppress(OSError):
+            self._answer(self.socket.accept()[0], MAX_REQUEST_BYTES, patience_s=1)
+
+    def answer_all(self) -> None:
+        """Each request gets a thread, so that a slow one holds up no other."""
+        while True:
+            arguments = (self.socket.accept()[0], MAX_BULK_REQUEST_BYTES, 60)
+            threading.Thread(target=self._answer, args=arguments, name="request", daemon=True).start()
 
     def close(self) -> None:
         self.socket.close()
         with suppress(OSError):
             self._path.unlink()
 
+    def _answer(self, client: socket.socket, max_bytes: int, patience_s: float) -> None:
+        with suppress(OSError), client, client.makefile("rb") as stream:
+            client.settimeout(patience_s)
+            client.sendall(json.dumps(self._reply(stream.readline(max_bytes)), default=asdict).encode() + b"\n")
+
     def _reply(self, line: bytes) -> dict[str, object]:
         try:
             message = json.loads(line)
             return {"result": self._handlers[message["request"]](**message["arguments"])}
+        except UnconfirmedError as error:
+            return {"unconfirmed": [error.consequence, error.phrase]}
         except ApplianceError as error:
             return {"error": str(error)}
+        except OSError as error:
+            return {"error": f"{error.filename or 'the request failed'}: {error.strerror or error}"}
         except Exception as error:
             log.exception("a control request failed")
             return {"error": f"the request failed with {type(error).__name__}; see the log"}

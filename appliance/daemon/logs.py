@@ -4,28 +4,63 @@ import logging
 import os
 import traceback
 import warnings
+from io import TextIOWrapper
+from logging.handlers import RotatingFileHandler
+from pathlib import Path
 
+from appliance import durable
 from appliance.errors import printable
+from appliance.system import journal
 
+_MAX_FILE_BYTES = 4 << 20
 _SYSLOG_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
 
 class _Formatter(logging.Formatter):
+    def __init__(self, *, timed: bool) -> None:
+        super().__init__()
+        self._timed = timed
+
     def format(self, record: logging.LogRecord) -> str:
-        line = record.getMessage()
-        if record.exc_info and (error := record.exc_info[1]):
-            # An exception's own text can quote a patient's data. Its type and place cannot.
-            frames = traceback.extract_tb(error.__traceback__)
-            places = " > ".join(f"{frame.filename.rpartition('/')[2]}:{frame.lineno}" for frame in frames)
-            line += f": {type(error).__name__} at {places}"
         if "JOURNAL_STREAM" in os.environ:
-            return f"<{_SYSLOG_PRIORITIES.get(record.levelno, 7)}>{printable(line)}"
-        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname.lower():7} {printable(line)}"
+            return f"<{_SYSLOG_PRIORITIES.get(record.levelno, 7)}>{_message(record)}"
+        if not self._timed:
+            return f"{record.levelname.lower()}: {_message(record)}"
+        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname.lower():7} {_message(record)}"
+
+
+class _LogFile(RotatingFileHandler):
+    """In the journal's own terms, so that one reader serves both."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return journal.line(record.created, _SYSLOG_PRIORITIES.get(record.levelno, 7), _message(record))
+
+    def _open(self) -> TextIOWrapper:
+        durable.touch(Path(self.baseFilename))
+        return super()._open()
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        """On a full disk the line is still on standard error."""
+
+
+def _message(record: logging.LogRecord) -> str:
+    line = record.getMessage()
+    if record.exc_info and (error := record.exc_info[1]):
+        # An exception's own text can quote a patient's data. Its type and place cannot.
+        frames = traceback.extract_tb(error.__traceback__)
+        places = " > ".join(f"{frame.filename.rpartition('/')[2]}:{frame.lineno}" for frame in frames)
+        line += f": {type(error).__name__} at {places}"
+    return printable(line)
+
+
+def copy_to(file: Path) -> None:
+    logging.getLogger("appliance").addHandler(_LogFile(file, maxBytes=_MAX_FILE_BYTES, backupCount=1, delay=True))
 
 
 def set_up(level: int) -> None:
+    """Services log from INFO, with the time. Commands log from WARNING, for someone who is watching."""
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter())
+    handler.setFormatter(_Formatter(timed=level < logging.WARNING))
     ours = logging.getLogger("appliance")
     ours.handlers = [handler]
     ours.setLevel(level)

@@ -4,11 +4,13 @@ import logging
 import selectors
 import signal
 import socket
+import sqlite3
 import sys
 import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from datetime import date
 from functools import partial
 
 from sdnotify import SystemdNotifier
@@ -19,6 +21,7 @@ from appliance.archive.online import OnlineVolume, UnavailableError
 from appliance.daemon import control
 from appliance.daemon.session import Host
 from appliance.daemon.switchboard import Switchboard
+from appliance.daemon.traces import Traces
 from appliance.daemon.watchdog import start_watchdog
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import ApplianceError
@@ -26,6 +29,7 @@ from appliance.services.dispatch import Services
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.refusals import Refusals
+from appliance.system import clock, space
 from appliance.wire import listeners
 
 log = logging.getLogger(__name__)
@@ -57,10 +61,14 @@ class _Server:
         self._volume = OnlineVolume(directory, self._settings, owns_drafts=True)
         self._decoders = Decoders()
         self._refusals = Refusals(directory.refusals)
-        self._switchboard = Switchboard(Host(self._settings, Services(self._volume, self._decoders), self._refusals))
+        self._traces = Traces()
+        services = Services(self._volume, self._decoders)
+        self._switchboard = Switchboard(Host(self._settings, services, self._refusals, self._traces))
         self._addresses = [listeners.describe(*sock.getsockname()[:2]) for sock in sockets]
         self._opened = threading.Event()
         self._stopping = False
+        self._gate: str | None = "the archive is starting"
+        self._instances: int | None = None
 
     def run(self) -> None:
         notifier = SystemdNotifier()
@@ -71,6 +79,8 @@ class _Server:
                 "associations": self._switchboard.describe,
                 "abort": self._switchboard.abort,
                 "refusals": self._refusals.newest_first,
+                "trace": self._traces.describe,
+                "state": self._state,
             },
         )
         wake, wake_writer = socket.socketpair()
@@ -119,9 +129,9 @@ class _Server:
             time.sleep(0.1)  # Out of descriptors or threads, and the listener stays readable.
 
     def _keep_house(self) -> None:
-        was_closed = False
+        was_closed, copied = False, None
         while not self._stopping:
-            reason = self._volume.gate()
+            reason = self._gate = self._volume.gate()
             self._opened.set()
             if reason and not was_closed:
                 log.warning("the gate is closed, storage is refused: %s", reason)
@@ -129,7 +139,28 @@ class _Server:
                 log.info("the gate is open again")
             was_closed = bool(reason)
             self._tidy(IDLE_S)
+            self._take_stock()
+            if (configuration := self._settings.current()) is not copied:
+                self._settings.refresh_copy()
+                copied = configuration
+            clock.follow_zone()
             time.sleep(_HOUSEKEEPING_S)
+
+    def _take_stock(self) -> None:
+        with suppress(UnavailableError, sqlite3.Error, OSError):
+            with self._volume.partition().reading() as db:
+                self._instances = index.totals(db).instances
+            room = self._volume.space()
+            space.note_day(self._directory.growth, date.today(), room.free_mb, room.total_mb)
+
+    def _state(self) -> dict[str, object]:
+        """As of the last housekeeping, so that the answer never waits for the disk."""
+        return {
+            "listening": self._addresses,
+            "gate": self._gate,
+            "instances": self._instances,
+            "associations": self._switchboard.describe(),
+        }
 
     def _tidy(self, idle_s: float) -> None:
         self._decoders.retire(idle_s)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
+from appliance.daemon.traces import Trace, Traces
 from appliance.services.admission import Caller, decide
 from appliance.services.dispatch import Services
 from appliance.services.exchange import Exchange
@@ -37,6 +38,7 @@ class Host:
     settings: SettingsFile
     services: Services
     refusals: Refusals
+    traces: Traces
 
 
 class Session:
@@ -49,6 +51,7 @@ class Session:
         self._caller: Caller | None = None
         self._activity = "waiting for its request"
         self._requests = 0
+        self._trace: Trace | None = None
 
     def describe(self) -> dict[str, object]:
         now = time.monotonic()
@@ -70,6 +73,7 @@ class Session:
             end = self._converse()
         except EndedError as error:
             end = partial(self.connection.abort, error)
+            self._note_end(str(error))
             port_check = isinstance(error, PeerLeftError) and not self.connection.bytes_received
             level = logging.DEBUG if port_check else logging.WARNING
             log.log(level, "%s: association %d ended: %s", self._caller or self._address, self.number, error)
@@ -84,13 +88,21 @@ class Session:
         request = self._read_request()
         if not self._slots.claim(self):
             log.warning("%s at %s: rejected for now: max_associations is reached", request.calling, self._address)
+            cure = "It may try again. See `association list`, or raise max_associations."
+            self._host.refusals.record(request.calling, self._address, "max_associations was reached", cure)
+            self._host.traces.record(self._address, request, Rejection.BUSY, ["max_associations was reached"])
             return partial(self._reject, Rejection.BUSY)
         configuration = self._host.settings.current()
         decision = decide(request, self._address, configuration, self._host.services.volume.gate)
         self._caller, answer = decision.caller, decision.answer
+        reasons = [*filter(None, [decision.refusal]), *decision.notes[:_MAX_NOTES]]
+        self._trace = self._host.traces.record(self._address, request, answer, reasons)
         if decision.refusal:
             log.warning("%s: refused: %s", self._caller, decision.refusal)
-            self._host.refusals.record(request.calling, self._address, decision.refusal)
+        if decision.refusal or decision.is_fruitless:
+            self._host.refusals.record(
+                request.calling, self._address, decision.refusal or "; ".join(reasons), decision.cure
+            )
         if isinstance(answer, Rejection):
             return partial(self._reject, answer)
         if decision.notes:
@@ -106,7 +118,12 @@ class Session:
                 self._serve_request(association, answer, self._caller)
         except ReleaseRequestedError:
             log.info("%s: association %d released; requests: %d", self._caller, self.number, self._requests)
+            self._note_end("released")
             return association.confirm_release
+
+    def _note_end(self, how: str) -> None:
+        if self._trace:
+            self._trace.ending = f"{how}; requests: {self._requests}"
 
     def _read_request(self) -> Terms:
         settings = self._host.settings.current().settings

@@ -1,105 +1,178 @@
-"""`appliance system`: the one privileged process. It does one thing at a time, so its actions never interleave."""
+"""`appliance system`: the one privileged process. What touches disks or slots takes turns; the rest never waits."""
 
+import base64
 import logging
 import os
-import selectors
 import shutil
+import signal
 import socket
 import subprocess
+import sys
 import threading
+import time
 from collections.abc import Callable
-from dataclasses import asdict
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 from sdnotify import SystemdNotifier
 
 from appliance.daemon import control
+from appliance.daemon.watch import Watch
 from appliance.errors import ApplianceError
 from appliance.settings.directory import DataDirectory
-from appliance.system import identity, network, services, updates
+from appliance.settings.file import SettingsFile
+from appliance.settings.tables import MAX_FILE_BYTES
+from appliance.system import clock, identity, journal, service_volume, services, updates
+from appliance.system.audit import AuditLog
 from appliance.system.commissioning import Commissioning
 from appliance.system.data_disk import DataDisk
+from appliance.system.network import kernel, report
+from appliance.system.network.keeper import Network
+from appliance.system.network.plan import Plan
 
 log = logging.getLogger(__name__)
 
-SOCKET = Path("/run/appliance-system/system.sock")
 STATE = Path("/var/lib/appliance-system")
 OPERATOR_GROUP = "appliance-operator"
 
 _DISK_WAIT_S = 60
-_WATCH_DISKS = ["udevadm", "monitor", "--udev", "--subsystem-match=block"]
+_TURN_WAIT_S = 90
+_SETTLING_S = 20  # After a boot, links and the archive are still coming up.
+_WATCH_DEVICES = ["udevadm", "monitor", "--udev", "--subsystem-match=block", "--subsystem-match=net"]
 
 
-def run_system(directory: DataDirectory) -> None:
-    """Run until killed. Every step can be taken up again from what is on the disks."""
+def run_system(directory: DataDirectory, front_panel: Callable[[], None]) -> None:
+    """Run until stopped. Every step can be taken up again from what is on the disks."""
     # On any other machine this would format the first blank disk that it saw.
     if not updates.is_appliance():
         raise ApplianceError("`system` manages the disks of the appliance image, and runs nowhere else")
-    _System(directory).run()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    _System(directory).run(front_panel)
 
 
 class _System:
     def __init__(self, directory: DataDirectory) -> None:
+        self.network = Network(STATE, AuditLog(directory))
+        self.certificate = STATE / "identity.pem"
+        self._settings = SettingsFile(directory.settings)
         self._disk = DataDisk(directory.online, STATE / "data-disk")
-        self._commissioning = Commissioning(directory, STATE)
-        self._key = STATE / "identity.pem"
+        self._commissioning = Commissioning(directory, STATE, self.network)
+        self._watch = Watch(directory, self)
+        self._turn = threading.Lock()
+        self._ready = threading.Event()
+        self._failed_version = cache(updates.failed_version)  # Only a boot or an install changes it.
 
-    def run(self) -> None:
-        control_socket = control.ControlSocket(SOCKET, self._handlers())
-        shutil.chown(SOCKET, group=OPERATOR_GROUP)
-        with subprocess.Popen(_WATCH_DISKS, stdout=subprocess.PIPE) as monitor, selectors.DefaultSelector() as selector:
+    def disk_problem(self) -> str:
+        return self._disk.problem
+
+    def failed_update(self) -> str | None:
+        return self._failed_version()
+
+    def run(self, front_panel: Callable[[], None]) -> None:
+        control_socket = control.ControlSocket(control.SYSTEM_SOCKET, self._handlers())
+        shutil.chown(control.SYSTEM_SOCKET, group=OPERATOR_GROUP)
+        with subprocess.Popen(_WATCH_DEVICES, stdout=subprocess.PIPE) as monitor:
             assert monitor.stdout
-            events = monitor.stdout.fileno()
-            selector.register(events, selectors.EVENT_READ, lambda: self._on_disk_event(events))
-            selector.register(control_socket.socket, selectors.EVENT_READ, control_socket.answer_one)
             try:
-                _attempt(lambda: identity.make_key(self._key))
-                _attempt(self._commissioning.restore)
+                _attempt(lambda: identity.make_key(self.certificate))
+                _attempt(self.network.start)
                 _attempt(self._commissioning.provision)
+                for work in (control_socket.answer_all, front_panel, self._check_health, self._watch.deliver_forever):
+                    threading.Thread(target=_keep_going, args=[work], name=work.__name__, daemon=True).start()
                 self._start_with_disk()
-                while True:
-                    for key, _ in selector.select():
-                        key.data()
+                while events := os.read(monitor.stdout.fileno(), 1 << 20):
+                    self._on_devices_changed(events)
+                raise ApplianceError("udevadm has stopped reporting on devices")
             finally:
                 monitor.kill()
 
     def _start_with_disk(self) -> None:
-        """The archive and the console wait for the data disk, but not through hours of checking it."""
-        ready = partial(SystemdNotifier().notify, "READY=1")
+        """The network, the archive and the console wait for the data disk, but not through hours of checking it."""
+
+        def ready() -> None:
+            SystemdNotifier().notify("READY=1")
+            self._ready.set()
+
         impatience = threading.Timer(_DISK_WAIT_S, ready)
+        impatience.daemon = True
         impatience.start()
-        _attempt(self._disk.reconcile)
+        with self._turn:
+            _attempt(self._disk.reconcile)
         impatience.cancel()
         ready()
 
+    def _check_health(self) -> None:
+        self._ready.wait()
+        time.sleep(_SETTLING_S)
+        self._watch.check_forever()
+
+    def _on_devices_changed(self, events: bytes) -> None:
+        # What happened does not matter, only how things stand now.
+        if b"(net)" in events:
+            _attempt(self.network.follow_hardware)
+        if b"(block)" in events:
+            with self._turn:
+                _attempt(self._disk.reconcile)
+                _attempt(self._commissioning.provision)
+
     def _handlers(self) -> control.Handlers:
-        return {
-            "machine": self._describe,
-            "notices": self._notices,
-            "disks": self._disk.describe,
+        in_turn: control.Handlers = {
             "format": self._disk.format,
             "add_member": self._disk.add_member,
             "repair": self._disk.repair,
             "wipe": self._disk.wipe,
-            "slots": lambda: [asdict(slot) for slot in updates.slots()],
+            "slots": updates.slots,
             "install": self._install,
             "roll_back": updates.roll_back,
             "factory_reset": self._commissioning.reset,
             "reboot": services.reboot,
+            "power_off": services.power_off,
+            "usb_names": service_volume.names,
+            "usb_read": lambda name: base64.b64encode(service_volume.read(name, MAX_FILE_BYTES)).decode(),
+            "usb_write": lambda name, content: service_volume.write(name, base64.b64decode(content)),
+        }
+        return {
+            **{name: partial(self._take_turn, handler) for name, handler in in_turn.items()},
+            **self._watch.handlers(),
+            "machine": self._describe,
+            "notices": self._notices,
+            "disks": self._disk.describe,
+            "log": lambda wanted: journal.from_journal(journal.Filter(**wanted)),
+            "set_clock": clock.set_clock,
+            "renew_certificate": lambda: identity.renew_certificate(self.certificate),
+            "plan": lambda: self.network.plan,
+            "trial": self._describe_trial,
+            "links": lambda: report.links(self.network.plan, self.network.ports),
+            "atm": self.network.atm.state,
+            "change_network": self._change_network,
+            "confirm_network": self.network.confirm,
+            "revert_network": self.network.revert,
         }
 
-    def _on_disk_event(self, events: int) -> None:
-        # What happened does not matter, only how things stand now.
-        if not os.read(events, 1 << 20):
-            raise ApplianceError("udevadm has stopped reporting on disks")
-        _attempt(self._disk.reconcile)
-        _attempt(self._commissioning.provision)
+    def _take_turn(self, handler: Callable[..., object], /, **arguments: Any) -> object:
+        if not self._turn.acquire(timeout=_TURN_WAIT_S):
+            raise ApplianceError("a disk is being checked or an update written; try again when `log` shows it done")
+        try:
+            return handler(**arguments)
+        finally:
+            self._turn.release()
 
     def _install(self, file: str) -> None:
         if self._disk.problem:
             raise ApplianceError(f"no update could pass its trial now: {self._disk.problem}")
-        updates.install(file)
+        self._failed_version()  # Not to be read while the slot is half written.
+        try:
+            updates.install(file)
+        finally:
+            self._failed_version.cache_clear()
+
+    def _change_network(self, before: object, after: object) -> None:
+        confirm_s = self._settings.settings_or_defaults().network_confirm_s
+        self.network.change(Plan.from_record(before), Plan.from_record(after), confirm_s)
+
+    def _describe_trial(self) -> dict[str, object]:
+        return {"confirm_within_s": self.network.seconds_to_confirm, "rolled_back": self.network.rolled_back or None}
 
     def _notices(self) -> list[str]:
         """What the console shows before anyone has logged in."""
@@ -110,8 +183,8 @@ class _System:
         return {
             "version": updates.running_version(),
             "hostname": socket.gethostname(),
-            "addresses": network.addresses(),
-            "listening": network.listening(),
+            "addresses": kernel.addresses(),
+            "listening": kernel.listening(),
             "state": services.overall_state(),
             "failed_units": services.failed_units(),
             "archive": services.archive_state(),
@@ -119,7 +192,7 @@ class _System:
             "provisioning_problem": self._commissioning.problem or None,
             "secure_boot": identity.secure_boot(),
             "machine_id": identity.machine_id(),
-            "certificate_sha256": identity.fingerprint(self._key) if self._key.exists() else None,
+            "certificate_sha256": identity.fingerprint(self.certificate) if self.certificate.exists() else None,
         }
 
 
@@ -129,3 +202,13 @@ def _attempt(step: Callable[[], None]) -> None:
         step()
     except (ApplianceError, OSError) as error:
         log.error("%s", error)
+
+
+def _keep_going(work: Callable[[], None]) -> None:
+    """Ending the process instead could cut short the repair of a disk."""
+    while True:
+        try:
+            return work()
+        except Exception:
+            log.exception("%s met a fault of ours, and starts again", work.__name__)
+            time.sleep(10)

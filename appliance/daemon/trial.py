@@ -8,7 +8,7 @@ from pathlib import Path
 
 from appliance.archive import index
 from appliance.archive.online import OnlineVolume
-from appliance.daemon import control, system
+from appliance.daemon import control
 from appliance.errors import ApplianceError
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
@@ -25,7 +25,7 @@ def try_slot(directory: DataDirectory) -> None:
     while True:
         try:
             # A version whose `system` does not answer could never be updated again.
-            if control.ask(system.SOCKET, "machine", timeout_s=60)["archive_restarts"] > MAX_RESTARTS:
+            if control.ask(control.SYSTEM_SOCKET, "machine", timeout_s=60)["archive_restarts"] > MAX_RESTARTS:
                 sys.exit("the archive keeps stopping")
             _echo(directory)
             _open_index(directory)

@@ -1,8 +1,10 @@
 """The `appliance` command."""
 
+import getpass
 import json
 import logging
-import sqlite3
+import os
+import shutil
 import sys
 from collections.abc import Sequence
 from contextlib import closing
@@ -10,60 +12,109 @@ from pathlib import Path
 
 from appliance import __version__
 from appliance.daemon import logs
-from appliance.errors import ApplianceError, printable
-from appliance.operator.present import ProgressLine, render
-from appliance.operator.table import FindingsError, Parser, Site, UsageError, add_commands, commands
+from appliance.errors import printable
+from appliance.operator import dispatch, manual
+from appliance.operator.dispatch import Parser, UsageError
+from appliance.operator.present import ProgressLine, Text, render
+from appliance.operator.site import Dialog, NoAnswerError, Site
+from appliance.operator.table import FindingsError, commands
 from appliance.settings.directory import DataDirectory, default_path
+from appliance.system.audit import Actor
 
 _INTERRUPTED = 130
+_USAGE = Text(
+    [
+        "appliance [--data DIR] [--json] [--version] COMMAND",
+        "DIR is the data directory; the default is $APPLIANCE_DATA, or a standard place.",
+    ]
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     logs.set_up(logging.WARNING)
     try:
         _run(argv)
-    except ApplianceError as error:
-        return _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+    except UsageError as error:
+        return _fail(f"{error}; see `{' '.join(['appliance', *error.topic.split(), '--help'])}`", 2)
     except BrokenPipeError:
         return 1
-    except OSError as error:
-        return _fail(
-            f"{error.filename or 'the data directory'}: {error.strerror or error}; check that disk and its rights"
-        )
-    except sqlite3.Error as error:
-        return _fail(f"the index cannot be used: {error}; check the disk, then run `reindex`")
-    except KeyboardInterrupt:
-        return _fail("interrupted", _INTERRUPTED)
+    except dispatch.EXPECTED as error:
+        return _fail(dispatch.explain(error), _INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1)
     return 0
 
 
 def _run(argv: Sequence[str] | None) -> None:
     # Parsed apart, so that these may stand before or after the command.
-    common = Parser(prog="appliance", add_help=False, allow_abbrev=False)
-    common.add_argument(
-        "--data", metavar="DIR", type=Path, help="the data directory (default: $APPLIANCE_DATA, or a standard place)"
-    )
-    common.add_argument("--json", action="store_true", help="print the result as JSON")
-    options, rest = common.parse_known_args(argv)
-    parser = Parser(prog="appliance", description="A DICOM archive.", parents=[common], allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=__version__)
-    add_commands(parser, commands())
-    arguments = vars(parser.parse_args(rest or ["--help"]))
-    del arguments["data"], arguments["json"]
+    common = Parser(prog=" ", add_help=False, allow_abbrev=False)
+    common.add_argument("--data", type=Path)
+    common.add_argument("--json", action="store_true")
+    options, words = common.parse_known_args(argv)
+    if words == ["--version"]:
+        return _write(__version__)
+    if (topic := manual.topic_of(words or ["help"])) is not None:
+        parts = ([] if topic else [_USAGE]) + manual.explain(topic, commands())
+        sys.stdout.write("\n".join(map(_render, parts)))
+        return None
+
+    command = dispatch.find(words)[0]
 
     def show(data: object) -> None:
-        text = json.dumps(data, indent=2) + "\n" if options.json else render(data)
-        encoding = sys.stdout.encoding or "utf-8"
-        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.write(json.dumps(data, indent=2) + "\n" if options.json else _render(command.brief(data)))
 
     try:
         with closing(ProgressLine(sys.stderr)) as progress:
-            site = Site(DataDirectory.open(options.data or default_path()), progress)
-            data = arguments.pop("command").run(site, **arguments)
+            directory = DataDirectory.open(options.data or default_path())
+            data = dispatch.execute(Site(directory, Actor(_user(), "command line"), _Shell(progress)), words)
     except FindingsError as error:
         show(error.data)
         raise
-    show(data)
+    return show(data)
+
+
+class _Shell(Dialog):
+    """Questions go to standard error, so that standard output holds the result alone."""
+
+    def __init__(self, progress: ProgressLine) -> None:
+        self._progress = progress
+
+    def ask(self, prompt: str, *, secret: bool = False) -> str:
+        self._progress.close()
+        try:
+            if secret and sys.stdin.isatty():
+                return getpass.getpass(prompt)
+            print(printable(prompt), end="", file=sys.stderr, flush=True)
+            if not (line := sys.stdin.readline()):
+                raise EOFError
+        except EOFError:
+            print(file=sys.stderr)
+            raise NoAnswerError("the input ended before the answer") from None
+        return line.rstrip("\r\n")
+
+    def show(self, data: object) -> None:
+        self._progress.close()
+        sys.stderr.write(_render(data))
+
+    def progress(self, done: int, total: int) -> None:
+        self._progress.count(done, total)
+
+    def waiting(self) -> None:
+        self._progress.wait()
+
+
+def _write(data: object) -> None:
+    sys.stdout.write(_render(data))
+
+
+def _render(data: object) -> str:
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    return render(data, width, sys.stdout.encoding or "utf-8")
+
+
+def _user() -> str:
+    try:
+        return os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):
+        return f"uid {os.getuid()}"
 
 
 def _fail(message: str, code: int = 1) -> int:

@@ -3,23 +3,17 @@
 import argparse
 import importlib
 import pkgutil
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from enum import Enum
+from functools import cache
+from typing import Any, TypeVar
 
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
-from appliance.settings.file import SettingsFile
-
-if TYPE_CHECKING:
-    from appliance.archive.online import OnlineVolume
+from appliance.operator.site import Site
+from appliance.system.accounts import Role
 
 Run = TypeVar("Run", bound=Callable[..., object])
-
-
-class UsageError(ApplianceError):
-    pass
 
 
 class FindingsError(ApplianceError):
@@ -30,29 +24,21 @@ class FindingsError(ApplianceError):
         self.data = data
 
 
-@dataclass(frozen=True)
-class Site:
-    """What a command works on."""
+class Access(Enum):
+    LOOK = "Anyone may; it changes nothing"
+    ACT = "Anyone may; it is audited"
+    CHANGE = "It needs the service role, and is audited"
+    PROCESS = "A whole process, which systemd or a shell starts"
 
-    directory: DataDirectory
-    progress: Callable[[int, int], None]  # Done, and total.
-
-    @property
-    def settings(self) -> SettingsFile:
-        return SettingsFile(self.directory.settings)
-
-    @contextmanager
-    def volume(self) -> Iterator["OnlineVolume"]:
-        from appliance.archive.online import OnlineVolume  # Brings pydicom, which most commands can do without.
-
-        with closing(OnlineVolume(self.directory, self.settings)) as volume:
-            yield volume
+    def admits(self, role: Role) -> bool:
+        return role is Role.SERVICE or self in (Access.LOOK, Access.ACT)
 
 
 @dataclass(frozen=True)
 class Argument:
     name: str
     options: Mapping[str, Any]
+    suggest: Callable[[Site], Iterable[str]] | None
 
 
 @dataclass(frozen=True)
@@ -61,26 +47,43 @@ class Command:
     summary: str
     arguments: tuple[Argument, ...]
     run: Callable[..., object]
+    access: Access
+    examples: tuple[str, ...]
+    brief: Callable[[Any], object]
 
 
 _TABLE: dict[str, Command] = {}
 
 
-def argument(name: str, meaning: str, **options: Any) -> Argument:
-    """Takes the options of argparse's `add_argument`."""
-    return Argument(name, {"help": meaning, **options})
+def argument(
+    name: str, meaning: str, *, suggest: Callable[[Site], Iterable[str]] | None = None, **options: Any
+) -> Argument:
+    """Takes the options of argparse's `add_argument`. `suggest` gives the values that Tab offers."""
+    return Argument(name, {"help": meaning, **options}, suggest)
 
 
-def command(name: str, *arguments: Argument) -> Callable[[Run], Run]:
-    """Declare a function that takes a `Site` and these arguments. Its docstring is the summary."""
+def command(
+    name: str,
+    *arguments: Argument,
+    access: Access = Access.CHANGE,
+    examples: Iterable[str] = (),
+    brief: Callable[[Any], object] = lambda data: data,
+) -> Callable[[Run], Run]:
+    """Declare a function that takes a `Site` and these arguments. Its docstring is the summary.
+
+    An example is what follows the name. `brief` reshapes the data for a person; JSON has it whole.
+    """
 
     def declare(run: Run) -> Run:
-        _TABLE[name] = Command(name, (run.__doc__ or "").strip().partition("\n")[0], arguments, run)
+        summary = (run.__doc__ or "").strip().partition("\n")[0]
+        whole = tuple(f"{name} {example}".strip() for example in examples)
+        _TABLE[name] = Command(name, summary, arguments, run, access, whole, brief)
         return run
 
     return declare
 
 
+@cache
 def commands() -> list[Command]:
     package = importlib.import_module("appliance.operator.commands")
     for module in pkgutil.iter_modules(package.__path__):
@@ -100,20 +103,4 @@ def checked(parse: Callable[[str], object]) -> Callable[[str], object]:
     return convert
 
 
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}; see `{self.prog} --help`")
-
-
-def add_commands(parser: Parser, table: list[Command]) -> None:
-    """After parsing, the namespace holds `command` and that command's arguments."""
-    groups = {"": parser.add_subparsers(metavar="COMMAND", required=True)}
-    for entry in table:
-        group, _, word = entry.name.rpartition(" ")
-        if group not in groups:
-            words = ", ".join(other.name.split()[-1] for other in table if other.name.startswith(f"{group} "))
-            groups[group] = groups[""].add_parser(group, help=words).add_subparsers(metavar="COMMAND", required=True)
-        leaf = groups[group].add_parser(word, help=entry.summary, description=entry.summary)
-        leaf.set_defaults(command=entry)
-        for one in entry.arguments:
-            leaf.add_argument(one.name, **one.options)
+CONFIRM = argument("--confirm", "the words that the command asks for when run without", metavar="WORDS", default="")

@@ -1,5 +1,6 @@
 """Decide what to answer to an association request. A pure function of the request, the settings and the gate."""
 
+import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -9,11 +10,11 @@ from appliance.settings.file import Configuration
 from appliance.settings.stations import UNKNOWN_CALLER_RIGHTS, Right, Station, find_caller, same_title
 from appliance.settings.values import Settings
 from appliance.wire.dimse import Operation
-from appliance.wire.negotiation import APPLICATION_CONTEXT, Context, Rejection, Result, Roles, Terms
+from appliance.wire.negotiation import APPLICATION_CONTEXT, LONGEST_UID, Context, Rejection, Result, Roles, Terms
 
 # PS3.4 B.3.1.2: a level 2 (full) SCP, no signature level, no coercion.
 _STORAGE_SUPPORT = bytes([2, 0, 0, 0, 0, 0])
-_MAX_UID_CHARACTERS = 64
+_NOT_DICOM = "It does not speak DICOM 3; ask its maker."
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,14 @@ class Decision:
     caller: Caller
     answer: Terms | Rejection
     refusal: str | None = None  # What the caller was denied for lack of a right, or by its request.
+    cure: str = ""
     notes: list[str] = field(default_factory=list)  # Other reasons why contexts were not accepted.
+
+    @property
+    def is_fruitless(self) -> bool:
+        """The association stands, but the caller cannot do what it came for."""
+        results = [context.result for context in self.answer.contexts] if isinstance(self.answer, Terms) else []
+        return bool(self.notes) and (Result.ACCEPTED not in results or Result.NO_REASON in results)
 
 
 def decide(request: Terms, address: str, configuration: Configuration, gate: Callable[[], str | None]) -> Decision:
@@ -41,24 +49,28 @@ def decide(request: Terms, address: str, configuration: Configuration, gate: Cal
     rights = station.granted if station else UNKNOWN_CALLER_RIGHTS[settings.unknown_callers]
     caller = Caller(request.calling, address, station, rights)
     if not request.protocol_version & 1:
-        return Decision(caller, Rejection.PROTOCOL_VERSION, "it uses an unknown protocol version")
+        return Decision(caller, Rejection.PROTOCOL_VERSION, "it uses an unknown protocol version", _NOT_DICOM)
     if request.application_context != APPLICATION_CONTEXT:
-        return Decision(caller, Rejection.APPLICATION_CONTEXT, "it does not ask for DICOM's application context")
+        return Decision(
+            caller, Rejection.APPLICATION_CONTEXT, "it does not ask for DICOM's application context", _NOT_DICOM
+        )
     if not same_title(request.called, settings.ae_title):
         reason = f"it called '{request.called}', but our AE title is {settings.ae_title}"
-        return Decision(caller, Rejection.CALLED_TITLE, reason)
+        return Decision(
+            caller, Rejection.CALLED_TITLE, reason, f"Set the destination's AE title on it to {settings.ae_title}."
+        )
 
     wants_storage = any(service_of(context.sop_class) is STORAGE for context in request.contexts)
     negotiation = _Negotiation(request, caller, settings, gate() if wants_storage and Right.STORE in rights else None)
     contexts = [negotiation.answer(context) for context in request.contexts]
-    refusal = None
+    refusal, cure = None, "`station trace` shows what it proposed, and `status` whether the gate is open."
     if negotiation.denied or not rights:
-        refusal = _lack_of_rights(caller, configuration, negotiation.denied)
+        refusal, cure = _lack_of_rights(caller, configuration, negotiation.denied)
         if all(context.result not in (Result.ACCEPTED, Result.NO_REASON) for context in contexts):
-            return Decision(caller, Rejection.CALLING_TITLE, refusal)
+            return Decision(caller, Rejection.CALLING_TITLE, refusal, cure)
     max_pdu_bytes = (station and station.max_pdu_bytes) or settings.max_pdu_bytes
     answer = Terms(request.called, request.calling, contexts, max_pdu_bytes, negotiation.roles, negotiation.extended)
-    return Decision(caller, answer, refusal, list(negotiation.notes))
+    return Decision(caller, answer, refusal, cure, list(negotiation.notes))
 
 
 def usable_syntaxes(settings: Settings, station: Station | None) -> frozenset[str]:
@@ -85,16 +97,16 @@ class _Negotiation:
     def answer(self, context: Context) -> Context:
         service = service_of(context.sop_class)
         if service is None:
-            self.notes[f"we do not offer {syntaxes.name_of(context.sop_class[:_MAX_UID_CHARACTERS])}"] = None
+            self.notes[f"we do not offer {syntaxes.name_of(context.sop_class[:LONGEST_UID])}"] = None
             return replace(context, syntaxes=(), result=Result.ABSTRACT_SYNTAX_NOT_SUPPORTED)
         result = self._storage_result(context.sop_class) if service is STORAGE else self._require(service.right)
         if result is not Result.ACCEPTED:
             return replace(context, syntaxes=(), result=result)
         if not (syntax := self._choose_syntax(context, service)):
-            names = ", ".join(syntaxes.name_of(one[:_MAX_UID_CHARACTERS]) for one in context.syntaxes[:3])
+            names = ", ".join(syntaxes.name_of(one[:LONGEST_UID]) for one in context.syntaxes[:3])
             self.notes[f"we do not take {names or 'a context without a transfer syntax'}"] = None
             return replace(context, syntaxes=(), result=Result.TRANSFER_SYNTAXES_NOT_SUPPORTED)
-        if len(context.sop_class) <= _MAX_UID_CHARACTERS:  # pynetdicom writes no longer one.
+        if len(context.sop_class) <= LONGEST_UID:  # pynetdicom writes no longer one.
             self._answer_user_items(context.sop_class, service)
         return replace(context, syntaxes=(syntax,))
 
@@ -136,12 +148,14 @@ class _Negotiation:
                 self.extended[sop_class] = bytes(asked == 1 and at < supported for at, asked in enumerate(options[:16]))
 
 
-def _lack_of_rights(caller: Caller, configuration: Configuration, denied: set[Right]) -> str:
+def _lack_of_rights(caller: Caller, configuration: Configuration, denied: set[Right]) -> tuple[str, str]:
+    """The reason and its cure."""
     wanted = " or ".join(sorted(denied)) or "connect"
     if caller.station:
-        return f"its station has no right to {wanted}"
+        return f"its station has no right to {wanted}", "Add the station again, with other --rights."
     if not caller.ae_title:
-        return f"a caller without an AE title may not {wanted}; give it one"
+        return f"a caller without an AE title may not {wanted}; give it one", "Set its own AE title on it."
+    adopt = f"If it is yours, run `station adopt {shlex.quote(caller.ae_title)}`."
     if hosts := [station.host for station in configuration.stations if station.has_title(caller.ae_title)]:
-        return f"it may not {wanted}: the station table has this title only at {', '.join(hosts)}"
-    return f"it may not {wanted}: it is not in the station table"
+        return f"it may not {wanted}: the station table has this title only at {', '.join(hosts)}", adopt
+    return f"it may not {wanted}: it is not in the station table", adopt

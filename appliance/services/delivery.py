@@ -16,11 +16,9 @@ from appliance.encoding.syntaxes import layout_of, name_of
 from appliance.encoding.transcode import ConversionError, transcode
 from appliance.wire.association import Association, FileRange
 from appliance.wire.dimse import Command, store_request
-from appliance.wire.negotiation import MAX_CONTEXTS, Context
+from appliance.wire.negotiation import LONGEST_UID, MAX_CONTEXTS, Context
 
 Tick = Callable[[], None]
-
-_MAX_UID_CHARACTERS = 64
 
 
 class UndeliverableError(Exception):
@@ -50,7 +48,7 @@ def plan(files: Sequence[StoredFile], usable: Set[str]) -> Iterator[Batch]:
             groups[-1].append(Context(2 * len(groups[-1]) + 1, sop_class, offer))
     for contexts in filter(None, groups):
         classes = {context.sop_class for context in contexts}
-        proposable = [context for context in contexts if len(context.sop_class) <= _MAX_UID_CHARACTERS]
+        proposable = [context for context in contexts if len(context.sop_class) <= LONGEST_UID]
         yield Batch(proposable, [file for file in files if file.sop_class_uid in classes])
 
 

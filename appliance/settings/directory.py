@@ -46,6 +46,25 @@ class DataDirectory:
         return self.path / "refused.json"
 
     @property
+    def growth(self) -> Path:
+        return self.path / "growth.json"
+
+    @property
+    def hold(self) -> Path:
+        """While this file exists the gate is closed, for the reason that it gives."""
+        return self.path / "hold"
+
+    @property
+    def log(self) -> Path:
+        """What `serve` logs on a host. The appliance has the journal."""
+        return self.path / "serve.log"
+
+    @property
+    def service(self) -> Path:
+        """Accounts, audit log and alarms. On the appliance, `serve` cannot reach them."""
+        return self.path / "service"
+
+    @property
     def serve_socket(self) -> Path:
         return self.path / "serve.sock"
 

@@ -1,6 +1,7 @@
 """Turn what an operator types into values. Each function raises ValueError with what it expected."""
 
 import difflib
+import ipaddress
 import re
 from collections.abc import Callable, Iterable
 
@@ -66,6 +67,70 @@ def one_of(*choices: str) -> Callable[[str], str]:
         return word
 
     return parse
+
+
+def duration_s(text: str) -> int:
+    if not (match := re.fullmatch(r"([1-9][0-9]{0,3}) ?([smhd])", text.strip().lower())):
+        raise ValueError("expected a time such as 90s, 10m, 2h or 7d")
+    return int(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86_400}[match[2]]
+
+
+def optional(parse: Callable[[str], str]) -> Callable[[str], str]:
+    """`none` is the empty value."""
+    return lambda text: "" if text.strip().lower() in ("", "none") else parse(text)
+
+
+def host_name(text: str) -> str:
+    name = text.strip().lower()
+    if re.fullmatch(r"[0-9.]+", name) or not re.fullmatch(r"(?=.{1,253}$)(\w[\w-]{0,62}(\.|$))+", name, re.ASCII):
+        raise ValueError("a host name has only letters, digits, hyphens and dots, and is not all digits")
+    return name
+
+
+def ip_address(text: str) -> str:
+    try:
+        if "%" in text:
+            raise ValueError("an address must have no zone")
+        return str(ipaddress.ip_address(text.strip()))
+    except ValueError as error:
+        if re.fullmatch(r"[0-9.]*\b0[0-9][0-9.]*", text.strip()):
+            raise ValueError("leave out the leading zeros, which some programs read as octal") from None
+        raise error if "%" in text else ValueError("expected an IP address such as 10.1.2.3 or fd00::3") from None
+
+
+def host(text: str) -> str:
+    """An IP address or a name."""
+    return ip_address(text) if re.fullmatch(r"[0-9.]+|.*:.*", text.strip()) else host_name(text)
+
+
+def endpoint(text: str) -> str:
+    """`HOST`, `HOST:PORT` or `[IPV6]:PORT`."""
+    name, number = split_endpoint(text, 0)
+    return name if not number else f"[{name}]:{number}" if ":" in name else f"{name}:{number}"
+
+
+def split_endpoint(text: str, default_port: int) -> tuple[str, int]:
+    match = re.fullmatch(r"\[(.*)\](?::(.*))?", text.strip()) or re.fullmatch(r"([^:]*):([^:]*)", text.strip())
+    name, number = match.groups() if match else (text, None)
+    return host(name), default_port if number is None else port(number)
+
+
+def mail_address(text: str) -> str:
+    if not re.fullmatch(r"[\w.+'=-]+@[\w.-]+", text.strip(), re.ASCII):
+        raise ValueError("expected a bare mail address such as pacs@example.org")
+    return text.strip()
+
+
+def mail_addresses(text: str) -> tuple[str, ...]:
+    return tuple(map(mail_address, words(text)))
+
+
+def panel_port(text: str) -> str:
+    # The privileged process opens this, so it can be nothing but a serial port, and not the console's.
+    name = text.strip().removeprefix("/dev/")
+    if not re.fullmatch(r"auto|none|ttyS[1-9][0-9]?|tty(USB|ACM)[0-9]{1,2}", name):
+        raise ValueError("expected auto, none, or a serial port such as ttyS1 or ttyUSB0; ttyS0 is the console")
+    return name
 
 
 def words(text: str) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ class Refusal:
     reason: str
     last_seen: str
     count: int
+    cure: str = ""
 
 
 class Refusals:
@@ -33,12 +34,12 @@ class Refusals:
             earlier = []
         self._entries = {(entry.ae_title, entry.address): entry for entry in reversed(earlier)}
 
-    def record(self, ae_title: str, address: str, reason: str) -> None:
+    def record(self, ae_title: str, address: str, reason: str, cure: str = "") -> None:
         now = datetime.now().astimezone().isoformat(timespec="seconds")
         with self._lock:
             before = self._entries.pop((ae_title, address), None)
             self._entries[ae_title, address] = Refusal(
-                ae_title, address, reason, now, before.count + 1 if before else 1
+                ae_title, address, reason, now, before.count + 1 if before else 1, cure
             )
             if len(self._entries) > MAX_REFUSALS:
                 del self._entries[next(iter(self._entries))]

@@ -1,7 +1,6 @@
 """The station table: who may call us, for what, and where to reach them."""
 
 import ipaddress
-import re
 import socket
 import time
 from collections.abc import Iterable, Mapping
@@ -136,9 +135,10 @@ def _parse_host(text: str) -> str:
         return host
     if network := _network(host):
         return str(network.network_address if network.num_addresses == 1 else network)
-    if re.fullmatch(r"[0-9.]+", host) or not re.fullmatch(r"(?=.{1,253}$)(\w[\w-]{0,62}(\.|$))+", host, re.ASCII):
-        raise ValueError(f"'{text}' is not an IP address, a range such as 10.1.0.0/16, a host name or *")
-    return host
+    try:
+        return parsing.host_name(host)
+    except ValueError:
+        raise ValueError(f"'{text}' is not an IP address, a range such as 10.1.0.0/16, a host name or *") from None
 
 
 def _parse_rights(value: object) -> tuple[Right, ...]:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from appliance.errors import ApplianceError
 from appliance.settings import parsing
-from appliance.settings.parsing import one_of, switch, whole_number
+from appliance.settings.parsing import one_of, optional, switch, whole_number
 
 T = TypeVar("T")
 _DAY_S = 86_400
@@ -34,7 +34,7 @@ class Settings:
     pending_interval_s: int = _setting(
         5, whole_number(1, 3600), "Longest gap between pending responses during a retrieve"
     )
-    max_associations: int = _setting(32, whole_number(1, 256), "Associations accepted at once")
+    max_associations: int = _setting(32, whole_number(1, 256), "Associations accepted at once; each can call out for a move")
     max_pdu_bytes: int = _setting(131_072, parsing.pdu_size, "The largest PDU that we ask peers to send")
     max_query_responses: int = _setting(200, whole_number(1, 10**9), "Answers to one query; then status A700")
     unknown_callers: str = _setting(
@@ -47,7 +47,7 @@ class Settings:
         one_of("reject", "replace"),
         "Other content under a stored SOP Instance UID: reject (C111), or replace, which keeps the earlier file",
     )
-    full_validation: bool = _setting(False, switch, "Refuse objects that lack a Type 1 attribute (A907)")
+    full_validation: bool = _setting(False, switch, "Refuse objects that lack a Type 1 attribute or Pixel Data (A907)")
     case_insensitive_names: bool = _setting(True, switch, "Match person names without regard to case")
     strict_queries: bool = _setting(
         False, switch, "Refuse queries that are not hierarchical, unless relational queries were negotiated"
@@ -60,6 +60,27 @@ class Settings:
     )
     transfer_syntax_order: tuple[str, ...] = _setting(
         (), parsing.syntaxes, "Transfer syntaxes that we prefer, best first; otherwise the caller's order decides"
+    )
+    console_idle_s: int = _setting(600, whole_number(1, _DAY_S), "The console logs out after this long with no key")
+    console_baud: str = _setting(
+        "115200",
+        one_of("9600", "19200", "38400", "57600", "115200"),
+        "The serial console's speed from its next login prompt; two BREAKs at that prompt change it too",
+    )
+    network_confirm_s: int = _setting(
+        120, whole_number(10, 3600), "A network change is rolled back unless `network confirm` comes within this time"
+    )
+    overheat_shutdown_s: int = _setting(
+        300, whole_number(0, _DAY_S), "The appliance shuts down after this long at a critical temperature; 0 is never"
+    )
+    panel_port: str = _setting(
+        "auto", parsing.panel_port, "The front panel's serial port, or none; auto is a USB panel, or else ttyS1"
+    )
+    syslog_server: str = _setting("", optional(parsing.endpoint), "Alarms go to this HOST[:PORT] by UDP; port 514")
+    mail_server: str = _setting("", optional(parsing.endpoint), "The SMTP relay for alarms, as HOST[:PORT]; port 25")
+    mail_to: tuple[str, ...] = _setting((), parsing.mail_addresses, "Who is sent alarms by mail")
+    mail_from: str = _setting(
+        "", optional(parsing.mail_address), "The sender of that mail; otherwise appliance@ and the host name"
     )
 
 

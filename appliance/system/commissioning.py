@@ -7,28 +7,27 @@ from appliance import durable
 from appliance.errors import ApplianceError
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
-from appliance.system import accounts, confirmation, network, provisioning, service_volume, services
+from appliance.system import confirmation, provisioning, service_volume, services
+from appliance.system.accounts import Accounts
+from appliance.system.audit import ITSELF, AuditLog
 from appliance.system.disks import Device
+from appliance.system.network.keeper import Network
 from appliance.system.programs import run
 
 log = logging.getLogger(__name__)
 
 
 class Commissioning:
-    def __init__(self, directory: DataDirectory, state: Path) -> None:
+    def __init__(self, directory: DataDirectory, state: Path, network: Network) -> None:
         self.problem = ""
         self._directory = directory
-        self._settings = SettingsFile(directory.settings)
-        self._network = state / "network.json"
+        self._network = network
         self._provisioned = state / "provisioned"
         self._volume_read: Device | None = None
 
-    def restore(self) -> None:
-        network.apply(network.load(self._network))
-
     def provision(self) -> None:
         """Apply the provisioning file, if there is one. A stick cannot take over an appliance that is in use."""
-        if self._provisioned.exists() or accounts.stored_password(self._settings):
+        if self._provisioned.exists() or Accounts(self._directory).load().accounts:
             return
         try:
             volume = service_volume.find()
@@ -42,13 +41,15 @@ class Commissioning:
 
     def reset(self, confirm: str) -> None:
         """Forget all that the site has set, and restart. Images are on the data disk, which this does not touch."""
-        consequence = "this clears the settings, stations, network presets and password, and keeps the images"
+        consequence = "this clears the settings, stations, network and accounts, and keeps the images"
         confirmation.require(confirm, "reset settings", consequence)
         log.warning("factory reset")
         run("systemctl", "stop", services.ARCHIVE)
-        for file in (self._network, self._provisioned, self._directory.refusals, self._directory.settings):
-            file.unlink(missing_ok=True)
-            durable.sync_directory(file.parent)
+        self._network.forget()
+        SettingsFile(self._directory.settings).remove()
+        durable.remove(self._directory.refusals)
+        Accounts(self._directory).remove()
+        durable.remove(self._provisioned)
         services.reboot()
 
     def _apply(self, volume: Device) -> None:
@@ -56,8 +57,9 @@ class Commissioning:
             if not (file := service_volume.file_named(root, *provisioning.FILE_NAMES)):
                 raise ApplianceError(f"the volume {service_volume.LABEL} has no {provisioning.FILE_NAMES[0]}")
             presets = provisioning.read(file)
-        network.apply(presets.network)  # The last step that can find fault with the file.
-        network.save(presets.network, self._network)
-        presets.store(self._settings)
+        # The last step that can find fault with the file.
+        self._network.adopt(presets.network.plan(self._network.ports))
+        presets.store(self._directory)
         durable.write_file(self._provisioned, b"")
         log.info("applied the provisioning file")
+        AuditLog(self._directory).record(ITSELF, "applied the provisioning file")

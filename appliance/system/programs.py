@@ -9,17 +9,27 @@ from typing import Any
 from appliance.errors import ApplianceError, printable
 
 
-def run(*command: str | Path, ok: Container[int] = (0,)) -> str:
+class OverdueError(ApplianceError):
+    """The program missed its deadline, and was abandoned."""
+
+
+def run(*command: str | Path, ok: Container[int] = (0,), deadline_s: float | None = None) -> str:
     """The program's output. Any exit status but those in `ok` raises its last words."""
+    pipe = subprocess.PIPE
     try:
-        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, errors="replace")
     except OSError as error:
         raise ApplianceError(f"cannot run {command[0]}: {error.strerror}") from None
-    if done.returncode not in ok:
-        words = (done.stderr.strip() or done.stdout.strip() or f"status {done.returncode}").splitlines()[-2:]
+    try:
+        output, errors = process.communicate(timeout=deadline_s)
+    except subprocess.TimeoutExpired:
+        process.kill()  # And no waiting: one that is stuck in the kernel does not die.
+        raise OverdueError(f"{command[0]} gave no answer in {deadline_s:g} s") from None
+    if process.returncode not in ok:
+        words = (errors.strip() or output.strip() or f"status {process.returncode}").splitlines()[-2:]
         raise ApplianceError(f"{command[0]} failed: {printable(' '.join(line.strip() for line in words))}")
-    return done.stdout
+    return output
 
 
-def run_json(*command: str | Path) -> Any:
-    return json.loads(run(*command))
+def run_json(*command: str | Path, deadline_s: float | None = None) -> Any:
+    return json.loads(run(*command, deadline_s=deadline_s))

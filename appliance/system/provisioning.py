@@ -9,13 +9,14 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from appliance.errors import ApplianceError, printable
+from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.parsing import suggestion
 from appliance.settings.stations import Station
 from appliance.settings.values import MEANINGS, parse_setting
-from appliance.system import accounts
-from appliance.system.accounts import PasswordHash
-from appliance.system.network import NetworkPreset
+from appliance.system.accounts import Accounts
+from appliance.system.network.preset import NetworkPreset
+from appliance.system.passwords import PasswordHash
 
 # Notepad adds the second ending, and Explorer hides it.
 FILE_NAMES = ("appliance.toml", "appliance.toml.txt")
@@ -36,25 +37,30 @@ class Presets:
     stations: tuple[Station, ...]
     password: PasswordHash | None
 
-    def store(self, file: SettingsFile) -> None:
+    def store(self, directory: DataDirectory) -> None:
         """Can be repeated after a power cut. The password comes last, because it closes provisioning."""
+        file = SettingsFile(directory.settings)
         for name, value in self.settings.items():
             file.set(name, value)
         for station in self.stations:
             file.add_station(station)
         if self.password:
-            accounts.store_password(file, self.password)
+            Accounts(directory).add_first(self.password)
 
 
 def read(path: Path) -> Presets:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
-        return _parse(_load(content))
+            return parse(path.name, file.read(MAX_FILE_BYTES + 1))
     except OSError as error:
         raise ApplianceError(f"cannot read {path.name}: {error.strerror}") from None
+
+
+def parse(name: str, content: bytes) -> Presets:
+    try:
+        return _parse(_load(content))
     except ApplianceError as error:
-        raise ApplianceError(f"{path.name}: {printable(str(error))}") from None
+        raise ApplianceError(f"{name}: {printable(str(error))}") from None
 
 
 def _load(content: bytes) -> dict[str, Any]:
@@ -89,7 +95,7 @@ def _parse(document: dict[str, Any]) -> Presets:
     )
     # Stations can be right one by one and still conflict.
     with TemporaryDirectory() as scratch:
-        presets.store(SettingsFile(Path(scratch) / "settings.json"))
+        presets.store(DataDirectory(Path(scratch)))
     return presets
 
 

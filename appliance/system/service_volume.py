@@ -1,13 +1,15 @@
-"""The labelled USB stick, or virtual CD, that brings a provisioning file or an update."""
+"""The labelled USB stick, or virtual CD, that brings a provisioning file or an update and takes a backup."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import mkdtemp
 
+from appliance import durable
 from appliance.errors import ApplianceError
 from appliance.system import disks
-from appliance.system.disks import Device
+from appliance.system.disks import Device, Role
 from appliance.system.programs import run
 
 LABEL = "APPLIANCE"
@@ -21,13 +23,57 @@ def find() -> Device | None:
     return found[0] if found else None
 
 
+def require() -> Device:
+    """For a command that someone typed, the only USB stick will do without a label."""
+    if volume := find():
+        return volume
+    sticks = [disk for disk in disks.attached() if disk.removable and disk.role() is Role.OTHER]
+    found = [part for disk in sticks for part in disk.walk() if part.signature in FILE_SYSTEMS]
+    if len(found) != 1:
+        cure = f"label one {LABEL}" if found else "plug in one with FAT32 or exFAT"
+        raise ApplianceError(f"there {'are several USB volumes' if found else 'is no USB stick'}; {cure}")
+    return found[0]
+
+
+def names() -> list[str]:
+    with mounted(require()) as root:
+        return sorted(path.name for path in root.iterdir())
+
+
+def read(name: str, max_bytes: int) -> bytes:
+    with mounted(require()) as root:
+        if not (path := file_named(root, name)):
+            raise ApplianceError(f"there is no {name} on the USB stick; `file list --usb` shows what is")
+        if path.stat().st_size > max_bytes:
+            raise ApplianceError(f"{name} is larger than {max_bytes} bytes")
+        return path.read_bytes()
+
+
+def write(name: str, content: bytes) -> None:
+    """The stick can be pulled as soon as this returns."""
+    check_name(name)
+    with mounted(require(), "rw") as root:
+        if file_named(root, name):
+            raise ApplianceError(f"{name} is on the USB stick already; choose another name")
+        try:
+            durable.write_file(root / name, content)
+        except OSError as error:
+            raise ApplianceError(f"the USB stick cannot be written: {error.strerror}") from None
+
+
+def check_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w .+-]{0,99}", name, re.ASCII):
+        raise ApplianceError(f"'{name}' must be a plain name of letters, digits, dots and hyphens, with no folder")
+    return name
+
+
 @contextmanager
-def mounted(volume: Device) -> Iterator[Path]:
+def mounted(volume: Device, mode: str = "ro") -> Iterator[Path]:
     if volume.signature not in FILE_SYSTEMS:
         raise ApplianceError(f"the volume {LABEL} is formatted as {volume.signature}; use FAT32 or exFAT")
     point = Path(mkdtemp(prefix="volume-", dir="/run"))
     try:
-        run("mount", "-t", volume.signature, "-o", "ro,nodev,nosuid,noexec", volume.path, point)
+        run("mount", "-t", volume.signature, "-o", f"{mode},nodev,nosuid,noexec", volume.path, point)
         try:
             yield point
         finally:

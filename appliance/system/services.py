@@ -36,3 +36,15 @@ def failed_units() -> list[str]:
 
 def reboot() -> None:
     run("systemctl", "--no-block", "reboot")
+
+
+def power_off() -> None:
+    run("systemctl", "--no-block", "poweroff")
+
+
+def is_active(unit: str) -> bool:
+    return run("systemctl", "is-active", unit, ok=(0, 3, 4)).strip() == "active"
+
+
+def restart_if_running(unit: str) -> None:
+    run("systemctl", "--no-block", "try-restart", unit)

@@ -34,7 +34,10 @@ class Slot:
 
 
 def is_appliance() -> bool:
-    return freedesktop_os_release().get("IMAGE_ID") == "dicom-appliance"
+    try:
+        return freedesktop_os_release().get("IMAGE_ID") == "dicom-appliance"
+    except OSError:
+        return False
 
 
 def running_version() -> str:
@@ -47,6 +50,11 @@ def slots() -> tuple[Slot, Slot]:
     found = [_slot(row, name == status["boot_primary"]) for entry in status["slots"] for name, row in entry.items()]
     running, other = sorted(found, key=lambda slot: not slot.running)
     return running, other
+
+
+def failed_version() -> str | None:
+    other = slots()[1]
+    return other.version if other.state is State.FAILED else None
 
 
 def install(file: str) -> None:
@@ -104,10 +112,8 @@ def _bundle(file: str) -> Iterator[Path]:
     if Path(file).is_absolute():
         yield Path(file)
         return
-    if not (volume := service_volume.find()):
-        raise ApplianceError(f"no volume is labelled {service_volume.LABEL}; plug in a USB stick that holds {file}")
-    with service_volume.mounted(volume) as root:
+    with service_volume.mounted(service_volume.require()) as root:
         if not (path := service_volume.file_named(root, file)):
             bundles = printable(", ".join(sorted(path.name for path in root.glob("*.raucb")))) or "no update"
-            raise ApplianceError(f"there is no {file} on the volume {service_volume.LABEL}; it holds {bundles}")
+            raise ApplianceError(f"there is no {file} on the USB stick; it holds {bundles}")
         yield path

@@ -21,6 +21,7 @@ from appliance.wire.framing import ProtocolError
 APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"
 VERIFICATION = "1.2.840.10008.1.1"
 MAX_CONTEXTS = 128
+LONGEST_UID = 64  # PS3.5 section 9.1. Peers send longer ones.
 _FIXED_BYTES = 68
 
 
@@ -81,6 +82,7 @@ class Terms:
     extended: Mapping[str, bytes] = field(default_factory=dict)
     application_context: str = APPLICATION_CONTEXT
     protocol_version: int = 1
+    implementation: str = field(default="", compare=False)  # The peer's class UID and version name.
 
 
 def decode_terms(body: bytes) -> Terms:
@@ -119,6 +121,7 @@ def decode_terms(body: bytes) -> Terms:
         extended=extended,
         application_context=application_context,
         protocol_version=int.from_bytes(body[:2], "big"),
+        implementation=" ".join(_text(item) for kind, item in user_items if kind in (0x52, 0x55)),
     )
 
 

@@ -72,4 +72,4 @@ def test_a_settings_file_that_goes_bad_does_not_stop_the_service(archive):
     archive.store(image())
     (archive.data / "settings.json").write_text("{ broken")
     archive.store(image())
-    assert "keeping the earlier settings" in archive.log
+    assert "using its last good copy" in archive.log

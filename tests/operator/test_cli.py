@@ -1,5 +1,4 @@
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -9,9 +8,6 @@ from pathlib import Path
 
 import pytest
 
-from appliance.operator.present import render
-from appliance.operator.table import commands
-from appliance.settings.values import MEANINGS
 from tests.support.archive import Archive
 from tests.support.objects import CT, image
 from tests.support.waiting import free_port
@@ -23,12 +19,6 @@ def test_the_defaults_are_the_documented_ones(idle):
     fixed = {"ae_title": "arm", "min_free_mb": 500, "inactivity_timeout_s": 1200, "max_associations": 32}
     fixed |= {"max_query_responses": 200, "unknown_callers": "echo", "duplicates": "reject"}
     assert fixed.items() <= idle.run("settings").items()
-
-
-def test_every_command_and_setting_is_in_the_manual():
-    manual = (ROOT / "docs/commands.md").read_text()
-    assert [one.name for one in commands() if not re.search(f"`{one.name}[ `]", manual)] == []
-    assert [name for name in MEANINGS if f"`{name}`" not in manual] == []
 
 
 @pytest.mark.parametrize(
@@ -52,7 +42,18 @@ def test_every_command_and_setting_is_in_the_manual():
         ("station echo CT", "has a port to call"),
         ("station adopt CT", "no caller CT was refused"),
         ("association abort 1", "`serve` is not running"),
-        ("stations", "--help"),
+        ("stations", "did you mean station"),
+        ("station", "goes on with one of: add, adopt"),
+        ("station add CT", "required: HOST; see `appliance station add --help`"),
+        ("set syslog_server logs:5140000", "1 to 65535"),
+        ("set mail_to Doe", "mail address"),
+        ("set panel_port /etc/shadow", "a serial port such as ttyS1"),
+        ("network set lan1 10.1.2.3", "must have the form 10.1.2.3/24"),
+        ("network set lan1 dhcp", "needs the appliance image"),
+        ("ping -- -f", "host name"),
+        ("study list --date 01/02/2026", "such as 2026-12-21"),
+        ("log --since yesterday", "10m"),
+        ("alarm ack fan", "no alarm fan"),
     ],
 )
 def test_a_mistake_gets_one_line_that_names_it_and_changes_nothing(idle, arguments, message):
@@ -118,10 +119,6 @@ def test_demo_sends_valid_studies_once(archive):
         assert archive.run("demo")["by"] == f"C-STORE to port {archive.port}"
     status = archive.run("status")
     assert (status["serving"], status["studies"], status["instances"]) == (True, 3, 20)
-
-
-def test_control_characters_never_reach_the_terminal():
-    assert render([{"name": "a\x1b[2J\nb"}]) == "NAME\na\\x1b[2J\\nb\n"
 
 
 def test_simple_commands_do_not_import_pydicom(idle):

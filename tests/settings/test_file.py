@@ -32,11 +32,32 @@ def test_a_file_saved_by_a_windows_editor_reads_the_same(file, encoding):
 @pytest.mark.parametrize(
     "content", ["", "[]", "[" * 100_000, '{"settings": {"1": {"name": "min_free_mb", "value": -1}}}'], ids=len
 )
-def test_a_damaged_file_is_named_and_never_overwritten(file, content):
+def test_a_damaged_file_gives_way_to_its_copy_and_is_kept(file, content):
     file.path.write_text(content)
+    assert file.fault()
+    file.set("min_free_mb", 7)
+    assert (file.fault(), file.load().settings.ae_title, file.load().settings.min_free_mb) == (None, "PACS", 7)
+    assert file.path.with_name("settings.json.damaged").read_text() == content
+
+
+def test_a_lost_file_gives_way_to_its_copy(file):
+    file.path.unlink()
+    assert file.load().settings.ae_title == "PACS"
+
+
+def test_with_no_good_copy_a_damaged_file_is_named_and_never_overwritten(file):
+    for path in file.path.parent.iterdir():
+        path.write_text("{ broken")
     with pytest.raises(ApplianceError, match=r"settings\.json cannot be used"):
         file.set("ae_title", "NEW")
-    assert file.path.read_text() == content
+    assert file.path.read_text() == "{ broken"
+
+
+def test_only_a_sound_edit_by_hand_reaches_the_copy(file):
+    for text in (file.path.read_text().replace("PACS", "EDITED"), "{ broken"):
+        file.path.write_text(text)
+        file.refresh_copy()
+    assert file.load().settings.ae_title == "EDITED"
 
 
 def test_a_later_versions_setting_survives_our_changes(file):

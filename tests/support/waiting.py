@@ -1,5 +1,6 @@
 import socket
 import time
+from contextlib import ExitStack
 
 import psutil
 
@@ -13,9 +14,13 @@ def wait_for(condition, timeout_s=60, interval_s=0.02, what="the condition holds
     return result
 
 
+def free_ports(count):
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        return sock.getsockname()[1]
+    return free_ports(1)[0]
 
 
 def wait_until_listening(process, port):

@@ -4,9 +4,12 @@ from pathlib import Path
 import pytest
 
 from appliance.errors import ApplianceError
+from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
-from appliance.system import accounts, provisioning
-from appliance.system.network import NetworkPreset
+from appliance.system import provisioning
+from appliance.system.accounts import Accounts
+from appliance.system.network.preset import NetworkPreset
+from appliance.system.passwords import PasswordHash
 
 SAMPLE = (Path(__file__).parents[2] / "docs/appliance.toml").read_text()
 
@@ -29,7 +32,9 @@ def read(tmp_path: Path, content: bytes) -> provisioning.Presets:
 )
 def test_every_editor_gives_the_same_presets(tmp_path: Path, mark: bytes, encoding: str, newline: str) -> None:
     presets = read(tmp_path, mark + f"# Röntgen\n{SAMPLE}".replace("\n", newline).encode(encoding))
-    assert presets.network == NetworkPreset("pacs-1", "3c:ec:ef:10:20:30", "10.1.2.3/24", "10.1.2.1", ("10.1.0.53",))
+    assert presets.network == NetworkPreset(
+        "pacs-1", "3c:ec:ef:10:20:30", "10.1.2.3/24", "10.1.2.1", ("10.1.0.53",), ("10.1.0.123",), "Europe/Berlin"
+    )
     assert presets.settings == {"ae_title": "ARCHIVE1", "min_free_mb": 2000}
     assert [(one.ae_title, one.port) for one in presets.stations] == [("CT1", None), ("VIEWER", 104)]
 
@@ -60,9 +65,9 @@ def test_a_mistake_is_named(tmp_path: Path, right: str, wrong: str, message: str
 
 
 def test_presets_reach_the_settings_file(tmp_path: Path) -> None:
-    file = SettingsFile(tmp_path / "settings.json")
-    read(tmp_path, f'password_hash = "{accounts.PasswordHash.of("ten letters")}"\n{SAMPLE}'.encode()).store(file)
+    directory = DataDirectory(tmp_path)
+    file = SettingsFile(directory.settings)
+    read(tmp_path, f'password_hash = "{PasswordHash.of("ten letters")}"\n{SAMPLE}'.encode()).store(directory)
     assert file.load().settings.ae_title == "ARCHIVE1"
     assert [station.host for station in file.load().stations] == ["10.1.2.20", "10.1.2.30"]
-    password = accounts.stored_password(file)
-    assert password and password.matches("ten letters")
+    assert Accounts(directory).named("service").password.matches("ten letters")

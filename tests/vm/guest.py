@@ -3,14 +3,17 @@
 import socket
 import subprocess
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+from hw.bmc import Bmc
 from hw.machine import HOST_ADDRESS, PEER_ADDRESS, Bus, Disk, Machine, overlay
+from hw.panel import Panel
 from hw.qmp import Qmp
 from image import BUILD
+from tests.support.terminal import Terminal
+from tests.support.waiting import free_ports
 from tests.vm.modality import Modality
-from tests.vm.terminal import Terminal
 from tests.vm.waiting import PATIENCE_S, until
 
 IMAGE = BUILD / "appliance.raw"
@@ -21,10 +24,13 @@ class Guest:
     terminal: Terminal
     qmp: Qmp
 
-    def __init__(self, directory: Path, *disks: Disk, bus: Bus = Bus.SATA, firmware: Path = SECURE_BOOT) -> None:
+    def __init__(
+        self, directory: Path, *disks: Disk, bus: Bus = Bus.SATA, firmware: Path = SECURE_BOOT, **wiring
+    ) -> None:
         system = Disk("system", overlay(IMAGE, directory / "system.qcow2"), bus)
         dicom, alternative, peer = free_ports(3)
-        self.machine = Machine(directory, system, disks, {104: dicom, 4006: alternative}, (peer,))
+        self.machine = Machine(directory, system, disks, {104: dicom, 4006: alternative}, (peer,), **wiring)
+        self.bmc = Bmc()
         self.machine.install_firmware(firmware)
         self.modality = Modality(dicom, peer)
         self._powered = ExitStack()
@@ -41,10 +47,11 @@ class Guest:
         command = [*self.machine.command(f"socket,path={line},server=on,wait=off"), "-S"]
         self._process = self._powered.enter_context(subprocess.Popen(command, stdin=subprocess.DEVNULL))
         self._powered.callback(self._process.kill)
-        self.terminal = Terminal(self._connect(line), log)
+        self.terminal = Terminal(self._connect(line).detach(), log, PATIENCE_S)
         self._powered.callback(self.terminal.close)
         self.qmp = Qmp(self._connect(self.machine.qmp_socket))
         self._powered.callback(self.qmp.close)
+        self.bmc.attach(self._powered.enter_context(self._connect(self.machine.bmc_socket)))
         self.qmp.execute("cont")
 
     def cut_power(self) -> None:
@@ -53,7 +60,7 @@ class Guest:
 
     def press_power_button(self) -> None:
         self.qmp.execute("system_powerdown")
-        self._wait_until_off("guest-shutdown")
+        self.wait_until_off("guest-shutdown")
 
     def commission(self) -> None:
         """Take a new appliance to where the modality may use it."""
@@ -75,7 +82,7 @@ class Guest:
         """In a new QEMU process: after several resets in one, QEMU 7 can hang before the kernel starts."""
         self.qmp.execute("set-action", {"reboot": "shutdown"})
         self.terminal.type("reboot")
-        self._wait_until_off("guest-reset")
+        self.wait_until_off("guest-reset")
         self.power_on()
         self.terminal.expect("BdsDxe: starting")
 
@@ -103,7 +110,19 @@ class Guest:
         finally:
             self.qmp.pull(disk)
 
-    def _wait_until_off(self, reason: str) -> None:
+    def link(self, name: str) -> dict:
+        return next((link for link in self.terminal.run("network show")["links"] if link["link"] == name), {})
+
+    def alarm(self, name: str) -> dict | None:
+        return next((alarm for alarm in self.terminal.run("alarm list") if alarm["id"] == name), None)
+
+    @contextmanager
+    def panel(self) -> Iterator[Panel]:
+        """Plug the front panel in for a while."""
+        with closing(Panel(self._connect(self.machine.panel_socket).detach())) as panel:
+            yield panel
+
+    def wait_until_off(self, reason: str) -> None:
         assert self.qmp.wait_for("SHUTDOWN")["reason"] == reason
         self._process.wait()
         self._powered.close()
@@ -118,8 +137,3 @@ class Guest:
         until("QEMU listens", connected, 0.05)
         connection.settimeout(PATIENCE_S)
         return connection
-
-
-def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]

@@ -94,15 +94,18 @@ class Modality:
         receiver = AE(self.RECEIVER)
         receiver.add_supported_context(CTImageStorage, ExplicitVRLittleEndian)
         receiver.start_server(("127.0.0.1", self.receiver_port), block=False, evt_handlers=[(evt.EVT_C_STORE, take)])
-        query = Dataset()
-        query.QueryRetrieveLevel, query.StudyInstanceUID = "STUDY", self.study
         try:
-            with self.association() as association:
-                *_, (final, _) = association.send_c_move(query, self.RECEIVER, MOVE)
+            self.move_to(self.RECEIVER)
         finally:
             receiver.shutdown()
-        assert final.get("Status") == SUCCESS
         return received
+
+    def move_to(self, destination: str) -> None:
+        query = Dataset()
+        query.QueryRetrieveLevel, query.StudyInstanceUID = "STUDY", self.study
+        with self.association() as association:
+            *_, (final, _) = association.send_c_move(query, destination, MOVE)
+        assert final.get("Status") == SUCCESS
 
     def assert_nothing_lost(self) -> None:
         assert self.acknowledged

@@ -7,9 +7,9 @@ import pytest
 
 from hw.machine import FIRMWARE_VARIABLES, Bus, Disk, blank_disk
 from image.tree import run
+from tests.support.terminal import Refused
 from tests.vm.guest import Guest
 from tests.vm.modality import SUCCESS
-from tests.vm.terminal import Refused
 from tests.vm.waiting import until
 
 DISK_MB = 700
@@ -35,6 +35,7 @@ def test_a_mirror_outlives_its_members_and_its_chassis(tmp_path: Path) -> None:
         old.qmp.pull(first)
         assert old.modality.store() == SUCCESS
         wait_for_mirror(old, "degraded")
+        assert until("there is an alarm", lambda: old.alarm("raid"))["state"] == "critical"
         old.qmp.plug(spare)
         wait_for_mirror(old, "whole")
         assert old.modality.store() == SUCCESS
@@ -90,6 +91,8 @@ def test_nothing_is_erased_without_typed_words(tmp_path: Path) -> None:
         guest.qmp.pull(used)
         until("the disk is missed", lambda: "missing" in (guest.terminal.run("disk list")["problem"] or ""))
         assert guest.modality.store() != SUCCESS
+        assert "missing" in until("there is an alarm", lambda: guest.alarm("data-disk"))["detail"]
+        assert "no data disk" in guest.terminal.answer("status")
         guest.qmp.plug(used)
         guest.wait_until_storing()
         guest.modality.assert_nothing_lost()

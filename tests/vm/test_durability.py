@@ -69,6 +69,7 @@ def test_the_gate_closes_at_500_mb_and_opens_when_space_returns(guest: Guest) ->
     status = guest.terminal.run("status")
     assert status["gate"] == "closed"
     assert 495 <= status["free_mb"] < 500
+    until("the alarm is critical", lambda: (guest.alarm("disk-space") or {}).get("state") == "critical")
     assert guest.modality.echo()
     assert guest.modality.study in guest.modality.find()
 

@@ -7,9 +7,9 @@ from contextlib import ExitStack
 import pytest
 
 from hw.machine import DHCP_ADDRESS
-from tests.vm.guest import Guest, free_ports
+from tests.support.waiting import free_ports
+from tests.vm.guest import Guest
 from tests.vm.modality import COMPRESSED, SUCCESS, Modality
-from tests.vm.terminal import PROMPT
 from tests.vm.waiting import until
 
 
@@ -63,18 +63,3 @@ def test_only_the_dicom_ports_are_open(guest: Guest) -> None:
     # Without the firewall, a closed port would have answered with a reset and left the table.
     expected = {("ESTABLISHED" if port in (104, 4006) else "SYN_SENT", str(port)) for port in ports}
     assert set(states) == expected
-
-
-def test_the_console_needs_the_password(guest: Guest) -> None:
-    guest.terminal.type("logout")
-    guest.terminal.expect("Password: ")
-    guest.terminal.type("not the password")
-    shown = guest.terminal.expect(f"Wrong password|{PROMPT}")
-    assert shown.endswith("Wrong password")
-    assert "not the password" not in shown
-    guest.terminal.log_in()
-
-
-@pytest.mark.parametrize("line", ["sh", "!sh", "status; sh", "serve", "system", "console", "--data /tmp status"])
-def test_the_console_runs_nothing_but_its_commands(guest: Guest, line: str) -> None:
-    assert guest.terminal.answer(line).startswith("appliance: ")

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from appliance.system.accounts import PasswordHash
+from appliance.system.passwords import PasswordHash
 from hw.machine import HOST_ADDRESS, Bus, Disk, blank_disk
+from tests.support.terminal import PASSWORD, Refused
 from tests.vm import media
 from tests.vm.guest import Guest
 from tests.vm.modality import SUCCESS
-from tests.vm.terminal import PASSWORD, Refused
 from tests.vm.waiting import until
 
 PRESETS = """\

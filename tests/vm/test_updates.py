@@ -10,10 +10,10 @@ import pytest
 from hw.machine import Bus, Disk
 from image.disk import MIB, ROOT_A
 from image.tree import run
+from tests.support.terminal import Refused
 from tests.vm import media
 from tests.vm.guest import IMAGE, Guest
 from tests.vm.modality import SUCCESS
-from tests.vm.terminal import Refused
 from tests.vm.waiting import until
 
 
@@ -93,6 +93,7 @@ def test_a_broken_update_falls_back_by_itself(guest: Guest, tmp_path: Path) -> N
     running, other = slots(guest)
     assert running == before
     assert (other["version"], other["state"]) == ("broken", "failed")
+    assert "version broken failed" in until("there is an alarm", lambda: guest.alarm("update"))["detail"]
     guest.modality.assert_nothing_lost()
     with pytest.raises(Refused, match="no version that works"):
         guest.terminal.run("update rollback")

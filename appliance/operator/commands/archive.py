@@ -3,19 +3,20 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from appliance.operator.table import FindingsError, Site, command
+from appliance.operator.site import Site
+from appliance.operator.table import Access, FindingsError, command
 
 if TYPE_CHECKING:
     from appliance.archive.maintenance import Report
 
 
-@command("verify")
+@command("verify", access=Access.LOOK)
 def verify(site: Site) -> dict[str, object]:
     """Check every file against its checksum and the index."""
     from appliance.archive import maintenance
 
     with site.volume() as volume:
-        report = maintenance.verify(volume.partition(), site.progress)
+        report = maintenance.verify(volume.partition(), site.dialog.progress)
     return _conclude(report, "send damaged instances again or restore their files; `reindex` mends the index")
 
 
@@ -25,13 +26,13 @@ def reindex(site: Site) -> dict[str, object]:
     from appliance.archive import maintenance
 
     with site.volume() as volume:
-        report = maintenance.reindex(volume.partition(), site.progress)
+        report = maintenance.reindex(volume.partition(), site.dialog.progress)
     return _conclude(
         report, "the index was rebuilt; send those instances again, or restore their files and repeat this"
     )
 
 
-@command("conflicts")
+@command("conflicts", access=Access.LOOK)
 def conflicts(site: Site) -> list[dict[str, object]]:
     """List the studies whose identities contradict each other and are kept apart."""
     from appliance.archive import hierarchy

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from appliance.errors import ApplianceError
-from appliance.operator.commands.service import ask_serve
-from appliance.operator.table import Site, command
+from appliance.operator.site import Site
+from appliance.operator.table import command
 from appliance.settings.stations import Right, Station, find_caller
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def demo(site: Site) -> dict[str, object]:
 
 def _ourselves(site: Site) -> Station | None:
     configuration = site.settings.load()
-    for address in ask_serve(site, "listening", otherwise=[]):
+    for address in site.ask_serve("listening", otherwise=[]):
         host, _, port = address.rpartition(":")
         caller = find_caller(configuration.stations, _TITLE, _LOOPBACK[host]) if host in _LOOPBACK else None
         if caller and Right.STORE in caller.granted:

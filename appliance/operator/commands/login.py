@@ -1,32 +1,126 @@
-"""The console and its password."""
+"""The console, its accounts and the audit log."""
+
+from collections import deque
+from dataclasses import asdict, replace
+from typing import Any
 
 from appliance.errors import ApplianceError
-from appliance.operator import console
-from appliance.operator.table import Site, command
-from appliance.system import accounts
+from appliance.operator import credentials
+from appliance.operator.present import Text, short_time
+from appliance.operator.site import Site
+from appliance.operator.table import CONFIRM, Access, argument, checked, command
+from appliance.settings import parsing
+from appliance.system import confirmation
+from appliance.system.accounts import FIRST_ACCOUNT, Account, Accounts, Role, account_name
+from appliance.system.audit import AuditLog
+from appliance.system.passwords import PIN_LENGTH, PasswordHash
+from appliance.system.throttle import Throttle
+
+_NAME = argument("name", "its name", metavar="NAME", suggest=lambda site: Accounts(site.directory).load().accounts)
 
 
-@command("console")
+@command("console", access=Access.PROCESS)
 def run_console(site: Site) -> None:
     """Run the console on this terminal."""
-    from appliance.operator.cli import main  # It loads this table.
+    from appliance.operator.console.login import run_console
 
-    console.run_console(site, main)
+    run_console(site.directory)
 
 
-@command("password change")
+@command("account list", access=Access.LOOK)
+def account_list(site: Site) -> object:
+    """List the console's accounts."""
+    return [{"name": one.name, "role": one.role} for one in Accounts(site.directory).load().accounts.values()]
+
+
+@command(
+    "account add",
+    argument("name", "a name to log in with", metavar="NAME", type=checked(account_name)),
+    argument(
+        "role", "operator looks and acknowledges; service does everything", metavar="ROLE", choices=[*map(str, Role)]
+    ),
+    examples=["ward operator"],
+)
+def account_add(site: Site, name: str, role: str) -> dict[str, str]:
+    """Add an account, and ask for its password."""
+    accounts = Accounts(site.directory)
+    if name in accounts.load().accounts:
+        raise ApplianceError(f"{name} exists; use `password reset {name}`, or remove it first")
+    accounts.put(Account(name, Role(role), credentials.ask_new_password(site.dialog)))
+    return {"name": name, "role": role}
+
+
+@command("account remove", _NAME, CONFIRM, examples=["ward"])
+def account_remove(site: Site, name: str, confirm: str) -> str:
+    """Remove an account."""
+    accounts = Accounts(site.directory)
+    name = accounts.named(name).name
+    confirmation.require(confirm, f"remove {name}", f"{name} can then no longer log in")
+    accounts.delete(name)
+    return f"{name} is removed."
+
+
+@command("password change", access=Access.ACT)
 def password_change(site: Site) -> str:
-    """Change the console's password."""
-    if accounts.stored_password(site.settings) and not console.ask_password(site, "Present password: "):
-        raise ApplianceError("the password is unchanged")
-    accounts.store_password(site.settings, console.ask_new_password(), replace=True)
-    return "The password is changed."
+    """Change your own password."""
+    accounts = Accounts(site.directory)
+    if not accounts.load().accounts:
+        accounts.add_first(credentials.ask_new_password(site.dialog))
+        return f"The password of {FIRST_ACCOUNT} is set."
+    name = accounts.named(site.actor.name if site.confined else FIRST_ACCOUNT).name
+    typed = site.dialog.ask("Present password: ", secret=True)
+    if not credentials.verify(site.directory, Throttle(site.directory), site.dialog, name, typed):
+        raise ApplianceError("that is not the present password")
+    return password_reset(site, name)
 
 
-@command("password hash")
+@command("password reset", _NAME, examples=["ward"])
+def password_reset(site: Site, name: str) -> str:
+    """Give an account a new password."""
+    accounts = Accounts(site.directory)
+    account = accounts.named(name)
+    accounts.put(replace(account, password=credentials.ask_new_password(site.dialog)))
+    Throttle(site.directory).forgive(account.name)
+    return f"The password of {account.name} is changed."
+
+
+@command("password hash", access=Access.LOOK)
 def password_hash(site: Site) -> str:
     """Ask for a password and print its hash, for a provisioning file."""
-    try:
-        return str(console.ask_new_password())
-    except EOFError:
-        raise ApplianceError("no password was typed") from None
+    return str(credentials.ask_new_password(site.dialog))
+
+
+@command("panel pin", argument("--remove", "allow no change at the panel", action="store_true"), examples=[""])
+def panel_pin(site: Site, remove: bool) -> str:
+    """Set the PIN that changes at the front panel need."""
+    pin = None
+    if not remove:
+        pin = PasswordHash.of_pin(typed := site.dialog.ask(f"New PIN of {PIN_LENGTH} digits: ", secret=True))
+        if site.dialog.ask("Again: ", secret=True) != typed:
+            raise ApplianceError("the two PINs differ")
+    Accounts(site.directory).set_pin(pin)
+    return "The PIN is set." if pin else "The PIN is removed."
+
+
+def _brief_audit(entries: list[dict[str, Any]]) -> object:
+    return (
+        Text(f"{short_time(e['when'])} {e['who']} ({e['where']}): {e['what']} [{e['outcome']}]" for e in entries) or []
+    )
+
+
+@command(
+    "audit",
+    argument(
+        "--lines", "how many (default: 20)", metavar="N", default=20, type=checked(parsing.whole_number(1, 10**6))
+    ),
+    argument("--who", "only this account", metavar="NAME"),
+    argument("--grep", "only entries with this text", metavar="TEXT", default=""),
+    access=Access.LOOK,
+    examples=["--who service --grep network"],
+    brief=_brief_audit,
+)
+def audit(site: Site, lines: int, who: str | None, grep: str) -> object:
+    """Show who logged in and who changed what, and when."""
+    entries = AuditLog(site.directory).entries()
+    wanted = (one for one in entries if who in (None, one.who) and grep.lower() in f"{one.what} {one.outcome}".lower())
+    return [asdict(entry) for entry in deque(wanted, lines)]

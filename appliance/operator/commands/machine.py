@@ -1,60 +1,72 @@
 """The appliance as a machine: its privileged process, its state and its presets."""
 
 import logging
+from contextlib import closing
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any
 
-from appliance.daemon import control, logs
-from appliance.daemon.system import SOCKET, run_system
-from appliance.errors import ApplianceError
-from appliance.operator.table import Site, argument, command
-from appliance.system import provisioning
-
-CONFIRM = argument("--confirm", "the words that the command asks for when run without", metavar="WORDS", default="")
-
-# `system` answers in turn, and checking a large disk takes hours.
-_PATIENCE_S = 24 * 3600
+from appliance.daemon import logs
+from appliance.operator import files
+from appliance.operator.site import Site
+from appliance.operator.table import CONFIRM, Access, argument, command
+from appliance.system import confirmation, provisioning
 
 
-def ask_system(request: str, **arguments: object) -> Any:
-    try:
-        return control.ask(SOCKET, request, timeout_s=_PATIENCE_S, **arguments)
-    except control.NotRunningError:
-        raise ApplianceError("`system` is not running; this command works only on the appliance image") from None
-
-
-@command("system")
+@command("system", access=Access.PROCESS)
 def system(site: Site) -> None:
-    """Run the appliance's privileged process: disks, updates and presets."""
+    """Run the appliance's privileged process: disks, network, health, panel and updates."""
+    from appliance.daemon.system import run_system
+    from appliance.operator.panel.loop import Panel
+
     logs.set_up(logging.INFO)
-    run_system(site.directory)
+    with closing(Panel(site.directory)) as panel:
+        run_system(site.directory, panel.run)
 
 
-@command("machine")
+@command("machine", access=Access.LOOK)
 def machine(site: Site) -> object:
     """Show the appliance's version, addresses, services and identity."""
-    return ask_system("machine")
+    return site.ask_system("machine")
 
 
 @command("reboot")
 def reboot(site: Site) -> str:
     """Restart the appliance."""
-    ask_system("reboot")
+    site.ask_system("reboot")
     return "Restarting."
 
 
-@command("factory-reset", CONFIRM)
+@command("poweroff", CONFIRM, examples=["", '--confirm "power off"'])
+def poweroff(site: Site, confirm: str) -> str:
+    """Shut the appliance down."""
+    confirmation.require(confirm, "power off", "the archive stays off until someone presses its power button")
+    site.ask_system("power_off")
+    return "Shutting down."
+
+
+@command("factory-reset", CONFIRM, examples=["", '--confirm "reset settings"'])
 def factory_reset(site: Site, confirm: str) -> str:
-    """Clear the settings, stations and password, keep the images, and restart."""
-    ask_system("factory_reset", confirm=confirm)
+    """Clear settings, stations, network and accounts, keep the images, and restart."""
+    site.ask_system("factory_reset", confirm=confirm)
     return "Restarting."
 
 
-@command("provisioning check", argument("file", "the provisioning file", metavar="FILE", type=Path))
-def provisioning_check(site: Site, file: Path) -> dict[str, object]:
+@command("certificate renew")
+def certificate_renew(site: Site) -> str:
+    """Give the machine's key a new certificate, for ten years."""
+    site.ask_system("renew_certificate")
+    return "The certificate is renewed; `machine` shows its fingerprint."
+
+
+@command(
+    "provisioning check",
+    argument("name", "the provisioning file", metavar="FILE"),
+    files.USB,
+    access=Access.LOOK,
+    examples=["appliance.toml"],
+)
+def provisioning_check(site: Site, name: str, usb: bool) -> dict[str, object]:
     """Show what a provisioning file would preset, or what is wrong with it."""
-    presets = provisioning.read(file)
+    presets = provisioning.parse(name, files.read(site, name, provisioning.MAX_FILE_BYTES, usb=usb))
     return {
         "password": presets.password is not None,
         **asdict(presets.network),

@@ -3,9 +3,11 @@
 import time
 from typing import Any
 
+from appliance.daemon import control
 from appliance.errors import ApplianceError
-from appliance.operator.commands.service import ask_serve
-from appliance.operator.table import Site, argument, checked, command
+from appliance.operator.present import short_time
+from appliance.operator.site import Site
+from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.settings.refusals import Refusals
 from appliance.settings.stations import ANY, Right, Station, find_caller, find_destination, same_title
@@ -13,6 +15,21 @@ from appliance.settings.stations import ANY, Right, Station, find_caller, find_d
 _PORT = argument(
     "port", "the port on which it receives, if it does", metavar="PORT", nargs="?", type=checked(parsing.port)
 )
+
+
+def _titles(site: Site) -> list[str]:
+    return [station.ae_title for station in site.settings.load().stations]
+
+
+def _refused_titles(site: Site) -> list[str]:
+    return [one["ae_title"] for one in _refusals(site)]
+
+
+def _callers(site: Site) -> list[str]:
+    return _titles(site) + _refused_titles(site)
+
+
+_CALLER = argument("caller", "its AE title or its address", metavar="AE", suggest=_callers)
 
 
 @command(
@@ -33,6 +50,7 @@ _PORT = argument(
         "--charset", "read its text as this, such as 'ISO_IR 144' or cp1251, whatever it declares", metavar="NAME"
     ),
     argument("--get-without-role", "serve its C-GET although it negotiates no SCP role", action="store_true"),
+    examples=["CT1 10.1.2.20", "VIEWER 10.1.2.30 104", "OLD_US 10.1.2.40 --rights echo,store --implicit-only"],
 )
 def station_add(site: Site, **record: Any) -> dict[str, object]:
     """Add a station, or replace the one with the same title and host."""
@@ -50,8 +68,9 @@ def station_add(site: Site, **record: Any) -> dict[str, object]:
 
 @command(
     "station remove",
-    argument("ae_title", "its AE title", metavar="AE"),
+    argument("ae_title", "its AE title", metavar="AE", suggest=_titles),
     argument("host", "its host, if the title stands for several", metavar="HOST", nargs="?"),
+    examples=["CT1"],
 )
 def station_remove(site: Site, ae_title: str, host: str | None) -> dict[str, object]:
     """Remove a station."""
@@ -60,29 +79,56 @@ def station_remove(site: Site, ae_title: str, host: str | None) -> dict[str, obj
     return _describe(site.settings.remove_station(ae_title.strip(), host))
 
 
-@command("station list")
+@command("station list", access=Access.LOOK)
 def station_list(site: Site) -> list[dict[str, object]]:
     """List the stations."""
     return [_describe(station) for station in site.settings.load().stations]
 
 
-@command("station refused")
+def _brief_refusals(refusals: list[dict[str, Any]]) -> object:
+    return [
+        {key: one[key] for key in ("ae_title", "address", "reason")} | {"last": short_time(one["last_seen"])[5:-3]}
+        for one in refusals
+    ]
+
+
+@command("station refused", access=Access.LOOK, brief=_brief_refusals)
 def station_refused(site: Site) -> Any:
     """List the callers that were refused, newest first, with the reasons."""
-    return ask_serve(site, "refusals", otherwise=None) or Refusals(site.directory.refusals).newest_first()
+    return _refusals(site)
+
+
+@command("station why", _CALLER, access=Access.LOOK, examples=["CT1", "10.1.2.20"])
+def station_why(site: Site, caller: str) -> object:
+    """Say why a caller was last refused, and what to do about it."""
+    caller = caller.strip()
+    for one in _refusals(site):
+        if same_title(one["ae_title"], caller) or one["address"] == caller:
+            return one
+    raise ApplianceError(
+        f"{caller} has not been refused. If `station trace` does not know it either, it has not reached us: "
+        "check the address and port that it calls, and `ping` it"
+    )
+
+
+@command("station trace", _CALLER, access=Access.LOOK, examples=["CT1", "10.1.2.20"])
+def station_trace(site: Site, caller: str) -> object:
+    """Show a caller's last negotiation: all that it proposed, and our answers."""
+    return control.ask(site.directory.serve_socket, "trace", caller=caller.strip())
 
 
 @command(
     "station adopt",
-    argument("ae_title", "a title from `station refused`", metavar="AE"),
+    argument("ae_title", "a title from `station refused`", metavar="AE", suggest=_refused_titles),
     _PORT,
     argument("--host", "which of its addresses, if it called from several", metavar="ADDR"),
+    examples=["CT1", "VIEWER 104"],
 )
 def station_adopt(site: Site, ae_title: str, port: int | None, host: str | None) -> dict[str, object]:
     """Add a refused caller as a station, at the address that it called from."""
     refused = [
         one
-        for one in station_refused(site)
+        for one in _refusals(site)
         if same_title(one["ae_title"], ae_title.strip()) and host in (None, one["address"])
     ]
     if not refused:
@@ -99,7 +145,12 @@ def station_adopt(site: Site, ae_title: str, port: int | None, host: str | None)
     return station_add(site, ae_title=caller["ae_title"], host=address, port=port)
 
 
-@command("station echo", argument("ae_title", "the station's AE title", metavar="AE"))
+@command(
+    "station echo",
+    argument("ae_title", "the station's AE title", metavar="AE", suggest=_titles),
+    access=Access.LOOK,
+    examples=["VIEWER"],
+)
 def station_echo(site: Site, ae_title: str) -> dict[str, object]:
     """Verify a station with C-ECHO."""
     from appliance.wire import listeners, outbound
@@ -114,6 +165,10 @@ def station_echo(site: Site, ae_title: str) -> dict[str, object]:
         raise ApplianceError(f"{station.ae_title} at {address}: {error}") from None
     elapsed_ms = round(1000 * (time.monotonic() - started))
     return {"ae_title": station.ae_title, "address": address, "echo": "success", "elapsed_ms": elapsed_ms}
+
+
+def _refusals(site: Site) -> Any:
+    return site.ask_serve("refusals", otherwise=None) or Refusals(site.directory.refusals).newest_first()
 
 
 def _describe(station: Station) -> dict[str, object]:

@@ -1,0 +1,61 @@
+"""The time: its zone and its servers, which are part of the network's plan, and the clock itself."""
+
+from dataclasses import replace
+
+from appliance.operator.commands.network import brief_change, change_plan, current_plan
+from appliance.operator.site import Site
+from appliance.operator.table import Access, argument, checked, command
+from appliance.settings import parsing
+from appliance.system import clock
+from appliance.system.network import syntax
+
+
+@command("time show", access=Access.LOOK)
+def time_show(site: Site) -> dict[str, object]:
+    """Show the time, its zone and its servers."""
+    plan = current_plan(site)
+    clock.follow_zone()
+    return {
+        "now": clock.now(),
+        "zone": plan.time_zone,
+        "ntp": plan.ntp or "from DHCP",
+        "synchronised": clock.is_synchronised(),
+    }
+
+
+@command(
+    "time zone",
+    argument("zone", "its name, or its city", metavar="ZONE", type=checked(syntax.time_zone)),
+    examples=["Europe/Berlin", "chicago"],
+    brief=brief_change,
+)
+def time_zone(site: Site, zone: str) -> object:
+    """Set the time zone."""
+    return change_plan(site, lambda plan: replace(plan, time_zone=zone))
+
+
+@command(
+    "time ntp",
+    argument(
+        "servers",
+        "names or addresses, or dhcp",
+        metavar="SERVER",
+        nargs="+",
+        type=checked(syntax.servers(parsing.host)),
+    ),
+    examples=["10.1.0.123", "dhcp"],
+    brief=brief_change,
+)
+def time_ntp(site: Site, servers: list[tuple[str, ...]]) -> object:
+    """Set the time servers."""
+    return change_plan(site, lambda plan: replace(plan, ntp=tuple(one for listed in servers for one in listed)))
+
+
+@command(
+    "time set", argument("moment", "the local date and time", metavar="WHEN", nargs="+"), examples=["2026-12-21 14:30"]
+)
+def time_set(site: Site, moment: list[str]) -> object:
+    """Set the clock by hand. A time server that answers overrules it."""
+    clock.follow_zone()
+    site.ask_system("set_clock", seconds=clock.parse_moment(" ".join(moment)).timestamp())
+    return time_show(site)

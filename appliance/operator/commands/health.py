@@ -1,0 +1,108 @@
+"""Health checks and alarms."""
+
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from appliance.daemon.control import NotRunningError
+from appliance.errors import ApplianceError
+from appliance.operator.present import Text, short_time
+from appliance.operator.site import Site, glance
+from appliance.operator.table import Access, argument, checked, command
+from appliance.settings import parsing
+from appliance.system.health.alarms import MAX_HISTORY, BoardFile
+from appliance.system.health.check import State
+
+
+def ask_monitor(site: Site, request: str, **arguments: object) -> Any:
+    """On a host, where no monitor runs, this process is the monitor for a moment."""
+    with suppress(NotRunningError):
+        return site.ask_system(request, **arguments)
+    from appliance.daemon import watch
+
+    with watch.for_one_command(site.directory) as monitor:
+        result = monitor.handlers()[request](**arguments)
+        if request == "health":
+            monitor.deliver()
+        return result
+
+
+def active_alarms(site: Site) -> list[dict[str, Any]]:
+    alarms: list[dict[str, Any]] | None = glance("alarms")
+    if alarms is None:
+        with suppress(ApplianceError, OSError):
+            return [asdict(alarm) for alarm in BoardFile(site.directory).load().worst_first()]
+    return alarms or []
+
+
+def _brief_health(health: dict[str, Any]) -> object:
+    order = (State.CRITICAL, State.WARNING, State.OK, State.UNKNOWN)
+    return [
+        {"check": one["id"], "state": one["state"], "detail": ". ".join(filter(None, (one["detail"], one["advice"])))}
+        for one in sorted(health["checks"], key=lambda one: order.index(one["state"]))
+    ]
+
+
+@command("health", access=Access.LOOK, brief=_brief_health)
+def health(site: Site) -> dict[str, object]:
+    """Run every check now."""
+    keys = ("id", "state", "detail", "advice")
+    return {"checks": [{key: finding[key] for key in keys} for finding in ask_monitor(site, "health")]}
+
+
+def _brief_alarms(alarms: list[dict[str, Any]]) -> object:
+    lines = Text()
+    for alarm in alarms:
+        seen = f", acknowledged by {alarm['acknowledged_by']}" if alarm["acknowledged_by"] else ""
+        lines.append(f"{alarm['state'].upper()} {alarm['id']}, since {short_time(alarm['since'])}{seen}")
+        lines += [f"  {alarm['detail']}", f"  {alarm['advice']}"]
+    return lines or "No alarms."
+
+
+@command("alarm list", access=Access.LOOK, brief=_brief_alarms)
+def alarm_list(site: Site) -> object:
+    """List the alarms, worst first, with what to do."""
+    return active_alarms(site)
+
+
+@command(
+    "alarm ack",
+    argument(
+        "name",
+        "one alarm (default: all)",
+        metavar="ID",
+        nargs="?",
+        suggest=lambda site: [a["id"] for a in active_alarms(site)],
+    ),
+    access=Access.ACT,
+    examples=["fan", ""],
+    brief=_brief_alarms,
+)
+def alarm_ack(site: Site, name: str | None) -> object:
+    """Acknowledge an alarm. It stays until its cause has gone."""
+    ask_monitor(site, "acknowledge", name=name, who=site.actor.name)
+    return active_alarms(site)
+
+
+def _brief_history(events: list[dict[str, Any]]) -> object:
+    return Text(f"{short_time(e['when'])} {e['id']} {e['change']} ({e['state']}): {e['detail']}" for e in events) or []
+
+
+@command(
+    "alarm history",
+    argument(
+        "--lines", "how many (default: 20)", metavar="N", default=20, type=checked(parsing.whole_number(1, MAX_HISTORY))
+    ),
+    access=Access.LOOK,
+    examples=["--lines 100"],
+    brief=_brief_history,
+)
+def alarm_history(site: Site, lines: int) -> object:
+    """Show when alarms were raised, acknowledged and cleared."""
+    return ask_monitor(site, "alarm_history", after=0)[-lines:]
+
+
+@command("alarm test", access=Access.ACT)
+def alarm_test(site: Site) -> str:
+    """Send a test alarm by syslog and mail, as they are set."""
+    return f"A test alarm has gone by {' and '.join(ask_monitor(site, 'test_alarms'))}."

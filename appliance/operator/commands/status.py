@@ -1,0 +1,147 @@
+"""How things stand, on one screen."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from appliance import __version__
+from appliance.errors import ApplianceError
+from appliance.operator.commands.health import active_alarms
+from appliance.operator.present import Headlines, size_text
+from appliance.operator.site import Site, glance
+from appliance.operator.table import Access, command
+from appliance.system import space, updates
+from appliance.system.network import report
+
+# With the other lines, these keep it within 23.
+_MAX_ALARMS, _MAX_LINKS, _MAX_ATM = 6, 4, 3
+
+
+def _brief(status: dict[str, Any]) -> object:
+    rows = {
+        "Alarms": _at_most(_MAX_ALARMS, list(_alarm_lines(status)), "alarm list"),
+        "Archive": [_service_line(status)],
+        "Gate": [status["gate"] + (f": {status['gate_reason']}" if status["gate_reason"] else "")],
+        "Space": [_space_line(status)],
+        "Stored": [_stored_line(status)],
+        "Callers": [f"{status['associations']} associations open"],
+        "Network": _at_most(_MAX_LINKS, list(_link_lines(status)), "network show"),
+        "ATM": _at_most(_MAX_ATM, list(_atm_lines(status["atm"])), "atm show"),
+        "Version": [status["version"]],
+    }
+    return {name: Headlines(lines) for name, lines in rows.items() if lines}
+
+
+@command("status", access=Access.LOOK, brief=_brief)
+def status(site: Site) -> dict[str, object]:
+    """Show alarms, gate, space, addresses and associations on one screen."""
+    settings = site.settings.settings_or_defaults()
+    try:
+        service = site.ask_serve("state", otherwise={})
+    except ApplianceError:  # It hangs, which this command must outlast.
+        service = {}
+    links, outlook = glance("links"), space.outlook(site.directory, settings.min_free_mb)
+    is_monitored = links is not None
+    if not is_monitored:
+        links = _host_links()
+    atm = glance("atm")
+    return {
+        "version": updates.running_version() if updates.is_appliance() else __version__,
+        "ae_title": settings.ae_title,
+        "alarms": active_alarms(site),
+        "monitored": is_monitored,
+        "serving": bool(service),
+        "listening": service.get("listening", []),
+        "associations": len(service.get("associations", [])),
+        "data": str(site.directory.path),
+        **(asdict(outlook) if outlook else {}),
+        **_holdings(site),
+        "links": links,
+        "atm": atm if atm and atm["address"] else None,
+    }
+
+
+def _host_links() -> list[dict[str, Any]]:
+    try:
+        return [asdict(link) for link in report.host_links()]
+    except (ApplianceError, OSError):  # Some sandboxes have no netlink.
+        return []
+
+
+def _holdings(site: Site) -> dict[str, object]:
+    from appliance.archive import hierarchy, index
+    from appliance.archive.online import MB
+
+    with site.volume() as volume:
+        try:
+            closed = volume.gate()
+        except ApplianceError as error:
+            closed = str(error)
+        gate = {"gate": "closed" if closed else "open", "gate_reason": closed}
+        try:
+            with volume.partition().reading() as db:
+                totals = index.totals(db)
+                return gate | {
+                    "index": "ok",
+                    "stored_mb": round(totals.bytes / MB),
+                    "studies": index.count_studies(db),
+                    "instances": totals.instances,
+                    "identity_conflicts": sum(1 for _ in hierarchy.conflicts(db)),
+                }
+        except (ApplianceError, sqlite3.Error) as error:
+            return gate | {"index": str(error)}
+
+
+def _at_most(count: int, lines: Sequence[str], more: str) -> list[str]:
+    if len(lines) <= count:
+        return list(lines)
+    return [*lines[: count - 1], f"and {len(lines) - count + 1} more: `{more}`"]
+
+
+def _alarm_lines(status: dict[str, Any]) -> Iterator[str]:
+    for alarm in status["alarms"]:
+        seen = " (acknowledged)" if alarm["acknowledged_by"] else ""
+        yield f"{alarm['state'].upper()} {alarm['id']}{seen}: {alarm['detail']}"
+    if not status["monitored"]:
+        yield "nothing is checking; `health` looks now"
+    else:
+        yield "`alarm list` says what to do" if status["alarms"] else "none"
+
+
+def _service_line(status: dict[str, Any]) -> str:
+    if not status["serving"]:
+        return f"{status['ae_title']} is NOT SERVING"
+    return f"{status['ae_title']}, listening on {', '.join(status['listening'])}"
+
+
+def _space_line(status: dict[str, Any]) -> str:
+    if "free_mb" not in status:
+        return "no data disk"
+    days = status["days_until_full"]
+    outlook = "no growth measured yet" if days is None else f"full in {days} days"
+    return f"{size_text(status['free_mb'])} free of {size_text(status['total_mb'])}; {outlook}"
+
+
+def _stored_line(status: dict[str, Any]) -> str:
+    if status["index"] != "ok":
+        return str(status["index"])
+    conflicts = f"; {status['identity_conflicts']} identity `conflicts`" if status["identity_conflicts"] else ""
+    return f"{status['studies']} studies, {status['instances']} instances, {size_text(status['stored_mb'])}{conflicts}"
+
+
+def _link_lines(status: dict[str, Any]) -> Iterator[str]:
+    for link in sorted(status["links"], key=lambda link: not link["addresses"]):
+        addresses = sorted(link["addresses"], key=lambda address: ":" in address)
+        yield " ".join(filter(None, [link["link"], link["state"], link["speed"], *addresses]))
+
+
+def _atm_lines(atm: dict[str, Any] | None) -> Iterator[str]:
+    if not atm:
+        return
+    for one in atm["adapters"]:
+        signal = "signal" if one["carrier"] else "NO SIGNAL"
+        counters = f"{one['sent']} frames out, {one['received']} in, {one['errors']} errors"
+        yield f"adapter {one['number']}: {signal}, {counters}"
+    for one in sorted(atm["circuits"], key=lambda one: one["open"]):
+        yield f"PVC {one['circuit']} to {one['peer']}: {'open' if one['open'] else 'CLOSED'}"

@@ -1,0 +1,176 @@
+"""One login's commands."""
+
+import json
+import logging
+import shlex
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+from appliance.errors import ApplianceError, UnconfirmedError
+from appliance.operator import dispatch, manual
+from appliance.operator.console import completion, plain
+from appliance.operator.console.dialog import LineDialog
+from appliance.operator.console.line import IdleError
+from appliance.operator.present import Headlines
+from appliance.operator.site import Site, glance
+from appliance.operator.table import Access, Command, FindingsError, commands
+from appliance.settings.directory import DataDirectory
+from appliance.system import clock
+from appliance.system.accounts import Accounts, Role
+from appliance.system.audit import Actor, AuditLog
+from appliance.system.health.alarms import Change
+
+log = logging.getLogger(__name__)
+
+PROMPT = "appliance> "
+_FAREWELLS = ("logout", "exit", "quit")
+_MAX_HISTORY = 200
+_MAX_NEWS = 5
+
+
+class Session:
+    def __init__(self, directory: DataDirectory, dialog: LineDialog, actor: Actor) -> None:
+        self._directory, self._dialog, self._line, self._actor = directory, dialog, dialog.line, actor
+        self._accounts = Accounts(directory)
+        self._history: list[str] = []  # Never on disk: it can hold a patient's name.
+        self._last_event: int | None = None
+        self._rolled_back: str | None = None
+
+    def run(self) -> None:
+        audit, ending = AuditLog(self._directory), "the line closed"
+        audit.record(self._actor, "login")
+        try:
+            self._line.identify_terminal()
+            self._welcome()
+            while True:
+                try:
+                    if not self._take_line():
+                        ending = "done"
+                        break
+                except KeyboardInterrupt:
+                    self._line.write("\n")
+        except (IdleError, ApplianceError) as error:
+            ending = f"no key for {self._dialog.idle_s} s" if isinstance(error, IdleError) else str(error)
+            self._line.write("\n")
+            self._dialog.show(f"Logged out: {ending}.")
+        finally:
+            audit.record(self._actor, "logout", ending)
+
+    def _site(self) -> Site:
+        """Made afresh each time, so that an account that was changed on the other console is too."""
+        if not (account := self._accounts.load().accounts.get(self._actor.name)):
+            raise ApplianceError("the account has been removed")
+        clock.follow_zone()
+        return Site(self._directory, self._actor, self._dialog, account.role, confined=True)
+
+    def _welcome(self) -> None:
+        site = self._site()
+        self._dialog.idle_s = site.settings.settings_or_defaults().console_idle_s
+        if site.role is Role.SERVICE and not self._accounts.load().set_up_done:
+            with suppress(OSError):
+                self._accounts.finish_set_up()
+            self._run(site, ["setup"])
+        self._dialog.show("`status` shows how things stand, `help` lists the commands, `logout` leaves.")
+
+    def _take_line(self) -> bool:
+        site = self._site()
+        self._dialog.idle_s = site.settings.settings_or_defaults().console_idle_s
+        self._tell_news()
+        try:
+            typed = self._read(site).strip()
+        except EOFError:
+            return False
+        if typed and typed not in self._history[-1:]:
+            self._history = [*self._history[1 - _MAX_HISTORY :], typed]
+        try:
+            words = _split(typed)
+        except ValueError as error:
+            self._dialog.complain(f"cannot read that line: {str(error).lower()}")
+            return True
+        if typed.lower() in _FAREWELLS:
+            return False
+        if words:
+            self._run(self._site(), words)
+        return True
+
+    def _read(self, site: Site) -> str:
+        complete = partial(completion.complete, site, _offered(site))
+        if not self._line.is_vt100 or self._line.has_typed_ahead:
+            return plain.read(self._line, PROMPT, self._dialog.idle_s, history=self._history, complete=complete)
+        from appliance.operator.console import vt100
+
+        return vt100.read(self._line, PROMPT, self._dialog.idle_s, history=self._history, complete=complete)
+
+    def _run(self, site: Site, typed: Sequence[str]) -> None:
+        words, as_json = [word for word in typed if word != "--json"], "--json" in typed
+        self._dialog.settle()
+        try:
+            if (topic := manual.topic_of(words or ["help"])) is not None:
+                self._dialog.show(*manual.explain(topic, _offered(site)))
+                return
+            command = dispatch.find(words)[0]
+            try:
+                self._show(
+                    command, dispatch.execute(site, words) if as_json else self._confirming(site, words), as_json
+                )
+            except FindingsError as error:
+                self._show(command, error.data, as_json)
+                raise
+        except dispatch.UsageError as error:
+            self._dialog.complain(f"{error}; see `{f'help {error.topic}'.strip()}`")
+        except dispatch.EXPECTED as error:
+            self._dialog.settle()
+            self._line.write("\n" if isinstance(error, KeyboardInterrupt) else "")
+            self._dialog.complain(dispatch.explain(error))
+        except IdleError:
+            raise
+        except Exception:
+            log.exception("the command met a fault of ours")
+
+    def _confirming(self, site: Site, words: Sequence[str]) -> object:
+        try:
+            return dispatch.execute(site, words)
+        except UnconfirmedError as error:
+            self._dialog.show(f"Careful: {error.consequence}.")
+            if self._dialog.ask(f'Type "{error.phrase}" to go ahead: ').strip(' "').split() != error.phrase.split():
+                raise ApplianceError("nothing was done") from None
+            return dispatch.execute(site, [*words, "--confirm", error.phrase])
+
+    def _show(self, command: Command, data: object, as_json: bool) -> None:
+        if as_json:
+            self._dialog.settle()
+            self._line.write(json.dumps(data, indent=2) + "\n")
+        else:
+            self._dialog.show(command.brief(data))
+
+    def _tell_news(self) -> None:
+        """Above a prompt, and so never in the middle of what someone is typing or reading."""
+        is_first, news = self._last_event is None, list[str]()
+        events = glance("alarm_history", otherwise=[], after=self._last_event or 0)
+        self._last_event = events[-1]["number"] if events else self._last_event or 0
+        if is_first:
+            news += [f"{one['state']} {one['id']}: {one['detail']}" for one in glance("alarms", otherwise=[])]
+        else:
+            for one in events:
+                word = one["change"] if one["change"] == Change.CLEARED else one["state"]
+                news += [f"{word} {one['id']}: {one['detail']}"] if one["change"] != Change.ACKNOWLEDGED else []
+        if len(news) > _MAX_NEWS:
+            news[_MAX_NEWS:] = [f"and {len(news) - _MAX_NEWS} more: see `alarm list`"]
+        if trial := glance("trial"):
+            news += [trial["rolled_back"]] if trial["rolled_back"] not in (None, self._rolled_back) else []
+            self._rolled_back = trial["rolled_back"]
+            if trial["confirm_within_s"] is not None:
+                news.append(f"run `network confirm` within {trial['confirm_within_s']} s, or the change is rolled back")
+        self._dialog.show(Headlines(f"! {line}" for line in news))
+
+
+def _offered(site: Site) -> list[Command]:
+    return [one for one in commands() if one.access is not Access.PROCESS and one.access.admits(site.role)]
+
+
+def _split(typed: str) -> list[str]:
+    """As a shell would, but a backslash is a character: DICOM separates values with it."""
+    lexer = shlex.shlex(typed, posix=True)
+    lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", ""
+    return list(lexer)

@@ -1,0 +1,38 @@
+"""Asking for passwords, and checking them against the growing delays."""
+
+import math
+import time
+
+from appliance.errors import ApplianceError
+from appliance.operator.site import Dialog
+from appliance.settings.directory import DataDirectory
+from appliance.system.accounts import Account, Accounts
+from appliance.system.passwords import NOBODY, PasswordHash
+from appliance.system.throttle import Throttle
+
+UNKNOWN = "(unknown name)"  # Never the name as typed, which is often a password.
+
+
+def ask_new_password(dialog: Dialog) -> PasswordHash:
+    return confirm_new_password(dialog, dialog.ask("New password: ", secret=True))
+
+
+def confirm_new_password(dialog: Dialog, typed: str) -> PasswordHash:
+    password = PasswordHash.of(typed)
+    if dialog.ask("Again: ", secret=True) != typed:
+        raise ApplianceError("the two passwords differ")
+    return password
+
+
+def verify(directory: DataDirectory, throttle: Throttle, dialog: Dialog, name: str, typed: str) -> Account | None:
+    # Read only now: it may have been changed on the other console while this one waited.
+    account = Accounts(directory).load().accounts.get(name)
+    key = account.name if account else UNKNOWN
+    if wait_s := throttle.wait_s(key):
+        dialog.show(f"After the last failure, this takes {math.ceil(wait_s)} s.")
+        time.sleep(wait_s)
+    throttle.count_attempt(key)
+    if not (account.password if account else NOBODY).matches(typed):
+        return None
+    throttle.forgive(key)
+    return account

@@ -1,0 +1,88 @@
+"""From typed words to a command's result: the one place where roles are checked and changes audited."""
+
+import argparse
+import shlex
+import sqlite3
+from collections.abc import Sequence
+from typing import NoReturn
+
+from appliance.errors import ApplianceError
+from appliance.operator.site import Site
+from appliance.operator.table import Access, Command, commands
+from appliance.settings.parsing import suggestion
+from appliance.system.audit import BEGUN, AuditLog
+
+# What an operator can be told of. Anything else is a fault of ours.
+EXPECTED = (ApplianceError, OSError, sqlite3.Error, KeyboardInterrupt)
+
+
+class UsageError(ApplianceError):
+    def __init__(self, message: str, topic: str = "") -> None:
+        super().__init__(message)
+        self.topic = topic  # The help that explains it.
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message, self.prog)
+
+
+def parser_of(command: Command) -> Parser:
+    parser = Parser(prog=command.name, add_help=False, allow_abbrev=False)
+    for one in command.arguments:
+        parser.add_argument(one.name, **one.options)
+    return parser
+
+
+def next_words(words: Sequence[str], among: Sequence[Command]) -> list[str]:
+    """The words that can follow these in a command's name."""
+    names = (command.name.split() for command in among)
+    return sorted({name[len(words)] for name in names if name[: len(words)] == list(words) != name})
+
+
+def find(words: Sequence[str]) -> tuple[Command, Sequence[str]]:
+    """The command with the longest name that begins these words, and the rest of them."""
+    table, known = commands(), list[str]()
+    while len(known) < len(words) and words[len(known)].lower() in next_words(known, table):
+        known.append(words[len(known)].lower())
+    name, rest = " ".join(known), words[len(known) :]
+    command = next((one for one in table if one.name == name), None)
+    options = next_words(known, table)
+    if command and not (options and rest and not rest[0].startswith("-")):
+        return command, rest
+    if not rest:
+        raise UsageError(f"`{name}` goes on with one of: {', '.join(options)}", name)
+    raise UsageError(f"there is no command {' '.join([*known, rest[0]])}{suggestion(rest[0], options)}", name)
+
+
+def execute(site: Site, words: Sequence[str]) -> object:
+    command, rest = find(words)
+    if command.access is Access.PROCESS and site.confined:
+        raise ApplianceError("that is not available on the console")
+    arguments = vars(parser_of(command).parse_args(rest))
+    if command.access in (Access.LOOK, Access.PROCESS):
+        return command.run(site, **arguments)
+
+    audit, what = AuditLog(site.directory), f"{command.name} {shlex.join(rest)}".strip()
+    if not command.access.admits(site.role):
+        audit.record(site.actor, what, "denied")
+        raise ApplianceError(f"`{command.name}` needs the service role")
+    audit.record(site.actor, what, BEGUN)  # The machine may not live to record the end.
+    try:
+        result = command.run(site, **arguments)
+    except BaseException as error:
+        audit.record(site.actor, what, f"failed: {explain(error)}")
+        raise
+    audit.record(site.actor, what)
+    return result
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, ApplianceError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename or 'the data directory'}: {error.strerror or error}; check that disk and its rights"
+    if isinstance(error, sqlite3.Error):
+        return f"the index cannot be used: {error}; check the disk, then run `reindex`"
+    # The text of an exception that we did not foresee can quote a patient's data.
+    return "interrupted" if not isinstance(error, Exception) else f"a fault of ours ({type(error).__name__})"

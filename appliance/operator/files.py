@@ -1,0 +1,52 @@
+"""The files that commands write and read. A console's user has the appliance's own folder and a USB stick."""
+
+import base64
+from pathlib import Path
+
+from appliance import durable
+from appliance.errors import ApplianceError
+from appliance.operator.site import Site
+from appliance.operator.table import argument
+from appliance.system.service_volume import check_name
+
+USB = argument("--usb", "use the appliance's USB stick", action="store_true")
+
+
+def folder(site: Site) -> Path:
+    return site.directory.service / "files"
+
+
+def saved_names(site: Site) -> list[str]:
+    return sorted(path.name for path in folder(site).glob("*"))
+
+
+def locate(site: Site, name: str) -> Path:
+    return folder(site) / check_name(name) if site.confined else Path(name)
+
+
+def write(site: Site, name: str, content: bytes, *, usb: bool) -> str:
+    """Returns where it went."""
+    if usb:
+        site.ask_system("usb_write", name=name, content=base64.b64encode(content).decode())
+        return f"{name} on the USB stick, which can be pulled now"
+    path = locate(site, name)
+    if site.confined:
+        durable.make_directory(path.parent)
+    if path.exists() and not path.is_file():
+        raise ApplianceError(f"{name} is not a plain file; choose another name")
+    try:
+        durable.write_file(path.resolve(), content)
+    except OSError as error:
+        raise ApplianceError(f"cannot write {name}: {error.strerror}") from None
+    return f"{name} on the appliance; `file copy` takes it to a USB stick" if site.confined else str(path)
+
+
+def read(site: Site, name: str, max_bytes: int, *, usb: bool) -> bytes:
+    """At most one byte more than `max_bytes`."""
+    if usb:
+        return base64.b64decode(site.ask_system("usb_read", name=name))
+    try:
+        with locate(site, name).open("rb") as file:
+            return file.read(max_bytes + 1)
+    except OSError as error:
+        raise ApplianceError(f"cannot read {name}: {error.strerror}") from None

@@ -1,0 +1,81 @@
+"""The changes that can be made at the panel. Each needs the PIN."""
+
+import math
+
+from appliance.errors import ApplianceError
+from appliance.operator import dispatch
+from appliance.operator.panel import keys
+from appliance.operator.site import Site
+from appliance.system.accounts import Accounts
+from appliance.system.audit import AuditLog
+from appliance.system.cfa635 import Display
+from appliance.system.network.plan import ATM_LINK, Plan
+from appliance.system.passwords import PIN_LENGTH
+from appliance.system.throttle import Throttle
+
+_PIN = "(panel)"  # Its name among the growing delays.
+_NO_ADDRESS = "0.0.0.0"
+
+
+def open_menu(site: Site, display: Display, throttle: Throttle) -> None:
+    actions = {"Set address": _set_address, "Shut down": _shut_down}
+    action = actions[keys.choose(display, "Menu", list(actions))]
+    try:
+        _unlock(site, display, throttle)
+        action(site, display)
+    except (ApplianceError, OSError) as error:
+        keys.tell(display, dispatch.explain(error))
+
+
+def _unlock(site: Site, display: Display, throttle: Throttle) -> None:
+    if not (pin := Accounts(site.directory).load().pin):
+        raise ApplianceError("No PIN is set. Set one at the console: panel pin")
+    typed = keys.digits(display, "PIN", "0" * PIN_LENGTH, secret=True)
+    if wait_s := throttle.wait_s(_PIN):
+        raise ApplianceError(f"Try again in {math.ceil(wait_s)} s")
+    throttle.count_attempt(_PIN)
+    display.show(["Checking"])
+    is_right = pin.matches(typed)
+    AuditLog(site.directory).record(site.actor, "PIN", "done" if is_right else "failed")
+    if not is_right:
+        raise ApplianceError("Wrong PIN")
+    throttle.forgive(_PIN)
+
+
+def _set_address(site: Site, display: Display) -> None:
+    plan = Plan.from_record(site.ask_system("plan"))
+    links = {one["link"]: one for one in site.ask_system("links") if one["link"] != ATM_LINK}
+    if not (names := [name for name in links if not plan.bond_of(name)]):
+        raise ApplianceError("There is no port")
+    link = links[keys.choose(display, "Which port?", names)]
+    words = ["dhcp"]
+    if keys.choose(display, link["link"], ["Fixed address", "DHCP"]) != "DHCP":
+        address, gateway = (
+            next((one for one in link[key] if ":" not in one), None) for key in ("addresses", "gateways")
+        )
+        words = [_edit(display, "Address", address or f"{_NO_ADDRESS}/24")]
+        gateway = _edit(display, "Gateway (0: none)", gateway or _NO_ADDRESS)
+        words += ["--gateway", "none" if gateway == _NO_ADDRESS else gateway]
+    # The panel knows only IPv4, and leaves the rest as it is.
+    planned = plan.link(link["link"])
+    words[1:1] = [one for one in planned.addresses if ":" in one or one == "dhcp6"]
+    words += [word for one in planned.gateways if ":" in one for word in ("--gateway", one)]
+    display.show(["Applying"])
+    dispatch.execute(site, ["network", "set", link["link"], *words])
+    if site.ask_system("trial")["confirm_within_s"] is not None:
+        # Someone who walks away here leaves it to the trial's own time limit.
+        keep = keys.choose(display, words[0], ["Keep it", "Go back"]) == "Keep it"
+        dispatch.execute(site, ["network", "confirm" if keep else "revert"])
+
+
+def _edit(display: Display, title: str, address: str) -> str:
+    ip, slash, length = address.partition("/")
+    padded = ".".join(part.zfill(3) for part in ip.split(".")) + (f"/{length:0>2}" if slash else "")
+    ip, slash, length = keys.digits(display, title, padded).partition("/")
+    return ".".join(str(int(part)) for part in ip.split(".")) + (f"/{int(length)}" if slash else "")
+
+
+def _shut_down(site: Site, display: Display) -> None:
+    if keys.choose(display, "Shut down?", ["No", "Yes"]) == "Yes":
+        dispatch.execute(site, ["poweroff", "--confirm", "power off"])
+        keys.tell(display, "Shutting down")

@@ -1,0 +1,90 @@
+"""What a command works on, for whom, and how it reaches the other processes."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from appliance.daemon import control
+from appliance.errors import ApplianceError
+from appliance.settings.directory import DataDirectory
+from appliance.settings.file import SettingsFile
+from appliance.system import updates
+from appliance.system.accounts import Role
+from appliance.system.audit import Actor
+
+if TYPE_CHECKING:
+    from appliance.archive.online import OnlineVolume
+
+_PATIENCE_S = 24 * 3600  # Checking a large disk takes hours.
+_QUICK_S = 30
+
+
+class NoAnswerError(ApplianceError):
+    pass
+
+
+class Dialog:
+    """The person at the other end. This one is nobody."""
+
+    def ask(self, prompt: str, *, secret: bool = False) -> str:
+        raise NoAnswerError("this command asks questions, and nobody can answer here")
+
+    def show(self, data: object) -> None:
+        """Something to read before the command ends."""
+
+    def progress(self, done: int, total: int) -> None:
+        pass
+
+    def waiting(self) -> None:
+        """Work goes on whose length is not known."""
+
+
+class LeftRunningError(ApplianceError):
+    pass
+
+
+@dataclass(frozen=True)
+class Site:
+    directory: DataDirectory
+    actor: Actor
+    dialog: Dialog
+    role: Role = Role.SERVICE
+    confined: bool = False  # A console's user may name no path of the machine, and start no process.
+
+    @cached_property
+    def settings(self) -> SettingsFile:
+        return SettingsFile(self.directory.settings)
+
+    @contextmanager
+    def volume(self) -> Iterator["OnlineVolume"]:
+        from appliance.archive.online import OnlineVolume  # Brings pydicom, which most commands can do without.
+
+        with closing(OnlineVolume(self.directory, self.settings)) as volume:
+            yield volume
+
+    def ask_serve(self, request: str, *, otherwise: Any, **arguments: Any) -> Any:
+        try:
+            return control.ask(self.directory.serve_socket, request, **arguments)
+        except control.NotRunningError:
+            return otherwise
+
+    def ask_system(self, request: str, **arguments: Any) -> Any:
+        try:
+            return control.ask(
+                control.SYSTEM_SOCKET, request, timeout_s=_PATIENCE_S, waiting=self.dialog.waiting, **arguments
+            )
+        except control.NotRunningError:
+            cure = "it restarts by itself, so try again" if updates.is_appliance() else "this needs the appliance image"
+            raise control.NotRunningError(f"`system` is not running; {cure}") from None
+        except KeyboardInterrupt:
+            raise LeftRunningError("no longer waiting; the work goes on, and `log` will show its end") from None
+
+
+def glance(request: str, *, otherwise: Any = None, **arguments: Any) -> Any:
+    """Ask `system` something that can be done without."""
+    try:
+        return control.ask(control.SYSTEM_SOCKET, request, timeout_s=_QUICK_S, **arguments)
+    except (ApplianceError, OSError):
+        return otherwise

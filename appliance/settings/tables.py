@@ -1,0 +1,143 @@
+"""A JSON file of TinyDB tables, behind a lock and an atomic replace, with its last good copy beside it."""
+
+import json
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from tinydb import TinyDB
+from tinydb.storages import Storage
+
+from appliance import durable
+from appliance.errors import ApplianceError
+
+log = logging.getLogger(__name__)
+
+MAX_FILE_BYTES = 16 * 1024 * 1024
+
+Tables = dict[str, dict[str, Any]]
+T = TypeVar("T")
+
+
+class DamagedError(ApplianceError):
+    """Neither the file nor its copy can be used."""
+
+
+class _Snapshot(Storage):
+    """Holds TinyDB's tables in memory, so that several changes reach the disk as one."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.tables = tables
+
+    def read(self) -> Tables:
+        return self.tables
+
+    def write(self, data: Tables) -> None:
+        self.tables.update(data)
+
+
+class TableFile(ABC, Generic[T]):
+    cure: str
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._copy = path.with_name(f"{path.name}.good")
+        self._set_aside = path.with_name(f"{path.name}.damaged")
+        self._reported: str | None = None
+
+    @abstractmethod
+    def interpret(self, tables: Tables) -> T:
+        """The typed content. Raises ApplianceError for tables that make no sense."""
+
+    def load(self) -> T:
+        _, content, fault = self._read()
+        if fault and fault != self._reported:
+            log.warning("%s cannot be used: %s; using its last good copy", self.path, fault)
+        self._reported = fault
+        return content
+
+    def tables(self) -> Tables:
+        return self._read()[0]
+
+    def fault(self) -> str | None:
+        """Why the last good copy is in use, if it is."""
+        return self._read()[2]
+
+    @contextmanager
+    def edit(self) -> Iterator[TinyDB]:
+        """Change any tables under the lock. All the changes are saved, or none."""
+        with durable.locked(self.path.parent):
+            tables = self.tables()
+            yield TinyDB(tables, storage=_Snapshot)
+            self._write(tables)
+
+    def replace(self, tables: Tables) -> None:
+        with durable.locked(self.path.parent):
+            self._write(tables)
+
+    def refresh_copy(self) -> None:
+        """Take a sound edit that was made by hand into the copy."""
+        with suppress(ApplianceError, OSError), durable.locked(self.path.parent):
+            content = self.path.read_bytes()
+            if not self._copy.exists() or content != self._copy.read_bytes():
+                self.interpret(check_tables(parse_json(content)))
+                durable.write_file(self._copy, content)
+
+    def remove(self) -> None:
+        durable.remove(self._set_aside, self._copy, self.path)
+
+    def _write(self, tables: Tables) -> None:
+        self.interpret(tables)
+        try:
+            self._parse(self.path)
+        except ApplianceError:
+            with suppress(FileNotFoundError):  # It may hold someone's edits, with one mistake among them.
+                self.path.rename(self._set_aside)
+        for path in (self.path, self._copy):
+            durable.write_file(path, json.dumps(tables, indent=2).encode() + b"\n")
+
+    def _read(self) -> tuple[Tables, T, str | None]:
+        # Looked at first: whoever makes the copy has made the file.
+        has_copy = self._copy.exists()
+        if not has_copy and not self.path.exists():
+            return {}, self.interpret({}), None
+        try:
+            return *self._parse(self.path), None
+        except ApplianceError as error:
+            fault = str(error)
+        try:
+            return *self._parse(self._copy), fault
+        except ApplianceError:
+            raise DamagedError(f"{self.path} cannot be used: {fault}; {self.cure}") from None
+
+    def _parse(self, path: Path) -> tuple[Tables, T]:
+        try:
+            with path.open("rb") as file:
+                tables = check_tables(parse_json(file.read(MAX_FILE_BYTES + 1)))
+        except PermissionError:
+            raise  # The file is not at fault.
+        except OSError as error:
+            raise ApplianceError(str(error.strerror)) from None
+        return tables, self.interpret(tables)
+
+
+def parse_json(content: bytes) -> Any:
+    if len(content) > MAX_FILE_BYTES:
+        raise ApplianceError(f"it is larger than {MAX_FILE_BYTES} bytes")
+    try:
+        return json.loads(content)  # Detects UTF-16 and a byte-order mark.
+    except (ValueError, RecursionError) as error:
+        raise ApplianceError(str(error)) from None
+
+
+def check_tables(tables: object) -> Tables:
+    if not isinstance(tables, dict) or not all(map(_is_table, tables.values())):
+        raise ApplianceError("it does not hold tables of numbered records")
+    return tables
+
+
+def _is_table(table: object) -> bool:
+    return isinstance(table, dict) and all(key.isdecimal() and isinstance(row, dict) for key, row in table.items())

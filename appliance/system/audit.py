@@ -1,0 +1,79 @@
+"""The audit log: who did what, and when. One line of JSON for each entry."""
+
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+
+from appliance import durable
+from appliance.settings.directory import DataDirectory
+from appliance.system import clock
+
+log = logging.getLogger(__name__)
+
+MAX_FILE_BYTES = 8 << 20
+EARLIER_FILES = 3
+BEGUN = "begun"
+_MAX_TEXT_CHARACTERS = 1000
+
+
+@dataclass(frozen=True)
+class Actor:
+    name: str
+    place: str  # A terminal, the front panel or the command line.
+
+
+ITSELF = Actor("appliance", "system")
+
+
+@dataclass(frozen=True)
+class Entry:
+    when: str
+    who: str
+    where: str
+    what: str
+    outcome: str
+
+
+class AuditLog:
+    def __init__(self, directory: DataDirectory) -> None:
+        self._files = [directory.service / f"audit{f'.{age}' if age else ''}.jsonl" for age in range(EARLIER_FILES + 1)]
+
+    def record(self, actor: Actor, what: str, outcome: str = "done") -> None:
+        """Never raises: a full disk must not keep the engineer from mending it."""
+        entry = Entry(clock.now(), actor.name, actor.place, what[:_MAX_TEXT_CHARACTERS], outcome[:_MAX_TEXT_CHARACTERS])
+        newest = self._files[0]
+        try:
+            durable.make_directory(newest.parent)
+            with durable.locked(newest.parent):
+                if newest.exists() and newest.stat().st_size > MAX_FILE_BYTES:
+                    self._rotate()
+                durable.append_line(newest, json.dumps(asdict(entry)).encode())
+        except OSError as error:
+            log.error("the audit log cannot be written (%s): %s did: %s", error.strerror, actor.name, entry.what)
+
+    def entries(self) -> Iterator[Entry]:
+        """Oldest first. A beginning is left out if the next entry is its end."""
+        held = None
+        for entry in self._written():
+            is_end = held and entry.outcome != BEGUN and entry == replace(held, when=entry.when, outcome=entry.outcome)
+            if held and not is_end:
+                yield held
+            held = entry if entry.outcome == BEGUN else None
+            if not held:
+                yield entry
+        if held:
+            yield held
+
+    def _written(self) -> Iterator[Entry]:
+        for path in reversed(self._files):
+            with suppress(FileNotFoundError), path.open("rb") as file:
+                for line in file:
+                    with suppress(ValueError, TypeError):  # Torn by a power cut.
+                        yield Entry(**json.loads(line))
+
+    def _rotate(self) -> None:
+        for age in reversed(range(EARLIER_FILES)):
+            with suppress(FileNotFoundError):
+                self._files[age].rename(self._files[age + 1])

@@ -1,0 +1,1 @@
+"""Small checks of the machine, and the alarms that they raise."""

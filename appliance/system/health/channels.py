@@ -1,0 +1,65 @@
+"""Send alarm events away from the machine. They hold no patient data."""
+
+import smtplib
+import socket
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from email.message import EmailMessage
+from email.utils import formatdate, make_msgid
+
+from appliance.errors import ApplianceError, printable
+from appliance.settings.parsing import split_endpoint
+from appliance.settings.values import Settings
+from appliance.system.health.alarms import Change, Event
+from appliance.system.health.check import State
+
+_TIMEOUT_S = 15
+_DAEMON_FACILITY = 3
+_SEVERITIES = {State.CRITICAL: 2, State.WARNING: 4}
+_NOTICE = 5
+_MAX_DATAGRAM_BYTES = 1180  # RFC 5426 section 3.2.
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str
+    is_set: Callable[[Settings], bool]
+    _send: Callable[[Settings, Sequence[Event]], None]
+
+    def send(self, settings: Settings, events: Sequence[Event]) -> None:
+        try:
+            self._send(settings, events)
+        except (OSError, UnicodeError) as error:  # Every error of smtplib is an OSError.
+            cause = getattr(error, "strerror", None) or error
+            raise ApplianceError(f"{self.name} to {getattr(settings, f'{self.name}_server')} failed: {cause}") from None
+
+
+def _syslog(settings: Settings, events: Sequence[Event]) -> None:
+    """RFC 5424, over UDP."""
+    found = socket.getaddrinfo(*split_endpoint(settings.syslog_server, 514), type=socket.SOCK_DGRAM)
+    family, kind, _, _, address = found[0]
+    with socket.socket(family, kind) as sock:
+        for event in events:
+            severity = _SEVERITIES.get(event.state, _NOTICE) if event.change is not Change.ACKNOWLEDGED else _NOTICE
+            head = f"<{_DAEMON_FACILITY * 8 + severity}>1 {event.when} {socket.gethostname()} appliance - {event.id} -"
+            line = f"{head} {printable(str(event))}".encode("ascii", "backslashreplace")
+            sock.sendto(line[:_MAX_DATAGRAM_BYTES], address)
+
+
+def _mail(settings: Settings, events: Sequence[Event]) -> None:
+    host, message = socket.gethostname(), EmailMessage()
+    worst = max(reversed(events), key=lambda event: event.state.rank)
+    more = f" (and {len(events) - 1} more)" if len(events) > 1 else ""
+    message["Subject"] = f"[{host}] {printable(str(worst))[:120]}{more}"
+    message["From"], message["To"] = settings.mail_from or f"appliance@{host}", ", ".join(settings.mail_to)
+    message["Date"], message["Message-ID"] = formatdate(localtime=True), make_msgid(domain=host)
+    message["Auto-Submitted"] = "auto-generated"
+    message.set_content("\n\n".join(f"{one.when}  {printable(str(one))}\n{one.advice}".strip() for one in events))
+    with smtplib.SMTP(*split_endpoint(settings.mail_server, 25), local_hostname=host, timeout=_TIMEOUT_S) as relay:
+        relay.send_message(message)
+
+
+CHANNELS = (
+    Channel("syslog", lambda settings: bool(settings.syslog_server), _syslog),
+    Channel("mail", lambda settings: bool(settings.mail_server and settings.mail_to), _mail),
+)

@@ -1,0 +1,85 @@
+"""What a check is, what it may look at, and what it answers."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from appliance.system.health.look import Look
+
+
+class State(StrEnum):
+    """From best to worst. A part that cannot be read does not hide the parts that can."""
+
+    UNKNOWN = "unknown"
+    OK = "ok"
+    WARNING = "warning"
+    CRITICAL = "critical"
+
+    @property
+    def rank(self) -> int:
+        return list(State).index(self)
+
+    @property
+    def is_fault(self) -> bool:
+        return self.rank > State.OK.rank
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Of one part: a disk, a fan, a link."""
+
+    state: State
+    text: str
+    part: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.part}: {self.text}" if self.part else self.text
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Above these a value is a fault, and it stays one until it is back by the margin."""
+
+    warning: float
+    critical: float
+    margin: float
+
+    def grade(self, value: float, before: State) -> State:
+        for state, limit in ((State.CRITICAL, self.critical), (State.WARNING, self.warning)):
+            if value > limit - (self.margin if before.rank >= state.rank else 0):
+                return state
+        return State.OK
+
+
+@dataclass(frozen=True)
+class Check:
+    id: str
+    summary: str
+    advice: str
+    patience_s: int  # How long a fault must last before it is an alarm.
+    read: Callable[["Look"], Iterable[Reading]]
+
+
+Read = TypeVar("Read", bound=Callable[..., Iterable[Reading]])
+_CHECKS: dict[str, Check] = {}
+
+
+def check(name: str, advice: str, *, patience_s: int = 0) -> Callable[[Read], Read]:
+    """Declare a function that yields a reading for each part. Its docstring says what is a fault."""
+
+    def declare(read: Read) -> Read:
+        _CHECKS[name] = Check(name, " ".join((read.__doc__ or "").split()), advice, patience_s, read)
+        return read
+
+    return declare
+
+
+def checks() -> list[Check]:
+    package = importlib.import_module("appliance.system.health.checks")
+    for module in pkgutil.iter_modules(package.__path__):
+        importlib.import_module(f"{package.__name__}.{module.name}")
+    return [_CHECKS[name] for name in sorted(_CHECKS)]

@@ -1,0 +1,19 @@
+"""The time, which the logs and the audit depend on."""
+
+from collections.abc import Iterator
+
+from appliance.system import clock
+from appliance.system.health.check import Reading, State, check
+from appliance.system.health.look import Look
+
+
+@check("clock", "Name a time server that answers, with `time ntp`.", patience_s=900)
+def clock_sync(look: Look) -> Iterator[Reading]:
+    """Warning: the clock is not synchronised by NTP."""
+    match clock.is_synchronised():
+        case True:
+            yield Reading(State.OK, "synchronised")
+        case False:
+            yield Reading(State.WARNING, "not synchronised")
+        case None:
+            yield Reading(State.UNKNOWN, "the kernel does not say")

@@ -1,0 +1,20 @@
+"""The disk that holds the images."""
+
+import os
+from collections.abc import Iterator
+
+from appliance.errors import ApplianceError
+from appliance.system.health.check import Reading, State, check
+from appliance.system.health.look import Look
+from appliance.system.space import data_file_system
+
+
+@check("data-disk", "Storage is refused. See `disk list`; for a read-only disk, run `disk repair`.", patience_s=15)
+def data_disk(look: Look) -> Iterator[Reading]:
+    """Critical: the data disk is missing, cannot be read, or is read-only."""
+    try:
+        flags = data_file_system(look.directory).f_flag
+    except (ApplianceError, OSError) as error:
+        yield Reading(State.CRITICAL, (look.appliance and look.appliance.disk_problem()) or str(error))
+        return
+    yield Reading(State.CRITICAL, "it is read-only") if flags & os.ST_RDONLY else Reading(State.OK, "mounted")

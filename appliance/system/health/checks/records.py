@@ -1,0 +1,42 @@
+"""The files that hold what the site has set."""
+
+import time
+from collections.abc import Iterator
+
+from appliance.settings.tables import DamagedError
+from appliance.system.accounts import Accounts
+from appliance.system.health.check import Reading, State, check
+from appliance.system.health.look import Look
+
+_RECOVERY_SHOWN_S = 7 * 86_400
+
+
+@check("settings", "Run `settings repair`, or `settings restore` with a backup.")
+def settings(look: Look) -> Iterator[Reading]:
+    """Warning: the settings file is damaged, and its last good copy is in use. Critical: there is no such copy."""
+    try:
+        fault = look.settings.fault()
+    except DamagedError as error:
+        yield Reading(State.CRITICAL, str(error))
+        return
+    yield Reading(State.WARNING, f"the last good copy is in use: {fault}") if fault else Reading(State.OK, "sound")
+
+
+@check("accounts", "See who was at the machine with `audit`. `password change` writes a damaged file afresh.")
+def accounts(look: Look) -> Iterator[Reading]:
+    """Warning: the password was recovered in the last 7 days, or the accounts file is damaged."""
+    file = Accounts(look.directory)
+    try:
+        if fault := file.fault():
+            yield Reading(State.WARNING, f"the last good copy is in use: {fault}", "file")
+            return
+    except DamagedError as error:
+        yield Reading(State.CRITICAL, str(error), "file")
+        return
+    recovered_at = file.load().recovered_at
+    if recovered_at and abs(time.time() - recovered_at) < _RECOVERY_SHOWN_S:
+        yield Reading(
+            State.WARNING, f"the password was recovered on {time.strftime('%F', time.localtime(recovered_at))}"
+        )
+    else:
+        yield Reading(State.OK, "sound")

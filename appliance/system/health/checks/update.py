@@ -1,0 +1,17 @@
+"""The slot that is not running."""
+
+from collections.abc import Iterator
+
+from appliance.system.health.check import Reading, State, check
+from appliance.system.health.look import Look
+
+
+@check("update", "The earlier version is running. Save a `support-bundle`, and install a corrected update.")
+def update(look: Look) -> Iterator[Reading]:
+    """Warning: an update failed its trial, and the appliance fell back."""
+    if not look.appliance:
+        yield Reading(State.UNKNOWN, "only the appliance has updates")
+    elif version := look.appliance.failed_update():
+        yield Reading(State.WARNING, f"version {version} failed, and the appliance fell back")
+    else:
+        yield Reading(State.OK, "none has failed")

@@ -1,0 +1,22 @@
+"""A reading from the hardware, whichever way it came."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from appliance.system.health.check import Limits, State
+
+
+class Kind(StrEnum):
+    TEMPERATURE = "temperature"
+    FAN = "fan"
+    VOLTAGE = "voltage"
+    POWER_SUPPLY = "power supply"
+
+
+@dataclass(frozen=True)
+class Sensor:
+    kind: Kind
+    name: str
+    text: str
+    verdict: State
+    bounds: tuple[tuple[float, Limits], ...] = ()  # For a lower limit, both the value and the limits are negated.

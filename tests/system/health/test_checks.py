@@ -1,0 +1,130 @@
+"""The hardware is a tree of files, as sysfs has it, or the output of the tool that asks it."""
+
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+
+from appliance.settings.directory import DataDirectory
+from appliance.settings.file import SettingsFile
+from appliance.system import identity
+from appliance.system.health import ipmi, smart
+from appliance.system.health.check import checks
+from appliance.system.health.look import Look
+from appliance.system.health.monitor import examine
+
+CHECKS = {check.id: check for check in checks()}
+
+
+@pytest.fixture
+def look(tmp_path):
+    directory = DataDirectory.open(tmp_path / "data")
+    return Look(directory, SettingsFile(directory.settings), dict, root=tmp_path)
+
+
+def state(look, name, folder="sys/class/hwmon/hwmon0", **files):
+    (look.root / folder).mkdir(parents=True, exist_ok=True)
+    for file, value in files.items():
+        (look.root / folder / file).write_text(f"{value}\n")
+    return examine(CHECKS[name], look).state
+
+
+@pytest.mark.parametrize(
+    "name", ["temperature", "fan", "voltage", "power-supply", "ecc", "raid", "disk-health", "disk-wear"]
+)
+def test_a_sensor_that_is_absent_is_unknown(look, name):
+    assert state(look, name) == "unknown"
+
+
+def test_a_temperature_that_hovers_at_its_limit_does_not_flap(look):
+    state(look, "temperature", temp1_max=80_000, temp1_crit=95_000)
+    found = [state(look, "temperature", temp1_input=1000 * c) for c in (79, 81, 79, 96, 94, 91, 78, 76)]
+    assert found == ["ok", "warning", "warning", "critical", "critical", "warning", "warning", "ok"]
+
+
+@pytest.mark.parametrize(
+    ("name", "files", "expected"),
+    [
+        ("temperature", {"temp1_input": 45_000, "temp1_max": 0, "temp1_crit": 0}, "unknown"),
+        ("temperature", {"temp1_input": 127_000, "temp1_crit": 100_000}, "unknown"),
+        ("temperature", {"temp1_input": "", "temp1_crit": 100_000}, "unknown"),
+        ("fan", {"fan1_input": 0}, "unknown"),
+        ("fan", {"fan1_input": 0, "fan2_input": 2000}, "ok"),
+        ("fan", {"fan1_input": 800, "fan1_min": 1000}, "warning"),
+        ("fan", {"fan1_input": 0, "fan1_min": 1000}, "critical"),
+        ("fan", {"fan1_input": 2000, "fan1_fault": 1}, "critical"),
+        ("voltage", {"in0_input": 3300, "in0_min": 0, "in0_max": 0}, "unknown"),
+        ("voltage", {"in0_input": 3300, "in0_min": 3100, "in0_max": 3500}, "ok"),
+        ("voltage", {"in0_input": 3000, "in0_min": 3100, "in0_max": 3500}, "warning"),
+        ("voltage", {"in0_input": 3900, "in0_max": 3500, "in0_crit": 3800}, "critical"),
+    ],
+)
+def test_hwmon_is_judged_by_its_own_limits_where_they_are_set(look, name, files, expected):
+    assert state(look, name, **files) == expected
+
+
+def test_ecc_and_raid(look):
+    edac, md = "sys/devices/system/edac/mc/mc0", "sys/block/md127/md"
+    counts = [(1, 0), (11, 0), (0, 1)]
+    assert [state(look, "ecc", edac, ce_count=ce, ue_count=ue) for ce, ue in counts] == ["ok", "warning", "critical"]
+    arrays = [(0, "check", "1 / 9"), (1, "recover", "5 / 10"), (1, "recover", "delayed"), (1, "idle", "none")]
+    found = [state(look, "raid", md, degraded=n, sync_action=action, sync_completed=done) for n, action, done in arrays]
+    assert found == ["ok", "warning", "warning", "critical"]
+
+
+@pytest.mark.parametrize(("days", "expected"), [(3, "critical"), (30, "warning"), (90, "ok")])
+def test_a_certificate_warns_before_it_ends_and_can_be_renewed(look, tmp_path, monkeypatch, days, expected):
+    monkeypatch.setattr(identity, "machine_id", lambda: "0" * 32)
+    file, key = tmp_path / "identity.pem", "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -keyout - -subj /CN=a"
+    file.write_bytes(subprocess.check_output(["openssl", "req", "-x509", "-days", str(days), *key.split()]))
+    look.appliance = SimpleNamespace(certificate=file)
+    assert state(look, "certificate") == expected
+    identity.renew_certificate(file)
+    assert state(look, "certificate") == "ok"
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        ("Inlet Temp | 04h | unc | 7.1 | 43 degrees C", ("temperature", "warning")),
+        ("Inlet Temp | 04h | lcr | 7.1 | -8 degrees C", ("temperature", "warning")),
+        ("FAN3 | 43h | ns | 29.3 | No Reading", ("fan", "unknown")),
+        ("FAN3 | 43h | lnr | 29.3 | 0 RPM", ("fan", "critical")),
+        ("Fan 1 | 06h | ok | 7.1 | 19.60 percent", ("fan", "ok")),
+        ("Fan Redundancy | 75h | ok | 7.1 | Redundancy Lost", ("fan", "warning")),
+        ("Status | 62h | ok | 10.1 | Presence detected, Failure detected", ("power supply", "critical")),
+        ("Status | 62h | ok | 10.1 | Presence detected, Predictive failure", ("power supply", "warning")),
+        ("Status | 62h | ok | 10.2 | ", ("power supply", "unknown")),
+    ],
+)
+def test_the_bmcs_verdicts(row, expected):
+    listing = f"Unable to send command\nIntrusion | 73h | ok | 7.1 | \n{row}\n"
+    assert [(sensor.kind, sensor.verdict) for sensor in ipmi.parse(listing)] == [expected]
+
+
+PASSED = {"smart_status": {"passed": True}}
+
+
+@pytest.mark.parametrize(
+    ("report", "expected"),
+    [
+        ({"smartctl": {"messages": [{"string": "Permission denied"}]}}, "unknown"),
+        (PASSED, "ok"),
+        ({"smart_status": {"passed": False}}, "critical"),
+        (PASSED | {"ata_smart_attributes": {"table": [{"id": 197, "raw": {"value": 8}}]}}, "warning"),
+        (PASSED | {"ata_smart_attributes": {"table": [{"id": 1, "raw": {"value": 99999}}]}}, "ok"),
+        (PASSED | {"scsi_grown_defect_list": 3}, "warning"),
+        # smartctl calls a disk that is merely hot failed, and that must not close the gate.
+        ({"smart_status": {"passed": False}, "nvme_smart_health_information_log": {"critical_warning": 2}}, "warning"),
+        ({"nvme_smart_health_information_log": {"critical_warning": 1}}, "critical"),
+    ],
+)
+def test_a_disks_own_report(report, expected):
+    assert smart.parse("sda", report).state == expected
+
+
+@pytest.mark.parametrize(("used", "expected"), [(10, "ok"), (85, "warning"), (120, "critical")])
+def test_flash_wear(look, used, expected):
+    log = {"nvme_smart_health_information_log": {"critical_warning": 0, "percentage_used": used}}
+    look.cached("smart", 60, lambda: [smart.parse("nvme0n1", log)])
+    assert state(look, "disk-wear") == expected

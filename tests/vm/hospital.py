@@ -1,0 +1,78 @@
+"""A hospital's switch and servers, made of the host's kernel and dnsmasq in the tests' own network namespace."""
+
+import socket
+import struct
+import subprocess
+import threading
+import time
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from image.tree import run
+
+TAPS = ("tap0", "tap1")
+SWITCH = "switch"
+SERVER, SERVER6, LEASE = "192.0.2.1", "2001:db8::1", "192.0.2.50"
+BEHIND_THE_ROUTER = "198.51.100.1"
+_NTP_EPOCH_S = 2_208_988_800
+
+
+@contextmanager
+def network(directory: Path):
+    assert [name for _, name in socket.if_nameindex()] == ["lo"], "this needs the namespace of scripts/isolated"
+    with ExitStack() as stack:
+        run("ip", "link", "add", "name", SWITCH, "type", "bridge")
+        stack.callback(run, "ip", "link", "delete", SWITCH)
+        for tap in TAPS:
+            run("ip", "tuntap", "add", tap, "mode", "tap")
+            stack.callback(run, "ip", "link", "delete", tap)
+            run("ip", "link", "set", tap, "mtu", "9000", "master", SWITCH, "up")
+        run("ip", "address", "add", f"{SERVER}/24", "dev", SWITCH)
+        run("ip", "address", "add", f"{BEHIND_THE_ROUTER}/32", "dev", SWITCH)
+        run("ip", "address", "add", f"{SERVER6}/64", "dev", SWITCH, "nodad")
+        run("ip", "link", "set", SWITCH, "up")
+        options = [
+            "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --no-ping --bind-interfaces",
+            f"--interface={SWITCH} --except-interface=lo",
+            f"--dhcp-range={LEASE},{LEASE} --dhcp-leasefile={directory}/leases",
+            f"--dhcp-option=option:router --dhcp-option=option:ntp-server,{SERVER} --host-record=ct1.example,{SERVER}",
+        ]
+        server = stack.enter_context(subprocess.Popen(["dnsmasq", *" ".join(options).split()]))
+        stack.callback(server.terminate)
+        yield
+
+
+@contextmanager
+def time_server(address: str, offset_s: int):
+    """SNTP, RFC 4330, with a clock that is ahead of ours."""
+
+    def serve():
+        with suppress(OSError):
+            while (asked := sock.recvfrom(512))[0]:
+                now = struct.pack(">Q", int((time.time() + offset_s + _NTP_EPOCH_S) * 2**32))
+                sock.sendto(
+                    struct.pack(">BBbb8x4s", 0x24, 1, 4, -20, b"TEST") + now + asked[0][40:48] + now * 2, asked[1]
+                )
+
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.bind((address, 123))
+        threading.Thread(target=serve, daemon=True).start()
+        yield
+
+
+@contextmanager
+def vlan_tags():
+    """Gives a function that waits for the next tagged frame from a guest, and returns its tag."""
+
+    def next_tag():
+        while True:
+            _, notes, _, _ = sniffer.recvmsg(64, 64)
+            status, *_, tag, _ = struct.unpack("IIIHHHH", notes[0][2])
+            if status & 0x10:  # TP_STATUS_VLAN_VALID: the kernel has taken the tag out of the frame.
+                return tag & 0xFFF
+
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3)) as sniffer:
+        sniffer.setsockopt(263, 8, 1)  # PACKET_AUXDATA
+        sniffer.bind((SWITCH, 0))
+        sniffer.settimeout(120)
+        yield next_tag
