@@ -38,20 +38,25 @@ def connect(path: Path) -> sqlite3.Connection:
 
 
 def create(path: Path) -> sqlite3.Connection:
-    """Open an index, and give it its tables if it is new."""
+    """Open an index, and give it the tables that it lacks."""
     durable.touch(path)
     db = connect(path)
     try:
         if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
             db.execute("PRAGMA journal_mode = WAL")
-            db.executescript(f"BEGIN; {resources.files(__package__).joinpath('schema.sql').read_text()} COMMIT;")
+            _run_script(db, "schema.sql")
             durable.sync_directory(path.parent)
+        _run_script(db, "records.sql")  # Writes nothing if they are all there.
         db.execute("PRAGMA journal_size_limit = 16777216")
         totals(db)
     except BaseException:
         db.close()
         raise
     return db
+
+
+def _run_script(db: sqlite3.Connection, name: str) -> None:
+    db.executescript(f"BEGIN; {resources.files(__package__).joinpath(name).read_text()} COMMIT;")
 
 
 def companions(path: Path) -> list[Path]:

@@ -1,5 +1,5 @@
 -- Everything here is derived from the files, and `reindex` replaces it. Records that are not, such as jobs,
--- belong in tables of their own, which it leaves alone. Each `attributes` is JSON: see encoding/attributes.py.
+-- are in records.sql. Each `attributes` is JSON: see encoding/attributes.py.
 
 CREATE TABLE IF NOT EXISTS totals (
     id INTEGER PRIMARY KEY CHECK (id = 1),

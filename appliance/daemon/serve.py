@@ -25,6 +25,8 @@ from appliance.daemon.traces import Traces
 from appliance.daemon.watchdog import start_watchdog
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import ApplianceError
+from appliance.jobs import queue
+from appliance.jobs.runner import Runner
 from appliance.services.dispatch import Services
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
@@ -62,6 +64,7 @@ class _Server:
         self._decoders = Decoders()
         self._refusals = Refusals(directory.refusals)
         self._traces = Traces()
+        self._runner = Runner(self._volume, self._settings, self._decoders)
         services = Services(self._volume, self._decoders)
         self._switchboard = Switchboard(Host(self._settings, services, self._refusals, self._traces))
         self._addresses = [listeners.describe(*sock.getsockname()[:2]) for sock in sockets]
@@ -69,6 +72,7 @@ class _Server:
         self._stopping = False
         self._gate: str | None = "the archive is starting"
         self._instances: int | None = None
+        self._failed_jobs: dict[str, int] | None = None
 
     def run(self) -> None:
         notifier = SystemdNotifier()
@@ -81,6 +85,7 @@ class _Server:
                 "refusals": self._refusals.newest_first,
                 "trace": self._traces.describe,
                 "state": self._state,
+                "jobs": self._runner.running,
             },
         )
         wake, wake_writer = socket.socketpair()
@@ -100,6 +105,7 @@ class _Server:
             title = self._settings.current().settings.ae_title
             log.info("appliance %s is listening as %s on %s", __version__, title, ", ".join(self._addresses))
             notifier.notify("READY=1")
+            self._runner.start()
             start_watchdog(notifier, self._self_check)
             while not self._stopping:
                 for key, _ in selector.select():
@@ -111,7 +117,10 @@ class _Server:
         control_socket.close()
         for sock in self._sockets:
             sock.close()
+        deadline = time.monotonic() + SHUTDOWN_GRACE_S
+        self._runner.ask_to_stop()
         self._switchboard.drain(SHUTDOWN_GRACE_S)
+        self._runner.wait(deadline)
         self._tidy(idle_s=0)
         self._volume.close()
 
@@ -150,6 +159,7 @@ class _Server:
         with suppress(UnavailableError, sqlite3.Error, OSError):
             with self._volume.partition().reading() as db:
                 self._instances = index.totals(db).instances
+                self._failed_jobs = queue.counts(db, queue.JobState.FAILED)
             room = self._volume.space()
             space.note_day(self._directory.growth, date.today(), room.free_mb, room.total_mb)
 
@@ -159,6 +169,7 @@ class _Server:
             "listening": self._addresses,
             "gate": self._gate,
             "instances": self._instances,
+            "failed_jobs": self._failed_jobs,
             "associations": self._switchboard.describe(),
         }
 

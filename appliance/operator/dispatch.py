@@ -63,7 +63,8 @@ def execute(site: Site, words: Sequence[str]) -> object:
     if command.access in (Access.LOOK, Access.PROCESS):
         return command.run(site, **arguments)
 
-    audit, what = AuditLog(site.directory), f"{command.name} {shlex.join(rest)}".strip()
+    recorded = ["PATIENT" if command.private and word.strip() == arguments[command.private] else word for word in rest]
+    audit, what = AuditLog(site.directory), f"{command.name} {shlex.join(recorded)}".strip()
     if not command.access.admits(site.role):
         audit.record(site.actor, what, "denied")
         raise ApplianceError(f"`{command.name}` needs the service role")

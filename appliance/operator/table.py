@@ -50,6 +50,7 @@ class Command:
     access: Access
     examples: tuple[str, ...]
     brief: Callable[[Any], object]
+    private: str | None
 
 
 _TABLE: dict[str, Command] = {}
@@ -68,16 +69,18 @@ def command(
     access: Access = Access.CHANGE,
     examples: Iterable[str] = (),
     brief: Callable[[Any], object] = lambda data: data,
+    private: str | None = None,
 ) -> Callable[[Run], Run]:
     """Declare a function that takes a `Site` and these arguments. Its docstring is the summary.
 
     An example is what follows the name. `brief` reshapes the data for a person; JSON has it whole.
+    `private` names an argument that identifies a patient, and stays out of the audit log.
     """
 
     def declare(run: Run) -> Run:
         summary = (run.__doc__ or "").strip().partition("\n")[0]
         whole = tuple(f"{name} {example}".strip() for example in examples)
-        _TABLE[name] = Command(name, summary, arguments, run, access, whole, brief)
+        _TABLE[name] = Command(name, summary, arguments, run, access, whole, brief, private)
         return run
 
     return declare

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from appliance.encoding import syntaxes
+from appliance.jobs.delivery import usable_syntaxes
 from appliance.services.models import STORAGE, Service, service_of
 from appliance.settings.file import Configuration
 from appliance.settings.stations import UNKNOWN_CALLER_RIGHTS, Right, Station, find_caller, same_title
@@ -71,12 +72,6 @@ def decide(request: Terms, address: str, configuration: Configuration, gate: Cal
     max_pdu_bytes = (station and station.max_pdu_bytes) or settings.max_pdu_bytes
     answer = Terms(request.called, request.calling, contexts, max_pdu_bytes, negotiation.roles, negotiation.extended)
     return Decision(caller, answer, refusal, cure, list(negotiation.notes))
-
-
-def usable_syntaxes(settings: Settings, station: Station | None) -> frozenset[str]:
-    if station and station.implicit_only:
-        return frozenset({syntaxes.IMPLICIT})
-    return syntaxes.SUPPORTED.difference(settings.disabled_transfer_syntaxes)
 
 
 class _Negotiation:

@@ -1,7 +1,6 @@
 """C-MOVE and C-GET (PS3.4 C.4.2 and C.4.3)."""
 
 import sqlite3
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -13,19 +12,15 @@ from appliance.archive.partition import Partition
 from appliance.archive.query import Query
 from appliance.encoding.attributes import Attributes, text_of
 from appliance.encoding.decoders import Decoders
-from appliance.services.admission import usable_syntaxes
-from appliance.services.delivery import Batch, Courier, UndeliverableError, plan
+from appliance.jobs.delivery import Courier, UndeliverableError
+from appliance.jobs.trip import StoppedError, Trip
 from appliance.services.exchange import Exchange
 from appliance.services.models import Service
 from appliance.services.status import RefusedError, Status
-from appliance.services.suboperations import RequesterGoneError, StoppedError, SubOperations
+from appliance.services.suboperations import RequesterGoneError, SubOperations
 from appliance.settings.stations import Station, find_destination
-from appliance.wire import outbound
-from appliance.wire.association import Association
 from appliance.wire.dimse import Operation
-from appliance.wire.framing import EndedError
 
-MAX_BREAKS_IN_A_ROW = 3
 # Where two people share a Patient ID, these tell them apart.
 _IDENTITY_KEYS = ("IssuerOfPatientID", "PatientName", "PatientBirthDate")
 
@@ -42,8 +37,7 @@ def retrieve(exchange: Exchange, service: Service, volume: OnlineVolume, decoder
             progress.expect(files)
             courier = Courier(partition.files, decoders)
             if station:
-                for batch in plan(files, usable_syntaxes(exchange.settings, station)):
-                    _Move(exchange, station, courier, progress).carry(batch)
+                Trip(station, exchange.settings, courier, progress, _move_fields(exchange)).carry(files)
             else:
                 _get(exchange, files, courier, progress)
     except RequesterGoneError as gone:
@@ -109,61 +103,11 @@ def _get(exchange: Exchange, files: list[StoredFile], courier: Courier, progress
             progress.answered(file, response)
 
 
-class _Move:
-    """One association to the destination, and another only if that one breaks."""
-
-    def __init__(self, exchange: Exchange, station: Station, courier: Courier, progress: SubOperations) -> None:
-        self._settings, self._station, self._courier, self._progress = exchange.settings, station, courier, progress
-        self._fields: Attributes = {
-            "Priority": exchange.command.text("Priority") or "0",
-            "MoveOriginatorMessageID": str(exchange.command.message_id),
-        }
-        if exchange.caller.ae_title:
-            self._fields["MoveOriginatorApplicationEntityTitle"] = exchange.caller.ae_title
-        self._breaks = 0
-
-    def carry(self, batch: Batch) -> None:
-        waiting = deque(batch.files)
-        while waiting:
-            try:
-                if not batch.contexts:
-                    raise outbound.CallError("the SOP Class UID is too long to propose")
-                if self._breaks == MAX_BREAKS_IN_A_ROW:
-                    raise outbound.CallError(f"{self._breaks} associations in a row broke")
-                association = outbound.call(self._station, self._settings, batch.contexts, self._progress.keep_alive)
-            except outbound.CallError as error:
-                self._progress.failed(list(waiting), f"{self._station.ae_title}: {error}")
-                return
-            try:
-                self._send(association, waiting)
-            except EndedError as error:
-                association.connection.abort(error)
-                self._breaks += 1
-                self._progress.failed([waiting.popleft()], f"{self._station.ae_title}: {error}")
-            except StoppedError:
-                association.release()
-                raise
-            except BaseException:
-                association.connection.abort()
-                raise
-            else:
-                association.release()
-
-    def _send(self, association: Association, waiting: deque[StoredFile]) -> None:
-        progress = self._progress
-        while waiting:
-            progress.checkpoint()
-            try:
-                response = self._courier.send(
-                    association,
-                    association.contexts.values(),
-                    waiting[0],
-                    self._fields,
-                    while_preparing=progress.checkpoint,
-                    while_sending=progress.keep_alive,
-                )
-            except UndeliverableError as error:
-                progress.failed([waiting.popleft()], str(error))
-            else:
-                self._breaks = 0
-                progress.answered(waiting.popleft(), response)
+def _move_fields(exchange: Exchange) -> Attributes:
+    fields: Attributes = {
+        "Priority": exchange.command.text("Priority") or "0",
+        "MoveOriginatorMessageID": str(exchange.command.message_id),
+    }
+    if exchange.caller.ae_title:
+        fields["MoveOriginatorApplicationEntityTitle"] = exchange.caller.ae_title
+    return fields

@@ -30,8 +30,3 @@ class RefusedError(Exception):
     def __init__(self, status: int, reason: str) -> None:
         super().__init__(reason)
         self.status = status
-
-
-def is_warning(status: int) -> bool:
-    """PS3.7 Annex C."""
-    return status >> 12 == 0xB or status in (0x0001, 0x0107, 0x0116)

@@ -7,18 +7,15 @@ from collections.abc import Iterable
 from appliance.archive.files import StoredFile
 from appliance.encoding import attributes, charsets
 from appliance.encoding.attributes import Attributes
+from appliance.jobs.trip import Setback, StoppedError
 from appliance.services.exchange import Exchange
-from appliance.services.status import Status, is_warning
-from appliance.wire.dimse import Command
+from appliance.services.status import Status
+from appliance.wire.dimse import Command, is_warning
 from appliance.wire.framing import EndedError
 
 log = logging.getLogger(__name__)
 
 _MAX_COUNT = 0xFFFF  # The counts are US.
-
-
-class StoppedError(Exception):
-    """The retrieve was cancelled or the service is stopping. No message is half sent."""
 
 
 class RequesterGoneError(Exception):
@@ -64,7 +61,8 @@ class SubOperations:
         del self._remaining[file.number]
         self._attend(respond=True)
 
-    def failed(self, files: list[StoredFile], cause: str) -> None:
+    def failed(self, files: list[StoredFile], cause: str, setback: Setback = Setback.LASTING) -> None:
+        """Whatever the setback: trying again is the requester's business."""
         self._record_failure(files, cause)
         if self._remaining:
             self._attend(respond=True)

@@ -34,7 +34,11 @@ class Settings:
     pending_interval_s: int = _setting(
         5, whole_number(1, 3600), "Longest gap between pending responses during a retrieve"
     )
-    max_associations: int = _setting(32, whole_number(1, 256), "Associations accepted at once; each can call out for a move")
+    max_associations: int = _setting(
+        32,
+        whole_number(1, 256),
+        "Associations accepted at once, each of which can call out for a move; jobs may make as many",
+    )
     max_pdu_bytes: int = _setting(131_072, parsing.pdu_size, "The largest PDU that we ask peers to send")
     max_query_responses: int = _setting(200, whole_number(1, 10**9), "Answers to one query; then status A700")
     unknown_callers: str = _setting(
@@ -60,6 +64,13 @@ class Settings:
     )
     transfer_syntax_order: tuple[str, ...] = _setting(
         (), parsing.syntaxes, "Transfer syntaxes that we prefer, best first; otherwise the caller's order decides"
+    )
+    retry_count: int = _setting(
+        10, whole_number(0, 10**6), "How often a job is tried again before it joins the retry list"
+    )
+    retry_interval_s: int = _setting(60, whole_number(1, _DAY_S), "The wait before a job is tried again")
+    jobs_per_station: int = _setting(
+        2, whole_number(1, 256), "Associations that jobs may have with one station at once"
     )
     console_idle_s: int = _setting(600, whole_number(1, _DAY_S), "The console logs out after this long with no key")
     console_baud: str = _setting(

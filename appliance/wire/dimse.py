@@ -83,6 +83,11 @@ class Command:
         return values | {keyword: value for keyword, value in optional.items() if value}
 
 
+def is_warning(status: int) -> bool:
+    """PS3.7 Annex C."""
+    return status >> 12 == 0xB or status in (0x0001, 0x0107, 0x0116)
+
+
 def store_request(sop_class_uid: str, sop_instance_uid: str) -> Attributes:
     return {
         "CommandField": str(Operation.C_STORE),

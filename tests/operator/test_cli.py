@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[2]
 def test_the_defaults_are_the_documented_ones(idle):
     fixed = {"ae_title": "arm", "min_free_mb": 500, "inactivity_timeout_s": 1200, "max_associations": 32}
     fixed |= {"max_query_responses": 200, "unknown_callers": "echo", "duplicates": "reject"}
+    fixed |= {"retry_count": 10, "retry_interval_s": 60}
     assert fixed.items() <= idle.run("settings").items()
 
 

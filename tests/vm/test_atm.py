@@ -65,3 +65,23 @@ def test_what_was_confirmed_outlives_a_restart_and_the_rest_does_not(joined, rac
     rack.terminal.run("atm svc off")
     rack.terminal.run("network confirm")
     until("the alarm clears", lambda: not rack.alarm("atm"), 3)
+
+
+def test_a_job_waits_on_the_retry_list_until_the_circuit_is_back(joined, guest, rack):
+    rack.modality.begin_study()
+    assert rack.modality.store() == SUCCESS
+    for setting in ("retry_count 0", "request_timeout_s 5"):
+        rack.terminal.run(f"set {setting}")
+    rack.terminal.run(f"atm pvc remove {FAR}")
+    (job,) = rack.terminal.run(f"study send {rack.modality.study} arm")
+    assert until("there is an alarm", lambda: rack.alarm("failed-jobs"), 3)["detail"] == "arm: 1 failed"
+    assert "0 pending, 1 failed" in rack.terminal.answer("status")
+
+    rack.terminal.run("network revert")
+    for setting in ("retry_count 10", "retry_interval_s 5", "request_timeout_s 30"):
+        rack.terminal.run(f"set {setting}")
+    rack.terminal.run("job retry --station arm")
+    until("it is done", lambda: rack.terminal.run(f"job show {job['id']}")["state"] == "done", 3)
+    guest.modality.study, guest.modality.acknowledged = rack.modality.study, rack.modality.acknowledged
+    guest.modality.assert_nothing_lost()
+    until("the alarm clears", lambda: not rack.alarm("failed-jobs"), 3)

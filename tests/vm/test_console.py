@@ -3,7 +3,6 @@
 import json
 import re
 import tarfile
-import time
 
 import pytest
 
@@ -63,7 +62,6 @@ def test_a_break_changes_the_line_to_9600_baud(guest):
         guest.terminal.expect(f"(?s), {before} baud.*login: ")
         for _ in range(2):  # On its own console, the kernel keeps every other one.
             guest.qmp.execute("chardev-send-break", {"id": "console"})
-            time.sleep(1)  # A BREAK takes time on a real line, and the UART holds only one.
     guest.terminal.expect(", 115200 baud")
     guest.terminal.log_in()
 
@@ -107,7 +105,7 @@ def test_a_backup_and_a_support_bundle_go_to_a_usb_stick(guest, stick, tmp_path)
     assert [name for name, text in parts.items() if text.startswith('{"error"')] == []
     assert "is listening as arm" in parts["support/log.txt"]
     assert json.loads(parts["support/machine.json"])["secure_boot"] is True
-    assert not re.search(r"Rack\^Virtual|VM-1|scrypt|PRIVATE KEY", "".join(parts.values()))
+    assert not re.search(r"Rack\^Virtual|VM-1|\$scrypt|PRIVATE KEY", "".join(parts.values()))
 
 
 def test_a_lost_password_is_recovered_only_at_the_machine(guest, stick, tmp_path):

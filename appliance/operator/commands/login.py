@@ -37,7 +37,7 @@ def account_list(site: Site) -> object:
     "account add",
     argument("name", "a name to log in with", metavar="NAME", type=checked(account_name)),
     argument(
-        "role", "operator looks and acknowledges; service does everything", metavar="ROLE", choices=[*map(str, Role)]
+        "role", "operator looks, retries and sends; service does everything", metavar="ROLE", choices=[*map(str, Role)]
     ),
     examples=["ward operator"],
 )

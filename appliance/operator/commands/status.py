@@ -7,6 +7,8 @@ from typing import Any
 
 from appliance import __version__
 from appliance.errors import ApplianceError
+from appliance.jobs import queue
+from appliance.jobs.queue import JobState
 from appliance.operator.commands.health import active_alarms
 from appliance.operator.present import Headlines, size_text
 from appliance.operator.site import Site, glance
@@ -26,6 +28,7 @@ def _brief(status: dict[str, Any]) -> object:
         "Space": [_space_line(status)],
         "Stored": [_stored_line(status)],
         "Callers": [f"{status['associations']} associations open"],
+        "Queue": [f"{jobs['pending']} pending, {jobs['failed']} failed"] if (jobs := status.get("queue")) else [],
         "Network": _at_most(_MAX_LINKS, list(_link_lines(status)), "network show"),
         "ATM": _at_most(_MAX_ATM, list(_atm_lines(status["atm"])), "atm show"),
         "Version": [status["version"]],
@@ -35,7 +38,7 @@ def _brief(status: dict[str, Any]) -> object:
 
 @command("status", access=Access.LOOK, brief=_brief)
 def status(site: Site) -> dict[str, object]:
-    """Show alarms, gate, space, addresses and associations on one screen."""
+    """Show alarms, gate, space, addresses, associations and queue on one screen."""
     settings = site.settings.settings_or_defaults()
     try:
         service = site.ask_serve("state", otherwise={})
@@ -88,6 +91,7 @@ def _holdings(site: Site) -> dict[str, object]:
                     "studies": index.count_studies(db),
                     "instances": totals.instances,
                     "identity_conflicts": sum(1 for _ in hierarchy.conflicts(db)),
+                    "queue": {one: sum(queue.counts(db, one).values()) for one in (JobState.PENDING, JobState.FAILED)},
                 }
         except (ApplianceError, sqlite3.Error) as error:
             return gate | {"index": str(error)}

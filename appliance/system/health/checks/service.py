@@ -21,3 +21,14 @@ def gate(look: Look) -> Iterator[Reading]:
     """Critical: storage is refused, for whatever reason."""
     reason = look.service()["gate"]
     yield Reading(State.CRITICAL, f"closed: {reason}") if reason else Reading(State.OK, "open")
+
+
+@check("failed-jobs", "See why with `job list --state failed`, then use `job retry` or `job drop`.")
+def failed_jobs(look: Look) -> Iterator[Reading]:
+    """Warning: jobs are on the retry list."""
+    if (by_station := look.service()["failed_jobs"]) is None:
+        yield Reading(State.UNKNOWN, "the queue cannot be read")
+    elif not by_station:
+        yield Reading(State.OK, "none")
+    else:
+        yield from (Reading(State.WARNING, f"{count} failed", station) for station, count in by_station.items())

@@ -14,6 +14,8 @@ from appliance.encoding.decoders import Decoders, Task
 from appliance.encoding.source import open_source
 from appliance.encoding.syntaxes import layout_of, name_of
 from appliance.encoding.transcode import ConversionError, transcode
+from appliance.settings.stations import Station
+from appliance.settings.values import Settings
 from appliance.wire.association import Association, FileRange
 from appliance.wire.dimse import Command, store_request
 from appliance.wire.negotiation import LONGEST_UID, MAX_CONTEXTS, Context
@@ -31,6 +33,12 @@ class Batch:
 
     contexts: list[Context]
     files: list[StoredFile]
+
+
+def usable_syntaxes(settings: Settings, station: Station | None) -> frozenset[str]:
+    if station and station.implicit_only:
+        return frozenset({syntaxes.IMPLICIT})
+    return syntaxes.SUPPORTED.difference(settings.disabled_transfer_syntaxes)
 
 
 def plan(files: Sequence[StoredFile], usable: Set[str]) -> Iterator[Batch]:

@@ -1,0 +1,50 @@
+import random
+from collections import Counter
+from contextlib import closing
+
+import pytest
+
+from appliance.archive import index
+from appliance.jobs import queue
+from appliance.jobs.queue import JobState, Priority
+from appliance.jobs.runner import choose
+from appliance.settings.values import Settings
+
+
+@pytest.fixture
+def db(tmp_path):
+    with closing(index.create(tmp_path / "index.sqlite")) as db, index.transaction(db):
+        yield db
+
+
+def add(db, station="WS", priority=Priority.NORMAL):
+    return queue.add(db, "send", station, "1.2", ["1.2.3"], priority)
+
+
+def test_the_history_is_bounded_and_the_retry_list_is_not_part_of_it(db, monkeypatch):
+    monkeypatch.setattr(queue, "MAX_HISTORY", 3)
+    for failure in ("no", *[None] * 9):
+        queue.note_items(db, job := add(db), {"1.2.3": failure})
+        queue.conclude(db, job.id, "", Settings())
+    assert [job.id for job in queue.newest_first(db, list(JobState), None)] == [10, 9, 8, 1]
+    assert db.execute("SELECT job FROM job_items").fetchall() == [(1,)]
+
+
+def test_a_clock_that_is_set_back_strands_no_job(db):
+    queue.conclude(db, add(db).id, "down", Settings())
+    assert queue.due(db, Settings(), 1) == []
+    db.execute("UPDATE jobs SET due = due + 86400")
+    assert len(queue.due(db, Settings(), 1)) == 1
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_limits_hold_and_stations_that_are_down_leave_room(db, seed):
+    chance, settings = random.Random(seed), Settings(max_associations=6, jobs_per_station=2)
+    jobs = [add(db, f"S{chance.randrange(12)}", chance.choice(list(Priority))) for _ in range(60)]
+    down = {f"S{number}" for number in range(9)}
+    running = list(choose([job for job in jobs if job.station in down], [], down, settings))
+    running += choose(jobs, list(running), down, settings)
+    busy = Counter(job.station for job in running)
+    assert len(set(running)) == len(running) == 6
+    assert sum(busy[station] for station in down) == 3
+    assert max(busy.values()) <= 2
