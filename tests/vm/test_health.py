@@ -31,7 +31,9 @@ def test_sensors_that_are_there_are_ok_and_the_others_unknown(rack):
 
 def test_a_failing_nvme_data_disk_closes_the_gate(rack):
     def warn(bits):
-        rack.qmp.execute("qom-set", {"path": "data", "property": "smart_critical_warning", "value": bits})
+        rack.qmp.execute(
+            "qom-set", {"path": "/machine/peripheral/data", "property": "smart_critical_warning", "value": bits}
+        )
 
     rack.modality.begin_study()
     assert rack.modality.store() == SUCCESS

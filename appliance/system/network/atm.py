@@ -87,13 +87,16 @@ class AtmLink:
         threading.Thread(target=self._run, name="atm", daemon=True).start()
 
     def follow(self, plan: Plan) -> None:
-        self._wish = _Wish(plan.atm, {one.network: one.gateway for one in plan.routes if one.link == ATM_LINK})
-        self._wake.set()
+        wish = _Wish(plan.atm, {one.network: one.gateway for one in plan.routes if one.link == ATM_LINK})
+        if wish != self._wish:
+            self._wish = wish
+            self._wake.set()
 
     def state(self) -> AtmState:
         wish, opened = self._wish, _open_circuits()
         circuits = [Circuit(pvc.peer, pvc.circuit, pvc.circuit in opened) for pvc in wish.atm.pvcs]
-        return AtmState(wish.atm.address, wish == self._looked_at, self._problem, self._switched, adapters(), circuits)
+        settled = wish is self._looked_at  # Not equality: the thread may be at work on a wish that came between.
+        return AtmState(wish.atm.address, settled, self._problem, self._switched, adapters(), circuits)
 
     def _run(self) -> None:
         while True:
