@@ -57,7 +57,7 @@ def test_what_was_confirmed_outlives_a_restart_and_the_rest_does_not(joined, rac
     rack.reboot()
     rack.resume()
 
-    assert "! a network change was rolled back: the appliance restarted before it was confirmed" in rack.terminal.news
+    assert "! a network change was rolled back: a restart came before its confirmation" in rack.terminal.news
     assert rack.link("lan1")["setting"] == ["fixed"]
     assert "use PVCs" in until("there is an alarm", lambda: rack.alarm("atm"), 3)["detail"]
     assert rack.terminal.run("station echo arm")["echo"] == "success"

@@ -46,6 +46,7 @@ def test_a_failing_nvme_data_disk_closes_the_gate(rack):
         assert "closed: the data disk is failing" in status
         assert rack.modality.store() != SUCCESS
         rack.modality.assert_nothing_lost()
+        until("the closed gate is an alarm too", lambda: rack.alarm("gate"), 3)
 
         warn(0)
         wait_until_cleared(rack, panel, "disk-health", "gate")

@@ -59,7 +59,7 @@ class Network:
         run("udevadm", "settle", "--timeout=60", ok=(0, 1))  # So that the ports are numbered all at once.
         with self._lock:
             if self._trial_mark.exists():
-                self._note_rollback("the appliance restarted before it was confirmed")
+                self._note_rollback("a restart came before its confirmation")
             try:
                 self.plan = self._confirmed = self._file.load()
             except ApplianceError as error:

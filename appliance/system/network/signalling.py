@@ -16,6 +16,8 @@ DEADLINE_S = 30
 USE_PVCS = "use PVCs: `atm svc off`, then `atm pvc add`"
 
 _SIGNALLING, _ILMI = "appliance-atmsigd.service", "appliance-ilmid.service"
+# The PVCs are down during a trial call, so this kernel gets only one.
+_KERNEL_IS_SILENT = Path("/run/appliance-network/no-switched-circuits")
 _SVC_TABLE = Path("/proc/net/atm/svc")
 
 
@@ -53,6 +55,15 @@ def wait_until(condition: Callable[[], bool], failure: str) -> None:
 
 
 def _probe(atm_address: str) -> None:
+    outcome = svc_probe.SILENT if _KERNEL_IS_SILENT.exists() else _trial_call(atm_address)
+    if outcome == svc_probe.SILENT:
+        _KERNEL_IS_SILENT.touch()
+        raise ApplianceError(f"switched circuits do not work on this kernel; {USE_PVCS}")
+    if outcome != svc_probe.ANSWERED:
+        raise ApplianceError(f"a trial call failed ({outcome or 'see `log`'}); {USE_PVCS}")
+
+
+def _trial_call(atm_address: str) -> str:
     control("start", _SIGNALLING)
     # The daemon's own socket is the table's first row.
     wait_until(lambda: len(_SVC_TABLE.read_text().splitlines()) > 1, "the signalling daemon does not start")
@@ -63,10 +74,7 @@ def _probe(atm_address: str) -> None:
         has_spoken = select.select([probe.stdout], [], [], svc_probe.PATIENCE_S + DEADLINE_S)[0]
         outcome = probe.stdout.readline().strip() if has_spoken else svc_probe.SILENT
         stop()
-    if outcome == svc_probe.SILENT:
-        raise ApplianceError(f"switched circuits do not work on this kernel; {USE_PVCS}")
-    if outcome != svc_probe.ANSWERED:
-        raise ApplianceError(f"a trial call failed ({outcome or 'see `log`'}); {USE_PVCS}")
+    return outcome
 
 
 def _has_address() -> bool:
