@@ -5,6 +5,10 @@ class ApplianceError(Exception):
     """A failure whose message is one line that names the cause and, where there is one, the cure."""
 
 
+class PrivateError(ApplianceError):
+    """Its message may quote a patient's data, so it is shown and never recorded."""
+
+
 class UnconfirmedError(ApplianceError):
     """Something would be destroyed, and the words that allow it have not been typed."""
 

@@ -89,12 +89,21 @@ class Files:
         finally:
             os.close(fd)
 
-    def is_intact(self, file: StoredFile) -> bool:
+    def is_intact(self, file: StoredFile, tick: Callable[[], None] = lambda: None) -> bool:
         try:
-            with self.open_checked(file):
+            with self.open_checked(file, tick):
                 return True
         except DamagedFileError:
             return False
+
+    def reads_back(self, file: StoredFile, tick: Callable[[], None]) -> bool:
+        self.drop_from_cache(file)
+        return self.is_intact(file, tick)
+
+    def drop_from_cache(self, file: StoredFile) -> None:
+        """For when it is the disk that is to be checked, not the memory."""
+        with suppress(OSError), self.path(file.number).open("rb") as opened:
+            os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _check(fd: int, file: StoredFile, tick: Callable[[], None]) -> None:

@@ -21,12 +21,13 @@ class Entry:
     meta: FileMeta
     offset: int
     levels: dict[Level, Attributes]
+    scanned: Attributes  # With what the routes ask for.
 
     @classmethod
     def of(cls, meta: FileMeta, offset: int, scanned: Attributes, keys: Keys) -> "Entry":
         filled = [(key, value) for key, value in without_bulk(scanned).items() if value]
         levels = {level: {key: value for key, value in filled if key in kept} for level, kept in keys.by_level.items()}
-        return cls(meta, offset, levels)
+        return cls(meta, offset, levels, scanned)
 
 
 @dataclass(frozen=True)

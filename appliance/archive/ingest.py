@@ -13,6 +13,7 @@ from enum import IntEnum
 
 from appliance import durable
 from appliance.archive.hierarchy import Entry
+from appliance.archive.keys import route_tags
 from appliance.archive.online import OnlineVolume, UnavailableError
 from appliance.archive.partition import Outcome
 from appliance.encoding import classes
@@ -80,7 +81,8 @@ def _ingest(
         meta = _receive(volume, draft, meta, offset, chunks)
         keys = partition.keys()
         source = open_source(draft.fd, offset, meta.length, meta.syntax)
-        result = scan(source, meta.syntax, keys.tags, meta.charset, census=settings.full_validation)
+        tags = keys.tags | route_tags(partition.configuration().routes)
+        result = scan(source, meta.syntax, tags, meta.charset, census=settings.full_validation)
         _check_object(result, meta, settings)
         entry = Entry.of(meta, offset, result.attributes, keys)
         outcome = partition.commit(draft, entry, replace=settings.duplicates == "replace")

@@ -1,11 +1,13 @@
 """The attributes that the index keeps, by level. Those that it computes are in `query`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
 
-from appliance.encoding.attributes import tags_of
+from appliance.encoding.attributes import tag_of, tags_of
+from appliance.settings.routes import Route
 
 
 class Level(IntEnum):
@@ -71,3 +73,12 @@ def indexed_keys(extra: tuple[str, ...] = ()) -> Keys:
     by_level[Level.STUDY] |= by_level[Level.PATIENT]
     tags = tags_of(" ".join(keyword for keywords in by_level.values() for keyword in keywords))
     return Keys({level: frozenset(keywords) for level, keywords in by_level.items()}, tags)
+
+
+@lru_cache(maxsize=8)
+def route_tags(routes: tuple[Route, ...]) -> frozenset[int]:
+    tags = set()
+    for keyword in (keyword for route in routes for keyword, _ in route.when):
+        with suppress(ValueError):  # The two AE titles are not attributes.
+            tags.add(tag_of(keyword))
+    return frozenset(tags)

@@ -1,9 +1,8 @@
 """`verify` and `reindex`. Both run beside a live service."""
 
-import os
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -131,7 +130,7 @@ def _strangers(files: Files) -> Iterator[Problem]:
 
 def _fault_of(files: Files, file: StoredFile) -> str | None:
     try:
-        _drop_from_cache(files.path(file.number))
+        files.drop_from_cache(file)
         with files.open_checked(file) as fd:
             meta, offset = part10.read_meta(fd)
     except (DamagedFileError, MalformedError, OSError) as error:
@@ -140,9 +139,3 @@ def _fault_of(files: Files, file: StoredFile) -> str | None:
         file.number, meta.sop_instance_uid, meta.sop_class_uid, meta.syntax, offset, meta.length, meta.sha256
     )
     return None if found == file else "the file's header differs from the index"
-
-
-def _drop_from_cache(path: Path) -> None:
-    """It is the disk that is to be checked, not the memory."""
-    with suppress(OSError), path.open("rb") as file:
-        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

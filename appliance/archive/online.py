@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from appliance import durable
 from appliance.archive.partition import Partition
+from appliance.archive.recovery import OnStored
 from appliance.errors import ApplianceError
 from appliance.settings import label
 from appliance.settings.directory import DataDirectory
@@ -32,12 +33,20 @@ class Space:
 
 
 class OnlineVolume:
-    def __init__(self, directory: DataDirectory, settings: SettingsFile, *, owns_drafts: bool = False) -> None:
+    def __init__(
+        self,
+        directory: DataDirectory,
+        settings: SettingsFile,
+        on_stored: OnStored | None = None,
+        *,
+        owns_drafts: bool = False,
+    ) -> None:
         """Only the one `serve` process owns the drafts, and clears those that a crash left."""
         self.root = directory.online
         self.partition_root = self.root / "partitions" / DEFAULT_PARTITION
         self._hold = directory.hold
         self._settings = settings
+        self._on_stored = on_stored
         self._owns_drafts = owns_drafts
         self._lock = threading.Lock()
         self._partition: Partition | None = None
@@ -100,7 +109,7 @@ class OnlineVolume:
         for name in ("objects", "incoming"):
             durable.make_directory(self.partition_root / name, inside=self.root)
         self._device = self.root.stat().st_dev
-        partition = Partition(self.partition_root, self._settings.current)
+        partition = Partition(self.partition_root, self._settings.current, self._on_stored)
         if self._owns_drafts and (count := partition.files.clear_drafts()):
             log.info("removed %d unfinished files", count)
         return partition

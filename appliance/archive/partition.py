@@ -13,6 +13,7 @@ from appliance.archive import hierarchy, index, recovery
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.hierarchy import Entry
 from appliance.archive.keys import Keys, indexed_keys
+from appliance.archive.recovery import OnStored
 from appliance.settings.file import Configuration
 
 INDEX_NAME = "index.sqlite"
@@ -37,15 +38,16 @@ class _Commit:
 
 
 class Partition:
-    def __init__(self, root: Path, configuration: Callable[[], Configuration]) -> None:
+    def __init__(self, root: Path, configuration: Callable[[], Configuration], on_stored: OnStored | None) -> None:
         """Open the partition, and index whatever files the index lacks."""
         self.files = Files(root)
         self.index_path = root / INDEX_NAME
         self.configuration = configuration
+        self._on_stored = on_stored
         self._waiting: list[_Commit] = []
         self._writer_lock = threading.Lock()
         with durable.locked(root):
-            self._writer = recovery.open_index(self.index_path, self.files, configuration())
+            self._writer = recovery.open_index(self.index_path, self.files, configuration(), on_stored)
             self._index_inode = self.index_path.stat().st_ino
 
     def close(self) -> None:
@@ -74,6 +76,12 @@ class Partition:
         """The right to change files and index, among all threads and processes."""
         with self._writer_lock, durable.locked(self.files.root):
             yield self._writer
+
+    @contextmanager
+    def changing(self) -> Iterator[sqlite3.Connection]:
+        """A transaction that is on the disk when it ends."""
+        with self.writing() as db, index.transaction(db):
+            yield db
 
     def commit(self, draft: durable.Draft, entry: Entry, *, replace: bool) -> Outcome:
         """Give a whole draft its place. When this returns, the outcome is on the disk."""
@@ -111,7 +119,7 @@ class Partition:
         db = self._writer
         number = index.totals(db).last_file
         if self.files.path(number + 1).exists():  # Another process died between its rename and its commit.
-            recovery.catch_up(db, self.files, self.configuration())
+            recovery.catch_up(db, self.files, self.configuration(), on_stored=self._on_stored)
             number = index.totals(db).last_file
         outcomes, placed = [], []
         try:
@@ -123,6 +131,8 @@ class Partition:
                         number += 1
                         placed.append(self.files.place(commit.draft, number))
                         hierarchy.add(db, number, commit.entry)
+                        if self._on_stored and outcome is not Outcome.REPAIRED:
+                            self._on_stored(db, number, commit.entry, self.configuration())
                 for directory in {path.parent for path in placed}:
                     durable.sync_directory(directory)
         except BaseException:

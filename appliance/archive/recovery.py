@@ -12,7 +12,7 @@ from appliance import durable
 from appliance.archive import hierarchy, index
 from appliance.archive.files import Files
 from appliance.archive.hierarchy import Entry
-from appliance.archive.keys import indexed_keys
+from appliance.archive.keys import indexed_keys, route_tags
 from appliance.encoding import part10
 from appliance.encoding.scan import scan
 from appliance.encoding.source import MalformedError, open_source
@@ -23,14 +23,20 @@ log = logging.getLogger(__name__)
 
 _FILES_PER_TRANSACTION = 1000
 _FILES_PER_LOG_LINE = 10_000
+_MOST_IN_FLIGHT = 256
 
 # Told of each file, with what is wrong with it, if anything.
 Observer = Callable[[int, str | None], None]
+# Told of new content, with its file's number, within the transaction that indexes it.
+OnStored = Callable[[sqlite3.Connection, int, Entry, Configuration], None]
 
 
-def open_index(path: Path, files: Files, configuration: Configuration) -> sqlite3.Connection:
+def open_index(
+    path: Path, files: Files, configuration: Configuration, on_stored: OnStored | None
+) -> sqlite3.Connection:
     """Open the index for writing; a lost or damaged one is built again. The caller holds the partition's lock."""
     if not path.exists():
+        on_stored = None  # These files are not news.
         set_aside(path)  # A log that outlived its index would damage the new one.
     try:
         db = index.create(path)
@@ -38,10 +44,11 @@ def open_index(path: Path, files: Files, configuration: Configuration) -> sqlite
         if not index.is_damage(error):
             raise
         log.error("the index is damaged (%s); setting it aside and building it from the files", error)
+        on_stored = None
         set_aside(path)
         db = index.create(path)
     try:
-        if count := catch_up(db, files, configuration):
+        if count := catch_up(db, files, configuration, on_stored=on_stored):
             log.warning("indexed %d files that the index lacked", count)
     except BaseException:
         db.close()
@@ -70,16 +77,23 @@ def catch_up(
     *,
     up_to: int | None = None,
     observer: Observer = _log_file,
+    on_stored: OnStored | None = None,
 ) -> int:
-    """Index the files after the last one that the index knows, and return how many there were."""
+    """Index the files after the last one that the index knows, and return how many there were.
+
+    A few files are what a crash left, and `on_stored` must hear of them: when they are sent again, they are only
+    duplicates. Many are an index that is being built.
+    """
     numbers = itertools.takewhile(lambda n: up_to is None or n <= up_to, files.numbers(index.totals(db).last_file))
     count = 0
     while batch := list(itertools.islice(numbers, _FILES_PER_TRANSACTION)):
         with index.transaction(db):
             for number in batch:
-                entry, fault = _read_entry(files.path(number), configuration)
+                entry, fault = read_entry(files.path(number), configuration)
                 if entry:
                     hierarchy.add(db, number, entry)
+                    if on_stored and count + len(batch) <= _MOST_IN_FLIGHT:
+                        on_stored(db, number, entry, configuration)
                 observer(number, fault)
             db.execute("UPDATE totals SET last_file = ?", (batch[-1],))
             # A crash may have come before this sync. Once indexed, these files can be acknowledged as duplicates.
@@ -89,16 +103,17 @@ def catch_up(
     return count
 
 
-def _read_entry(path: Path, configuration: Configuration) -> tuple[Entry | None, str | None]:
+def read_entry(path: Path, configuration: Configuration) -> tuple[Entry | None, str | None]:
     """A damaged file is indexed as far as it can be read, so that retrieves report it instead of leaving it out."""
     keys = indexed_keys(configuration.settings.extra_query_keys)
+    tags = keys.tags | route_tags(configuration.routes)
     try:
         fd = os.open(path, os.O_RDONLY)
         try:
             meta, offset = part10.read_meta(fd)
             # An override is usually set after the first garbled names were seen, so today's one comes first.
             charset = charset_for_title(configuration.stations, meta.source_ae_title) or meta.charset
-            result = scan(open_source(fd, offset, meta.length, meta.syntax), meta.syntax, keys.tags, charset)
+            result = scan(open_source(fd, offset, meta.length, meta.syntax), meta.syntax, tags, charset)
         finally:
             os.close(fd)
     except MalformedError as error:

@@ -25,7 +25,7 @@ from appliance.daemon.traces import Traces
 from appliance.daemon.watchdog import start_watchdog
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import ApplianceError
-from appliance.jobs import queue
+from appliance.jobs import queue, triggers
 from appliance.jobs.runner import Runner
 from appliance.services.dispatch import Services
 from appliance.settings.directory import DataDirectory
@@ -60,12 +60,12 @@ class _Server:
         self._directory, self._sockets = directory, sockets
         self._settings = SettingsFile(directory.settings)
         self._settings.current()  # Refuse to start on settings that cannot be read.
-        self._volume = OnlineVolume(directory, self._settings, owns_drafts=True)
+        self._volume = OnlineVolume(directory, self._settings, triggers.on_stored, owns_drafts=True)
         self._decoders = Decoders()
         self._refusals = Refusals(directory.refusals)
         self._traces = Traces()
         self._runner = Runner(self._volume, self._settings, self._decoders)
-        services = Services(self._volume, self._decoders)
+        services = Services(self._volume, self._decoders, self._runner.lines)
         self._switchboard = Switchboard(Host(self._settings, services, self._refusals, self._traces))
         self._addresses = [listeners.describe(*sock.getsockname()[:2]) for sock in sockets]
         self._opened = threading.Event()
@@ -184,5 +184,5 @@ class _Server:
             return
         control.ask(self._directory.serve_socket, "listening")
         # A restart does not bring a disk back, and would take echo away too.
-        with suppress(UnavailableError), self._volume.partition().writing() as db, index.transaction(db):
+        with suppress(UnavailableError), self._volume.partition().changing() as db:
             index.totals(db)

@@ -120,6 +120,8 @@ class Session:
             log.info("%s: association %d released; requests: %d", self._caller, self.number, self._requests)
             self._note_end("released")
             return association.confirm_release
+        finally:
+            association.outbox.close()
 
     def _note_end(self, how: str) -> None:
         if self._trace:

@@ -10,6 +10,7 @@ from appliance.archive import index
 from appliance.archive.online import OnlineVolume
 from appliance.daemon import control
 from appliance.errors import ApplianceError
+from appliance.jobs import triggers
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.stations import Station
@@ -46,7 +47,7 @@ def _echo(directory: DataDirectory) -> None:
 
 
 def _open_index(directory: DataDirectory) -> None:
-    volume = OnlineVolume(directory, SettingsFile(directory.settings))
+    volume = OnlineVolume(directory, SettingsFile(directory.settings), triggers.on_stored)
     with closing(volume), volume.partition().reading() as db:
         index.totals(db)
 

@@ -6,6 +6,7 @@ element its tag in eight hexadecimal digits.
 """
 
 import struct
+import uuid
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import TypeAlias
@@ -51,6 +52,16 @@ def vr_of(key: str) -> str:
 def text_of(attributes: Attributes, key: str) -> str:
     value = attributes.get(key)
     return value if isinstance(value, str) else ""
+
+
+def items_of(attributes: Attributes, key: str) -> list[Attributes]:
+    value = attributes.get(key)
+    return value if isinstance(value, list) else []
+
+
+def new_uid() -> str:
+    """PS3.5 B.2."""
+    return f"2.25.{uuid.uuid4().int}"
 
 
 def integer_of(attributes: Attributes, key: str) -> int | None:

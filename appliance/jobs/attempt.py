@@ -1,16 +1,23 @@
-"""One try at one job: what every kind of job is given, and how it reports."""
+"""One try at one job: what every kind of job is given."""
 
+import sqlite3
 import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
-from appliance.archive import index
 from appliance.archive.partition import Partition
 from appliance.encoding.decoders import Decoders
 from appliance.jobs import queue
+from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Job, JobState
 from appliance.jobs.trip import StoppedError
 from appliance.settings.file import Configuration
+from appliance.settings.stations import Station, find_destination
+from appliance.settings.values import Settings
+from appliance.wire.outbound import CallError
 
 _SAVE_EVERY_S = 1
 
@@ -25,21 +32,35 @@ class Attempt:
     partition: Partition
     decoders: Decoders
     configuration: Configuration
+    lines: OpenLines
     stopping: threading.Event
-    reason: str = ""  # Why some items have to wait for the next attempt.
-    is_station_down: bool = False
-    _results: dict[str, str | None] = field(default_factory=dict)
+    _unsaved: list[Callable[[sqlite3.Connection], None]] = field(default_factory=list)
     _saved_at: float = field(default_factory=time.monotonic)
 
-    def note(self, uid: str, failure: str | None) -> None:
-        self._results[uid] = failure
+    @property
+    def settings(self) -> Settings:
+        return self.configuration.settings
+
+    def station(self) -> Station:
+        name = self.job.station
+        if not (station := find_destination(self.configuration.stations, name)):
+            raise CallError(f"no station {name} has a port to call; add it with `station add AE HOST PORT`")
+        return station
+
+    def detail(self) -> Any:
+        with self.partition.reading() as db:
+            return queue.detail(db, self.job)
+
+    def note(self, change: Callable[..., None], *arguments: object) -> None:
+        """Have `change(db, *arguments)` done with the next save. After a crash, at most a second is repeated."""
+        self._unsaved.append(lambda db: change(db, *arguments))
 
     def keep_alive(self) -> None:
-        """Save what is done, and see whether the job is still wanted. After a crash, at most a second is repeated."""
+        """Save what is done, and see whether the job is still wanted."""
         if time.monotonic() - self._saved_at >= _SAVE_EVERY_S:
             self.save()
             with self.partition.reading() as db:
-                if queue.get(db, self.job.id).state != JobState.PENDING:
+                if queue.get(db, self.job.id).state == JobState.DROPPED:
                     raise CancelledError
 
     def checkpoint(self) -> None:
@@ -48,7 +69,16 @@ class Attempt:
             raise StoppedError
 
     def save(self) -> None:
-        if self._results:
-            with self.partition.writing() as db, index.transaction(db):
-                queue.note_items(db, self.job, self._results)
-        self._results, self._saved_at = {}, time.monotonic()
+        if self._unsaved:
+            with self.saving():
+                pass
+        self._saved_at = time.monotonic()
+
+    @contextmanager
+    def saving(self) -> Iterator[sqlite3.Connection]:
+        """A transaction that begins with what was noted."""
+        with self.partition.changing() as db:
+            for change in self._unsaved:
+                change(db)
+            yield db
+        self._unsaved.clear()

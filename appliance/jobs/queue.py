@@ -1,16 +1,29 @@
 """The queue's rows, and every change of a job's state. The caller holds a transaction of the index."""
 
+import json
 import sqlite3
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass, fields
-from enum import IntEnum, StrEnum
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, fields
+from enum import Enum, IntEnum, StrEnum, auto
+from typing import Any
 
 from appliance.errors import ApplianceError
+from appliance.jobs import items
 from appliance.settings.values import Settings
 from appliance.system import clock
 
 MAX_HISTORY = 1000
+
+
+class Kind(StrEnum):
+    SEND = "send"
+    REPORT = "report"  # Of storage commitment.
+    STEP = "mpps"
+    CONTENT = "study-content"
+    AVAILABILITY = "availability"
+    POLL = "poll"
+    PULL = "pull"
 
 
 class JobState(StrEnum):
@@ -26,6 +39,22 @@ class Priority(IntEnum):
     HIGH = 1
 
 
+class Next(Enum):
+    DONE = auto()
+    AGAIN = auto()  # This try counts.
+    STATION_DOWN = auto()  # It counts for all that station's jobs.
+    LATER = auto()  # Nothing went wrong; the job is waiting for something.
+    FAILED = auto()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    next: Next
+    reason: str = ""
+    wait_s: float = 0
+    token: str | None = None  # The wait holds only while the job has this token.
+
+
 @dataclass(frozen=True)
 class Job:
     id: int
@@ -35,29 +64,74 @@ class Job:
     priority: int
     state: str
     attempts: int
-    due: float
     created: str
     total: int
     done: int
     reason: str
+    hours: str | None
+    token: str | None
 
 
 _COLUMNS = ", ".join(field.name for field in fields(Job))
-# A job that is due later than any wait could make it was put off by a clock that has since been set back.
-_IS_DUE = "state = 'pending' AND (due <= :now OR due > :now + :interval)"
+# If a job was put off in what is now the future, the clock has been set back.
+_IS_DUE = "state = 'pending' AND (due <= :now OR touched > :now + 5)"
+# Steps go in order. One on the retry list holds up only the later messages of its own step.
+_IS_NEXT = f"""(kind != '{Kind.STEP}' OR NOT (
+    EXISTS (SELECT 1 FROM jobs e WHERE e.state = 'pending' AND e.station = j.station AND e.priority = j.priority
+        AND e.id < j.id AND e.kind = j.kind AND NOT EXISTS (
+            SELECT 1 FROM jobs f WHERE f.subject = e.subject AND f.station = e.station AND f.state = 'failed'))
+    OR EXISTS (SELECT 1 FROM jobs f WHERE f.subject = j.subject AND f.station = j.station AND f.state = 'failed')))"""
 
 
-def add(db: sqlite3.Connection, kind: str, station: str, subject: str, items: Sequence[str], priority: Priority) -> Job:
-    row = astuple(Job(0, kind, station, subject, priority, JobState.PENDING, 0, 0, clock.now(), len(items), 0, ""))
-    (number,) = db.execute(f"INSERT INTO jobs VALUES (NULL{', ?' * (len(row) - 1)}) RETURNING id", row[1:]).fetchone()
-    db.executemany("INSERT INTO job_items VALUES (?, ?, ?, NULL)", ((number, uid, at) for at, uid in enumerate(items)))
-    return get(db, number)
+def add(
+    db: sqlite3.Connection,
+    kind: Kind,
+    station: str,
+    subject: str,
+    *,
+    priority: Priority = Priority.NORMAL,
+    wait_s: float = 0,
+    lasts_s: float | None = None,
+    hours: str | None = None,
+    detail: Mapping[str, Any] | None = None,
+) -> int:
+    now = time.time()
+    times = (clock.now(), now + wait_s, now, None if lasts_s is None else now + lasts_s)
+    cursor = db.execute(
+        "INSERT INTO jobs (kind, station, subject, priority, hours, detail, created, due, touched, expires) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (kind, station, subject, priority, hours, json.dumps(detail or {}), *times),
+    )
+    assert cursor.lastrowid
+    return cursor.lastrowid
+
+
+def gather(db: sqlite3.Connection, kind: Kind, station: str, subject: str, wait_s: float, hours: str = "") -> int:
+    """The job that collects a study while it arrives, put off until the study has been quiet for `wait_s`."""
+    now = time.time()
+    row = db.execute(
+        "UPDATE jobs SET due = max(due, :now + :wait), touched = :now WHERE id = (SELECT max(id) FROM jobs "
+        "INDEXED BY jobs_by_subject WHERE subject = :subject AND station = :station AND kind = :kind "
+        # A notification that is due may have read the study already. A send looks for more before it ends.
+        f"AND state = 'pending' AND hours = :hours AND token IS NULL AND (kind = '{Kind.SEND}' OR due > :now + 1)"
+        ") RETURNING id",
+        {"now": now, "wait": wait_s, "subject": subject, "station": station, "kind": kind, "hours": hours},
+    ).fetchall()
+    return int(row[0][0]) if row else add(db, kind, station, subject, wait_s=wait_s, hours=hours)
 
 
 def get(db: sqlite3.Connection, number: int) -> Job:
-    if not (row := db.execute(f"SELECT {_COLUMNS} FROM jobs WHERE id = ?", (number,)).fetchone()):
+    if not (job := _first(db, "id = ?", number)):
         raise ApplianceError(f"there is no job {number}; `job list` shows them")
-    return Job(*row)
+    return job
+
+
+def with_token(db: sqlite3.Connection, token: str) -> Job | None:
+    return _first(db, "token = ?", token)
+
+
+def detail(db: sqlite3.Connection, job: Job) -> Any:
+    return json.loads(db.execute("SELECT detail FROM jobs WHERE id = ?", (job.id,)).fetchone()[0])
 
 
 def newest_first(db: sqlite3.Connection, states: Collection[str], station: str | None) -> Iterator[Job]:
@@ -71,43 +145,46 @@ def counts(db: sqlite3.Connection, state: JobState) -> dict[str, int]:
     return dict(db.execute("SELECT station, count(*) FROM jobs WHERE state = ? GROUP BY station", (state,)))
 
 
-def due(db: sqlite3.Connection, settings: Settings, each: int) -> list[Job]:
+def count_pending(db: sqlite3.Connection, kind: Kind, station: str) -> int:
+    sql = "SELECT count(*) FROM jobs WHERE state = 'pending' AND station = ? AND kind = ?"
+    return int(db.execute(sql, (station, kind)).fetchone()[0])
+
+
+def due(db: sqlite3.Connection, each: int) -> list[Job]:
     """Each station's next few, so that one with a long line hides no other."""
-    sql = f"SELECT {_COLUMNS} FROM jobs WHERE {_IS_DUE} AND station = :station ORDER BY priority DESC, id LIMIT :each"
-    values = {"now": time.time(), "interval": settings.retry_interval_s, "each": each}
+    where = f"{_IS_DUE} AND station = :station AND {_IS_NEXT}"
+    sql = f"SELECT {_COLUMNS} FROM jobs j WHERE {where} ORDER BY priority DESC, id LIMIT :each"
+    values = {"now": time.time(), "each": each}
     return [Job(*row) for name in counts(db, JobState.PENDING) for row in db.execute(sql, values | {"station": name})]
 
 
-def waiting_items(db: sqlite3.Connection, job: Job) -> list[str]:
-    rows = db.execute("SELECT uid FROM job_items WHERE job = ? AND failure IS NULL ORDER BY position", (job.id,))
-    return [uid for (uid,) in rows]
+def set_token(db: sqlite3.Connection, job: Job, token: str | None) -> None:
+    db.execute("UPDATE jobs SET token = ? WHERE id = ?", (token, job.id))
 
 
-def failed_items(db: sqlite3.Connection, job: Job) -> dict[str, str]:
-    sql = "SELECT uid, failure FROM job_items WHERE job = ? AND failure IS NOT NULL ORDER BY position"
-    return dict(db.execute(sql, (job.id,)))
+def set_progress(db: sqlite3.Connection, job: Job, done: int, total: int) -> None:
+    """For a job that has no items."""
+    db.execute("UPDATE jobs SET done = ?, total = ? WHERE id = ?", (done, total, job.id))
 
 
-def note_items(db: sqlite3.Connection, job: Job, results: Mapping[str, str | None]) -> None:
-    """None is success, and a text the reason for a failure that trying again would not mend."""
-    for uid, failure in results.items():
-        if failure:
-            db.execute("UPDATE job_items SET failure = ? WHERE job = ? AND uid = ?", (failure, job.id, uid))
-        elif db.execute("DELETE FROM job_items WHERE job = ? AND uid = ?", (job.id, uid)).rowcount:
-            # A job that gets further each time is not given up.
-            db.execute("UPDATE jobs SET done = done + 1, attempts = 0 WHERE id = ?", (job.id,))
-
-
-def conclude(db: sqlite3.Connection, number: int, reason: str, settings: Settings) -> Job:
-    """End an attempt. `reason` says why items are still waiting, if any are."""
-    if (job := get(db, number)).state != JobState.PENDING:  # The operator was quicker.
+def conclude(db: sqlite3.Connection, number: int, verdict: Verdict, settings: Settings) -> Job:
+    """End an attempt."""
+    job = get(db, number)
+    if job.state != JobState.PENDING or verdict.token not in (None, job.token):  # Someone else was quicker.
         return job
-    if waiting_items(db, job):
-        _put_off(db, "id = :id", {"id": number}, reason, settings)
-    elif failures := failed_items(db, job):
+    if verdict.next is Next.LATER:
+        sql = "UPDATE jobs SET due = :now + :wait, touched = :now, reason = :reason WHERE id = :id"
+        db.execute(sql, {"now": time.time(), "wait": verdict.wait_s, "reason": verdict.reason, "id": number})
+    elif verdict.next in (Next.AGAIN, Next.STATION_DOWN):
+        _put_off(db, "id = :id", {"id": number}, verdict.reason, settings)
+    elif verdict.next is Next.FAILED:
+        _end(db, job, JobState.FAILED, verdict.reason)
+    elif items.waiting(db, number):
+        pass  # A route has added more meanwhile.
+    elif failures := items.failed(db, number):
         _end(db, job, JobState.FAILED, f"{len(failures)} of {job.total} failed: {next(iter(failures.values()))}")
     else:
-        _end(db, job, JobState.DONE, "")
+        _end(db, job, JobState.DONE, verdict.reason)
     return get(db, number)
 
 
@@ -119,27 +196,44 @@ def put_off_station(
     _put_off(db, f"{_IS_DUE} AND station = :station AND {others}", {"station": station}, reason, settings)
 
 
+def wake(db: sqlite3.Connection, job: Job) -> None:
+    db.execute("UPDATE jobs SET due = 0 WHERE id = ?", (job.id,))
+
+
 def retry(db: sqlite3.Connection, job: Job) -> None:
-    db.execute("UPDATE job_items SET failure = NULL WHERE job = ?", (job.id,))
-    db.execute("UPDATE jobs SET state = 'pending', attempts = 0, due = 0 WHERE id = ?", (job.id,))
+    items.forgive(db, job.id)
+    db.execute("UPDATE jobs SET state = 'pending', attempts = 0, due = 0, token = NULL WHERE id = ?", (job.id,))
 
 
 def drop(db: sqlite3.Connection, job: Job, who: str) -> None:
     _end(db, job, JobState.DROPPED, f"by {who}" + (f", after: {job.reason}" if job.reason else ""))
 
 
+def forget_earlier(db: sqlite3.Connection, job: Job) -> None:
+    """For a kind that recurs, of which only the last outcome matters."""
+    sql = "DELETE FROM jobs WHERE subject = ? AND station = ? AND kind = ? AND id < ? AND state != 'pending'"
+    db.execute(sql, (job.subject, job.station, job.kind, job.id))
+
+
+def _first(db: sqlite3.Connection, where: str, value: object) -> Job | None:
+    row = db.execute(f"SELECT {_COLUMNS} FROM jobs WHERE {where}", (value,)).fetchone()
+    return Job(*row) if row else None
+
+
 def _put_off(db: sqlite3.Connection, where: str, values: Mapping[str, object], reason: str, settings: Settings) -> None:
     db.execute(
-        "UPDATE jobs SET attempts = attempts + 1, due = :now + :interval, reason = :reason, "
-        f"state = iif(attempts >= :retries, 'failed', 'pending') WHERE {where}",
+        "UPDATE jobs SET attempts = attempts + 1, due = :now + :interval, touched = :now, reason = :reason, "
+        f"state = iif(coalesce(expires < :now, attempts >= :retries), 'failed', 'pending') WHERE {where}",
         {"now": time.time(), "interval": settings.retry_interval_s, "retries": settings.retry_count, "reason": reason}
         | dict(values),
     )
 
 
 def _end(db: sqlite3.Connection, job: Job, state: JobState, reason: str) -> None:
-    db.execute("UPDATE jobs SET state = ?, reason = ?, due = ? WHERE id = ?", (state, reason, time.time(), job.id))
+    sql = "UPDATE jobs SET state = ?, reason = ?, due = ?, token = NULL WHERE id = ?"
+    db.execute(sql, (state, reason, time.time(), job.id))
     if state is not JobState.FAILED:
-        db.execute("DELETE FROM job_items WHERE job = ?", (job.id,))
+        items.clear(db, job.id)
+        db.execute("UPDATE jobs SET detail = '{}' WHERE id = ?", (job.id,))
         oldest = "SELECT id FROM jobs WHERE state IN ('done', 'dropped') ORDER BY due DESC LIMIT -1 OFFSET ?"
         db.execute(f"DELETE FROM jobs WHERE id IN ({oldest})", (MAX_HISTORY,))

@@ -8,39 +8,57 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 
-from appliance.archive import index
 from appliance.archive.online import OnlineVolume, UnavailableError
 from appliance.encoding.decoders import Decoders
-from appliance.jobs import queue, send
+from appliance.jobs import forward, notify, poll, queue, remote, report, send
 from appliance.jobs.attempt import Attempt, CancelledError
-from appliance.jobs.queue import Job, JobState
+from appliance.jobs.chores import Chores
+from appliance.jobs.lines import OpenLines
+from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
 from appliance.jobs.trip import StoppedError
 from appliance.settings.file import SettingsFile
 from appliance.settings.values import Settings
+from appliance.wire.conversation import BrokenError
+from appliance.wire.outbound import CallError
 
 log = logging.getLogger(__name__)
 
-_KINDS: Mapping[str, Callable[[Attempt], None]] = {send.KIND: send.run}
-_LOOK_EVERY_S = 1
+_KINDS: Mapping[str, Callable[[Attempt], Verdict]] = {
+    Kind.SEND: send.run,
+    Kind.REPORT: report.run,
+    Kind.STEP: forward.run,
+    Kind.CONTENT: notify.run_content,
+    Kind.AVAILABILITY: notify.run_availability,
+    Kind.POLL: poll.run,
+    Kind.PULL: remote.run_pull,
+}
+_LOOK_EVERY_S = 0.5
 
 
 def choose(due: Sequence[Job], running: Collection[Job], down: Collection[str], settings: Settings) -> Iterator[Job]:
     """Stations whose last call failed share half of the associations, so they cannot keep the others waiting."""
-    busy, started = Counter(job.station.upper() for job in running), {job.id for job in running}
+    busy, started = Counter(map(_lane, running)), {job.id for job in running}
     for job in sorted(due, key=lambda job: (-job.priority, job.id)):
-        station = job.station.upper()
+        lane = _lane(job)
         if busy.total() >= settings.max_associations:
             return
-        if job.id in started or busy[station] >= (1 if station in down else settings.jobs_per_station):
+        if job.id in started or busy[lane] >= (1 if lane in down else settings.jobs_per_station):
             continue
-        if station not in down or sum(busy[one] for one in down) < max(settings.max_associations // 2, 1):
-            busy[station] += 1
+        if lane not in down or sum(busy[one] for one in down) < max(settings.max_associations // 2, 1):
+            busy[lane] += 1
             yield job
+
+
+def _lane(job: Job) -> str:
+    """A station's reports are counted apart: it may be holding an association open for them."""
+    return job.station.upper() + ("\\reports" if job.kind == Kind.REPORT else "")
 
 
 class Runner:
     def __init__(self, volume: OnlineVolume, settings: SettingsFile, decoders: Decoders) -> None:
         self._volume, self._settings, self._decoders = volume, settings, decoders
+        self.lines = OpenLines()
+        self._chores = Chores()
         self._running: dict[Job, threading.Thread] = {}
         self._down: set[str] = set()
         self._lock = threading.Lock()
@@ -73,12 +91,14 @@ class Runner:
 
     def _start_due(self) -> None:
         configuration, partition = self._settings.current(), self._volume.partition()
+        self._chores.do(partition, configuration)
+        self.lines.jobs()  # Lets go of the associations that have ended.
         # Under the lock, a job that has just ended is either still running or no longer due.
         with self._lock, partition.reading() as db:
-            due = queue.due(db, configuration.settings, 2 * configuration.settings.jobs_per_station)
+            due = queue.due(db, 4 * configuration.settings.jobs_per_station)
             known = [job for job in due if job.kind in _KINDS]  # A later version's jobs wait for it to come back.
             for job in list(choose(known, self._running, self._down, configuration.settings)):
-                attempt = Attempt(job, partition, self._decoders, configuration, self._stopping)
+                attempt = Attempt(job, partition, self._decoders, configuration, self.lines, self._stopping)
                 thread = threading.Thread(target=self._work, args=[attempt], name=f"job-{job.id}", daemon=True)
                 thread.start()
                 self._running[job] = thread
@@ -95,30 +115,32 @@ class Runner:
             self._wake.set()
 
     def _try(self, attempt: Attempt) -> None:
-        job, settings = attempt.job, attempt.configuration.settings
+        job, settings = attempt.job, attempt.settings
         try:
-            _KINDS[job.kind](attempt)
+            verdict = _KINDS[job.kind](attempt)
         except (StoppedError, CancelledError):
-            return attempt.save()
+            attempt.save()
+            return
+        except CallError as error:
+            verdict = Verdict(Next.AGAIN if isinstance(error, BrokenError) else Next.STATION_DOWN, str(error))
         except Exception as error:
             log.exception("job %d met a fault", job.id)
-            attempt.reason = f"a fault on our side ({type(error).__name__})"
-        attempt.save()
-        with self._lock:
-            (self._down.add if attempt.is_station_down else self._down.discard)(job.station.upper())
-        with attempt.partition.writing() as db, index.transaction(db):
-            ended = queue.conclude(db, job.id, attempt.reason, settings)
-            if attempt.is_station_down:
-                queue.put_off_station(db, job.station, [job.id, *self.running()], attempt.reason, settings)
-        level = logging.INFO if ended.state == JobState.DONE else logging.WARNING
-        what = f"job {job.id}, {job.kind} {job.subject} to {job.station}"
-        log.log(
-            level,
-            "%s: %s, %d of %d done%s",
-            what,
-            ended.state,
-            ended.done,
-            ended.total,
-            ended.reason and f": {ended.reason}",
-        )
-        return None
+            verdict = Verdict(Next.AGAIN, f"a fault on our side ({type(error).__name__})")
+        if verdict.next is not Next.LATER:
+            with self._lock:
+                (self._down.add if verdict.next is Next.STATION_DOWN else self._down.discard)(_lane(job))
+        with attempt.saving() as db:
+            ended = queue.conclude(db, job.id, verdict, settings)
+            if verdict.next is Next.STATION_DOWN:
+                spared = [job.id, *self.running(), *self.lines.jobs()]
+                queue.put_off_station(db, job.station, spared, verdict.reason, settings)
+        _log_end(job, ended, verdict)
+
+
+def _log_end(before: Job, after: Job, verdict: Verdict) -> None:
+    """Not what recurs unchanged, which would fill the log."""
+    is_news = (after.state, after.reason) != (before.state, before.reason)
+    if is_news and verdict.next is not Next.LATER and (after.kind, after.state) != (Kind.POLL, JobState.DONE):
+        level = logging.INFO if verdict.next is Next.DONE and after.state != JobState.FAILED else logging.WARNING
+        what = f"job {after.id}, {after.kind} {after.subject}, station {after.station}"
+        log.log(level, "%s: %s%s", what, after.state, after.reason and f": {after.reason}")

@@ -1,7 +1,8 @@
 """The job that sends instances to a station."""
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from datetime import datetime
 
 from appliance.archive import index
 from appliance.archive.files import StoredFile
@@ -9,51 +10,61 @@ from appliance.archive.keys import Keys, Level
 from appliance.archive.matching import Rules
 from appliance.archive.query import Query
 from appliance.encoding.attributes import Attributes, text_of
-from appliance.jobs import queue
+from appliance.jobs import commit, items
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.delivery import Courier
-from appliance.jobs.queue import Priority
+from appliance.jobs.items import Item
+from appliance.jobs.queue import Next, Priority, Verdict
 from appliance.jobs.trip import Setback, Trip
-from appliance.settings.stations import find_destination
-from appliance.wire.dimse import Command, is_warning
+from appliance.settings.routes import seconds_until_open
+from appliance.settings.stations import Station
+from appliance.wire.dimse import Command, is_out_of_resources, is_warning
 
-KIND = "send"
-
-_OUT_OF_RESOURCES = 0xA7
 _ON_THE_WIRE = {Priority.NORMAL: "0", Priority.HIGH: "1", Priority.LOW: "2"}  # PS3.7 table 9.3-1.
+_LOOK_AT_THE_CLOCK_S = 600  # It may be set, or change to summer time.
 
 
 def select(
     db: sqlite3.Connection, keys: Keys, wanted: Attributes, tick: Callable[[], None]
-) -> tuple[int, dict[str, list[str]]]:
+) -> tuple[int, dict[str, list[Item]]]:
     """How many patients match, and their instances by study. Each study is one job, and so one association."""
-    patients, studies = set(), dict[str, list[str]]()
+    patients, studies = set(), dict[str, list[Item]]()
     for patient, study, _, instance in Query(db, Level.IMAGE, wanted, keys, Rules()).matches(tick):
         (uid,) = db.execute("SELECT uid FROM instances WHERE id = ?", (instance.row,)).fetchone()
         patients.add(patient.row)
-        studies.setdefault(text_of(study.attributes, "StudyInstanceUID") or uid, []).append(uid)
+        studies.setdefault(text_of(study.attributes, "StudyInstanceUID") or uid, []).append(Item(uid, instance.row))
     return len(patients), studies
 
 
-def run(attempt: Attempt) -> None:
+def run(attempt: Attempt) -> Verdict:
     job = attempt.job
-    if not (station := find_destination(attempt.configuration.stations, job.station)):
-        attempt.reason, attempt.is_station_down = f"no station {job.station} has a port to call", True
-        return
+    if job.token:
+        return commit.give_up_waiting(attempt)
     with attempt.partition.reading() as db:
-        files = {uid: index.current_file(db, uid) for uid in queue.waiting_items(db, job)}
-    for uid, file in files.items():
-        if not file:
-            attempt.note(uid, "it is no longer in the archive")
-    courier = Courier(attempt.partition.files, attempt.decoders)
-    fields: Attributes = {"Priority": _ON_THE_WIRE[Priority(job.priority)]}
-    trip = Trip(station, attempt.configuration.settings, courier, _Progress(attempt), fields)
-    trip.carry(list(filter(None, files.values())))
+        waiting = items.waiting(db, job.id)
+    if waiting and (wait_s := seconds_until_open(job.hours or "", datetime.now().time())):
+        return Verdict(Next.LATER, f"it is sent from {job.hours}", min(wait_s, _LOOK_AT_THE_CLOCK_S))
+    station = attempt.station()
+    return _send(attempt, station, waiting) or commit.ask(attempt, station)
+
+
+def _send(attempt: Attempt, station: Station, waiting: Sequence[Item]) -> Verdict | None:
+    with attempt.partition.reading() as db:
+        files = {item: index.current_file(db, item.uid) for item in waiting}
+    for item in (item for item, file in files.items() if not file):
+        attempt.note(items.fail, attempt.job.id, item, "it is no longer in the archive")
+    courier, progress = Courier(attempt.partition.files, attempt.decoders), _Progress(attempt, station, waiting)
+    fields: Attributes = {"Priority": _ON_THE_WIRE[Priority(attempt.job.priority)]}
+    Trip(station, attempt.settings, courier, progress, fields).carry(list(filter(None, files.values())))
+    return progress.setback
 
 
 class _Progress:
-    def __init__(self, attempt: Attempt) -> None:
-        self._attempt = attempt
+    def __init__(self, attempt: Attempt, station: Station, waiting: Sequence[Item]) -> None:
+        self.setback: Verdict | None = None
+        self._attempt, self._job = attempt, attempt.job.id
+        self._items = {item.uid: item for item in waiting}
+        self._on_success = items.mark_sent if station.commit else items.finish
 
     def keep_alive(self) -> None:
         self._attempt.keep_alive()
@@ -64,18 +75,17 @@ class _Progress:
     def answered(self, file: StoredFile, response: Command) -> None:
         status = response.number("Status")
         if status is None:
-            self._attempt.reason = "the peer gave no status"
+            self.failed([file], "the peer gave no status", Setback.PASSING)
         elif status == 0 or is_warning(status):
-            self._attempt.note(file.sop_instance_uid, None)
-        elif status >> 8 == _OUT_OF_RESOURCES:
-            self._attempt.reason = f"the peer is out of resources ({status:04X})"
+            self._attempt.note(self._on_success, self._job, self._items[file.sop_instance_uid])
+        elif is_out_of_resources(status):
+            self.failed([file], f"the peer is out of resources ({status:04X})", Setback.PASSING)
         else:  # The peer's own comment may name the patient, so it is not kept.
-            self._attempt.note(file.sop_instance_uid, f"the peer answered {status:04X}")
+            self.failed([file], f"the peer answered {status:04X}", Setback.LASTING)
 
     def failed(self, files: list[StoredFile], cause: str, setback: Setback) -> None:
-        if setback is Setback.LASTING:
-            for file in files:
-                self._attempt.note(file.sop_instance_uid, cause)
-        else:
-            self._attempt.reason = cause
-            self._attempt.is_station_down |= setback is Setback.NO_ASSOCIATION
+        if setback is not Setback.LASTING:
+            self.setback = Verdict(Next.STATION_DOWN if setback is Setback.NO_ASSOCIATION else Next.AGAIN, cause)
+            return
+        for file in files:
+            self._attempt.note(items.fail, self._job, self._items[file.sop_instance_uid], cause)

@@ -1,12 +1,13 @@
 """From typed words to a command's result: the one place where roles are checked and changes audited."""
 
 import argparse
+import re
 import shlex
 import sqlite3
 from collections.abc import Sequence
 from typing import NoReturn
 
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, PrivateError
 from appliance.operator.site import Site
 from appliance.operator.table import Access, Command, commands
 from appliance.settings.parsing import suggestion
@@ -63,8 +64,10 @@ def execute(site: Site, words: Sequence[str]) -> object:
     if command.access in (Access.LOOK, Access.PROCESS):
         return command.run(site, **arguments)
 
-    recorded = ["PATIENT" if command.private and word.strip() == arguments[command.private] else word for word in rest]
-    audit, what = AuditLog(site.directory), f"{command.name} {shlex.join(recorded)}".strip()
+    audit, what = (
+        AuditLog(site.directory),
+        f"{command.name} {shlex.join(_discreet(rest, arguments.get(command.private or '')))}".strip(),
+    )
     if not command.access.admits(site.role):
         audit.record(site.actor, what, "denied")
         raise ApplianceError(f"`{command.name}` needs the service role")
@@ -72,10 +75,22 @@ def execute(site: Site, words: Sequence[str]) -> object:
     try:
         result = command.run(site, **arguments)
     except BaseException as error:
-        audit.record(site.actor, what, f"failed: {explain(error)}")
+        audit.record(site.actor, what, "failed" if isinstance(error, PrivateError) else f"failed: {explain(error)}")
         raise
     audit.record(site.actor, what)
     return result
+
+
+def _discreet(words: Sequence[str], private: str | Sequence[object] | None) -> list[str]:
+    """Without the private argument. Of KEYWORD=VALUE words, those about the patient lose their value."""
+    if not private:
+        return list(words)
+    if isinstance(private, str):
+        return ["..." if word.strip() == private else word for word in words]
+    strays = [one for one in private if isinstance(one, str) and "=" not in one]  # The rest of a name without quotes.
+    return [
+        "..." if word in strays else re.sub(r"(?is)^(.*?(?:patient|0010)[^=]*=).*", r"\1...", word) for word in words
+    ]
 
 
 def explain(error: BaseException) -> str:

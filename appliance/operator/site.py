@@ -60,8 +60,9 @@ class Site:
     @contextmanager
     def volume(self) -> Iterator["OnlineVolume"]:
         from appliance.archive.online import OnlineVolume  # Brings pydicom, which most commands can do without.
+        from appliance.jobs import triggers
 
-        with closing(OnlineVolume(self.directory, self.settings)) as volume:
+        with closing(OnlineVolume(self.directory, self.settings, triggers.on_stored)) as volume:
             yield volume
 
     def ask_serve(self, request: str, *, otherwise: Any, **arguments: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from appliance.errors import ApplianceError
 from appliance.operator.site import Site
+from appliance.settings import parsing
 from appliance.system.accounts import Role
 
 Run = TypeVar("Run", bound=Callable[..., object])
@@ -104,6 +105,11 @@ def checked(parse: Callable[[str], object]) -> Callable[[str], object]:
             raise argparse.ArgumentTypeError(f"'{text}': {error}") from None
 
     return convert
+
+
+def limit_option(default: int, name: str = "--limit", most: int = 10**6) -> Argument:
+    meaning = f"{'the last' if name == '--lines' else 'at most'} so many (default: {default})"
+    return argument(name, meaning, metavar="N", default=default, type=checked(parsing.whole_number(1, most)))
 
 
 CONFIRM = argument("--confirm", "the words that the command asks for when run without", metavar="WORDS", default="")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from appliance.encoding import syntaxes
 from appliance.jobs.delivery import usable_syntaxes
-from appliance.services.models import STORAGE, Service, service_of
+from appliance.services.models import COMMITMENT, STORAGE, Service, service_of
 from appliance.settings.file import Configuration
 from appliance.settings.stations import UNKNOWN_CALLER_RIGHTS, Right, Station, find_caller, same_title
 from appliance.settings.values import Settings
@@ -134,6 +134,10 @@ class _Negotiation:
             granted = Roles(scu=asked.scu and may_store, scp=asked.scp and Right.RETRIEVE in self._caller.rights)
             if granted.scu or granted.scp:
                 self.roles[sop_class] = granted
+        elif (
+            asked and service is COMMITMENT and (asked.scu or asked.scp)
+        ):  # As SCP, it brings the report on a request of ours.
+            self.roles[sop_class] = asked
         if options := self._request.extended.get(sop_class):
             if service is STORAGE:
                 self.extended[sop_class] = _STORAGE_SUPPORT

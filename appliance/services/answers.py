@@ -50,27 +50,15 @@ class AnswerForm:
     def fill(self, db: sqlite3.Connection, files: Files, match: Match) -> bytes:
         answer = dict(self._fixed)
         for key, level in self._stored.items():
-            answer[key] = self._select(match[level].attributes.get(key, ""), self._asked[key])
+            answer[key] = select(match[level].attributes.get(key, ""), self._asked[key], self._rules)
         for key, (level, compute) in self._computed.items():
             answer[key] = compute(db, match[level].row)
         if self._wants_icon:
-            answer[_ICON] = self._select(_own_icon(db, files, match[-1].row), self._asked[_ICON])
+            answer[_ICON] = select(_own_icon(db, files, match[-1].row), self._asked[_ICON], self._rules)
         charset = charsets.for_answer(attributes.texts(answer), self._charset)
         if charset.term or "SpecificCharacterSet" in self._asked:
             answer["SpecificCharacterSet"] = charset.term
         return attributes.encode(answer, self._layout, charset, self._private_vrs)
-
-    def _select(self, stored: str | list[Attributes], wanted: str | list[Attributes]) -> str | list[Attributes]:
-        """Of a sequence, the items that match, with the attributes that were asked for (PS3.4 C.2.2.2.6)."""
-        if isinstance(stored, str) or isinstance(wanted, str) or not any(wanted):
-            return stored
-        tests = [compile_keys(item, self._rules) for item in wanted if item]
-        asked = {key: value for item in wanted for key, value in item.items() if not tag_of(key) & 0x10000}
-        return [
-            {key: self._select(item.get(key, ""), value) for key, value in asked.items()}
-            for item in stored
-            if any(test(item) for test in tests)
-        ]
 
     def _add_private(self, key: str, level: Level) -> bool:
         """Answer a private key in whichever block the caller reserved. False if it is not supported."""
@@ -86,6 +74,19 @@ class AnswerForm:
         self._computed[key] = (level, private.by_level[level])
         self._private_vrs[key] = private.vr
         return is_universal(self._asked[key])  # It is returned, but not matched.
+
+
+def select(stored: str | list[Attributes], wanted: str | list[Attributes], rules: Rules) -> str | list[Attributes]:
+    """Of a sequence, the items that match, with the attributes that were asked for (PS3.4 C.2.2.2.6)."""
+    if isinstance(stored, str) or isinstance(wanted, str) or not any(wanted):
+        return stored
+    tests = [compile_keys(item, rules) for item in wanted if item]
+    asked = {key: value for item in wanted for key, value in item.items() if not tag_of(key) & 0x10000}
+    return [
+        {key: select(item.get(key, ""), value, rules) for key, value in asked.items()}
+        for item in stored
+        if any(test(item) for test in tests)
+    ]
 
 
 def _own_icon(db: sqlite3.Connection, files: Files, number: int) -> list[Attributes]:

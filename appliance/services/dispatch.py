@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 from appliance.archive.online import OnlineVolume, UnavailableError
 from appliance.encoding.decoders import Decoders
+from appliance.jobs.lines import OpenLines
+from appliance.services import commitment, mpps
 from appliance.services.exchange import Exchange
 from appliance.services.find import find
-from appliance.services.models import service_of
+from appliance.services.models import WORKLIST, service_of
 from appliance.services.retrieve import retrieve
 from appliance.services.status import RefusedError, Status
 from appliance.services.store import store
+from appliance.services.worklist import find_worklist
 from appliance.wire.dimse import Operation
 from appliance.wire.framing import EndedError
 
@@ -24,43 +27,62 @@ _NAMES = {operation.value: operation.name.replace("_", "-") for operation in Ope
 class Services:
     volume: OnlineVolume
     decoders: Decoders
+    lines: OpenLines
 
     def serve(self, exchange: Exchange) -> None:
         """Answer one request. Raises EndedError only."""
         name = _NAMES.get(exchange.command.operation, f"command {exchange.command.operation:04X}")
         exchange.report(name)
+        fields, is_normalised = None, name.startswith("N-")
         try:
             self._route(exchange)
             return
         except EndedError:
             raise
         except RefusedError as error:
-            status, reason = error.status, str(error)
+            status, reason, fields = error.status, str(error), error.fields
         except (UnavailableError, sqlite3.Error) as error:
             status, reason = Status.INDEX_ERROR, str(error)
         except Exception as error:
             log.exception("%s: %s met a fault of ours", exchange.caller, name)
             status, reason = Status.INTERNAL_ERROR, f"internal error: {type(error).__name__}"
-        uid = exchange.command.text("AffectedSOPInstanceUID")[:128]
+        if is_normalised and status in (Status.INDEX_ERROR, Status.INTERNAL_ERROR):  # They have no Cxxx (PS3.7 10.1).
+            status = Status.PROCESSING_FAILURE
+        uid = exchange.command.sop_instance[:128]
         log.warning(
             "%s: %s%s refused with %04X: %s", exchange.caller, name, f" of {uid}" if uid else "", status, reason
         )
-        exchange.respond(status, reason)
+        exchange.respond(status, reason, fields=fields)
 
     def _route(self, exchange: Exchange) -> None:
         command, context = exchange.command, exchange.context
         service = service_of(context.sop_class)
         if command.operation not in _NAMES:
             raise RefusedError(Status.UNRECOGNIZED_OPERATION, "this operation is not offered")
-        if not service or service.operation != command.operation or command.sop_class not in (context.sop_class, ""):
-            raise RefusedError(Status.CLASS_NOT_NEGOTIATED, "the SOP class was not negotiated for this context")
+        offered = (service.operation, service.second_operation) if service else ()
+        if not service or command.operation not in offered or command.sop_class not in (context.sop_class, ""):
+            status = Status.CLASS_NOT_NEGOTIATED
+            if _NAMES[command.operation].startswith("N-"):
+                is_for_it = command.operation in offered
+                status = Status.CLASS_NOT_SUPPORTED if is_for_it else Status.UNRECOGNIZED_OPERATION
+            raise RefusedError(status, "the SOP class was not negotiated for this context")
         if service.right not in exchange.caller.rights:
             raise RefusedError(Status.NOT_AUTHORIZED, f"this station has no right to {service.right}")
-        match service.operation:
+        match command.operation:
             case Operation.C_ECHO:
                 exchange.respond(Status.SUCCESS)
             case Operation.C_STORE:
                 store(exchange, self.volume)
+            case Operation.N_ACTION:
+                commitment.take_request(exchange, self.volume, self.lines)
+            case Operation.N_EVENT_REPORT:
+                commitment.take_report(exchange, self.volume)
+            case Operation.N_CREATE:
+                mpps.create(exchange, self.volume)
+            case Operation.N_SET:
+                mpps.update(exchange, self.volume)
+            case Operation.C_FIND if service is WORKLIST:
+                find_worklist(exchange, self.volume)
             case Operation.C_FIND:
                 find(exchange, service, self.volume)
             case _:

@@ -12,7 +12,7 @@ from appliance.services.admission import Caller
 from appliance.services.status import RefusedError, Status
 from appliance.settings.file import Configuration
 from appliance.settings.values import Settings
-from appliance.wire.association import Association
+from appliance.wire.association import MAX_MESSAGE_BYTES, Association
 from appliance.wire.dimse import Command
 from appliance.wire.negotiation import Context, Terms
 
@@ -51,19 +51,27 @@ class Exchange:
     def read_identifier(self) -> tuple[Attributes, CharacterSet]:
         if not self.command.has_data:
             raise RefusedError(Status.CANNOT_PARSE, "the request has no identifier")
-        data = bytearray()
-        for chunk in self.association.data():
-            if len(data) + len(chunk) > MAX_IDENTIFIER_BYTES:
-                raise RefusedError(Status.CANNOT_PARSE, f"the identifier is longer than {MAX_IDENTIFIER_BYTES} bytes")
-            data += chunk
-        override = charsets.named(self.charset_override) if self.charset_override else None
-        try:
-            return attributes.decode(bytes(data), self.layout, override)
-        except MalformedError as error:
-            raise RefusedError(Status.CANNOT_PARSE, str(error)) from None
+        if (data := self.association.read_data(MAX_IDENTIFIER_BYTES)) is None:
+            raise RefusedError(Status.CANNOT_PARSE, f"the identifier is longer than {MAX_IDENTIFIER_BYTES} bytes")
+        return self._decode(data, Status.CANNOT_PARSE)
+
+    def read_message(self) -> tuple[bytes, Attributes]:
+        """The data set of a normalised operation, as it came and as attributes."""
+        if not self.command.has_data:
+            raise RefusedError(Status.NO_SUCH_ARGUMENT, "the request has no data set")
+        if (data := self.association.read_data()) is None:
+            raise RefusedError(Status.RESOURCE_LIMITATION, f"the data set is longer than {MAX_MESSAGE_BYTES} bytes")
+        return data, self._decode(data, Status.PROCESSING_FAILURE)[0]
 
     def respond(
         self, status: int, comment: str = "", *, fields: Attributes | None = None, data: bytes | None = None
     ) -> None:
         self.association.discard_data()  # A peer reads nothing until it has sent its whole request.
         self.association.send(self.command.context_id, self.command.response(status, comment) | (fields or {}), data)
+
+    def _decode(self, data: bytes, otherwise: Status) -> tuple[Attributes, CharacterSet]:
+        override = charsets.named(self.charset_override) if self.charset_override else None
+        try:
+            return attributes.decode(data, self.layout, override)
+        except MalformedError as error:
+            raise RefusedError(otherwise, str(error)) from None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from appliance.archive.keys import Level
 from appliance.encoding import classes
 from appliance.encoding.attributes import Attributes, text_of
+from appliance.jobs import commit, forward, poll
 from appliance.services.status import RefusedError, Status
 from appliance.settings.stations import Right
 from appliance.wire.dimse import Operation
@@ -16,6 +17,7 @@ class Service:
     operation: Operation
     right: Right
     levels: tuple[Level, ...] = ()
+    second_operation: Operation | None = None
 
     def level_of(self, identifier: Attributes) -> Level:
         name = text_of(identifier, "QueryRetrieveLevel").upper()
@@ -27,6 +29,8 @@ class Service:
 
 
 STORAGE = Service(Operation.C_STORE, Right.STORE)
+COMMITMENT = Service(Operation.N_ACTION, Right.COMMIT, second_operation=Operation.N_EVENT_REPORT)
+WORKLIST = Service(Operation.C_FIND, Right.WORKLIST)
 
 _MODELS = {
     1: (Level.PATIENT, Level.STUDY, Level.SERIES, Level.IMAGE),
@@ -38,7 +42,12 @@ _OPERATIONS = {
     2: (Operation.C_MOVE, Right.RETRIEVE),
     3: (Operation.C_GET, Right.RETRIEVE),
 }
-_SERVICES = {VERIFICATION: Service(Operation.C_ECHO, Right.ECHO)} | {
+_SERVICES = {
+    VERIFICATION: Service(Operation.C_ECHO, Right.ECHO),
+    commit.COMMITMENT: COMMITMENT,
+    forward.PERFORMED_STEP: Service(Operation.N_CREATE, Right.MPPS, second_operation=Operation.N_SET),
+    poll.WORKLIST: WORKLIST,
+} | {
     f"1.2.840.10008.5.1.4.1.2.{model}.{number}": Service(operation, right, levels)
     for model, levels in _MODELS.items()
     for number, (operation, right) in _OPERATIONS.items()

@@ -1,13 +1,14 @@
 """settings.json, and a cached, typed view of it."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from tinydb import Query
 
 from appliance.errors import ApplianceError
+from appliance.settings.routes import MAX_ROUTES, Route
 from appliance.settings.stations import Station
 from appliance.settings.tables import TableFile, Tables
 from appliance.settings.values import MEANINGS, Settings, parse_setting
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 class Configuration:
     settings: Settings = field(default_factory=Settings)
     stations: tuple[Station, ...] = ()
+    routes: tuple[Route, ...] = ()
 
 
 class SettingsFile(TableFile[Configuration]):
@@ -90,6 +92,21 @@ class SettingsFile(TableFile[Configuration]):
             table.remove(doc_ids=found)
         return stations[found[0]]
 
+    def add_route(self, route: Route) -> Route:
+        """Returns it with its number. The same rule a second time is the same route."""
+        with self.edit() as db:
+            table, record = db.table("routes"), route.to_record()
+            same = next((one.doc_id for one in table if one == record), None)
+            if not same and len(table) >= MAX_ROUTES:
+                raise ApplianceError(f"there are {MAX_ROUTES} routes; remove one first")
+            return replace(route, id=same or table.insert(record))
+
+    def remove_route(self, number: int) -> None:
+        with self.edit() as db:
+            if not db.table("routes").contains(doc_id=number):
+                raise ApplianceError(f"there is no route {number}; `route list` shows them")
+            db.table("routes").remove(doc_ids=[number])
+
     def interpret(self, tables: Tables) -> Configuration:
         values = {str(record.get("name")): record.get("value") for record in tables.get("settings", {}).values()}
         # After a rollback the file can hold settings of a later version. They stay in it, unused.
@@ -98,4 +115,5 @@ class SettingsFile(TableFile[Configuration]):
         return Configuration(
             Settings(**{name: parse_setting(name, value) for name, value in values.items() if name in MEANINGS}),
             tuple(Station.from_record(record) for record in tables.get("stations", {}).values()),
+            tuple(Route.from_record(int(number), record) for number, record in tables.get("routes", {}).items()),
         )

@@ -14,6 +14,9 @@ from appliance.settings import parsing
 
 ANY = "*"
 NAME_CACHE_S = 60
+NOTIFICATIONS = ("study-content", "availability")
+
+_SWITCHES = ("implicit_only", "get_without_role", "commit", "forward_mpps", "worklist_source")
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
@@ -23,6 +26,9 @@ class Right(StrEnum):
     STORE = "store"
     QUERY = "query"
     RETRIEVE = "retrieve"
+    COMMIT = "commit"
+    MPPS = "mpps"
+    WORKLIST = "worklist"
 
 
 DEFAULT_RIGHTS = frozenset(Right)
@@ -45,22 +51,33 @@ class Station:
     max_pdu_bytes: int | None = None
     charset: str | None = None
     get_without_role: bool = False
+    worklist_charset: str | None = None
+    # What we do for it of our own accord, which takes a port.
+    commit: bool = False
+    forward_mpps: bool = False
+    worklist_source: bool = False
+    notify: tuple[str, ...] = ()
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Station":
         """Check and normalise a station, as typed or as read from JSON."""
         try:
-            port, rights, pdu, charset = (record.get(key) for key in ("port", "rights", "max_pdu_bytes", "charset"))
+            port, rights, pdu = (record.get(key) for key in ("port", "rights", "max_pdu_bytes"))
+            options: dict[str, Any] = {key: parsing.switch(str(record.get(key, False))) for key in _SWITCHES}
+            options |= {key: str(record[key]) for key in ("charset", "worklist_charset") if record.get(key) is not None}
             station = cls(
                 ae_title=parsing.ae_title(str(record.get("ae_title") or "")),
                 host=_parse_host(str(record.get("host") or "")),
                 port=None if port is None else parsing.port(str(port)),
-                rights=None if rights is None else _parse_rights(rights),
-                implicit_only=parsing.switch(str(record.get("implicit_only", False))),
+                rights=None if rights is None else tuple(map(Right, _choices(rights, Right))),
                 max_pdu_bytes=None if pdu is None else parsing.pdu_size(str(pdu)),
-                charset=None if charset is None else str(charset),
-                get_without_role=parsing.switch(str(record.get("get_without_role", False))),
+                notify=_choices(record.get("notify") or (), NOTIFICATIONS),
+                **options,
             )
+            if not station.port and (
+                station.commit or station.forward_mpps or station.worklist_source or station.notify
+            ):
+                raise ValueError("that option has us call the station, so it needs a port")
             if station.port and (station.ae_title == ANY or station.host == ANY or "/" in station.host):
                 raise ValueError("a station with a port is a destination, so it needs one AE title and one host")
         except ValueError as error:
@@ -141,6 +158,6 @@ def _parse_host(text: str) -> str:
         raise ValueError(f"'{text}' is not an IP address, a range such as 10.1.0.0/16, a host name or *") from None
 
 
-def _parse_rights(value: object) -> tuple[Right, ...]:
+def _choices(value: object, known: Iterable[str]) -> tuple[str, ...]:
     names = map(str, value) if isinstance(value, list | tuple) else parsing.words(str(value))
-    return tuple(Right(parsing.one_of(*Right)(name)) for name in names)
+    return tuple(map(parsing.one_of(*known), names))

@@ -72,6 +72,26 @@ class Settings:
     jobs_per_station: int = _setting(
         2, whole_number(1, 256), "Associations that jobs may have with one station at once"
     )
+    auto_routing: bool = _setting(True, switch, "Apply the routes to arriving instances")
+    route_delay_s: int = _setting(
+        3, whole_number(0, _DAY_S), "A routed study is sent once it has been quiet for this long"
+    )
+    study_quiet_s: int = _setting(
+        60, whole_number(2, _DAY_S), "Notifications go once a study has been quiet for this long"
+    )
+    commitment_wait_s: int = _setting(
+        10, whole_number(0, _DAY_S), "Our commitment report waits this long for instances that have not arrived"
+    )
+    commitment_expiry_h: int = _setting(
+        72, whole_number(0, 24 * 365), "Our commitment report is tried for this long, whatever retry_count says"
+    )
+    commitment_timeout_s: int = _setting(
+        3600, whole_number(1, 30 * _DAY_S), "Time allowed to a station for its commitment; then we ask again"
+    )
+    worklist_poll_s: int = _setting(60, whole_number(1, _DAY_S), "How often worklist sources are asked")
+    worklist_keep_days: int = _setting(
+        7, whole_number(0, 3650), "An entry expires this long after its start, or after it was last given to us"
+    )
     console_idle_s: int = _setting(600, whole_number(1, _DAY_S), "The console logs out after this long with no key")
     console_baud: str = _setting(
         "115200",

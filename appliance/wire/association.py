@@ -9,10 +9,13 @@ from dataclasses import dataclass
 from pynetdicom.pdu import A_RELEASE_RP, A_RELEASE_RQ
 
 from appliance.encoding.attributes import Attributes
-from appliance.wire.connection import BUFFER_BYTES, Connection
+from appliance.wire.connection import BUFFER_BYTES, Connection, NudgedError
 from appliance.wire.dimse import MAX_COMMAND_BYTES, Command, Operation, encode_command
 from appliance.wire.framing import AbortReason, EndedError, Fragment, Pdu, PduType, ProtocolError, frame
 from appliance.wire.negotiation import Context
+from appliance.wire.outbox import Outbox
+
+MAX_MESSAGE_BYTES = 8 * 1024 * 1024  # For a data set that is read whole: some 60,000 references to instances.
 
 
 class ReleaseRequestedError(EndedError):
@@ -41,6 +44,7 @@ class Association:
         self.connection = connection
         self.contexts = contexts
         self.timeouts = timeouts
+        self.outbox = Outbox(connection.nudge)
         self._max_pdu_bytes = max_pdu_bytes or BUFFER_BYTES
         self._partial_command = bytearray()
         self._data_context: int | None = None  # Set while a data set is still to be read.
@@ -52,7 +56,14 @@ class Association:
     def next_request(self) -> Command:
         """Wait for a request. Raises ReleaseRequestedError when the peer is done."""
         while True:
-            command = self._next_command(self.timeouts.inactivity_s, idle=True)
+            if not self._early and (letter := self.outbox.next_to_send()):
+                self.send(letter.context_id, self._numbered(letter.command), letter.data)
+            try:
+                command = self.next_command(self.timeouts.inactivity_s, idle=True)
+            except NudgedError:
+                continue
+            if self._note_answer(command):
+                continue
             if self.connection.idle_interruption:
                 raise EndedError(self.connection.idle_interruption)
             # A C-CANCEL can cross our final response; it and stray responses need no answer.
@@ -60,6 +71,17 @@ class Association:
                 self._serving, self._cancelled = command.message_id, False
                 return command
             self.discard_data()
+
+    def next_command(self, silence_s: float, *, idle: bool) -> Command:
+        message, self._early = self._early, None
+        while message is None:
+            event = self.connection.receive(silence_s, idle=idle and not self._partial_command)
+            message = event if isinstance(event, Pdu) else self._add_to_command(event)
+        if isinstance(message, Command):
+            return message
+        if message.type is PduType.RELEASE_RQ:
+            raise ReleaseRequestedError("the peer released it")
+        raise ProtocolError(f"the peer sent {message.type.name} out of turn", AbortReason.UNEXPECTED_PDU)
 
     def data(self) -> Iterator[memoryview]:
         """What is left of the last command's data set. Each view is valid until the next is asked for."""
@@ -71,6 +93,15 @@ class Association:
                 self._data_context = None
             yield event.data
 
+    def read_data(self, max_bytes: int = MAX_MESSAGE_BYTES) -> bytes | None:
+        """The last command's data set, whole. None if it is too long."""
+        data = bytearray()
+        for chunk in self.data():
+            if len(data) + len(chunk) > max_bytes:
+                return None
+            data += chunk
+        return bytes(data)
+
     def discard_data(self) -> None:
         for _ in self.data():
             pass
@@ -79,7 +110,9 @@ class Association:
         """Whether the request that we serve was cancelled. Never waits for a message."""
         while self._early is None and (event := self.connection.receive_ready()):
             message = event if isinstance(event, Pdu) else self._add_to_command(event)
-            if message and not (isinstance(message, Command) and self._note_cancel(message)):
+            if message and not (
+                isinstance(message, Command) and (self._note_cancel(message) or self._note_answer(message))
+            ):
                 self._early = message
         return self._cancelled
 
@@ -98,18 +131,25 @@ class Association:
         tick: Callable[[], None] = lambda: None,
     ) -> Command:
         """Send a request, streaming its data set from a file, and return the response."""
-        self._message_id = self._message_id % 0xFFFF + 1
-        encoded = encode_command({**command, "MessageID": str(self._message_id)}, has_data=data is not None)
+        encoded = encode_command(self._numbered(command), has_data=data is not None)
         self.connection.send(frame(context_id, encoded, self._max_pdu_bytes, is_command=True), self.timeouts.response_s)
         if data:
             self._stream(context_id, data, tick)
-        while True:
-            response = self._next_command(self.timeouts.response_s, idle=False)
-            if response.is_response and response.number("MessageIDBeingRespondedTo") in (self._message_id, None):
-                self.discard_data()
-                return response
-            if not self._note_cancel(response):
-                raise ProtocolError("the peer sent another message in place of a response", AbortReason.UNEXPECTED_PDU)
+        response = next(self._responses(None))
+        self.discard_data()
+        return response
+
+    def converse(
+        self, context_id: int, command: Attributes, data: bytes, on_request: Callable[[Command], None] | None
+    ) -> Iterator[Command]:
+        """Send a request, and give its responses for as long as they are asked for. The caller reads their data."""
+        self.send(context_id, self._numbered(command), data)
+        return self._responses(on_request)
+
+    def cancel(self, context_id: int) -> None:
+        self.send(
+            context_id, {"CommandField": str(Operation.C_CANCEL), "MessageIDBeingRespondedTo": str(self._message_id)}
+        )
 
     def release(self) -> None:
         """Ask for release, and close. All work is done by now, so a peer that answers badly is only aborted."""
@@ -133,6 +173,20 @@ class Association:
             self.connection.send(A_RELEASE_RP().encode(), self.timeouts.request_s)
         self.connection.close()
 
+    def _numbered(self, command: Attributes) -> Attributes:
+        self._message_id = self._message_id % 0xFFFF + 1
+        return {**command, "MessageID": str(self._message_id)}
+
+    def _responses(self, on_request: Callable[[Command], None] | None) -> Iterator[Command]:
+        while True:
+            message = self.next_command(self.timeouts.response_s, idle=False)
+            if message.is_response and message.number("MessageIDBeingRespondedTo") in (self._message_id, None):
+                yield message
+            elif on_request and not message.is_response:
+                on_request(message)
+            elif not (self._note_cancel(message) or self._note_answer(message)):
+                raise ProtocolError("the peer sent another message in place of a response", AbortReason.UNEXPECTED_PDU)
+
     def _stream(self, context_id: int, data: FileRange, tick: Callable[[], None]) -> None:
         position, end = data.offset, data.offset + data.length
         while position < end:
@@ -148,17 +202,6 @@ class Association:
             pdus = frame(context_id, chunk, self._max_pdu_bytes, is_command=False, is_last=position == end)
             self.connection.send(pdus, self.timeouts.response_s)
             tick()
-
-    def _next_command(self, silence_s: float, *, idle: bool) -> Command:
-        message, self._early = self._early, None
-        while message is None:
-            event = self.connection.receive(silence_s, idle=idle and not self._partial_command)
-            message = event if isinstance(event, Pdu) else self._add_to_command(event)
-        if isinstance(message, Command):
-            return message
-        if message.type is PduType.RELEASE_RQ:
-            raise ReleaseRequestedError("the peer released it")
-        raise ProtocolError(f"the peer sent {message.type.name} out of turn", AbortReason.UNEXPECTED_PDU)
 
     def _add_to_command(self, fragment: Fragment) -> Command | None:
         if fragment.context_id not in self.contexts:
@@ -180,4 +223,12 @@ class Association:
             return False
         self.discard_data()
         self._cancelled |= command.number("MessageIDBeingRespondedTo") in (self._serving, None)
+        return True
+
+    def _note_answer(self, command: Command) -> bool:
+        """The answer to a letter of the outbox can come in the middle of other work."""
+        if not command.is_response or command.operation != Operation.N_EVENT_REPORT:
+            return False
+        self.discard_data()
+        self.outbox.take_answer(command)
         return True

@@ -21,8 +21,12 @@ class SilenceError(EndedError):
     pass
 
 
+class NudgedError(Exception):
+    """Another thread has something to send."""
+
+
 class Connection:
-    """Used by one thread. Only `interrupt` and `interrupt_when_idle` may be called by others."""
+    """Used by one thread. Only `interrupt`, `interrupt_when_idle` and `nudge` may be called by others."""
 
     def __init__(self, sock: socket.socket, tick: Callable[[], None] | None = None) -> None:
         """`tick` is called several times a second during any wait."""
@@ -33,7 +37,7 @@ class Connection:
         self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._wake_lock = threading.Lock()
         self._interruption: str | None = None
-        self._within_pdu = False
+        self._within_pdu = self._nudged = False
         self.idle_interruption: str | None = None
         self.last_traffic = time.monotonic()
         self.bytes_received = self.bytes_sent = 0
@@ -46,6 +50,9 @@ class Connection:
         while (event := self.receive_ready()) is None:
             if idle and self.idle_interruption and self._deframer.between_pdus:
                 raise EndedError(self.idle_interruption)
+            if idle and self._nudged and self._deframer.between_pdus:
+                self._nudged = False
+                raise NudgedError
             quiet_since = max(quiet_since, self.last_traffic)
             if not self._wait(select.POLLIN, deadline or quiet_since + silence_s):
                 where = "" if self._deframer.between_pdus else ", in the middle of a PDU"
@@ -97,6 +104,13 @@ class Connection:
     def interrupt_when_idle(self, reason: str) -> None:
         self.idle_interruption = reason
         self._wake_up()
+
+    def nudge(self) -> None:
+        self._nudged = True
+        self._wake_up()
+
+    def stop_ticking(self) -> None:
+        self._tick = None
 
     def abort(self, cause: BaseException | None = None) -> None:
         """Send A-ABORT if the peer can still read one, and close."""

@@ -13,6 +13,7 @@ MAX_COMMAND_BYTES = 64 * 1024
 MAX_COMMENT_CHARACTERS = 64
 _RESPONSE_BIT = 0x8000
 _NO_DATA_SET = 0x0101
+_UNABLE_TO_PROCESS = 0xC000
 
 
 class Operation(IntEnum):
@@ -21,6 +22,10 @@ class Operation(IntEnum):
     C_FIND = 0x0020
     C_MOVE = 0x0021
     C_ECHO = 0x0030
+    N_EVENT_REPORT = 0x0100
+    N_SET = 0x0120
+    N_ACTION = 0x0130
+    N_CREATE = 0x0140
     C_CANCEL = 0x0FFF
 
 
@@ -67,6 +72,15 @@ class Command:
     def sop_class(self) -> str:
         return self.text("AffectedSOPClassUID") or self.text("RequestedSOPClassUID")
 
+    @property
+    def sop_instance(self) -> str:
+        return self.text("AffectedSOPInstanceUID") or self.text("RequestedSOPInstanceUID")
+
+    @property
+    def status(self) -> int:
+        """A response without one has failed."""
+        return _UNABLE_TO_PROCESS if (status := self.number("Status")) is None else status
+
     def response(self, status: int, comment: str = "") -> Attributes:
         values: Attributes = {
             "CommandField": str(self.operation | _RESPONSE_BIT),
@@ -75,7 +89,9 @@ class Command:
         }
         optional = {
             "AffectedSOPClassUID": self.sop_class,
-            "AffectedSOPInstanceUID": self.text("AffectedSOPInstanceUID"),
+            "AffectedSOPInstanceUID": self.sop_instance,
+            "ActionTypeID": self.text("ActionTypeID"),
+            "EventTypeID": self.text("EventTypeID"),
             "ErrorComment": "".join(
                 c if " " <= c <= "~" and c != "\\" else "?" for c in comment[:MAX_COMMENT_CHARACTERS]
             ),
@@ -88,13 +104,26 @@ def is_warning(status: int) -> bool:
     return status >> 12 == 0xB or status in (0x0001, 0x0107, 0x0116)
 
 
+def is_pending(status: int) -> bool:
+    return status in (0xFF00, 0xFF01)
+
+
+def is_out_of_resources(status: int) -> bool:
+    return status >> 8 == 0xA7 or status == 0x0213
+
+
+def request(operation: Operation, sop_class_uid: str, sop_instance_uid: str = "") -> Attributes:
+    role = "Requested" if operation in (Operation.N_SET, Operation.N_ACTION) else "Affected"
+    command: Attributes = {"CommandField": str(operation), f"{role}SOPClassUID": sop_class_uid}
+    if sop_instance_uid:
+        command[f"{role}SOPInstanceUID"] = sop_instance_uid
+    if operation in (Operation.C_STORE, Operation.C_FIND, Operation.C_MOVE):
+        command["Priority"] = "0"
+    return command
+
+
 def store_request(sop_class_uid: str, sop_instance_uid: str) -> Attributes:
-    return {
-        "CommandField": str(Operation.C_STORE),
-        "AffectedSOPClassUID": sop_class_uid,
-        "AffectedSOPInstanceUID": sop_instance_uid,
-        "Priority": "0",
-    }
+    return request(Operation.C_STORE, sop_class_uid, sop_instance_uid)
 
 
 def encode_command(values: Attributes, *, has_data: bool) -> bytes:

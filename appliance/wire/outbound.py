@@ -5,7 +5,7 @@ import os
 import select
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from appliance.encoding.syntaxes import IMPLICIT
@@ -19,6 +19,7 @@ from appliance.wire.negotiation import (
     VERIFICATION,
     Context,
     Result,
+    Roles,
     Terms,
     decode_terms,
     describe_rejection,
@@ -52,10 +53,16 @@ def pdu_limit(theirs: int, station: Station | None) -> int:
 
 
 def call(
-    station: Station, settings: Settings, contexts: Sequence[Context], tick: Callable[[], None] | None = None
+    station: Station,
+    settings: Settings,
+    contexts: Sequence[Context],
+    tick: Callable[[], None] | None = None,
+    roles: Mapping[str, Roles] | None = None,
 ) -> Association:
     timeouts = timeouts_from(settings)
-    request = Terms(station.ae_title, settings.ae_title, contexts, station.max_pdu_bytes or settings.max_pdu_bytes)
+    request = Terms(
+        station.ae_title, settings.ae_title, contexts, station.max_pdu_bytes or settings.max_pdu_bytes, roles or {}
+    )
     connection = Connection(_connect(station, timeouts.request_s, tick), tick)
     try:
         connection.send(encode_request(request), timeouts.request_s)

@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 import shutil
+import socket
 import statistics
 import subprocess
 import tempfile
@@ -43,6 +44,18 @@ def start_orthanc(directory):
         yield process, port
 
 
+@contextmanager
+def start_routing(directory):
+    """Everything is routed, with no delay, to a station that takes connections and never answers."""
+    with socket.create_server(("127.0.0.1", 0)) as dead, start_ours(directory) as started:
+        archive = Archive(directory)
+        archive.run("station", "add", "DEAD", "127.0.0.1", dead.getsockname()[1])
+        archive.run("route", "add", "DEAD")
+        archive.set(route_delay_s=0)
+        yield started
+        assert sum(job["total"] for job in archive.run("job", "list")) == archive.run("status")["instances"]
+
+
 SERVERS = {"ours": start_ours, "Orthanc": start_orthanc}
 
 
@@ -51,10 +64,10 @@ def peak_mb(process):
     return sum(int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) for pid in family) / 1000
 
 
-def measure_store(server, root, paths, senders):
+def measure_store(start, root, paths, senders):
     """Seconds to store the files in an empty archive, and the peak memory."""
-    directory = Path(tempfile.mkdtemp(dir=root)) / server
-    with SERVERS[server](directory) as (process, port):
+    directory = Path(tempfile.mkdtemp(dir=root)) / "server"
+    with start(directory) as (process, port):
         os.sync()
         command = [dcmtk.tool("storescu"), "-R", "-aec", "ARM", "127.0.0.1", str(port)]
         share = len(paths) // senders
@@ -67,11 +80,23 @@ def measure_store(server, root, paths, senders):
         elapsed_s, memory_mb = time.perf_counter() - started, peak_mb(process)
     files = [path for path in directory.rglob("*") if path.is_file()]
     stored = sum(path.stat().st_size for path in files)
-    assert stored > 0.99 * sum(path.stat().st_size for path in paths), f"{server} did not keep what was sent"
+    assert stored > 0.99 * sum(path.stat().st_size for path in paths), f"{start.__name__} did not keep what was sent"
     # Emptied, not removed: ext4 is slow to find a free inode among recently freed ones, which would hit the next run.
     for path in files:
         os.truncate(path, 0)
     return elapsed_s, memory_mb
+
+
+def report_routing(root, slices, rounds):
+    """The same archive a second time shows the noise."""
+    starts, seconds = {"plain": start_ours, "routing": start_routing, "plain again": start_ours}, defaultdict(list)
+    for number in range(rounds):
+        for name in list(starts)[:: -1 if number % 2 else 1]:
+            seconds[name].append(measure_store(starts[name], root, slices, 1)[0])
+    for name, title in (("routing", "routing to a dead station"), ("plain again", "with no route, as a control")):
+        ratios = [plain / other for plain, other in zip(seconds["plain"], seconds[name], strict=True)]
+        spread = f"{min(ratios):.2f}-{max(ratios):.2f}"
+        print(f"Our CT ingest {title}: {statistics.median(ratios):.2f} of that with no route ({spread})", flush=True)
 
 
 def measure_decompression(directory):
@@ -115,7 +140,7 @@ def main():
             rates, memory = defaultdict(list), defaultdict(float)
             for number in range(options.rounds):
                 for server in sorted(SERVERS, reverse=bool(number % 2)):
-                    elapsed_s, memory_mb = measure_store(server, root, paths, senders)
+                    elapsed_s, memory_mb = measure_store(SERVERS[server], root, paths, senders)
                     rates[server].append(amount / elapsed_s)
                     memory[server] = max(memory[server], memory_mb)
             ours, theirs = (statistics.median(rates[server]) for server in SERVERS)
@@ -125,9 +150,11 @@ def main():
                 f"{min(ratios):7.1f}-{max(ratios):.1f}   {memory['ours']:.0f}, {memory['Orthanc']:.0f}",
                 flush=True,
             )
+        print()
+        report_routing(root, slices, options.rounds)
         shutil.rmtree(root / "xa")
         huge = studies.angiography(root / "huge", runs=1, frames=11_500)
-        print(f"\nOur peak memory with one object of 3 GB: {measure_store('ours', root, huge, 1)[1]:.0f} MB")
+        print(f"\nOur peak memory with one object of 3 GB: {measure_store(start_ours, root, huge, 1)[1]:.0f} MB")
         print(f"Our peak memory decompressing one to 1 GB: {measure_decompression(root / 'rle'):.0f} MB")
         print(f"Our CPU with 32 idle associations: {measure_idle(root / 'idle'):.1f}% of one core")
 

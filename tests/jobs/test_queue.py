@@ -5,8 +5,9 @@ from contextlib import closing
 import pytest
 
 from appliance.archive import index
-from appliance.jobs import queue
-from appliance.jobs.queue import JobState, Priority
+from appliance.jobs import items, queue
+from appliance.jobs.items import Item
+from appliance.jobs.queue import JobState, Kind, Next, Priority, Verdict
 from appliance.jobs.runner import choose
 from appliance.settings.values import Settings
 
@@ -18,23 +19,24 @@ def db(tmp_path):
 
 
 def add(db, station="WS", priority=Priority.NORMAL):
-    return queue.add(db, "send", station, "1.2", ["1.2.3"], priority)
+    return queue.get(db, queue.add(db, Kind.SEND, station, "1.2", priority=priority))
 
 
 def test_the_history_is_bounded_and_the_retry_list_is_not_part_of_it(db, monkeypatch):
     monkeypatch.setattr(queue, "MAX_HISTORY", 3)
-    for failure in ("no", *[None] * 9):
-        queue.note_items(db, job := add(db), {"1.2.3": failure})
-        queue.conclude(db, job.id, "", Settings())
+    for at in range(10):
+        items.add(db, number := add(db).id, [item := Item("1.2.3", 1)])
+        items.finish(db, number, item) if at else items.fail(db, number, item, "no")
+        queue.conclude(db, number, Verdict(Next.DONE), Settings())
     assert [job.id for job in queue.newest_first(db, list(JobState), None)] == [10, 9, 8, 1]
     assert db.execute("SELECT job FROM job_items").fetchall() == [(1,)]
 
 
 def test_a_clock_that_is_set_back_strands_no_job(db):
-    queue.conclude(db, add(db).id, "down", Settings())
-    assert queue.due(db, Settings(), 1) == []
-    db.execute("UPDATE jobs SET due = due + 86400")
-    assert len(queue.due(db, Settings(), 1)) == 1
+    queue.conclude(db, add(db).id, Verdict(Next.AGAIN), Settings())
+    assert queue.due(db, 1) == []
+    db.execute("UPDATE jobs SET due = due + 86400, touched = touched + 86400")
+    assert len(queue.due(db, 1)) == 1
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -48,3 +50,19 @@ def test_the_limits_hold_and_stations_that_are_down_leave_room(db, seed):
     assert len(set(running)) == len(running) == 6
     assert sum(busy[station] for station in down) == 3
     assert max(busy.values()) <= 2
+
+
+def test_a_version_that_arrives_while_the_earlier_is_being_sent_is_sent_too(db):
+    items.add(db, number := add(db).id, [earlier := Item("1.2.3", 1)])
+    items.add(db, number, [later := Item("1.2.3", 2)])
+    items.finish(db, number, earlier)
+    assert queue.conclude(db, number, Verdict(Next.DONE), Settings()).state == "pending"
+    assert items.waiting(db, number) == [later]
+
+
+def test_steps_are_due_in_order_and_one_that_failed_holds_up_only_its_own(db):
+    first, _, other, _ = (queue.add(db, Kind.STEP, "RIS", uid) for uid in ("1.1", "1.1", "1.2", "1.2"))
+    queue.conclude(db, first, Verdict(Next.AGAIN), Settings())
+    assert queue.due(db, 9) == []
+    queue.conclude(db, first, Verdict(Next.FAILED), Settings())
+    assert [job.id for job in queue.due(db, 9)] == [other]

@@ -4,19 +4,9 @@ import threading
 import pytest
 
 from tests.support import dcmtk
+from tests.support.jobs import reaches, send
 from tests.support.objects import data_set_bytes, image, series, to_bytes
 from tests.support.waiting import free_port, wait_for
-
-
-def reaches(archive, job, state):
-    return wait_for(
-        lambda: (shown := archive.run("job", "show", job["id"]))["state"] == state and shown, interval_s=0.1
-    )
-
-
-def send(archive, instances, *options, to="DEST"):
-    (job,) = archive.run("study", "send", instances[0].StudyInstanceUID, to, *options)
-    return job
 
 
 def uids(requests):

@@ -36,10 +36,14 @@ def keys(**values):
 
 
 @contextmanager
-def storescp(port, *arguments):
-    with subprocess.Popen([tool("storescp"), *map(str, arguments), str(port)], env=ENVIRONMENT) as process:
+def server(name, port, *arguments):
+    with subprocess.Popen([tool(name), *map(str, arguments), str(port)], env=ENVIRONMENT) as process:
         try:
             wait_until_listening(process, port)
             yield process
         finally:
             process.kill()
+
+
+def storescp(port, *arguments):
+    return server("storescp", port, *arguments)

@@ -3,10 +3,19 @@
 import json
 import shutil
 import subprocess
+import urllib.request
 from contextlib import contextmanager
 
 from tests.support.dcmtk import ENVIRONMENT
 from tests.support.waiting import wait_until_listening
+
+
+def rest(port, path, body=None):
+    data = None if body is None else json.dumps(body).encode()
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+        f"http://127.0.0.1:{port}{path}", data
+    ) as reply:
+        return json.load(reply)
 
 
 @contextmanager

@@ -84,7 +84,13 @@ class Modality:
         return {uid: hashlib.sha256(data_set).hexdigest() for uid, data_set in self.retrieve().items()}
 
     def retrieve(self) -> dict[str, bytes]:
-        """Have our study moved to a viewer that takes nothing compressed, and return each data set as it arrived."""
+        with self.viewer() as received:
+            self.move_to(self.RECEIVER)
+        return received
+
+    @contextmanager
+    def viewer(self) -> Iterator[dict[str, bytes]]:
+        """It takes nothing compressed, and keeps each data set as it arrived."""
         received = {}
 
         def take(event: evt.Event) -> int:
@@ -95,10 +101,9 @@ class Modality:
         receiver.add_supported_context(CTImageStorage, ExplicitVRLittleEndian)
         receiver.start_server(("127.0.0.1", self.receiver_port), block=False, evt_handlers=[(evt.EVT_C_STORE, take)])
         try:
-            self.move_to(self.RECEIVER)
+            yield received
         finally:
             receiver.shutdown()
-        return received
 
     def move_to(self, destination: str) -> None:
         query = Dataset()

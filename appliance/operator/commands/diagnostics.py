@@ -16,7 +16,7 @@ from appliance.errors import ApplianceError
 from appliance.operator import dispatch, files
 from appliance.operator.present import Text, render, short_time
 from appliance.operator.site import Site
-from appliance.operator.table import Access, FindingsError, argument, checked, command
+from appliance.operator.table import Access, FindingsError, argument, checked, command, limit_option
 from appliance.settings import parsing
 from appliance.system import journal, updates
 from appliance.system.health.alarms import MAX_HISTORY
@@ -68,13 +68,7 @@ def _brief_log(entries: list[dict[str, Any]]) -> object:
 
 @command(
     "log",
-    argument(
-        "--lines",
-        "the last so many (default: 20)",
-        metavar="N",
-        default=20,
-        type=checked(parsing.whole_number(1, journal.MAX_LINES)),
-    ),
+    limit_option(20, "--lines", journal.MAX_LINES),
     argument("--source", ", ".join(journal.SOURCES), metavar="NAME", choices=list(journal.SOURCES)),
     argument(
         "--level",

@@ -8,8 +8,7 @@ from appliance.daemon.control import NotRunningError
 from appliance.errors import ApplianceError
 from appliance.operator.present import Text, short_time
 from appliance.operator.site import Site, glance
-from appliance.operator.table import Access, argument, checked, command
-from appliance.settings import parsing
+from appliance.operator.table import Access, argument, command, limit_option
 from appliance.system.health.alarms import MAX_HISTORY, BoardFile
 from appliance.system.health.check import State
 
@@ -90,9 +89,7 @@ def _brief_history(events: list[dict[str, Any]]) -> object:
 
 @command(
     "alarm history",
-    argument(
-        "--lines", "how many (default: 20)", metavar="N", default=20, type=checked(parsing.whole_number(1, MAX_HISTORY))
-    ),
+    limit_option(20, "--lines", MAX_HISTORY),
     access=Access.LOOK,
     examples=["--lines 100"],
     brief=_brief_history,

@@ -7,24 +7,36 @@ from dataclasses import asdict
 from typing import Any
 
 from appliance.errors import ApplianceError
-from appliance.jobs import queue
-from appliance.jobs.queue import Job, JobState, Priority
+from appliance.jobs import items, queue
+from appliance.jobs.queue import Job, JobState, Kind, Priority
 from appliance.operator.site import Site
-from appliance.operator.table import CONFIRM, Access, argument, checked, command
+from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
-from appliance.settings.stations import find_destination
+from appliance.settings.stations import Station, find_destination
 from appliance.system import confirmation
 
 _RUNNING = "running"
 _OPEN = (JobState.PENDING, JobState.FAILED)
 
 
-def _destinations(site: Site) -> list[str]:
+def destination_titles(site: Site) -> list[str]:
     return [station.ae_title for station in site.settings.load().stations if station.port]
 
 
+def destination(site: Site, title: str) -> Station:
+    if not (station := find_destination(site.settings.load().stations, title.strip())):
+        raise ApplianceError(f"no station {title} has a port to call; add it with `station add AE HOST PORT`")
+    return station
+
+
+def require_exact(keyword: str, value: str) -> None:
+    if not value or set(value) & set("*?\\"):
+        raise ApplianceError(f"name one {keyword}, with no wildcard")
+
+
+STATION = argument("station", "a station that has a port", metavar="STATION", suggest=destination_titles)
 _TO = (
-    argument("station", "a station that has a port", metavar="STATION", suggest=_destinations),
+    STATION,
     argument(
         "--priority",
         "low, normal or high",
@@ -37,12 +49,12 @@ _UID = argument("uid", "its UID", metavar="UID", type=str.strip)
 _ID: dict[str, Any] = {"metavar": "ID", "type": checked(parsing.whole_number(1, 10**15))}
 _WHICH = (
     argument("number", "its id in `job list`", nargs="?", **_ID),
-    argument("--station", "every such job for this station", metavar="AE", suggest=_destinations),
+    argument("--station", "every such job for this station", metavar="AE", suggest=destination_titles),
     argument("--all", "every such job", action="store_true", dest="every"),
 )
 
 
-def _brief(jobs: list[dict[str, Any]]) -> object:
+def brief(jobs: list[dict[str, Any]]) -> object:
     return [
         {key: job[key] for key in ("id", "kind", "station", "state")}
         | {"done": f"{job['done']}/{job['total']}", "reason": job["reason"]}
@@ -50,19 +62,19 @@ def _brief(jobs: list[dict[str, Any]]) -> object:
     ]
 
 
-@command("study send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1 VIEWER"], brief=_brief)
+@command("study send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1 VIEWER"], brief=brief)
 def study_send(site: Site, uid: str, station: str, priority: str) -> object:
     """Queue a study to be sent to a station."""
     return _send(site, {"StudyInstanceUID": uid}, station, priority)
 
 
-@command("series send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1.2 VIEWER"], brief=_brief)
+@command("series send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1.2 VIEWER"], brief=brief)
 def series_send(site: Site, uid: str, station: str, priority: str) -> object:
     """Queue a series to be sent to a station."""
     return _send(site, {"SeriesInstanceUID": uid}, station, priority)
 
 
-@command("instance send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1.2.7 VIEWER"], brief=_brief)
+@command("instance send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1.2.7 VIEWER"], brief=brief)
 def instance_send(site: Site, uid: str, station: str, priority: str) -> object:
     """Queue one instance to be sent to a station."""
     return _send(site, {"SOPInstanceUID": uid}, station, priority)
@@ -74,7 +86,7 @@ def instance_send(site: Site, uid: str, station: str, priority: str) -> object:
     *_TO,
     access=Access.ACT,
     examples=["4711 VIEWER --priority high"],
-    brief=_brief,
+    brief=brief,
     private="patient_id",
 )
 def patient_send(site: Site, patient_id: str, station: str, priority: str) -> object:
@@ -87,23 +99,17 @@ def patient_send(site: Site, patient_id: str, station: str, priority: str) -> ob
     argument(
         "--state", f"{', '.join(JobState)}; `failed` is the retry list", metavar="STATE", choices=[*map(str, JobState)]
     ),
-    argument("--station", "only this station's", metavar="AE", suggest=_destinations),
-    argument(
-        "--limit",
-        "at most this many (default: 20)",
-        metavar="N",
-        default=20,
-        type=checked(parsing.whole_number(1, 10**6)),
-    ),
+    argument("--station", "only this station's", metavar="AE", suggest=destination_titles),
+    limit_option(20),
     access=Access.LOOK,
     examples=["--state failed"],
-    brief=_brief,
+    brief=brief,
 )
 def job_list(site: Site, state: str | None, station: str | None, limit: int) -> object:
     """List the jobs, newest first, with the reasons for failures."""
     with site.volume() as volume, volume.partition().reading() as db:
         found = queue.newest_first(db, [state] if state else list(JobState), station)
-        return _describe(site, list(itertools.islice(found, limit)))
+        return describe(site, list(itertools.islice(found, limit)))
 
 
 @command("job show", argument("number", "its id in `job list`", **_ID), access=Access.LOOK, examples=["12"])
@@ -111,17 +117,17 @@ def job_show(site: Site, number: int) -> object:
     """Show a job, and each instance that failed for good."""
     with site.volume() as volume, volume.partition().reading() as db:
         job = queue.get(db, number)
-        failures = [{"uid": uid, "reason": reason} for uid, reason in queue.failed_items(db, job).items()]
-    return _describe(site, [job])[0] | {"failures": failures}
+        failures = [{"uid": uid, "reason": reason} for uid, reason in items.failed(db, job.id).items()]
+    return describe(site, [job])[0] | {"failures": failures}
 
 
-@command("job retry", *_WHICH, access=Access.ACT, examples=["12", "--station VIEWER"], brief=_brief)
+@command("job retry", *_WHICH, access=Access.ACT, examples=["12", "--station VIEWER"], brief=brief)
 def job_retry(site: Site, **which: Any) -> object:
     """Try jobs that have failed, or are waiting for their next try, now."""
     return _change(site, queue.retry, **which)
 
 
-@command("job drop", *_WHICH, CONFIRM, examples=["12", "--station VIEWER"], brief=_brief)
+@command("job drop", *_WHICH, CONFIRM, examples=["12", "--station VIEWER"], brief=brief)
 def job_drop(site: Site, confirm: str, **which: Any) -> object:
     """Give up jobs that are failed, pending or running. No image is deleted."""
 
@@ -134,14 +140,11 @@ def job_drop(site: Site, confirm: str, **which: Any) -> object:
 
 
 def _send(site: Site, wanted: dict[str, Any], title: str, priority: str) -> object:
-    from appliance.archive import index
     from appliance.jobs import send
 
     ((keyword, value),) = wanted.items()
-    if not value or set(value) & set("*?\\"):
-        raise ApplianceError(f"name one {keyword}, with no wildcard")
-    if not (station := find_destination(site.settings.load().stations, title.strip())):
-        raise ApplianceError(f"no station {title} has a port to call; add it with `station add AE HOST PORT`")
+    require_exact(keyword, value)
+    station = destination(site, title)
     with site.volume() as volume:
         partition = volume.partition()
         with partition.reading() as db:
@@ -150,20 +153,21 @@ def _send(site: Site, wanted: dict[str, Any], title: str, priority: str) -> obje
             raise ApplianceError(f"nothing is stored with that {keyword}; search with `study list`")
         if patients > 1 and keyword == "PatientID":
             raise ApplianceError(f"that ID stands for {patients} people; find the studies with `study list --id`")
-        with partition.writing() as db, index.transaction(db):
-            level = Priority[priority.upper()]
-            jobs = [queue.add(db, send.KIND, station.ae_title, uid, items, level) for uid, items in studies.items()]
-    return _describe(site, jobs)
+        jobs = []
+        with partition.changing() as db:
+            for uid, instances in studies.items():
+                number = queue.add(db, Kind.SEND, station.ae_title, uid, priority=Priority[priority.upper()])
+                items.add(db, number, instances)
+                jobs.append(queue.get(db, number))
+    return describe(site, jobs)
 
 
 def _change(
     site: Site, change: Callable[[sqlite3.Connection, Job], None], number: int | None, station: str | None, every: bool
 ) -> object:
-    from appliance.archive import index
-
     if sum(map(bool, (number, station, every))) != 1:
         raise ApplianceError("give one of a job's id, --station AE and --all")
-    with site.volume() as volume, volume.partition().writing() as db, index.transaction(db):
+    with site.volume() as volume, volume.partition().changing() as db:
         jobs = [queue.get(db, number)] if number else list(queue.newest_first(db, _OPEN, station))
         if number and jobs[0].state not in _OPEN:
             raise ApplianceError(f"job {number} is {jobs[0].state} already")
@@ -171,13 +175,13 @@ def _change(
         for job in jobs:
             change(db, job)
             changed.append(queue.get(db, job.id))
-    return _describe(site, changed)
+    return describe(site, changed)
 
 
-def _describe(site: Site, jobs: list[Job]) -> list[dict[str, Any]]:
+def describe(site: Site, jobs: list[Job]) -> list[dict[str, Any]]:
     running = site.ask_serve("jobs", otherwise=[])
     return [
-        {key: value for key, value in asdict(job).items() if key != "due"}
+        {key: value for key, value in asdict(job).items() if key not in ("hours", "token")}
         | {
             "state": _RUNNING if job.id in running and job.state == JobState.PENDING else job.state,
             "priority": Priority(job.priority).name.lower(),

@@ -8,8 +8,7 @@ from appliance.errors import ApplianceError
 from appliance.operator import credentials
 from appliance.operator.present import Text, short_time
 from appliance.operator.site import Site
-from appliance.operator.table import CONFIRM, Access, argument, checked, command
-from appliance.settings import parsing
+from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.system import confirmation
 from appliance.system.accounts import FIRST_ACCOUNT, Account, Accounts, Role, account_name
 from appliance.system.audit import AuditLog
@@ -110,9 +109,7 @@ def _brief_audit(entries: list[dict[str, Any]]) -> object:
 
 @command(
     "audit",
-    argument(
-        "--lines", "how many (default: 20)", metavar="N", default=20, type=checked(parsing.whole_number(1, 10**6))
-    ),
+    limit_option(20, "--lines"),
     argument("--who", "only this account", metavar="NAME"),
     argument("--grep", "only entries with this text", metavar="TEXT", default=""),
     access=Access.LOOK,

@@ -5,12 +5,13 @@ from typing import Any
 
 from appliance.daemon import control
 from appliance.errors import ApplianceError
+from appliance.operator.commands.jobs import destination
 from appliance.operator.present import short_time
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.settings.refusals import Refusals
-from appliance.settings.stations import ANY, Right, Station, find_caller, find_destination, same_title
+from appliance.settings.stations import ANY, NOTIFICATIONS, Right, Station, find_caller, same_title
 
 _PORT = argument(
     "port", "the port on which it receives, if it does", metavar="PORT", nargs="?", type=checked(parsing.port)
@@ -50,16 +51,21 @@ _CALLER = argument("caller", "its AE title or its address", metavar="AE", sugges
         "--charset", "read its text as this, such as 'ISO_IR 144' or cp1251, whatever it declares", metavar="NAME"
     ),
     argument("--get-without-role", "serve its C-GET although it negotiates no SCP role", action="store_true"),
+    argument("--worklist-charset", "answer its worklist queries in this, such as 'ISO_IR 100'", metavar="NAME"),
+    argument("--commit", "after a send, ask it for storage commitment", action="store_true"),
+    argument("--forward-mpps", "pass on performed procedure steps to it", action="store_true"),
+    argument("--worklist-source", "copy its worklist into ours", action="store_true"),
+    argument("--notify", f"tell it of quiet studies by some of {','.join(NOTIFICATIONS)}", metavar="LIST"),
     examples=["CT1 10.1.2.20", "VIEWER 10.1.2.30 104", "OLD_US 10.1.2.40 --rights echo,store --implicit-only"],
 )
 def station_add(site: Site, **record: Any) -> dict[str, object]:
     """Add a station, or replace the one with the same title and host."""
-    if record.get("charset") is not None:
+    for name in filter(None, (record.get("charset"), record.get("worklist_charset"))):
         from appliance.encoding import charsets
 
-        if charsets.named(record["charset"]) is charsets.DEFAULT:
+        if charsets.named(name) is charsets.DEFAULT:
             raise ApplianceError(
-                f"'{record['charset']}' is neither a DICOM character set like 'ISO_IR 144' nor a code page like cp1251"
+                f"'{name}' is neither a DICOM character set like 'ISO_IR 144' nor a code page like cp1251"
             )
     station = Station.from_record(record)
     site.settings.add_station(station)
@@ -79,7 +85,11 @@ def station_remove(site: Site, ae_title: str, host: str | None) -> dict[str, obj
     return _describe(site.settings.remove_station(ae_title.strip(), host))
 
 
-@command("station list", access=Access.LOOK)
+def _brief_stations(stations: list[dict[str, Any]]) -> object:
+    return [one | {"rights": "all" if len(one["rights"]) == len(Right) else one["rights"]} for one in stations]
+
+
+@command("station list", access=Access.LOOK, brief=_brief_stations)
 def station_list(site: Site) -> list[dict[str, object]]:
     """List the stations."""
     return [_describe(station) for station in site.settings.load().stations]
@@ -155,12 +165,10 @@ def station_echo(site: Site, ae_title: str) -> dict[str, object]:
     """Verify a station with C-ECHO."""
     from appliance.wire import listeners, outbound
 
-    configuration = site.settings.load()
-    if not (station := find_destination(configuration.stations, ae_title.strip())):
-        raise ApplianceError(f"no station {ae_title} has a port to call; add it with `station add AE HOST PORT`")
+    station = destination(site, ae_title)
     address, started = listeners.describe(station.host, station.port), time.monotonic()
     try:
-        outbound.echo(station, configuration.settings)
+        outbound.echo(station, site.settings.load().settings)
     except outbound.CallError as error:
         raise ApplianceError(f"{station.ae_title} at {address}: {error}") from None
     elapsed_ms = round(1000 * (time.monotonic() - started))
@@ -172,16 +180,16 @@ def _refusals(site: Site) -> Any:
 
 
 def _describe(station: Station) -> dict[str, object]:
+    record = station.to_record() | {"notify": "+".join(station.notify)}
     options = [
-        "implicit-only" if station.implicit_only else "",
-        f"max-pdu={station.max_pdu_bytes}" if station.max_pdu_bytes else "",
-        f"charset={station.charset}" if station.charset else "",
-        "get-without-role" if station.get_without_role else "",
+        key.removesuffix("_bytes").replace("_", "-") + ("" if value is True else f"={value}")
+        for key, value in record.items()
+        if value and key not in ("ae_title", "host", "port", "rights")
     ]
     return {
         "ae_title": station.ae_title,
         "host": station.host,
         "port": station.port,
         "rights": [right.value for right in Right if right in station.granted],
-        "options": list(filter(None, options)),
+        "options": options,
     }

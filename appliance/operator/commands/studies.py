@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 from appliance.errors import ApplianceError
 from appliance.operator.present import Text
 from appliance.operator.site import Site
-from appliance.operator.table import Access, argument, checked, command
-from appliance.settings import parsing
+from appliance.operator.table import Access, argument, checked, command, limit_option
 
 if TYPE_CHECKING:
     from appliance.archive.keys import Level
 
-_STUDY = {
+COLUMNS = {
     "date": "StudyDate",
     "patient_name": "PatientName",
     "patient_id": "PatientID",
@@ -39,11 +38,31 @@ def _dates(text: str) -> str:
     return "".join(part or "" for part in match.groups()).replace("..", "-")
 
 
-def _brief_list(found: dict[str, Any]) -> object:
+FILTERS = (
+    argument("--name", "how the patient's name begins, or a pattern with * and ?", metavar="TEXT", default=""),
+    argument("--id", "the patient's ID", metavar="TEXT", dest="patient_id", default=""),
+    argument("--accession", "the accession number", metavar="TEXT", default=""),
+    argument("--date", "a day or a range of days", metavar="DAY", type=checked(_dates)),
+    argument("--modality", "such as CT", metavar="CODE", default="", type=str.upper),
+    limit_option(20),
+)
+
+
+def wanted(name: str, patient_id: str, accession: str, date: str | None, modality: str) -> dict[str, Any]:
+    return {
+        "PatientName": name if not name or re.search(r"[*?]", name) else re.sub(r", *", "^", name.strip()) + "*",
+        "PatientID": patient_id,
+        "AccessionNumber": accession,
+        "StudyDate": date or "",
+        "ModalitiesInStudy": modality,
+    }
+
+
+def brief_list(found: dict[str, Any]) -> object:
     lines = Text()
     for one in found["studies"]:
         facts = [one[key] for key in ("date", "patient_name", "patient_id", "accession", "modalities")]
-        lines += ["  ".join([*filter(None, facts), f"{one['instances']} instances"]), f"  {one['uid']}"]
+        lines += ["  ".join([*filter(None, facts), f"{one['instances'] or '?'} instances"]), f"  {one['uid']}"]
     if found["more"]:
         lines.append("There are more: narrow the search, or raise --limit.")
     return lines or "No study matches."
@@ -51,36 +70,16 @@ def _brief_list(found: dict[str, Any]) -> object:
 
 @command(
     "study list",
-    argument("--name", "how the patient's name begins, or a pattern with * and ?", metavar="TEXT", default=""),
-    argument("--id", "the patient's ID", metavar="TEXT", dest="patient_id", default=""),
-    argument("--accession", "the accession number", metavar="TEXT", default=""),
-    argument("--date", "a day or a range of days", metavar="DAY", type=checked(_dates)),
-    argument("--modality", "such as CT", metavar="CODE", default="", type=str.upper),
-    argument(
-        "--limit",
-        "at most this many (default: 20)",
-        metavar="N",
-        default=20,
-        type=checked(parsing.whole_number(1, 10**5)),
-    ),
+    *FILTERS,
     access=Access.LOOK,
     examples=["--name doe", "--date 2026-12-01..2026-12-21 --modality CT"],
-    brief=_brief_list,
+    brief=brief_list,
 )
-def study_list(
-    site: Site, name: str, patient_id: str, accession: str, date: str | None, modality: str, limit: int
-) -> dict[str, object]:
+def study_list(site: Site, limit: int, **filters: Any) -> dict[str, object]:
     """Search the studies. The last to arrive comes first."""
     from appliance.archive.keys import Level
 
-    wanted = {
-        "PatientName": name if re.search(r"[*?]", name) else re.sub(r", *", "^", name.strip()) + "*",
-        "PatientID": patient_id,
-        "AccessionNumber": accession,
-        "StudyDate": date or "",
-        "ModalitiesInStudy": modality,
-    }
-    studies = _search(site, Level.STUDY, wanted, _STUDY, limit + 1)
+    studies = _search(site, Level.STUDY, wanted(**filters), COLUMNS, limit + 1)
     return {"studies": studies[:limit], "more": len(studies) > limit}
 
 
@@ -94,24 +93,24 @@ def study_show(site: Site, uid: str) -> dict[str, object]:
     """Show a study and its series."""
     from appliance.archive.keys import Level
 
-    wanted = {"StudyInstanceUID": uid.strip()}
-    studies = _search(site, Level.STUDY, wanted, _STUDY, None) if re.fullmatch(r"[^*?\\]+", uid.strip()) else []
+    keys = {"StudyInstanceUID": uid.strip()}
+    studies = _search(site, Level.STUDY, keys, COLUMNS, None) if re.fullmatch(r"[^*?\\]+", uid.strip()) else []
     if not studies:
         raise ApplianceError(f"there is no study {uid}; `study list` shows them")
     if len(studies) > 1:  # Contradicting identities are kept apart.
         return {"note": "this UID came with several identities; see `conflicts`", "studies": studies}
-    return {**studies[0], "series": _search(site, Level.SERIES, wanted, _SERIES, None)}
+    return {**studies[0], "series": _search(site, Level.SERIES, keys, _SERIES, None)}
 
 
 def _search(
-    site: Site, level: "Level", wanted: dict[str, Any], columns: dict[str, str], limit: int | None
+    site: Site, level: "Level", keys: dict[str, Any], columns: dict[str, str], limit: int | None
 ) -> list[dict[str, object]]:
     from appliance.archive.computed import COMPUTED
     from appliance.archive.matching import Rules
     from appliance.archive.query import Query
 
     with site.volume() as volume, volume.partition().reading() as db:
-        matches = Query(db, level, wanted, volume.partition().keys(), Rules()).matches(site.dialog.waiting)
+        matches = Query(db, level, keys, volume.partition().keys(), Rules()).matches(site.dialog.waiting)
         rows = []
         for *_, record in itertools.islice(matches, limit):
             computed = {key: COMPUTED[level][key](db, record.row) for key in COMPUTED[level].keys() & columns.values()}

@@ -1,0 +1,65 @@
+"""The instances that a job has still to deal with. The caller holds a transaction of the index."""
+
+import sqlite3
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Item:
+    """With its position, so that finishing one version of an instance does not finish a later one."""
+
+    uid: str
+    position: int
+
+
+def add(db: sqlite3.Connection, job: int, new: Iterable[Item]) -> None:
+    count = 0
+    for item in new:
+        count += 1 - db.execute("DELETE FROM job_items WHERE job = ? AND uid = ?", (job, item.uid)).rowcount
+        db.execute("INSERT INTO job_items (job, uid, position) VALUES (?, ?, ?)", (job, item.uid, item.position))
+    db.execute("UPDATE jobs SET total = total + ? WHERE id = ?", (count, job))
+
+
+def waiting(db: sqlite3.Connection, job: int) -> list[Item]:
+    return _select(db, job, sent=False)
+
+
+def uncommitted(db: sqlite3.Connection, job: int) -> list[Item]:
+    return _select(db, job, sent=True)
+
+
+def failed(db: sqlite3.Connection, job: int) -> dict[str, str]:
+    sql = "SELECT uid, failure FROM job_items WHERE job = ? AND failure IS NOT NULL ORDER BY position"
+    return dict(db.execute(sql, (job,)))
+
+
+def finish(db: sqlite3.Connection, job: int, item: Item) -> None:
+    if db.execute(f"DELETE FROM job_items WHERE {_THIS}", (job, item.uid, item.position)).rowcount:
+        # A job that gets further each time is not given up.
+        db.execute("UPDATE jobs SET done = done + 1, attempts = 0 WHERE id = ?", (job,))
+
+
+def mark_sent(db: sqlite3.Connection, job: int, item: Item, sent: bool = True) -> None:
+    db.execute(f"UPDATE job_items SET sent = ? WHERE {_THIS}", (sent, job, item.uid, item.position))
+
+
+def fail(db: sqlite3.Connection, job: int, item: Item, reason: str) -> None:
+    """For a failure that trying again would not mend."""
+    db.execute(f"UPDATE job_items SET failure = ? WHERE {_THIS}", (reason, job, item.uid, item.position))
+
+
+def forgive(db: sqlite3.Connection, job: int) -> None:
+    db.execute("UPDATE job_items SET failure = NULL WHERE job = ?", (job,))
+
+
+def clear(db: sqlite3.Connection, job: int) -> None:
+    db.execute("DELETE FROM job_items WHERE job = ?", (job,))
+
+
+_THIS = "job = ? AND uid = ? AND position = ?"
+
+
+def _select(db: sqlite3.Connection, job: int, *, sent: bool) -> list[Item]:
+    sql = "SELECT uid, position FROM job_items WHERE job = ? AND sent = ? AND failure IS NULL ORDER BY position"
+    return [Item(*row) for row in db.execute(sql, (job, sent))]

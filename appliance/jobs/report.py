@@ -1,0 +1,126 @@
+"""Storage commitment as SCP (PS3.4 J.3.3): read the instances back, and tell the requester."""
+
+import logging
+import sqlite3
+import time
+from collections.abc import Sequence
+from concurrent import futures
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+from appliance.archive import index
+from appliance.encoding import attributes
+from appliance.encoding.attributes import Attributes
+from appliance.encoding.syntaxes import layout_of
+from appliance.jobs import items, queue
+from appliance.jobs.attempt import Attempt
+from appliance.jobs.commit import COMMITMENT, COMMITMENT_INSTANCE, reference
+from appliance.jobs.items import Item
+from appliance.jobs.queue import Kind, Next, Priority, Verdict
+from appliance.settings.stations import find_destination
+from appliance.settings.values import Settings
+from appliance.wire import conversation
+from appliance.wire.dimse import Operation, request
+from appliance.wire.negotiation import Roles
+from appliance.wire.outbound import CallError
+
+log = logging.getLogger(__name__)
+
+_GRACE_S = 0.5  # Many requesters release as soon as they have our answer. A report must not cross that.
+_LOOK_AGAIN_S = 1
+
+
+class Reason(IntEnum):
+    """Failure Reason, PS3.3 C.14.1.1."""
+
+    PROCESSING_FAILURE = 0x0110
+    NO_SUCH_INSTANCE = 0x0112
+    CLASS_INSTANCE_CONFLICT = 0x0119
+
+
+@dataclass(frozen=True)
+class Request:
+    transaction: str
+    called: str  # Our title as the requester spelt it.
+    references: Sequence[tuple[str, str]]  # SOP class and instance.
+
+
+def add(db: sqlite3.Connection, station: str, asked: Request, settings: Settings) -> int:
+    number = queue.add(
+        db,
+        Kind.REPORT,
+        station,
+        asked.transaction,
+        priority=Priority.HIGH,
+        wait_s=_GRACE_S,
+        lasts_s=3600 * settings.commitment_expiry_h,
+        detail={"called": asked.called, "references": asked.references, "asked_at": time.time()},
+    )
+    items.add(db, number, (Item(uid, at) for at, (_, uid) in enumerate(asked.references)))
+    return number
+
+
+def run(attempt: Attempt) -> Verdict:
+    detail = attempt.detail()
+    asked = Request(attempt.job.subject, detail["called"], detail["references"])
+    with attempt.partition.reading() as db:
+        missing = sum(not index.current_file(db, uid) for _, uid in asked.references)
+    if missing and 0 <= time.time() - detail["asked_at"] < attempt.settings.commitment_wait_s:
+        return Verdict(Next.LATER, f"waiting for {missing} instances that may be on their way", _LOOK_AGAIN_S)
+
+    report, failures = _examine(attempt, asked)
+    event = request(Operation.N_EVENT_REPORT, COMMITMENT, COMMITMENT_INSTANCE) | {
+        "EventTypeID": "2" if failures else "1"
+    }
+    if not _tell_on_its_association(attempt, event, report):
+        if not (station := find_destination(attempt.configuration.stations, attempt.job.station)):
+            name = attempt.job.station
+            raise CallError(f"it has left, and cannot be called back; run `station add {name} HOST PORT`")
+        settings, roles = replace(attempt.settings, ae_title=asked.called), Roles(scu=False, scp=True)
+        with conversation.call(station, settings, COMMITMENT, attempt.keep_alive, roles=roles) as peer:
+            if status := peer.ask(event, report).status:
+                return Verdict(Next.AGAIN, f"it answered the report with {status:04X}")
+    attempt.note(items.clear, attempt.job.id)
+    return Verdict(Next.DONE, f"{failures} not committed" if failures else "")
+
+
+def _examine(attempt: Attempt, asked: Request) -> tuple[Attributes, int]:
+    """What an earlier try read back is not read again, if the requester is off for days. It must still be there."""
+    with attempt.partition.reading() as db:
+        unread = {item.uid: item for item in items.waiting(db, attempt.job.id)}
+        files = {uid: index.current_file(db, uid) for _, uid in asked.references}
+    store, committed, failed = attempt.partition.files, list[Attributes](), list[Attributes]()
+    for sop_class, uid in asked.references:
+        attempt.checkpoint()
+        reason = None
+        if not (file := files[uid]):
+            reason = Reason.NO_SUCH_INSTANCE
+        elif file.sop_class_uid != sop_class:
+            reason = Reason.CLASS_INSTANCE_CONFLICT
+        elif not (store.reads_back(file, attempt.checkpoint) if uid in unread else store.path(file.number).exists()):
+            reason = Reason.PROCESSING_FAILURE
+            log.error("instance %s is damaged, and is not committed; run `verify`", uid)
+        elif uid in unread:
+            attempt.note(items.finish, attempt.job.id, unread[uid])
+        if reason:
+            failed.append(reference(sop_class, uid) | {"FailureReason": str(reason.value)})
+        else:
+            committed.append(reference(sop_class, uid))
+    report: Attributes = {"TransactionUID": asked.transaction, "RetrieveAETitle": asked.called}
+    report |= {key: one for key, one in (("ReferencedSOPSequence", committed), ("FailedSOPSequence", failed)) if one}
+    return report, len(failed)
+
+
+def _tell_on_its_association(attempt: Attempt, event: Attributes, report: Attributes) -> bool:
+    if not (line := attempt.lines.take(attempt.job.id)):
+        return False
+    association, context_id = line
+    data = attributes.encode(report, layout_of(association.contexts[context_id].syntax))
+    answer = association.outbox.post(context_id, event, data)
+    deadline = time.monotonic() + attempt.settings.request_timeout_s
+    while not futures.wait([answer], 0.25).done:
+        attempt.checkpoint()
+        if time.monotonic() > deadline:
+            association.outbox.close()  # It does not listen there, so the next reports need not try.
+    response = answer.result()
+    return response is not None and response.status == 0

@@ -1,0 +1,67 @@
+"""The jobs that a new instance brings about. They are written in the transaction that indexes it."""
+
+import logging
+import sqlite3
+from collections.abc import Iterable
+from functools import lru_cache
+
+from appliance.archive.hierarchy import Entry
+from appliance.archive.matching import BadKeyError, Rules, Test, compile_keys
+from appliance.encoding.attributes import Attributes, text_of
+from appliance.jobs import items, queue
+from appliance.jobs.items import Item
+from appliance.jobs.queue import Kind
+from appliance.settings.file import Configuration
+from appliance.settings.routes import CALLED, CALLING, Route
+from appliance.settings.stations import same_title
+
+log = logging.getLogger(__name__)
+
+
+def on_stored(db: sqlite3.Connection, number: int, entry: Entry, configuration: Configuration) -> None:
+    """Only new content gets here. So an instance that comes back from another archive goes no further."""
+    settings, source, uid = configuration.settings, entry.meta.source_ae_title, entry.meta.sop_instance_uid
+    study = text_of(entry.scanned, "StudyInstanceUID")
+    if settings.auto_routing and configuration.routes:
+        routes = [one for one in configuration.routes if matches(one, entry.scanned, source, settings.ae_title)]
+        for station, hours in destinations(routes, source).items():
+            job = queue.gather(db, Kind.SEND, station, study or uid, settings.route_delay_s, hours)
+            items.add(db, job, [Item(uid, number)])
+    for one in configuration.stations if study else ():
+        for kind in one.notify:
+            queue.gather(db, Kind(kind), one.ae_title, study, settings.study_quiet_s)
+
+
+def matches(route: Route, scanned: Attributes, calling: str, called: str) -> bool:
+    titles, attributes = _tests(route)
+    # A private element in implicit VR has no type to say that its padding is not part of it.
+    values = scanned | {key: text_of(scanned, key).rstrip(" \0") for key, _ in route.when if key in scanned}
+    return titles({"StationName": calling.upper(), "StationAETitle": called.upper()}) and attributes(values)
+
+
+def destinations(routes: Iterable[Route], source: str) -> dict[str, str]:
+    """Each station once, with its hours: those of the first route, unless one has none. Never back to the source."""
+    chosen: dict[str, tuple[str, str]] = {}
+    for route in routes:
+        for station in route.stations:
+            if not same_title(station, source) and (station.upper() not in chosen or not route.hours):
+                chosen[station.upper()] = (station, route.hours)
+    return dict(chosen.values())
+
+
+def check(route: Route) -> tuple[Test, Test]:
+    """The tests of the two titles and of the attributes. Raises BadKeyError or ValueError."""
+    wanted: Attributes = dict(route.when)
+    # The matcher works by a key's VR, so the titles stand under two text keywords of the dictionary.
+    titles: Attributes = {"StationName": str(wanted.pop(CALLING, "")).upper()}
+    titles["StationAETitle"] = str(wanted.pop(CALLED, "")).upper()
+    return compile_keys(titles, Rules()), compile_keys(wanted, Rules())
+
+
+@lru_cache(maxsize=1024)
+def _tests(route: Route) -> tuple[Test, Test]:
+    try:
+        return check(route)
+    except (BadKeyError, ValueError) as error:  # From an edit by hand, which must not stop ingest.
+        log.error("route %d matches nothing: %s", route.id, error)
+        return (lambda _: False), (lambda _: False)

@@ -1,0 +1,199 @@
+"""The worklist, and the procedure steps that modalities have performed."""
+
+import itertools
+from collections.abc import Iterator
+from datetime import date, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from appliance.errors import ApplianceError, PrivateError
+from appliance.operator import files
+from appliance.operator.present import Text
+from appliance.operator.site import Site
+from appliance.operator.table import Access, argument, checked, command, limit_option
+from appliance.settings import parsing
+
+if TYPE_CHECKING:
+    import sqlite3
+
+    from appliance.archive.steps import Step
+    from appliance.encoding.attributes import Attributes
+
+_DATE_ORDER = argument("--date-order", "how to read 01/02/2026: dmy or mdy", metavar="ORDER", choices=["dmy", "mdy"])
+_ORDER = {"patient_name": "PatientName", "patient_id": "PatientID", "accession": "AccessionNumber"}
+_STEP = {
+    "date": "ScheduledProcedureStepStartDate",
+    "time": "ScheduledProcedureStepStartTime",
+    "modality": "Modality",
+    "station": "ScheduledStationAETitle",
+    "status": "ScheduledProcedureStepStatus",
+}
+
+
+@command(
+    "worklist import",
+    argument("names", "CSV or DICOM worklist files; on a host, also folders of .wl files", metavar="FILE", nargs="+"),
+    files.USB,
+    argument("--encoding", "of a CSV file that is not Unicode, such as cp1251", metavar="NAME"),
+    _DATE_ORDER,
+    access=Access.ACT,
+    examples=["monday.csv --usb"],
+    brief=lambda result: Text([f"{result['added']} added, {result['updated']} updated.", *result["notes"]]),
+)
+def worklist_import(site: Site, names: list[str], usb: bool, encoding: str | None, date_order: str | None) -> object:
+    """Add or update worklist entries from files. One mistake, and nothing is imported."""
+    from appliance.archive import schedule_files
+    from appliance.archive.schedule_cells import DateOrder
+
+    entries, notes = [], []
+    for name in names if usb or site.confined else _with_folders_opened(names):
+        content = files.read(site, name, schedule_files.MAX_FILE_BYTES, usb=usb)
+        try:
+            schedule = schedule_files.read(content, encoding, DateOrder(date_order) if date_order else None)
+        except ApplianceError as error:
+            raise PrivateError(f"{name}: {error}") from None
+        entries += schedule.entries
+        notes += [f"{name}: {note}" for note in schedule.notes]
+    numbers, new = _put(site, entries)
+    return {"added": new, "updated": len(numbers) - new, "notes": notes}
+
+
+@command(
+    "worklist add",
+    argument("values", "DICOM keywords with their values", metavar="KEYWORD=VALUE", nargs="+"),
+    _DATE_ORDER,
+    access=Access.ACT,
+    examples=["PatientName=Doe^Jane PatientID=4711 Modality=CT"],
+    private="values",
+)
+def worklist_add(site: Site, values: list[str], date_order: str | None) -> object:
+    """Add a worklist entry. Without a date, it is for today."""
+    from appliance.archive import schedule_files
+    from appliance.archive.schedule_cells import DateOrder
+    from appliance.archive.worklist import ORDER_KEYS, STEP_KEYS
+
+    cells = {}
+    for name, equals, text in (value.partition("=") for value in values):
+        if not equals or not (keyword := schedule_files.keyword_of(name)):
+            hint = parsing.suggestion(name, [*ORDER_KEYS, *STEP_KEYS])
+            raise PrivateError(f"'{name}' does not begin a KEYWORD=VALUE{hint}")
+        cells[keyword] = text.strip()
+    try:
+        entry = schedule_files.entry_of(cells, DateOrder(date_order) if date_order else None)
+    except ValueError as error:
+        raise PrivateError(str(error)) from None
+    return {"id": _put(site, [entry])[0][0]}
+
+
+def _brief_list(entries: list[dict[str, Any]]) -> object:
+    keys = ("date", "time", "modality", "station", "status", "patient_name", "patient_id", "accession")
+    return Text("  ".join([str(one["id"]), *filter(None, map(one.get, keys))]) for one in entries) or []
+
+
+@command(
+    "worklist list",
+    argument("--grep", "only entries with this text", metavar="TEXT", default=""),
+    limit_option(100),
+    access=Access.LOOK,
+    examples=["--grep CT1"],
+    brief=_brief_list,
+)
+def worklist_list(site: Site, grep: str, limit: int) -> object:
+    """List the worklist entries, by their start."""
+    from appliance.archive import worklist
+    from appliance.encoding.attributes import text_of, texts
+
+    with site.volume() as volume, volume.partition().reading() as db:
+        entries = worklist.current(db, date.today(), site.settings.load().settings.worklist_keep_days)
+        rows: list[dict[str, Any]] = [
+            {"id": one.id, "source": one.source or None, "study_uid": text_of(one.attributes, "StudyInstanceUID")}
+            | {name: text_of(one.attributes, key) for name, key in _ORDER.items()}
+            | {name: text_of(one.step, key) for name, key in _STEP.items()}
+            for one in entries
+            if any(grep.casefold() in text.casefold() for text in texts(one.attributes))
+        ]
+    return sorted(rows, key=lambda row: (row["date"], row["time"]))[:limit]
+
+
+@command(
+    "worklist remove",
+    argument("number", "its id in `worklist list`", metavar="ID", type=checked(parsing.whole_number(1, 10**15))),
+    access=Access.ACT,
+    examples=["7"],
+)
+def worklist_remove(site: Site, number: int) -> str:
+    """Remove a worklist entry. One from a source comes back while the source has it."""
+    from appliance.archive import worklist
+
+    with site.volume() as volume, volume.partition().changing() as db:
+        worklist.remove(db, number)
+    return f"Entry {number} is removed."
+
+
+def _brief_steps(found: list[dict[str, Any]]) -> object:
+    lines = Text()
+    for one in found:
+        counts = f"{one['instances']} instances, {one['missing']} missing"
+        lines += [
+            f"{one['changed'][:16]}  {one['station']}  {one['status']}  {one['patient_id']}  {counts}",
+            f"  {one['uid']}",
+        ]
+    return lines or []
+
+
+@command(
+    "step list",
+    argument("--missing", "only steps that name instances which have not arrived", action="store_true"),
+    limit_option(20),
+    access=Access.LOOK,
+    examples=["--missing"],
+    brief=_brief_steps,
+)
+def step_list(site: Site, missing: bool, limit: int) -> object:
+    """List the performed procedure steps, the last changed first."""
+    from appliance.archive import steps
+
+    with site.volume() as volume, volume.partition().reading() as db:
+        rows = (_describe(db, step) for step in steps.newest_first(db))
+        return list(itertools.islice((row for row in rows if row["missing"] or not missing), limit))
+
+
+@command(
+    "step show", argument("uid", "its UID in `step list`", metavar="UID"), access=Access.LOOK, examples=["2.25.4711"]
+)
+def step_show(site: Site, uid: str) -> object:
+    """Show a performed step, and the instances of it that have not arrived."""
+    from appliance.archive import steps
+
+    with site.volume() as volume, volume.partition().reading() as db:
+        if not (step := steps.get(db, uid.strip())):
+            raise ApplianceError(f"there is no step {uid}; `step list` shows them")
+        return _describe(db, step) | {"missing_uids": step.missing(db)}
+
+
+def _describe(db: "sqlite3.Connection", step: "Step") -> dict[str, Any]:
+    return {
+        "uid": step.uid,
+        "station": step.station,
+        "status": step.status,
+        "changed": datetime.fromisoformat(step.changed).astimezone().isoformat(" ", "seconds"),
+        "patient_name": step.attributes.get("PatientName", ""),
+        "patient_id": step.attributes.get("PatientID", ""),
+        "instances": len(step.instances()),
+        "missing": len(step.missing(db)),
+    }
+
+
+def _put(site: Site, entries: list["Attributes"]) -> tuple[list[int], int]:
+    from appliance.archive import worklist
+
+    with site.volume() as volume, volume.partition().changing() as db:
+        return worklist.put(db, entries)
+
+
+def _with_folders_opened(names: list[str]) -> Iterator[str]:
+    for name in names:
+        found = sorted(str(path) for path in Path(name).glob("*.[wW][lL]"))
+        if Path(name).is_dir() and not found:
+            raise ApplianceError(f"the folder {name} has no .wl file")
+        yield from found or [name]

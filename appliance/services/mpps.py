@@ -1,0 +1,69 @@
+"""Modality Performed Procedure Step (PS3.4 F.7)."""
+
+import logging
+import sqlite3
+
+from appliance.archive import steps, worklist
+from appliance.archive.online import OnlineVolume
+from appliance.archive.steps import STATUS
+from appliance.encoding.attributes import Attributes, items_of, new_uid, text_of
+from appliance.jobs import forward
+from appliance.services.exchange import Exchange
+from appliance.services.status import RefusedError, Status
+from appliance.wire.dimse import Operation
+
+log = logging.getLogger(__name__)
+
+IN_PROGRESS = "IN PROGRESS"
+# What each status makes of the worklist entry's Scheduled Procedure Step Status.
+_PROGRESS = {IN_PROGRESS: "STARTED", "COMPLETED": worklist.COMPLETED, "DISCONTINUED": "DISCONTINUED"}
+
+
+def create(exchange: Exchange, volume: OnlineVolume) -> None:
+    uid = exchange.command.sop_instance or new_uid()
+    data, values = exchange.read_message()
+    if STATUS not in values:
+        raise RefusedError(Status.MISSING_ATTRIBUTE, "a new step needs its Performed Procedure Step Status")
+    if _status(values) != IN_PROGRESS:
+        raise RefusedError(Status.INVALID_ATTRIBUTE_VALUE, f"a new step must be {IN_PROGRESS}")
+    with volume.partition().changing() as db:
+        if steps.get(db, uid):
+            raise RefusedError(Status.DUPLICATE_INSTANCE, "a step with this UID exists")
+        _record(db, exchange, uid, _kept(values), data)
+    exchange.respond(Status.SUCCESS, fields={"AffectedSOPInstanceUID": uid})
+
+
+def update(exchange: Exchange, volume: OnlineVolume) -> None:
+    uid = exchange.command.sop_instance
+    data, values = exchange.read_message()
+    with volume.partition().changing() as db:
+        if not (step := steps.get(db, uid)):
+            raise RefusedError(Status.NO_SUCH_INSTANCE, "no step has this UID")
+        if step.status != IN_PROGRESS:
+            reason = "Performed Procedure Step Object may no longer be updated"
+            raise RefusedError(Status.PROCESSING_FAILURE, reason, {"ErrorID": str(forward.FINISHED_ERROR_ID)})
+        if _status(values) not in ("", *_PROGRESS):
+            raise RefusedError(Status.INVALID_ATTRIBUTE_VALUE, f"the status must be one of {', '.join(_PROGRESS)}")
+        # A message that changes nothing goes no further, or it could circle among archives for ever.
+        if (changed := step.attributes | _kept(values)) != step.attributes:
+            _record(db, exchange, uid, changed, data)
+    exchange.respond(Status.SUCCESS)
+
+
+def _status(values: Attributes) -> str:
+    return text_of(values, STATUS).upper().replace("_", " ")
+
+
+def _kept(values: Attributes) -> Attributes:
+    return values | {STATUS: _status(values) or IN_PROGRESS}
+
+
+def _record(db: sqlite3.Connection, exchange: Exchange, uid: str, attributes: Attributes, data: bytes) -> None:
+    caller, status = exchange.caller, text_of(attributes, STATUS)
+    steps.put(db, uid, caller.ae_title, attributes)
+    for scheduled in items_of(attributes, "ScheduledStepAttributesSequence"):
+        worklist.note_progress(db, scheduled, text_of(attributes, "PatientID"), _PROGRESS[status])
+    for station in exchange.configuration.stations:
+        if station.forward_mpps and not station.has_title(caller.ae_title):
+            forward.add(db, station.ae_title, uid, Operation(exchange.command.operation), exchange.context.syntax, data)
+    log.info("%s: step %s is %s", caller, uid[:128], status)

@@ -1,0 +1,56 @@
+"""Requests that other threads have for the peer of an accepted association. They go one at a time, while it is idle."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+
+from appliance.encoding.attributes import Attributes
+from appliance.wire.dimse import Command
+
+
+@dataclass(frozen=True)
+class Letter:
+    context_id: int
+    command: Attributes
+    data: bytes
+    answer: Future[Command | None] = field(default_factory=Future)  # None, if the association ends first.
+
+
+class Outbox:
+    def __init__(self, nudge: Callable[[], None]) -> None:
+        self.is_open = True
+        self._nudge = nudge
+        self._lock = threading.Lock()
+        self._letters: deque[Letter] = deque()
+        self._first_is_sent = False
+
+    def post(self, context_id: int, command: Attributes, data: bytes) -> Future[Command | None]:
+        letter = Letter(context_id, command, data)
+        with self._lock:
+            if self.is_open:
+                self._letters.append(letter)
+            else:
+                letter.answer.set_result(None)
+        self._nudge()
+        return letter.answer
+
+    def next_to_send(self) -> Letter | None:
+        with self._lock:
+            if self._first_is_sent or not self._letters:
+                return None
+            self._first_is_sent = True
+            return self._letters[0]
+
+    def take_answer(self, response: Command) -> None:
+        with self._lock:
+            if self._first_is_sent and self._letters:
+                self._first_is_sent = False
+                self._letters.popleft().answer.set_result(response)
+
+    def close(self) -> None:
+        with self._lock:
+            self.is_open = False
+            while self._letters:
+                self._letters.popleft().answer.set_result(None)
