@@ -82,6 +82,7 @@ def test_overheating_that_passes_is_shown_and_cleared(rack):
         wait_until_cleared(rack, panel, "temperature")
 
 
+@pytest.mark.slow
 def test_a_supply_without_mains_and_a_sagging_rail_are_found(rack):
     rack.bmc.sensors["PS1 Status"].value, rack.bmc.sensors["12V"].value = bmc.PRESENT | bmc.MAINS_LOST, 11
     found = states(rack)

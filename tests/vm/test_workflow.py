@@ -1,5 +1,6 @@
 """The queue inside the sandbox, across a power cut."""
 
+import pytest
 from pydicom.uid import CTImageStorage
 
 from tests.support.objects import data_set
@@ -8,6 +9,7 @@ from tests.vm.modality import SUCCESS
 from tests.vm.waiting import PATIENCE_S, until
 
 
+@pytest.mark.slow
 def test_a_route_a_commitment_and_the_worklist_outlive_a_power_cut(guest):
     terminal, modality, reports = guest.terminal, guest.modality, Reports()
     for line in ("set retry_interval_s 3", "set retry_count 1000", "worklist add PatientID=007 Modality=CT"):

@@ -127,9 +127,9 @@ def job_retry(site: Site, **which: Any) -> object:
     return _change(site, queue.retry, **which)
 
 
-@command("job drop", *_WHICH, CONFIRM, examples=["12", "--station VIEWER"], brief=brief)
+@command("job drop", *_WHICH, CONFIRM, access=Access.ACT, examples=["12", "--station VIEWER"], brief=brief)
 def job_drop(site: Site, confirm: str, **which: Any) -> object:
-    """Give up jobs that are failed, pending or running. No image is deleted."""
+    """Give up failed or pending jobs, or cancel running ones. No image is deleted."""
 
     def drop(db: sqlite3.Connection, job: Job) -> None:
         queue.drop(db, job, site.actor.name)
