@@ -68,7 +68,9 @@ def test_reindex_reports_a_lost_file_and_takes_it_back_from_a_backup(archive, tm
 def test_reindex_mends_wrong_rows_and_keeps_other_tables(archive):
     archive.store(*series(2, PatientID="TRUE"))
     with closing(sqlite3.connect(archive.partition / "index.sqlite")) as db:
-        db.executescript("UPDATE studies SET attributes = '{}'; CREATE TABLE later (what); INSERT INTO later VALUES (1)")
+        db.executescript(
+            "UPDATE studies SET attributes = '{}'; CREATE TABLE later (what); INSERT INTO later VALUES (1)"
+        )
         archive.run("reindex")
         assert db.execute("SELECT * FROM later").fetchall() == [(1,)]
     assert len(archive.find("STUDY", PatientID="TRUE")) == 1

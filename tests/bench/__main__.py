@@ -1,6 +1,7 @@
 """`make bench`: this archive and Debian's Orthanc in turn, with DCMTK's clients, on loopback, both syncing."""
 
 import argparse
+import itertools
 import os
 import re
 import shutil
@@ -87,11 +88,11 @@ def measure_store(start, root, paths, senders):
     return elapsed_s, memory_mb
 
 
-def report_routing(root, slices, rounds):
-    """The same archive a second time shows the noise."""
+def report_routing(root, slices):
+    """A round for each order. The same archive a second time shows the noise."""
     starts, seconds = {"plain": start_ours, "routing": start_routing, "plain again": start_ours}, defaultdict(list)
-    for number in range(rounds):
-        for name in list(starts)[:: -1 if number % 2 else 1]:
+    for order in itertools.permutations(starts):
+        for name in order:
             seconds[name].append(measure_store(starts[name], root, slices, 1)[0])
     for name, title in (("routing", "routing to a dead station"), ("plain again", "with no route, as a control")):
         ratios = [plain / other for plain, other in zip(seconds["plain"], seconds[name], strict=True)]
@@ -124,11 +125,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--dir", type=Path, default=Path("build"), help="a directory on the disk to measure")
+    parser.add_argument("--routing", action="store_true", help="measure only what a route to a dead station costs")
     options = parser.parse_args()
     options.dir.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=options.dir.absolute()) as name:
         root = Path(name)
-        slices, runs = studies.ct_slices(root / "ct", 1000), studies.angiography(root / "xa", runs=24, frames=240)
+        slices = studies.ct_slices(root / "ct", 1000)
+        if options.routing:
+            report_routing(root, slices)
+            return
+        runs = studies.angiography(root / "xa", runs=24, frames=240)
         megabytes = sum(path.stat().st_size for path in runs) / 1e6
         print(f"Median of {options.rounds} rounds, order alternated, on {os.cpu_count()} cores\n")
         print(f"{'':32}{'ours':>12}{'Orthanc':>12}{'ratio':>7}{'range':>11}   peak MB, ours and Orthanc's")
@@ -150,8 +156,6 @@ def main():
                 f"{min(ratios):7.1f}-{max(ratios):.1f}   {memory['ours']:.0f}, {memory['Orthanc']:.0f}",
                 flush=True,
             )
-        print()
-        report_routing(root, slices, options.rounds)
         shutil.rmtree(root / "xa")
         huge = studies.angiography(root / "huge", runs=1, frames=11_500)
         print(f"\nOur peak memory with one object of 3 GB: {measure_store(start_ours, root, huge, 1)[1]:.0f} MB")
