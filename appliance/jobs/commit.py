@@ -39,7 +39,7 @@ def ask(attempt: Attempt, station: Station) -> Verdict:
     }
     status = None
     try:
-        with conversation.call(station, attempt.settings, COMMITMENT, attempt.keep_alive) as peer:
+        with conversation.call(station, attempt.settings, COMMITMENT, attempt.checkpoint) as peer:
             peer.on_request = partial(_take_report, attempt, peer)
             action = request(Operation.N_ACTION, COMMITMENT, COMMITMENT_INSTANCE) | {"ActionTypeID": "1"}
             if status := peer.ask(action, asked).status:
@@ -86,7 +86,7 @@ def reference(sop_class: str, uid: str) -> Attributes:
 
 def _stay(attempt: Attempt, peer: Conversation, token: str) -> None:
     deadline = time.monotonic() + STAY_S
-    while time.monotonic() < deadline and not attempt.stopping.is_set() and peer.listen(0.25):
+    while time.monotonic() < deadline and peer.listen(0.25):
         with attempt.partition.reading() as db:
             if not queue.with_token(db, token):
                 return

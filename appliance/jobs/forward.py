@@ -28,7 +28,7 @@ def run(attempt: Attempt) -> Verdict:
     detail = attempt.detail()
     operation, syntax, data = Operation(detail["operation"]), detail["syntax"], base64.b64decode(detail["data"])
     offers = [(one,) for one in dict.fromkeys((syntax, IMPLICIT))]
-    with conversation.call(attempt.station(), attempt.settings, PERFORMED_STEP, attempt.keep_alive, offers) as peer:
+    with conversation.call(attempt.station(), attempt.settings, PERFORMED_STEP, attempt.checkpoint, offers) as peer:
         if peer.syntax != syntax:
             try:
                 transcode(Source(data), layout_of(syntax), converted := io.BytesIO(), layout_of(peer.syntax))

@@ -57,7 +57,7 @@ def run_availability(attempt: Attempt) -> Verdict:
 
 
 def _tell(attempt: Attempt, sop_class: str, command: Attributes, data: Attributes) -> int:
-    with conversation.call(attempt.station(), attempt.settings, sop_class, attempt.keep_alive) as peer:
+    with conversation.call(attempt.station(), attempt.settings, sop_class, attempt.checkpoint) as peer:
         return peer.ask(command, data).status
 
 

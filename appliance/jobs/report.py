@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from concurrent import futures
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from pathlib import Path
 
 from appliance.archive import index
 from appliance.encoding import attributes
@@ -68,7 +69,7 @@ def run(attempt: Attempt) -> Verdict:
     if missing and 0 <= time.time() - detail["asked_at"] < attempt.settings.commitment_wait_s:
         return Verdict(Next.LATER, f"waiting for {missing} instances that may be on their way", _LOOK_AGAIN_S)
 
-    report, failures = _examine(attempt, asked)
+    report, failures = _examine(attempt, asked, detail["asked_at"])
     event = request(Operation.N_EVENT_REPORT, COMMITMENT, COMMITMENT_INSTANCE) | {
         "EventTypeID": "2" if failures else "1"
     }
@@ -77,15 +78,15 @@ def run(attempt: Attempt) -> Verdict:
             name = attempt.job.station
             raise CallError(f"it has left, and cannot be called back; run `station add {name} HOST PORT`")
         settings, roles = replace(attempt.settings, ae_title=asked.called), Roles(scu=False, scp=True)
-        with conversation.call(station, settings, COMMITMENT, attempt.keep_alive, roles=roles) as peer:
+        with conversation.call(station, settings, COMMITMENT, attempt.checkpoint, roles=roles) as peer:
             if status := peer.ask(event, report).status:
                 return Verdict(Next.AGAIN, f"it answered the report with {status:04X}")
     attempt.note(items.clear, attempt.job.id)
     return Verdict(Next.DONE, f"{failures} not committed" if failures else "")
 
 
-def _examine(attempt: Attempt, asked: Request) -> tuple[Attributes, int]:
-    """What an earlier try read back is not read again, if the requester is off for days. It must still be there."""
+def _examine(attempt: Attempt, asked: Request, asked_at: float) -> tuple[Attributes, int]:
+    """What an earlier try read back is read again only if its file has changed: the requester may be off for days."""
     with attempt.partition.reading() as db:
         unread = {item.uid: item for item in items.waiting(db, attempt.job.id)}
         files = {uid: index.current_file(db, uid) for _, uid in asked.references}
@@ -97,7 +98,10 @@ def _examine(attempt: Attempt, asked: Request) -> tuple[Attributes, int]:
             reason = Reason.NO_SUCH_INSTANCE
         elif file.sop_class_uid != sop_class:
             reason = Reason.CLASS_INSTANCE_CONFLICT
-        elif not (store.reads_back(file, attempt.checkpoint) if uid in unread else store.path(file.number).exists()):
+        elif not (
+            (uid not in unread and _is_older(store.path(file.number), asked_at))
+            or store.reads_back(file, attempt.checkpoint)
+        ):
             reason = Reason.PROCESSING_FAILURE
             log.error("instance %s is damaged, and is not committed; run `verify`", uid)
         elif uid in unread:
@@ -109,6 +113,13 @@ def _examine(attempt: Attempt, asked: Request) -> tuple[Attributes, int]:
     report: Attributes = {"TransactionUID": asked.transaction, "RetrieveAETitle": asked.called}
     report |= {key: one for key, one in (("ReferencedSOPSequence", committed), ("FailedSOPSequence", failed)) if one}
     return report, len(failed)
+
+
+def _is_older(path: Path, moment: float) -> bool:
+    try:
+        return path.stat().st_ctime < moment
+    except OSError:
+        return False
 
 
 def _tell_on_its_association(attempt: Attempt, event: Attributes, report: Attributes) -> bool:

@@ -63,13 +63,19 @@ class _Progress:
     def __init__(self, attempt: Attempt, station: Station, waiting: Sequence[Item]) -> None:
         self.setback: Verdict | None = None
         self._attempt, self._job = attempt, attempt.job.id
+        self._is_connected = False
         self._items = {item.uid: item for item in waiting}
         self._on_success = items.mark_sent if station.commit else items.finish
 
     def keep_alive(self) -> None:
-        self._attempt.keep_alive()
+        # A shutdown waits for an instance in flight, but not for a station that does not answer.
+        if self._is_connected:
+            self._attempt.keep_alive()
+        else:
+            self._attempt.checkpoint()
 
     def checkpoint(self) -> None:
+        self._is_connected = True
         self._attempt.checkpoint()
 
     def answered(self, file: StoredFile, response: Command) -> None:

@@ -3,6 +3,7 @@ import threading
 
 import pytest
 
+from appliance.daemon.serve import SHUTDOWN_GRACE_S
 from tests.support import dcmtk
 from tests.support.jobs import reaches, send
 from tests.support.objects import data_set_bytes, image, series, to_bytes
@@ -123,6 +124,9 @@ def test_a_silent_station_delays_no_other_and_its_running_job_can_be_dropped(arc
     ] * 2
     archive.run("job", "drop", stuck[0]["id"])
     reaches(archive, stuck[2], "running")
+
+    archive.process.terminate()
+    assert archive.process.wait(SHUTDOWN_GRACE_S - 10) == 0
 
 
 def test_a_high_priority_goes_first(archive, destination):

@@ -82,6 +82,18 @@ def test_a_requester_that_is_off_for_long_and_a_kill_do_not_lose_the_report(arch
     )
 
 
+def test_a_file_that_changes_while_the_requester_is_off_is_not_committed(archive, port):
+    archive.set(retry_interval_s=3600)
+    (stored,), reports = archive.store(image()), Reports()
+    with calling(archive.port, COMMITMENT) as association:
+        assert ask(association, commitment_of(stored)) == 0
+    assert wait_for(lambda: (job := the_job(archive, "report"))["attempts"] and job)["done"] == 1
+    archive.file_of(stored).write_bytes(b"")
+    with listening(port, [COMMITMENT], reports.handlers, as_scu=True):
+        archive.run("job", "retry", "--all")
+        assert outcome(reports.first()) == ([], {stored.SOPInstanceUID: 0x0110})
+
+
 def test_a_requester_that_stays_but_takes_no_report_there_is_called(archive, port):
     reports = Reports()
     with listening(port, [COMMITMENT], reports.handlers, as_scu=True), calling(archive.port, COMMITMENT) as association:
