@@ -91,7 +91,7 @@ def test_nothing_is_erased_without_typed_words(tmp_path: Path) -> None:
         guest.qmp.pull(used)
         until("the disk is missed", lambda: "missing" in (guest.terminal.run("disk list")["problem"] or ""))
         assert guest.modality.store() != SUCCESS
-        assert "missing" in until("there is an alarm", lambda: guest.alarm("data-disk"))["detail"]
+        until("the alarm says so", lambda: "missing" in (guest.alarm("data-disk") or {}).get("detail", ""))
         assert "no data disk" in guest.terminal.answer("status")
         guest.qmp.plug(used)
         guest.wait_until_storing()
