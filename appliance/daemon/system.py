@@ -27,6 +27,7 @@ from appliance.system import clock, identity, journal, service_volume, services,
 from appliance.system.audit import AuditLog
 from appliance.system.commissioning import Commissioning
 from appliance.system.data_disk import DataDisk
+from appliance.system.loan import Loan
 from appliance.system.network import kernel, report
 from appliance.system.network.keeper import Network
 from appliance.system.network.plan import Plan
@@ -57,6 +58,7 @@ class _System:
         self.certificate = STATE / "identity.pem"
         self._settings = SettingsFile(directory.settings)
         self._disk = DataDisk(directory.online, STATE / "data-disk")
+        self._loan = Loan(control.SYSTEM_SOCKET.with_name("medium"))  # Where `serve` cannot look.
         self._commissioning = Commissioning(directory, STATE, self.network)
         self._watch = Watch(directory, self)
         self._turn = threading.Lock()
@@ -76,6 +78,7 @@ class _System:
             assert monitor.stdout
             try:
                 _attempt(lambda: identity.make_key(self.certificate))
+                _attempt(self._loan.clear)
                 _attempt(self.network.start)
                 _attempt(self._commissioning.provision)
                 for work in (control_socket.answer_all, front_panel, self._check_health, self._watch.deliver_forever):
@@ -128,6 +131,7 @@ class _System:
             "factory_reset": self._commissioning.reset,
             "reboot": services.reboot,
             "power_off": services.power_off,
+            "borrow_medium": self._loan.begin,
             "usb_names": service_volume.names,
             "usb_read": lambda name: base64.b64encode(service_volume.read(name, MAX_FILE_BYTES)).decode(),
             "usb_write": lambda name, content: service_volume.write(name, base64.b64decode(content)),
@@ -138,6 +142,7 @@ class _System:
             "machine": self._describe,
             "notices": self._notices,
             "disks": self._disk.describe,
+            "return_medium": self._loan.end,
             "log": lambda wanted: journal.from_journal(journal.Filter(**wanted)),
             "set_clock": clock.set_clock,
             "renew_certificate": lambda: identity.renew_certificate(self.certificate),

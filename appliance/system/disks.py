@@ -11,6 +11,8 @@ from appliance.errors import printable
 from appliance.system.programs import run, run_json
 
 DATA_LABEL = "appliance-data"
+VOLUME_LABEL = "DICOMVOLUME"  # exFAT has room for 11 characters.
+VOLUME_FILE_SYSTEMS = ("ext4", "exfat")
 MIRROR_HOME, MIRROR_NAME = "appliance", "data"
 
 _SYSTEM_PARTITION = "appliance-state"
@@ -23,6 +25,7 @@ class Role(StrEnum):
     SYSTEM = "system"
     DATA = "data"
     MIRROR = "mirror member"
+    VOLUME = "volume"
     BLANK = "blank"
     OTHER = "not ours"
 
@@ -36,6 +39,7 @@ class Device:
     kind: str = "disk"
     number: str = ""
     removable: bool = False
+    read_only: bool = False
     model: str = ""
     serial: str = ""
     signature: str = ""  # Its file system, RAID superblock or partition table.
@@ -52,6 +56,7 @@ class Device:
             kind=row["type"],
             number=row["maj:min"],
             removable=row["rm"] or row["ro"] or row["tran"] == "usb",
+            read_only=row["ro"] or row["type"] == "rom",
             model=printable(row["model"] or "").strip(),
             serial=printable(row["serial"] or ""),
             signature=row["fstype"] or (row["type"] != "part" and row["pttype"]) or "",
@@ -69,6 +74,10 @@ class Device:
     def holds_images(self) -> bool:
         return self.signature == "ext4" and self.label == DATA_LABEL
 
+    @property
+    def holds_volume(self) -> bool:
+        return self.signature in VOLUME_FILE_SYSTEMS and self.label == VOLUME_LABEL
+
     def walk(self) -> Iterator["Device"]:
         yield self
         for child in self.children:
@@ -81,6 +90,8 @@ class Device:
             return Role.DATA
         if self.signature == "linux_raid_member" and self.label == f"{MIRROR_HOME}:{MIRROR_NAME}":
             return Role.MIRROR
+        if any(part.holds_volume for part in self.walk()):
+            return Role.VOLUME
         if self.signature or self.children or not reads_as_zeros(self.path, self.size_bytes):
             return Role.OTHER
         return Role.BLANK

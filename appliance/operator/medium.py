@@ -1,0 +1,24 @@
+"""The folders that commands read and write whole. A console's user has those of the USB stick or optical disc."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from appliance.errors import ApplianceError
+from appliance.operator.site import Site
+
+
+@contextmanager
+def medium(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
+    """On the console `path` starts at the medium's top, and the medium can be pulled once the block has ended."""
+    if not site.confined:
+        yield Path(path)
+        return
+    try:
+        yield Path(site.ask_system("borrow_medium", path=path, writable=writable, pid=os.getpid()))
+    except BaseException:
+        with suppress(ApplianceError):  # The first failure is the one to tell.
+            site.ask_system("return_medium", pid=os.getpid())
+        raise
+    site.ask_system("return_medium", pid=os.getpid())
