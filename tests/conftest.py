@@ -1,3 +1,4 @@
+import signal
 import subprocess
 
 import pydicom
@@ -9,6 +10,8 @@ from tests.support.destination import Destination
 # The tests build malformed values on purpose.
 pydicom.config.settings.writing_validation_mode = pydicom.config.IGNORE
 pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
+# A shell starts background jobs with SIGINT ignored, and the commands that the tests start would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _archive(directory):

@@ -43,6 +43,7 @@ class Line:
         self.forget_terminal()
         for number in (signal.SIGQUIT, signal.SIGTSTP):
             signal.signal(number, signal.SIG_IGN)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # Whatever started us may have had it ignored.
         if not self.is_terminal:
             yield
             return
