@@ -1,9 +1,11 @@
-"""A small pool of decompressing processes. A slow or crashing codec holds up only the object that it works on."""
+"""A small pool of decoding processes. A slow or crashing codec holds up only the object that it works on."""
 
+import errno
 import json
 import logging
 import os
 import select
+import signal
 import socket
 import subprocess
 import sys
@@ -17,8 +19,9 @@ from appliance.encoding.transcode import ConversionError
 
 IDLE_S = 30
 STALL_S = 600  # Without a byte of output.
+ICON_STALL_S = 120
 _TICK_S = 0.25
-_MAX_MESSAGE_BYTES = 4096
+_MAX_MESSAGE_BYTES = 16 * 1024
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,30 @@ class Task:
     length: int
     syntax: str
     target_syntax: str
+
+
+@dataclass(frozen=True)
+class IconTask:
+    offset: int
+    length: int
+    syntax: str
+    own_icon: bool  # Draw from the object's icon, not from its image.
+
+
+@dataclass(frozen=True)
+class Thumbnail:
+    rows: int
+    columns: int
+    pixels: bytes  # One each, 0 for black.
+
+
+@dataclass(frozen=True)
+class _Answer:
+    fault: str = ""
+    errno: int | None = None  # Set if the fault is ours, not the object's.
+    rows: int = 0
+    columns: int = 0
+    pixels_hex: str = ""
 
 
 class _Worker:
@@ -41,21 +68,24 @@ class _Worker:
             )
         self.idle_since = 0.0
 
-    def run(self, task: Task, source_fd: int, target_fd: int, tick: Callable[[], None]) -> str:
-        """Returns what went wrong with the object, if anything."""
-        socket.send_fds(self.channel, [json.dumps(asdict(task)).encode()], [source_fd, target_fd])
+    def run(self, task: Task | IconTask, fds: list[int], stall_s: float, tick: Callable[[], None]) -> _Answer:
+        """Growth of the last file counts as progress. A process that ends before it takes the task is an OSError."""
+        socket.send_fds(self.channel, [json.dumps([isinstance(task, IconTask), asdict(task)]).encode()], fds)
         poller = select.poll()
         poller.register(self.channel, select.POLLIN)
         size, grew = 0, time.monotonic()
         while not poller.poll(_TICK_S * 1000):
             tick()
-            if size != (size := os.fstat(target_fd).st_size):
+            if size != (size := os.fstat(fds[-1]).st_size):
                 grew = time.monotonic()
-            elif time.monotonic() - grew > STALL_S:
-                raise ConversionError("the decoder hangs")
-        if not (answer := self.channel.recv(_MAX_MESSAGE_BYTES)):
-            raise ConversionError("the decoder crashed")
-        return str(json.loads(answer))
+            elif time.monotonic() - grew > stall_s:
+                self.stop()
+                return _Answer("the decoder hangs")
+        if answer := self.channel.recv(_MAX_MESSAGE_BYTES):
+            return _Answer(**json.loads(answer))
+        self.stop()
+        killed = -self.process.returncode in (signal.SIGKILL, signal.SIGTERM)  # For want of memory, or at shutdown.
+        return _Answer("the decoder crashed", errno.EINTR if killed else None)
 
     def stop(self) -> None:
         self.channel.close()
@@ -71,28 +101,39 @@ class Decoders:
         self._lock = threading.Lock()
 
     def decompress(self, task: Task, source_fd: int, target_fd: int, tick: Callable[[], None]) -> None:
-        while not self._slots.acquire(timeout=_TICK_S):
-            tick()
-        try:
-            worker = self._take()
-            try:
-                fault = worker.run(task, source_fd, target_fd, tick)
-            except BaseException:
-                worker.stop()
-                raise
-            worker.idle_since = time.monotonic()
-            with self._lock:
-                self._idle.append(worker)
-        finally:
-            self._slots.release()
-        if fault:
+        if fault := self._run(task, [source_fd, target_fd], STALL_S, tick).fault:
             raise ConversionError(fault)
+
+    def render(self, task: IconTask, source_fd: int, tick: Callable[[], None]) -> Thumbnail | None:
+        """None if the object is at fault, OSError if we are."""
+        answer = self._run(task, [source_fd], ICON_STALL_S, tick)
+        if answer.errno:
+            raise OSError(answer.errno, answer.fault)
+        return None if answer.fault else Thumbnail(answer.rows, answer.columns, bytes.fromhex(answer.pixels_hex))
 
     def retire(self, idle_s: float) -> None:
         """End the processes that have had no work for a while, to give their memory back."""
         with self._lock:
             while self._idle and time.monotonic() - self._idle[0].idle_since >= idle_s:
                 self._idle.pop(0).stop()
+
+    def _run(self, task: Task | IconTask, fds: list[int], stall_s: float, tick: Callable[[], None]) -> _Answer:
+        while not self._slots.acquire(timeout=_TICK_S):
+            tick()
+        try:
+            worker = self._take()
+            try:
+                answer = worker.run(task, fds, stall_s, tick)
+            except BaseException:
+                worker.stop()
+                raise
+            if worker.process.returncode is None:
+                worker.idle_since = time.monotonic()
+                with self._lock:
+                    self._idle.append(worker)
+        finally:
+            self._slots.release()
+        return answer
 
     def _take(self) -> _Worker:
         with self._lock:
@@ -104,7 +145,9 @@ class Decoders:
 
 
 def _work() -> None:
-    from appliance.encoding.decompress import decompress  # The service itself never loads the codecs.
+    # The service itself never loads the codecs.
+    from appliance.encoding.decompress import decompress
+    from appliance.encoding.thumbnail import thumbnail
 
     os.nice(5)
     warnings.simplefilter("ignore")
@@ -114,14 +157,21 @@ def _work() -> None:
         message, fds, _, _ = socket.recv_fds(channel, _MAX_MESSAGE_BYTES, 2)
         if not message:
             return
-        task, fault = Task(**json.loads(message)), ""
+        (is_icon, fields), answer = json.loads(message), _Answer()
         try:
-            with os.fdopen(fds[1], "wb") as target:
-                decompress(fds[0], task.offset, task.length, task.syntax, target, task.target_syntax)
+            if is_icon:
+                icon = IconTask(**fields)
+                pixels = thumbnail(fds[0], icon.offset, icon.length, icon.syntax, icon.own_icon)
+                answer = _Answer(rows=pixels.shape[0], columns=pixels.shape[1], pixels_hex=pixels.tobytes().hex())
+            else:
+                task = Task(**fields)
+                with os.fdopen(fds[1], "wb") as target:
+                    decompress(fds[0], task.offset, task.length, task.syntax, target, task.target_syntax)
         except Exception as error:  # Codecs raise what they like.
-            fault = " ".join(str(error).split())[:300] or type(error).__name__
+            code = errno.ENOMEM if isinstance(error, MemoryError) else getattr(error, "errno", None)
+            answer = _Answer(" ".join(str(error).split())[:300] or type(error).__name__, code)
         os.close(fds[0])
-        channel.send(json.dumps(fault).encode())
+        channel.send(json.dumps(asdict(answer)).encode())
 
 
 if __name__ == "__main__":

@@ -1,28 +1,20 @@
 """Decompress an object frame by frame. Codecs are foreign code, so this runs in a process of its own."""
 
 import itertools
-import os
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
-from pydicom.pixels import get_decoder
-from pydicom.uid import UID
 
-from appliance.encoding import jpeg
-from appliance.encoding.attributes import Attributes, Decoder, integer_of, tag_of, text_of
+from appliance.encoding.attributes import Attributes, Decoder, integer_of, tag_of
 from appliance.encoding.elements import PIXEL_DATA, Element, Walker
+from appliance.encoding.frames import Frames, decode, frame_count, open_at
 from appliance.encoding.scan import IMAGE_TAGS
 from appliance.encoding.source import FileSource, MalformedError
-from appliance.encoding.syntaxes import JPEG_LOSSLESS, JPEG_LOSSY, layout_of
+from appliance.encoding.syntaxes import JPEG_LOSSY, layout_of
 from appliance.encoding.transcode import ConversionError, NewValue, transcode
 
-MAX_FRAME_BYTES = 1024**3
-
 _OFFSET_TABLES = (0x7FE00001, 0x7FE00002, 0x7FE00003)  # They describe fragments, which are gone afterwards.
-
-Frames = Iterator[tuple[NDArray[Any], dict[str, str | int]]]
 
 
 def decompress(fd: int, offset: int, length: int, syntax: str, target: BinaryIO, target_syntax: str) -> None:
@@ -54,42 +46,16 @@ def _find_images(walker: Walker, start: int, elements: Iterator[Element]) -> Ite
 
 
 def _frames(fd: int, position: int, syntax: str, image: Attributes) -> Frames:
-    rows, columns, bits = (integer_of(image, key) or 0 for key in ("Rows", "Columns", "BitsAllocated"))
-    samples = integer_of(image, "SamplesPerPixel") or 1
-    if bits not in (8, 16, 32, 64):
-        raise ConversionError(f"pixels of {bits} bits cannot be decompressed")
-    if rows * columns * samples * bits // 8 > MAX_FRAME_BYTES:
-        raise ConversionError(f"a frame is larger than {MAX_FRAME_BYTES >> 20} MiB")
-    # Opened anew, since an icon and its image are read in turns and each needs a position of its own.
-    with os.fdopen(os.open(f"/proc/self/fd/{fd}", os.O_RDONLY), "rb") as file:
-        file.seek(position)
-        yield from get_decoder(UID(syntax)).iter_array(
-            file,
-            raw=syntax not in JPEG_LOSSY,  # Converting YBR to RGB rounds, so only what is lossy already gets it.
-            decoding_plugin=jpeg.plugin_for(syntax) if syntax in JPEG_LOSSLESS | JPEG_LOSSY else "",
-            rows=rows,
-            columns=columns,
-            samples_per_pixel=samples,
-            number_of_frames=_frame_count(image),
-            bits_allocated=bits,
-            bits_stored=integer_of(image, "BitsStored") or bits,
-            pixel_representation=integer_of(image, "PixelRepresentation") or 0,
-            photometric_interpretation=text_of(image, "PhotometricInterpretation"),
-            planar_configuration=integer_of(image, "PlanarConfiguration") or 0,
-            correct_unused_bits=False,  # They can hold an overlay.
-        )
-
-
-def _frame_count(image: Attributes) -> int:
-    return max(integer_of(image, "NumberOfFrames") or 1, 1)
+    with open_at(fd, position) as file:
+        yield from decode(file, syntax, image, frame_count(image))
 
 
 def _edits(image: Attributes, frames: Frames, syntax: str) -> dict[int, NewValue | None]:
-    first, properties = next(frames)
+    first, colour = next(frames)
     word = np.dtype(f"<{first.dtype.kind}{(integer_of(image, 'BitsAllocated') or 0) // 8}")
     if first.dtype.itemsize > word.itemsize:
         raise ConversionError("the compressed pixels are deeper than Bits Allocated")
-    count = _frame_count(image)
+    count = frame_count(image)
 
     def pixels() -> Iterator[bytes]:
         done = 0
@@ -102,10 +68,7 @@ def _edits(image: Attributes, frames: Frames, syntax: str) -> dict[int, NewValue
     edits: dict[int, NewValue | None] = dict.fromkeys(_OFFSET_TABLES)
     edits[PIXEL_DATA] = NewValue("OB" if word.itemsize == 1 else "OW", first.size * word.itemsize * count, pixels())
     if first.ndim == 3:
-        colour = text_of(image, "PhotometricInterpretation")
-        if syntax in JPEG_LOSSY or colour in ("YBR_ICT", "YBR_RCT"):  # The only samples that decoding transforms.
-            colour = str(properties["photometric_interpretation"])
-        edits[tag_of("PhotometricInterpretation")] = _text(colour.removesuffix("_422"))  # Decoders fill in samples.
+        edits[tag_of("PhotometricInterpretation")] = _text(colour)
         edits[tag_of("PlanarConfiguration")] = NewValue("US", 2, [b"\0\0"])
     return edits
 

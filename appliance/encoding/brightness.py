@@ -1,0 +1,153 @@
+"""From a picture's cells to brightness, 0 for black to 1 for white (PS3.4 N.2). Colour becomes luminance."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appliance.encoding.attributes import Attributes, integer_of, items_of, text_of
+from appliance.encoding.lookup import Table, table_of
+from appliance.encoding.picture import Picture
+from appliance.encoding.transcode import ConversionError
+
+Values = NDArray[np.float64]
+Step = Callable[[NDArray[Any]], Values]
+
+_LUMA = {"Red": 0.299, "Green": 0.587, "Blue": 0.114}  # PS3.3 C.7.6.3.1.2
+_CLIPPED_PERCENT = 0.5  # At each end of an automatic window, so that a few outliers do not set it.
+_SURVEY_SIDE = 1024
+
+
+def numbers_of(image: Attributes, key: str) -> list[float]:
+    """The values up to the first that is no finite number."""
+    numbers = []
+    for text in text_of(image, key).split("\\"):
+        try:
+            number = float(text)
+        except ValueError:
+            break
+        if not math.isfinite(number):
+            break
+        numbers.append(number)
+    return numbers
+
+
+def brightness_of(picture: Picture, for_display: bool) -> Step:
+    """A function of any rows of the picture's cells. What was made `for_display` needs no automatic window."""
+    image, depth = picture.attributes, _Depth(picture)
+    colour = text_of(image, "PhotometricInterpretation")
+    if picture.cells.ndim == 3:
+        step = _luminance(colour, picture.cells.shape[2], depth.white)
+    elif colour == "PALETTE COLOR" and (palette := _palette(image, depth.signed)):
+        step = palette
+    else:
+        step = _grey(picture, depth, for_display)
+
+    def brightness(cells: NDArray[Any]) -> Values:
+        result = np.clip(step(depth.stored(cells)), 0, 1)
+        return np.nan_to_num(1 - result if colour == "MONOCHROME1" else result)
+
+    return brightness
+
+
+class _Depth:
+    """Which bits of a cell hold its value (PS3.5 8.1.1)."""
+
+    def __init__(self, picture: Picture) -> None:
+        image, width = picture.attributes, 8 * picture.cells.itemsize
+        bits, high = integer_of(image, "BitsStored") or 0, integer_of(image, "HighBit") or 0
+        self.is_float = picture.cells.dtype.kind == "f"
+        self.signed = self.is_float or integer_of(image, "PixelRepresentation") == 1
+        self.bits = bits if 0 < bits <= width else width
+        self.white = 1.0 if self.is_float else 2.0**self.bits - 1
+        self._shift = high + 1 - self.bits if self.bits <= high < width else 0
+
+    def stored(self, cells: NDArray[Any]) -> Values:
+        return cells.astype(np.float64) if self.is_float else self.masked(cells.astype(np.int64) >> self._shift)
+
+    def masked(self, numbers: NDArray[np.int64]) -> Values:
+        spare = 64 - self.bits
+        return ((numbers << spare).view(np.int64 if self.signed else np.uint64) >> spare).astype(np.float64)
+
+
+def _luminance(colour: str, samples: int, white: float) -> Step:
+    if colour.startswith("YBR_PARTIAL"):
+        return lambda values: (values[..., 0] * 255 / white - 16) / 219
+    if colour.startswith("YBR_FULL"):
+        return lambda values: values[..., 0] / white
+    if samples != 3 or colour == "HSV":
+        raise ConversionError("the colour model is unknown")
+    return lambda values: (values * list(_LUMA.values())).sum(axis=2) / white
+
+
+def _palette(image: Attributes, signed: bool) -> Step | None:
+    tables = [table for primary in _LUMA if (table := table_of(image, f"{primary}PaletteColorLookupTable", signed))]
+    if len(tables) < len(_LUMA):
+        return None
+    white = max(table.white for table in tables)  # One primary may be too dim to show the depth.
+    weighted = list(zip(_LUMA.values(), tables, strict=True))
+    return lambda values: np.sum([weight * table.look_up(values) for weight, table in weighted], axis=0) / white
+
+
+def _grey(picture: Picture, depth: _Depth, for_display: bool) -> Step:
+    image = picture.attributes
+    table = _first_table(image, "ModalityLUTSequence", depth.signed)
+    slope, intercept = _first(image, "RescaleSlope") or 1.0, _first(image, "RescaleIntercept") or 0.0
+    modality: Step = table.look_up if table else lambda values: values * slope + intercept
+    voi_table = _first_table(image, "VOILUTSequence", not table and (depth.signed or min(slope, intercept) < 0))
+    voi = _window(image) or (voi_table.fractions if voi_table else None)
+    if not voi and not (for_display and depth.bits <= 8):
+        voi = _automatic(modality(_survey(picture, depth)), _CLIPPED_PERCENT if depth.bits > 8 else 0)
+    if not voi:
+        return lambda values: values / depth.white
+    return lambda values: voi(modality(values))
+
+
+def _first(image: Attributes, key: str) -> float | None:
+    return next(iter(numbers_of(image, key)), None)
+
+
+def _first_table(image: Attributes, key: str, signed: bool) -> Table | None:
+    return next((table_of(item, "LUT", signed) for item in items_of(image, key)), None)
+
+
+def _window(image: Attributes) -> Step | None:
+    """PS3.3 C.11.2.1.2 and C.11.2.1.3."""
+    centre, width = _first(image, "WindowCenter"), _first(image, "WindowWidth")
+    function = text_of(image, "VOILUTFunction")
+    if centre is None or width is None or width <= 0:
+        return None
+    if function == "SIGMOID":
+        return lambda values: (1 + np.tanh(2 * (values - centre) / width)) / 2
+    if function == "LINEAR_EXACT" or width < 1:
+        return _ramp(centre - width / 2, width)
+    return _ramp(centre - width / 2, width - 1)
+
+
+def _ramp(low: float, span: float) -> Step:
+    return lambda values: (values - low) / span if span else (values > low).astype(np.float64)
+
+
+def _survey(picture: Picture, depth: _Depth) -> Values:
+    """Stored values from all over the picture, less its padding (PS3.3 C.7.5.1.1.2)."""
+    down, across = (math.ceil(side / _SURVEY_SIDE) for side in picture.cells.shape)
+    values = depth.stored(picture.cells[::down, ::across]).ravel()
+    value, limit = (integer_of(picture.attributes, key) for key in ("PixelPaddingValue", "PixelPaddingRangeLimit"))
+    if value is None or depth.is_float:
+        return values
+    # Masking gives them their sign, which implicit VR does not.
+    low, high = sorted(depth.masked(np.array([value, value if limit is None else limit]).astype(np.int64)))
+    rest: Values = values[(values < low) | (values > high)]
+    return rest if rest.size and rest.min() < rest.max() else values
+
+
+def _automatic(values: Values, clipped_percent: float) -> Step | None:
+    """None if there is no contrast to spread."""
+    values = values[np.isfinite(values)]
+    for percent in (clipped_percent, 0) if values.size else ():
+        low, high = np.percentile(values, [percent, 100 - percent], method="nearest")
+        if low < high:
+            return _ramp(low, high - low)
+    return None
