@@ -16,7 +16,7 @@ def medium(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
         yield Path(path)
         return
     try:
-        yield Path(site.ask_system("borrow_medium", path=path, writable=writable, pid=os.getpid()))
+        yield Path(site.ask_system("borrow_medium", wanted=path, writable=writable, pid=os.getpid()))
     except BaseException:
         with suppress(ApplianceError):  # The first failure is the one to tell.
             site.ask_system("return_medium", pid=os.getpid())

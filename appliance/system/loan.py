@@ -25,8 +25,8 @@ class Loan:
         """Take back what an earlier `system` had lent."""
         mounts.unmount(self._mount_point)
 
-    def begin(self, path: str, writable: bool, pid: int) -> str:
-        """Where `path` is, until the process `pid` gives the medium back or ends."""
+    def begin(self, wanted: str, writable: bool, pid: int) -> str:
+        """Where the path `wanted` is, until the process `pid` gives the medium back or ends."""
         with self._lock, ExitStack() as undo:
             if self._borrower is not None:
                 raise ApplianceError("the other console is using the stick or disc; try again when it has finished")
@@ -37,7 +37,7 @@ class Loan:
             if writable:
                 undo.callback(mounts.wait_until_released, device)
             undo.callback(mounts.unmount, self._mount_point)
-            place = within(self._mount_point, path)
+            place = within(self._mount_point, wanted)
             if writable and device.signature == "ext4":
                 _lend_folder(next(folder for folder in (place, *place.parents) if folder.is_dir()), undo)
             self._borrower, self._undo = pid, undo.pop_all()
