@@ -66,8 +66,9 @@ def identification(file_set_id: str) -> bytes:
     return encode({"FileSetID": re.sub(r"[^A-Z0-9]", "_", file_set_id.upper())[:16]}, EXPLICIT_LAYOUT)
 
 
-def file_header(sop_class_uid: str, sop_instance_uid: str, syntax: str) -> bytes:
+def file_header(sop_class_uid: str, sop_instance_uid: str, syntax: str, private: str = "") -> bytes:
     """The preamble and meta header of a file for others to read."""
+    ours: Attributes = {"PrivateInformationCreatorUID": IMPLEMENTATION_CLASS_UID, "PrivateInformation": private}
     group = encode(
         {
             "FileMetaInformationVersion": "\x00\x01",
@@ -76,6 +77,7 @@ def file_header(sop_class_uid: str, sop_instance_uid: str, syntax: str) -> bytes
             "TransferSyntaxUID": syntax,
             "ImplementationClassUID": IMPLEMENTATION_CLASS_UID,
             "ImplementationVersionName": IMPLEMENTATION_VERSION,
+            **(ours if private else {}),
         },
         EXPLICIT_LAYOUT,
     )

@@ -1,10 +1,15 @@
-"""Readers of file sets that we did not write: pydicom, DCMTK and dicom3tools."""
+"""File sets and readers that we did not write: those of pydicom, DCMTK and dicom3tools."""
 
 import subprocess
+from importlib import resources
+from pathlib import Path
 
 import pydicom
 
 from tests.support import dcmtk
+
+SAMPLES = Path(resources.files("pydicom") / "data/test_files/dicomdirtests")
+PATIENTS = ("77654033", "98892001", "98892003")
 
 
 def tree(path):

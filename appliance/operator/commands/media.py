@@ -1,0 +1,213 @@
+"""Take studies from discs and sticks, and put them there."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from appliance.errors import ApplianceError, PrivateError
+from appliance.media.profiles import PROFILES
+from appliance.operator.commands.jobs import require_exact
+from appliance.operator.medium import medium
+from appliance.operator.present import Text, size_text
+from appliance.operator.site import NoAnswerError, Site
+from appliance.operator.table import Access, FindingsError, argument, command
+
+if TYPE_CHECKING:
+    from appliance.media.folders import Skipped
+    from appliance.media.survey import Study
+
+_COLUMNS = {
+    "date": "StudyDate",
+    "patient_name": "PatientName",
+    "patient_id": "PatientID",
+    "accession": "AccessionNumber",
+    "description": "StudyDescription",
+}
+_WHERE = "on the console, from the top of the stick or disc"
+
+
+def _study_lines(studies: list[dict[str, Any]]) -> Text:
+    lines = Text()
+    for one in studies:
+        facts = [*(one[key] for key in _COLUMNS), ",".join(one["modalities"]), f"{one['files']} files"]
+        lines.append("  ".join([f"{one['number']}.", *filter(None, facts), size_text(one["size_mb"])]))
+        lines.append(f"   {one['uid'] or '(no study)'}")
+    return lines
+
+
+def brief_import(report: dict[str, Any]) -> object:
+    lines = _study_lines(report["studies"]) or Text(["No study was found."])
+    lines += [f"Skipped {one['file']}: {one['reason']}" for one in report["skipped"]]
+    lines += [f"FAILED {one['file']}: {one['reason']}" for one in report["failed"]]
+    if "stored" in report:
+        counts = {**report, "skipped": len(report["skipped"]), "failed": len(report["failed"])}
+        keys = ("already_stored", "replaced", "repaired", "skipped", "failed", "not_tried")
+        parts = [
+            f"{report['stored']} stored",
+            *(f"{counts[key]} {key.replace('_', ' ')}" for key in keys if counts[key]),
+        ]
+        lines.append(", ".join(parts) + ".")
+    return lines
+
+
+@command(
+    "import",
+    argument("path", f"a folder, a DICOMDIR or one file; {_WHERE}", metavar="PATH", type=str.strip),
+    argument("--list", "only show what is there", action="store_true", dest="only_list"),
+    argument("--study", "only this one, by its UID or its number in the list", metavar="STUDY", action="append"),
+    argument("--all", "every study, without the console's question", action="store_true", dest="every"),
+    access=Access.ACT,
+    examples=["/media/cdrom", "/media/cdrom --list", "/ --study 1 --study 3"],
+    brief=brief_import,
+    private="path",
+)
+def import_media(site: Site, path: str, only_list: bool, study: list[str] | None, every: bool) -> dict[str, object]:
+    """Store the DICOM files of a disc, a stick or a folder."""
+    from appliance.archive.partition import Outcome
+    from appliance.media import importing
+    from appliance.media.survey import survey
+
+    if study and every:
+        raise ApplianceError("give --study or --all, not both")
+    with _place(site, path, writable=False) as place:
+        found = survey(place, site.dialog.waiting, links=not site.confined)
+        chosen = _select(found.studies, study) if study else dict(enumerate(found.studies, 1))
+        if only_list:
+            return {"studies": _describe(chosen), **_report(found.skipped)}
+        if site.confined and chosen and not (study or every):
+            chosen = _ask(site, found.studies)
+        with site.volume() as volume:
+            settings = site.settings.load().settings
+            result = importing.store(volume, settings, found, list(chosen.values()), site.dialog.progress)
+    report: dict[str, object] = {
+        "studies": _describe(chosen),
+        "stored": result.outcomes[Outcome.STORED],
+        "already_stored": result.outcomes[Outcome.IDENTICAL],
+        "replaced": result.outcomes[Outcome.REPLACED],
+        "repaired": result.outcomes[Outcome.REPAIRED],
+        "not_tried": result.not_tried,
+        **_report(result.skipped),
+    }
+    if result.stopped_by:
+        raise FindingsError(f"the import stopped: {result.stopped_by}; mend that, then import again", report)
+    if faults := sum(one.is_fault for one in result.skipped):
+        raise FindingsError(f"files not imported: {faults}; the report says why, and the others are stored", report)
+    return report
+
+
+def brief_export(report: dict[str, Any]) -> object:
+    return {key: value for key, value in report.items() if value or key == "added"}
+
+
+@command(
+    "export",
+    argument("uid", "the study's UID in `study list`", metavar="UID", type=str.strip),
+    argument("path", f"a new folder, or one with a file set to add to; {_WHERE}", metavar="DIR", type=str.strip),
+    argument(
+        "--profile", f"{', '.join(PROFILES)} (default: general)", metavar="NAME", choices=PROFILES, default="general"
+    ),
+    argument("--iso", "also write the file set as the disc image DIR.iso", action="store_true", dest="as_image"),
+    access=Access.ACT,
+    examples=["1.2.840.113619.2.55.3.1 /media/stick", "1.2.840.113619.2.55.3.1 disc --profile ultrasound --iso"],
+    brief=brief_export,
+    private="path",
+)
+def export(site: Site, uid: str, path: str, profile: str, as_image: bool) -> dict[str, object]:
+    """Write a study to a folder with a DICOMDIR, or add it to one."""
+    from appliance.jobs.recall import request_offline
+    from appliance.media import exporting, file_set, iso
+
+    require_exact("StudyInstanceUID", uid)
+    with site.library() as library:
+        if not (instances := exporting.instances_of(library.partition, uid, site.dialog.waiting)):
+            raise ApplianceError(f"there is no study {uid}; `study list` shows them")
+        if volumes := sorted(set(request_offline(library, [one.file for one in instances]).values())):
+            raise ApplianceError(f"the study is offline; attach volume {' and '.join(volumes)}, then export again")
+        with _place(site, path, writable=True) as place:
+            folder, image = iso.places(place) if as_image else (place, None)
+            exporting.refuse_volume(folder)
+            with file_set.updating(folder) as target:
+                result = exporting.export(library, instances, target, PROFILES[profile], site.dialog.progress)
+                report: dict[str, object] = {
+                    "profile": PROFILES[profile].title,
+                    "added": result.added,
+                    "converted": result.converted,
+                    "already_there": result.already_there,
+                    "left_out": [{"uid": one, "reason": reason} for one, reason in result.left_out.items()],
+                    "remarks": Text(exporting.remarks(target, PROFILES[profile])),
+                }
+                if image and target.directory_name:
+                    iso.write(target, image, site.dialog.progress)
+                    report["image"] = image.name if site.confined else str(image)
+    if result.left_out:
+        cure = "; `--profile none` takes any instance as it is stored" if result.misfits else ""
+        raise FindingsError(f"{len(result.left_out)} of {len(instances)} instances are left out{cure}", report)
+    return report
+
+
+@contextmanager
+def _place(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
+    """Folders are often named after the patient, so an error that may quote a path is not recorded."""
+    if not path:
+        raise ApplianceError("the path is empty; name a folder")
+    try:
+        with medium(site, path, writable=writable) as place:
+            yield place
+    except OSError as error:
+        raise PrivateError(f"{path}: {error.strerror or error}; check that disk, its room and its rights") from None
+    except ApplianceError as error:
+        if len(path) > 1 and path in str(error):
+            raise PrivateError(str(error)) from None
+        raise
+
+
+def _select(studies: Sequence["Study"], words: Sequence[str]) -> dict[int, "Study"]:
+    chosen: dict[int, Study] = {}
+    for word in map(str.strip, words):
+        if not (fitting := {at: one for at, one in enumerate(studies, 1) if word and word in (str(at), one.uid)}):
+            raise PrivateError(f"there is no study {word} there; `import PATH --list` shows them")
+        chosen |= fitting
+    return dict(sorted(chosen.items()))
+
+
+def _ask(site: Site, studies: Sequence["Study"]) -> dict[int, "Study"]:
+    every = dict(enumerate(studies, 1))
+    site.dialog.show(_study_lines(_describe(every)))
+    while True:
+        try:
+            answer = site.dialog.ask("Import which: numbers, all or none [all]: ").strip().lower()
+        except NoAnswerError:
+            return every
+        if answer in ("", "all"):
+            return every
+        if answer == "none":
+            raise ApplianceError("nothing was imported")
+        try:
+            return _select(studies, re.split(r"[ ,]+", answer))
+        except PrivateError:
+            site.dialog.show(f"Type numbers from 1 to {len(studies)}, with spaces between them.")
+
+
+def _describe(studies: dict[int, "Study"]) -> list[dict[str, Any]]:
+    from appliance.encoding.attributes import text_of
+
+    return [
+        {"number": number}
+        | {name: text_of(one.attributes, key) for name, key in _COLUMNS.items()}
+        | {
+            "modalities": sorted(one.modalities),
+            "files": len(one.names),
+            "size_mb": -(-one.size_bytes >> 20),
+            "uid": one.uid,
+        }
+        for number, one in studies.items()
+    ]
+
+
+def _report(skipped: Sequence["Skipped"]) -> dict[str, object]:
+    return {
+        key: [{"file": one.name, "reason": one.reason} for one in skipped if one.is_fault == is_fault]
+        for key, is_fault in (("skipped", False), ("failed", True))
+    }
