@@ -11,7 +11,6 @@ from pydicom.encaps import encapsulate
 
 from appliance import durable
 from appliance.archive.tiers.layout import Label
-from appliance.jobs import recall
 from tests.media.readers import SAMPLES, assert_valid, records, shape, tree
 from tests.support import dcmtk
 from tests.support.corpus import SPECIMENS
@@ -285,11 +284,18 @@ def test_a_damaged_instance_is_never_written(idle, store, folder):
     assert len(files(folder)) == 1
 
 
-def test_an_offline_study_names_its_volumes_and_writes_nothing(idle, store, tmp_path, monkeypatch):
-    study = store(*series(3))
-    monkeypatch.setattr(recall, "request_offline", lambda _, files: {files[0]: "SHELF2", files[1]: "SHELF1"})
-    assert "attach volume SHELF1 and SHELF2" in idle.refuse("export", study, tmp_path / "new")
-    assert not (tmp_path / "new").exists()
+def test_an_offline_study_is_asked_for_and_goes_once_its_volume_is_back(idle, store, tmp_path):
+    study = store(*(instances := series(2, **KEYS)))
+    idle.run("volume", "add", "SHELF1", shelf := tmp_path / "shelf", "--offline")
+    idle.run("study", "migrate", study, "--to", "nearline")
+    away = shelf.rename(tmp_path / "away")
+    folder = tmp_path / "new"
+    assert "attach volume SHELF1" in idle.refuse("export", study, folder)
+    assert not folder.exists()
+    assert [job["kind"] for job in idle.run("job", "list", "--state", "pending")] == ["recall"]
+    away.rename(shelf)
+    idle.run("export", study, folder)
+    assert [data_set_bytes(path) for path in files(folder)] == [to_bytes(one) for one in instances]
 
 
 def test_wrong_studies_and_places_are_refused(idle, store, folder, tmp_path):
