@@ -5,7 +5,7 @@ DATA ?= data
 PORT ?= 11112
 APPLIANCE := $(BIN)/appliance --data "$(DATA)"
 
-.PHONY: help run test bench docs lock
+.PHONY: help run test test-s3 bench docs lock
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F':.*## ' '{printf "make %-14s %s\n", $$1, $$2}'
@@ -24,12 +24,16 @@ run: .venv/runtime ## Set up, then serve on 127.0.0.1:11112 with the images in .
 	@exec $(APPLIANCE) serve --bind 127.0.0.1 --port $(PORT)
 
 test: .venv/dev ## Run the linters, the type checker and the tests
-	@scripts/need-packages dcmtk orthanc iproute2 iputils-ping openssl strace e2fsprogs
+	@scripts/need-packages dcmtk orthanc iproute2 iputils-ping openssl strace e2fsprogs dicom3tools libarchive-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	scripts/isolated $(BIN)/pytest -q -n 3 -p no:cacheprovider $(ARGS)
+
+test-s3: .venv/dev ## Run the tests of buckets against a real Ceph
+	@scripts/need-packages ceph-mon ceph-osd radosgw iproute2 openssl
+	scripts/isolated env S3_SERVER=radosgw $(BIN)/pytest -q -p no:cacheprovider -k bucket tests/archive/tiers $(ARGS)
 
 bench: .venv/dev ## Measure against Orthanc; needs 10 GB of free disk
 	@scripts/need-packages dcmtk orthanc iproute2

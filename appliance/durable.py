@@ -50,9 +50,9 @@ class Draft:
             os.close(fd)
 
 
-def write_file(path: Path, content: bytes) -> None:
+def write_file(path: Path, content: bytes, *, drafts: Path | None = None) -> None:
     """Replace a small file. After a crash it holds either the old content or the new."""
-    draft = Draft(path.parent)
+    draft = Draft(drafts or path.parent)
     try:
         draft.write(content, 0)
         draft.publish(path)

@@ -4,8 +4,10 @@ import subprocess
 import pydicom
 import pytest
 
+from tests.support import s3
 from tests.support.archive import Archive
 from tests.support.destination import Destination
+from tests.support.volumes import BucketVolume, FolderVolume
 
 # The tests build malformed values on purpose.
 pydicom.config.settings.writing_validation_mode = pydicom.config.IGNORE
@@ -60,10 +62,43 @@ def destination():
         one.server.shutdown()
 
 
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    with s3.server(tmp_path_factory.mktemp("s3")) as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch):
+    """Not yet a volume of any archive."""
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", s3_server.access_key)
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", s3_server.secret_key)
+    return BucketVolume(s3_server)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """Not yet a volume of any archive."""
+    return FolderVolume(tmp_path / "near")
+
+
+@pytest.fixture(params=["folder", "bucket"])
+def volume(request, archive):
+    """A near-line volume of `archive`, of each kind."""
+    return request.getfixturevalue(request.param).add_to(archive)
+
+
+@pytest.fixture
+def successor(tmp_path):
+    """A second new archive."""
+    (tmp_path / "successor").mkdir()
+    yield from _archive(tmp_path / "successor")
+
+
 class Disk:
-    def __init__(self, image, point):
+    def __init__(self, image, point, size_mb=64):
         self.image, self.point = image, point
-        subprocess.run(["mkfs.ext4", "-q", "-m", "0", image, "64M"], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(["mkfs.ext4", "-q", "-m", "0", image, f"{size_mb}M"], check=True, stdout=subprocess.DEVNULL)
         point.mkdir(parents=True)
 
     def mount(self):
@@ -78,5 +113,14 @@ class Disk:
 def disk(idle, tmp_path):
     """A small ext4 data disk for `idle`, not yet mounted."""
     made = Disk(tmp_path / "disk.img", idle.data / "online")
+    yield made
+    made.unmount()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A mounted ext4 disk of 16 MB, for a volume."""
+    made = Disk(tmp_path / "small.img", tmp_path / "small", 16)
+    made.mount()
     yield made
     made.unmount()

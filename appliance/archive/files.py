@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from appliance import durable
-from appliance.encoding.part10 import FileMeta
-from appliance.encoding.source import CHUNK_BYTES
+from appliance.encoding.part10 import FileMeta, read_meta
+from appliance.encoding.source import CHUNK_BYTES, MalformedError
 
-_NAME = re.compile(r"([0-9]{10,18})\.dcm")
+_NAME = re.compile(r"([0-9]{10,18})\.(dcm|card)")
 
 
 class DamagedFileError(Exception):
@@ -30,6 +30,10 @@ class StoredFile:
     length: int
     sha256: str
 
+    @classmethod
+    def of(cls, number: int, meta: FileMeta, offset: int) -> "StoredFile":
+        return cls(number, meta.sop_instance_uid, meta.sop_class_uid, meta.syntax, offset, meta.length, meta.sha256)
+
     def holds(self, meta: FileMeta) -> bool:
         """Whether the content is the same."""
         return (self.sha256, self.syntax) == (meta.sha256, meta.syntax)
@@ -44,8 +48,18 @@ class Files:
     def path(self, number: int) -> Path:
         return self.objects / f"{number // 1_000_000:04d}/{number // 1000 % 1000:03d}/{number:010d}.dcm"
 
-    def place(self, draft: durable.Draft, number: int) -> Path:
-        path = self.path(number)
+    def card(self, number: int) -> Path:
+        return self.path(number).with_suffix(".card")
+
+    def is_taken(self, number: int) -> bool:
+        return self.path(number).exists() or self.card(number).exists()
+
+    def remove(self, number: int) -> None:
+        for path in (self.card(number), self.path(number)):
+            path.unlink(missing_ok=True)
+
+    def place(self, draft: durable.Draft, number: int, *, as_card: bool = False) -> Path:
+        path = self.card(number) if as_card else self.path(number)
         durable.make_directory(path.parent, inside=self.root)
         if path.exists():
             raise FileExistsError(errno.EEXIST, "a file that the index does not know is in the way; run reindex")
@@ -53,19 +67,19 @@ class Files:
         return path
 
     def numbers(self, after: int = 0) -> Iterator[int]:
-        """The files on the disk, in order. Directories that hold only earlier ones are not opened."""
+        """The files and cards on the disk, in order. Directories that hold only earlier ones are not opened."""
         for millions in _numbered_directories(self.objects, after // 1_000_000):
             for thousands in _numbered_directories(millions, after // 1000 - int(millions.name) * 1000):
-                paths = {int(match[1]): path for path in thousands.iterdir() if (match := _NAME.fullmatch(path.name))}
-                yield from sorted(n for n, path in paths.items() if n > after and path == self.path(n))
+                yield from sorted({n for path in thousands.iterdir() if (n := self._number_of(path)) > after})
 
     def strangers(self) -> Iterator[Path]:
         """Files among ours that we did not put there."""
         for directory, _, names in os.walk(self.objects):
-            for name in names:
-                path = Path(directory, name)
-                if not (match := _NAME.fullmatch(name)) or path != self.path(int(match[1])):
-                    yield path
+            yield from (Path(directory, name) for name in names if not self._number_of(Path(directory, name)))
+
+    def _number_of(self, path: Path) -> int:
+        match = _NAME.fullmatch(path.name)
+        return int(match[1]) if match and path.with_suffix(".dcm") == self.path(int(match[1])) else 0
 
     def clear_drafts(self) -> int:
         drafts = list(self.incoming.iterdir())
@@ -96,14 +110,20 @@ class Files:
         except DamagedFileError:
             return False
 
-    def reads_back(self, file: StoredFile, tick: Callable[[], None]) -> bool:
-        self.drop_from_cache(file)
-        return self.is_intact(file, tick)
-
     def drop_from_cache(self, file: StoredFile) -> None:
         """For when it is the disk that is to be checked, not the memory."""
         with suppress(OSError), self.path(file.number).open("rb") as opened:
             os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def checked_meta(fd: int, file: StoredFile) -> FileMeta:
+    try:
+        meta, offset = read_meta(fd)
+    except (MalformedError, OSError) as error:
+        raise DamagedFileError(str(error)) from None
+    if StoredFile.of(file.number, meta, offset) != file:
+        raise DamagedFileError("the file's header differs from the index")
+    return meta
 
 
 def _check(fd: int, file: StoredFile, tick: Callable[[], None]) -> None:

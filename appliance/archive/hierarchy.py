@@ -4,9 +4,10 @@ import json
 import logging
 import sqlite3
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
-from appliance.archive import index, normal, terms
+from appliance.archive import copies, index, normal, terms
+from appliance.archive.files import StoredFile
 from appliance.archive.keys import Keys, Level
 from appliance.encoding.attributes import Attributes, text_of, without_bulk
 from appliance.encoding.part10 import FileMeta
@@ -39,7 +40,12 @@ class Conflict:
 def add(db: sqlite3.Connection, number: int, entry: Entry) -> None:
     """Index a file. An instance with the same UID becomes an earlier version, unless it had the same content."""
     meta = entry.meta
-    _retire(db, meta)
+    if old := index.current_file(db, meta.sop_instance_uid):
+        remove(db, old)
+        if old.holds(meta):
+            copies.hand_over(db, old.number, number)
+        else:
+            add_earlier(db, old)
     study_uid = text_of(entry.levels[Level.STUDY], "StudyInstanceUID")
     series_uid = text_of(entry.levels[Level.SERIES], "SeriesInstanceUID")
     patient = _patient(db, entry.levels[Level.PATIENT], study_uid)
@@ -138,13 +144,14 @@ def _complete(db: sqlite3.Connection, table: str, row: int, stored: Attributes, 
     return added
 
 
-def _retire(db: sqlite3.Connection, meta: FileMeta) -> None:
-    if not (old := index.current_file(db, meta.sop_instance_uid)):
+def add_earlier(db: sqlite3.Connection, file: StoredFile) -> None:
+    db.execute(f"INSERT INTO earlier_versions ({index.FILE_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)", astuple(file))
+
+
+def remove(db: sqlite3.Connection, old: StoredFile) -> None:
+    """With the series, study and patient that it leaves empty."""
+    if db.execute("DELETE FROM earlier_versions WHERE id = ?", (old.number,)).rowcount:
         return
-    if not old.holds(meta):
-        db.execute(
-            f"INSERT INTO earlier_versions SELECT {index.FILE_COLUMNS} FROM instances WHERE id = ?", (old.number,)
-        )
     db.execute("UPDATE totals SET instances = instances - 1, bytes = bytes - ?", (old.length,))
     (row,) = db.execute("SELECT parent FROM instances WHERE id = ?", (old.number,)).fetchone()
     db.execute("DELETE FROM instances WHERE id = ?", (old.number,))

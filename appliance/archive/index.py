@@ -46,7 +46,8 @@ def create(path: Path) -> sqlite3.Connection:
             db.execute("PRAGMA journal_mode = WAL")
             _run_script(db, "schema.sql")
             durable.sync_directory(path.parent)
-        _run_script(db, "records.sql")  # Writes nothing if they are all there.
+        for name in ("records.sql", "tiers.sql"):  # They write nothing if their tables are all there.
+            _run_script(db, name)
         db.execute("PRAGMA journal_size_limit = 16777216")
         totals(db)
     except BaseException:
@@ -94,6 +95,23 @@ def files_between(db: sqlite3.Connection, first: int, last: int) -> list[StoredF
     select = f"SELECT {FILE_COLUMNS} FROM {{}} WHERE id BETWEEN :first AND :last"
     sql = f"{select.format('instances')} UNION ALL {select.format('earlier_versions')} ORDER BY id"
     return [StoredFile(*row) for row in db.execute(sql, {"first": first, "last": last})]
+
+
+def versions(db: sqlite3.Connection, sop_instance_uid: str) -> list[StoredFile]:
+    select = f"SELECT {FILE_COLUMNS} FROM {{}} WHERE uid = :uid"
+    sql = f"{select.format('instances')} UNION ALL {select.format('earlier_versions')}"
+    return [StoredFile(*row) for row in db.execute(sql, {"uid": sop_instance_uid})]
+
+
+def received(db: sqlite3.Connection, current: StoredFile) -> str:
+    return str(db.execute("SELECT received FROM instances WHERE id = ?", (current.number,)).fetchone()[0])
+
+
+def set_offset(db: sqlite3.Connection, file: StoredFile) -> None:
+    for table in ("instances", "earlier_versions"):
+        db.execute(
+            f"UPDATE {table} SET data_offset = ?1 WHERE id = ?2 AND data_offset != ?1", (file.offset, file.number)
+        )
 
 
 def dump(attributes: Attributes) -> str:

@@ -7,12 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive import index, recovery
-from appliance.archive.files import DamagedFileError, Files, StoredFile
+from appliance.archive import cards, copies, index, recovery
+from appliance.archive.files import DamagedFileError, Files, StoredFile, checked_meta
 from appliance.archive.partition import Partition
-from appliance.encoding import part10
-from appliance.encoding.source import MalformedError
-from appliance.errors import ApplianceError
 
 Progress = Callable[[int, int], None]  # Done, and total.
 
@@ -46,7 +43,7 @@ def verify(partition: Partition, progress: Progress) -> Report:
         for file in records:
             known[file.number] = True
             report.files += 1
-            if fault := _fault_of(files, file):
+            if (fault := fault_of(files, file)) and (fault := _unless_away(partition, file, fault)):
                 report.problems.append(Problem(str(files.path(file.number)), file.sop_instance_uid, fault))
             progress(file.number, last)
     unknown = [files.path(number) for number in files.numbers() if number <= last and not known[number]]
@@ -67,10 +64,7 @@ def reindex(partition: Partition, progress: Progress) -> Report:
         progress(number, max(number, last))
 
     with ExitStack() as stack:
-        try:
-            stack.enter_context(durable.locked(files.objects, wait=False))
-        except BlockingIOError:
-            raise ApplianceError("another reindex is running; wait for it") from None
+        stack.enter_context(partition.unless_reindexing())
         _remove(fresh_path)
         stack.callback(_remove, fresh_path)
         fresh = stack.enter_context(closing(index.create(fresh_path)))
@@ -99,11 +93,15 @@ def _replace_tables(live: sqlite3.Connection, fresh_path: Path, files: Files) ->
             lost = live.execute(
                 "SELECT id, uid FROM main.instances WHERE id NOT IN (SELECT id FROM fresh.instances)"
             ).fetchall()
+            copies.take_from_fresh(live)
             for table in index.DERIVED_TABLES:
                 live.execute(f"DELETE FROM main.{table}")
                 live.execute(f"INSERT INTO main.{table} SELECT * FROM fresh.{table}")
             # A lost file's number is not used again, so that the file can be restored from a backup.
             live.execute("UPDATE main.totals SET last_file = max(last_file, ?)", (last,))
+            copies.drop_orphans(live)
+            copies.settle(live, files)
+            live.execute("DELETE FROM main.marks")  # The policy looks at everything again.
     finally:
         live.execute("DETACH fresh")
     return [Problem(str(files.path(number)), uid, "lost, and no longer in the index") for number, uid in lost]
@@ -128,14 +126,21 @@ def _strangers(files: Files) -> Iterator[Problem]:
     return (Problem(str(path), "", "this is not one of the archive's files") for path in files.strangers())
 
 
-def _fault_of(files: Files, file: StoredFile) -> str | None:
+def _unless_away(partition: Partition, file: StoredFile, fault: str) -> str | None:
+    with partition.reading() as db:
+        if not copies.is_away(db, file.number):
+            return fault if copies.is_indexed(db, file.number) else None
+        if not any(copy.is_sound for copy in copies.of_file(db, file.number)):
+            return "no good copy is left"
+    return None if cards.read_if_sound(partition.files.card(file.number)) else "its card is damaged or missing"
+
+
+def fault_of(files: Files, file: StoredFile, tick: Callable[[], None] = lambda: None) -> str | None:
+    """Of the online copy, as the disk has it."""
     try:
         files.drop_from_cache(file)
-        with files.open_checked(file) as fd:
-            meta, offset = part10.read_meta(fd)
-    except (DamagedFileError, MalformedError, OSError) as error:
+        with files.open_checked(file, tick) as fd:
+            checked_meta(fd, file)
+    except DamagedFileError as error:
         return str(error)
-    found = StoredFile(
-        file.number, meta.sop_instance_uid, meta.sop_class_uid, meta.syntax, offset, meta.length, meta.sha256
-    )
-    return None if found == file else "the file's header differs from the index"
+    return None

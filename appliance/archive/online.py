@@ -6,6 +6,7 @@ import sqlite3
 import threading
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from appliance import durable
 from appliance.archive.partition import Partition
@@ -30,6 +31,11 @@ class UnavailableError(ApplianceError):
 class Space:
     free_mb: int
     total_mb: int
+
+    @classmethod
+    def of(cls, path: Path) -> "Space":
+        stat = os.statvfs(path)
+        return cls(stat.f_bavail * stat.f_frsize // MB, stat.f_blocks * stat.f_frsize // MB)
 
 
 class OnlineVolume:
@@ -76,8 +82,7 @@ class OnlineVolume:
                 self._lock.release()
 
     def space(self) -> Space:
-        stat = os.statvfs(self.root)
-        return Space(stat.f_bavail * stat.f_frsize // MB, stat.f_blocks * stat.f_frsize // MB)
+        return Space.of(self.root)
 
     def shortage(self) -> str | None:
         """Why the disk is to take no more, or None."""

@@ -3,17 +3,18 @@
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive import hierarchy, index, recovery
+from appliance.archive import copies, hierarchy, index, recovery
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.hierarchy import Entry
 from appliance.archive.keys import Keys, indexed_keys
 from appliance.archive.recovery import OnStored
+from appliance.errors import ApplianceError
 from appliance.settings.file import Configuration
 
 INDEX_NAME = "index.sqlite"
@@ -32,7 +33,7 @@ class _Commit:
     draft: durable.Draft
     entry: Entry
     replace: bool
-    damaged: StoredFile | None = None  # A stored copy of the same content that failed its checksum.
+    damaged: StoredFile | None = None  # A stored copy of the same content that failed its checksum, or is away.
     stored: StoredFile | None = None  # What the index had under this UID.
     result: Outcome | BaseException | None = None
 
@@ -49,6 +50,8 @@ class Partition:
         with durable.locked(root):
             self._writer = recovery.open_index(self.index_path, self.files, configuration(), on_stored)
             self._index_inode = self.index_path.stat().st_ino
+            with suppress(OSError, sqlite3.Error):  # On a disk that cannot be written, the rest must still open.
+                self.settle(self._writer)
 
     def close(self) -> None:
         with self._writer_lock:
@@ -83,6 +86,22 @@ class Partition:
         with self.writing() as db, index.transaction(db):
             yield db
 
+    @contextmanager
+    def unless_reindexing(self) -> Iterator[None]:
+        """A reindex, and what it must not miss: it reads the files long before its tables take effect."""
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(durable.locked(self.files.objects, wait=False))
+            except BlockingIOError:
+                raise ApplianceError("another reindex is running; wait for it") from None
+            yield
+
+    def settle(self, db: sqlite3.Connection) -> None:
+        """Have the index agree with the disk about files that were leaving or coming back. It takes `writing`."""
+        if copies.is_unsettled(db):
+            with index.transaction(db):
+                copies.settle(db, self.files)
+
     def commit(self, draft: durable.Draft, entry: Entry, *, replace: bool) -> Outcome:
         """Give a whole draft its place. When this returns, the outcome is on the disk."""
         draft.sync()
@@ -92,7 +111,7 @@ class Partition:
             outcome = self._submit(_Commit(draft, entry, replace, damaged=first.stored))
             if outcome is Outcome.REPAIRED:
                 with suppress(OSError):
-                    self.files.path(first.stored.number).unlink()
+                    self.files.remove(first.stored.number)
         return outcome
 
     def _submit(self, commit: _Commit) -> Outcome:
@@ -118,7 +137,7 @@ class Partition:
     def _write(self, batch: list[_Commit]) -> list[Outcome]:
         db = self._writer
         number = index.totals(db).last_file
-        if self.files.path(number + 1).exists():  # Another process died between its rename and its commit.
+        if self.files.is_taken(number + 1):  # Another process died between its rename and its commit.
             recovery.catch_up(db, self.files, self.configuration(), on_stored=self._on_stored)
             number = index.totals(db).last_file
         outcomes, placed = [], []

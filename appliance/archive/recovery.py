@@ -2,20 +2,20 @@
 
 import itertools
 import logging
-import os
 import sqlite3
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive import hierarchy, index
-from appliance.archive.files import Files
+from appliance.archive import cards, copies, hierarchy, index
+from appliance.archive.files import Files, StoredFile
 from appliance.archive.hierarchy import Entry
 from appliance.archive.keys import indexed_keys, route_tags
 from appliance.encoding import part10
-from appliance.encoding.scan import scan
-from appliance.encoding.source import MalformedError, open_source
+from appliance.encoding.part10 import FileMeta
+from appliance.encoding.scan import Scan, scan
+from appliance.encoding.source import MalformedError, Source, open_source
 from appliance.settings.file import Configuration
 from appliance.settings.stations import charset_for_title
 
@@ -89,10 +89,10 @@ def catch_up(
     while batch := list(itertools.islice(numbers, _FILES_PER_TRANSACTION)):
         with index.transaction(db):
             for number in batch:
-                entry, fault = read_entry(files.path(number), configuration)
+                entry, card, fault = read_entry(files, number, configuration)
                 if entry:
-                    hierarchy.add(db, number, entry)
-                    if on_stored and count + len(batch) <= _MOST_IN_FLIGHT:
+                    _add(db, files, number, entry, card)
+                    if on_stored and not card and count + len(batch) <= _MOST_IN_FLIGHT:
                         on_stored(db, number, entry, configuration)
                 observer(number, fault)
             db.execute("UPDATE totals SET last_file = ?", (batch[-1],))
@@ -103,21 +103,45 @@ def catch_up(
     return count
 
 
-def read_entry(path: Path, configuration: Configuration) -> tuple[Entry | None, str | None]:
-    """A damaged file is indexed as far as it can be read, so that retrieves report it instead of leaving it out."""
+def _add(db: sqlite3.Connection, files: Files, number: int, entry: Entry, card: cards.Card | None) -> None:
+    if card and card.is_earlier and index.current_file(db, entry.meta.sop_instance_uid):
+        hierarchy.add_earlier(db, StoredFile.of(number, entry.meta, entry.offset))
+    else:
+        hierarchy.add(db, number, entry)
+    if card:
+        for copy in card.copies:
+            copies.add(db, number, copy)
+        if not files.path(number).exists():
+            copies.mark_away(db, [number], unsure=False)
+
+
+def read_entry(
+    files: Files, number: int, configuration: Configuration
+) -> tuple[Entry | None, cards.Card | None, str | None]:
+    """From the file, or else from its card; with what is wrong, if anything.
+
+    A damaged file is indexed as far as it can be read, so that retrieves report it instead of leaving it out.
+    """
     keys = indexed_keys(configuration.settings.extra_query_keys)
-    tags = keys.tags | route_tags(configuration.routes)
     try:
-        fd = os.open(path, os.O_RDONLY)
-        try:
-            meta, offset = part10.read_meta(fd)
-            # An override is usually set after the first garbled names were seen, so today's one comes first.
-            charset = charset_for_title(configuration.stations, meta.source_ae_title) or meta.charset
-            result = scan(open_source(fd, offset, meta.length, meta.syntax), meta.syntax, tags, charset)
-        finally:
-            os.close(fd)
+        with files.path(number).open("rb", buffering=0) as file:
+            meta, offset = part10.read_meta(file.fileno())
+            result = scan_for_index(open_source(file.fileno(), offset, meta.length, meta.syntax), meta, configuration)
+        fault = str(result.fault) if result.fault else None
+        return Entry.of(meta, offset, result.attributes, keys), cards.read_if_sound(files.card(number)), fault
+    except FileNotFoundError:
+        fault = None
     except MalformedError as error:
-        return None, str(error)
+        fault = str(error)
     except OSError as error:
-        return None, f"the file cannot be read: {error.strerror}"
-    return Entry.of(meta, offset, result.attributes, keys), str(result.fault) if result.fault else None
+        fault = f"the file cannot be read: {error.strerror}"
+    if not (card := cards.read_if_sound(files.card(number))):
+        return None, None, fault or "the file is on a volume, and its card is damaged"
+    return Entry.of(card.meta, card.offset, card.attributes, keys), card, fault
+
+
+def scan_for_index(source: Source, meta: FileMeta, configuration: Configuration) -> Scan:
+    tags = indexed_keys(configuration.settings.extra_query_keys).tags | route_tags(configuration.routes)
+    # An override is usually set after the first garbled names were seen, so today's one comes first.
+    charset = charset_for_title(configuration.stations, meta.source_ae_title) or meta.charset
+    return scan(source, meta.syntax, tags, charset)

@@ -18,6 +18,8 @@ from sdnotify import SystemdNotifier
 from appliance import __version__, durable
 from appliance.archive import index
 from appliance.archive.online import OnlineVolume, UnavailableError
+from appliance.archive.tiers.carding import Icons
+from appliance.archive.tiers.library import Library
 from appliance.daemon import control
 from appliance.daemon.session import Host
 from appliance.daemon.switchboard import Switchboard
@@ -26,6 +28,7 @@ from appliance.daemon.watchdog import start_watchdog
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import ApplianceError
 from appliance.jobs import queue, triggers
+from appliance.jobs.keeper import Keeper
 from appliance.jobs.runner import Runner
 from appliance.services.dispatch import Services
 from appliance.settings.directory import DataDirectory
@@ -64,8 +67,9 @@ class _Server:
         self._decoders = Decoders()
         self._refusals = Refusals(directory.refusals)
         self._traces = Traces()
-        self._runner = Runner(self._volume, self._settings, self._decoders)
-        services = Services(self._volume, self._decoders, self._runner.lines)
+        library = Library(directory, self._settings, self._volume, self._decoders)
+        self._runner, self._keeper = Runner(library), Keeper(library)
+        services = Services(library, Icons(library), self._runner.lines)
         self._switchboard = Switchboard(Host(self._settings, services, self._refusals, self._traces))
         self._addresses = [listeners.describe(*sock.getsockname()[:2]) for sock in sockets]
         self._opened = threading.Event()
@@ -106,6 +110,7 @@ class _Server:
             log.info("appliance %s is listening as %s on %s", __version__, title, ", ".join(self._addresses))
             notifier.notify("READY=1")
             self._runner.start()
+            self._keeper.start()
             start_watchdog(notifier, self._self_check)
             while not self._stopping:
                 for key, _ in selector.select():
@@ -121,6 +126,7 @@ class _Server:
         self._runner.ask_to_stop()
         self._switchboard.drain(SHUTDOWN_GRACE_S)
         self._runner.wait(deadline)
+        self._keeper.stop(deadline)
         self._tidy(idle_s=0)
         self._volume.close()
 
@@ -170,6 +176,7 @@ class _Server:
             "gate": self._gate,
             "instances": self._instances,
             "failed_jobs": self._failed_jobs,
+            "storage": self._keeper.state,
             "associations": self._switchboard.describe(),
         }
 

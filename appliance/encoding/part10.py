@@ -17,7 +17,7 @@ IMPLEMENTATION_CLASS_UID = "2.25.207218659173730284976391163562405912852"
 IMPLEMENTATION_VERSION = f"APPLIANCE_{__version__}"[:16]
 
 _LEAD = bytes(128) + b"DICM" + b"\x02\x00\x00\x00UL\x04\x00"
-_MAX_HEADER_BYTES = 256 * 1024
+MAX_HEADER_BYTES = 64 * 1024
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,15 @@ class FileMeta:
 
 def read_meta(fd: int) -> tuple[FileMeta, int]:
     """The header of one of our own files, and the offset of its data set."""
-    lead = os.pread(fd, len(_LEAD) + 4, 0)
-    size = int.from_bytes(lead[len(_LEAD) :], "little")
-    if lead[128 : len(_LEAD)] != _LEAD[128:] or size > _MAX_HEADER_BYTES:
+    return parse_meta(os.pread(fd, min(_header_size(os.pread(fd, len(_LEAD) + 4, 0)), MAX_HEADER_BYTES), 0))
+
+
+def parse_meta(start: bytes) -> tuple[FileMeta, int]:
+    """The same, from the first bytes of the file."""
+    offset = _header_size(start)
+    if start[128 : len(_LEAD)] != _LEAD[128:] or offset > min(len(start), MAX_HEADER_BYTES):
         raise MalformedError("the file has no DICOM header")
-    group, _ = attributes.decode(os.pread(fd, size, len(lead)), EXPLICIT_LAYOUT)
+    group, _ = attributes.decode(start[len(_LEAD) + 4 : offset], EXPLICIT_LAYOUT)
     try:
         receipt = json.loads(attributes.text_of(group, "PrivateInformation").rstrip("\0"))
         meta = FileMeta(
@@ -75,4 +79,8 @@ def read_meta(fd: int) -> tuple[FileMeta, int]:
         )
     except (ValueError, KeyError, TypeError):
         raise MalformedError("the file's header is damaged, or was not written by this archive") from None
-    return meta, len(lead) + size
+    return meta, offset
+
+
+def _header_size(start: bytes) -> int:
+    return len(_LEAD) + 4 + int.from_bytes(start[len(_LEAD) : len(_LEAD) + 4], "little")

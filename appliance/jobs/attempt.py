@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from appliance.archive.partition import Partition
-from appliance.encoding.decoders import Decoders
+from appliance.archive.tiers.library import Library
 from appliance.jobs import queue
 from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Job, JobState
@@ -30,7 +30,7 @@ class CancelledError(Exception):
 class Attempt:
     job: Job
     partition: Partition
-    decoders: Decoders
+    library: Library
     configuration: Configuration
     lines: OpenLines
     stopping: threading.Event

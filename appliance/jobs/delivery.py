@@ -5,15 +5,16 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from typing import BinaryIO
 
-from appliance.archive.files import DamagedFileError, Files, StoredFile
+from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.online import UnavailableError
+from appliance.archive.tiers.library import Library, NoRoomError, OfflineError
+from appliance.archive.tiers.store import VolumeError
 from appliance.encoding import syntaxes
 from appliance.encoding.attributes import Attributes
-from appliance.encoding.decoders import Decoders, Task
-from appliance.encoding.source import open_source
-from appliance.encoding.syntaxes import layout_of, name_of
-from appliance.encoding.transcode import ConversionError, transcode
+from appliance.encoding.convert import convert
+from appliance.encoding.syntaxes import name_of
+from appliance.encoding.transcode import ConversionError
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
 from appliance.wire.association import Association, FileRange
@@ -25,6 +26,10 @@ Tick = Callable[[], None]
 
 class UndeliverableError(Exception):
     """This instance cannot go. Nothing of it was sent, so the association can carry the next."""
+
+    def __init__(self, cause: str, *, may_pass: bool = False) -> None:
+        super().__init__(cause)
+        self.may_pass = may_pass
 
 
 @dataclass(frozen=True)
@@ -62,8 +67,7 @@ def plan(files: Sequence[StoredFile], usable: Set[str]) -> Iterator[Batch]:
 
 @dataclass(frozen=True)
 class Courier:
-    files: Files
-    decoders: Decoders
+    library: Library
 
     def send(
         self,
@@ -79,38 +83,25 @@ class Courier:
         context = _choose_context(contexts, file)
         with ExitStack() as stack:
             try:
-                data = FileRange(
-                    stack.enter_context(self.files.open_checked(file, while_preparing)), file.offset, file.length
-                )
+                fd, file = stack.enter_context(self.library.open(file, while_preparing))
+                data = FileRange(fd, file.offset, file.length)
                 # Receivers abort on a data set of odd length, so the value that makes it odd gets its padding.
                 if context.syntax != file.syntax or (file.length % 2 and file.syntax != syntaxes.DEFLATED):
                     # A conversion can fail at its last frame. By way of a file, that costs only this instance.
-                    target = stack.enter_context(tempfile.TemporaryFile(dir=self.files.incoming))
-                    self._convert(file, data.fd, target, context.syntax, while_preparing)
+                    target = stack.enter_context(tempfile.TemporaryFile(dir=self.library.partition.files.incoming))
+                    stored = (fd, file.offset, file.length, file.syntax)
+                    convert(self.library.decoders, *stored, target, context.syntax, while_preparing)
                     data = FileRange(target.fileno(), 0, os.fstat(target.fileno()).st_size)
             except DamagedFileError as error:
                 raise UndeliverableError(str(error)) from None
+            except (OfflineError, VolumeError, NoRoomError, UnavailableError) as error:
+                raise UndeliverableError(str(error), may_pass=True) from None
             except (ConversionError, OSError) as error:
                 with suppress(OSError):  # Closing flushes, which fails again on a full disk.
                     stack.close()
                 raise UndeliverableError(f"cannot convert: {getattr(error, 'strerror', None) or error}") from None
             command = store_request(file.sop_class_uid, file.sop_instance_uid)
             return association.request(context.id, command | fields, data, while_sending)
-
-    def _convert(self, file: StoredFile, fd: int, target: BinaryIO, syntax: str, tick: Tick) -> None:
-        if file.syntax in syntaxes.DECODABLE and syntax != file.syntax:
-            self.decoders.decompress(Task(file.offset, file.length, file.syntax, syntax), fd, target.fileno(), tick)
-            return
-        source = open_source(fd, file.offset, file.length, file.syntax)
-        transcode(
-            source,
-            layout_of(file.syntax),
-            target,
-            layout_of(syntax),
-            keep_encapsulated=syntax == file.syntax,
-            tick=tick,
-        )
-        target.flush()
 
 
 def _choose_context(contexts: Iterable[Context], file: StoredFile) -> Context:

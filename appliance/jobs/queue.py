@@ -24,6 +24,8 @@ class Kind(StrEnum):
     AVAILABILITY = "availability"
     POLL = "poll"
     PULL = "pull"
+    RECALL = "recall"
+    RELEASE = "release"  # Of a study's online copy.
 
 
 class JobState(StrEnum):
@@ -150,6 +152,14 @@ def count_pending(db: sqlite3.Connection, kind: Kind, station: str) -> int:
     return int(db.execute(sql, (station, kind)).fetchone()[0])
 
 
+def pending_for(db: sqlite3.Connection, station: str, subject: str | None = None) -> list[Job]:
+    where = "state = 'pending' AND station = :station" + ("" if subject is None else " AND subject = :subject")
+    rows = db.execute(
+        f"SELECT {_COLUMNS} FROM jobs WHERE {where} ORDER BY id", {"station": station, "subject": subject}
+    )
+    return [Job(*row) for row in rows]
+
+
 def due(db: sqlite3.Connection, each: int) -> list[Job]:
     """Each station's next few, so that one with a long line hides no other."""
     where = f"{_IS_DUE} AND station = :station AND {_IS_NEXT}"
@@ -160,6 +170,10 @@ def due(db: sqlite3.Connection, each: int) -> list[Job]:
 
 def set_token(db: sqlite3.Connection, job: Job, token: str | None) -> None:
     db.execute("UPDATE jobs SET token = ? WHERE id = ?", (token, job.id))
+
+
+def set_detail(db: sqlite3.Connection, number: int, detail: Mapping[str, Any]) -> None:
+    db.execute("UPDATE jobs SET detail = ? WHERE id = ? AND state = 'pending'", (json.dumps(detail), number))
 
 
 def set_progress(db: sqlite3.Connection, job: Job, done: int, total: int) -> None:

@@ -3,13 +3,16 @@
 import logging
 import sqlite3
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence, Set
 from concurrent import futures
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from pathlib import Path
 
-from appliance.archive import index
+from appliance.archive import copies, index, maintenance
+from appliance.archive.copies import ONLINE
+from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.tiers import copying, stock
 from appliance.encoding import attributes
 from appliance.encoding.attributes import Attributes
 from appliance.encoding.syntaxes import layout_of
@@ -37,6 +40,7 @@ class Reason(IntEnum):
     PROCESSING_FAILURE = 0x0110
     NO_SUCH_INSTANCE = 0x0112
     CLASS_INSTANCE_CONFLICT = 0x0119
+    RESOURCE_LIMITATION = 0x0213
 
 
 @dataclass(frozen=True)
@@ -65,11 +69,16 @@ def run(attempt: Attempt) -> Verdict:
     detail = attempt.detail()
     asked = Request(attempt.job.subject, detail["called"], detail["references"])
     with attempt.partition.reading() as db:
-        missing = sum(not index.current_file(db, uid) for _, uid in asked.references)
-    if missing and 0 <= time.time() - detail["asked_at"] < attempt.settings.commitment_wait_s:
+        files = {uid: file for _, uid in asked.references if (file := index.current_file(db, uid))}
+    missing, waited_s = sum(uid not in files for _, uid in asked.references), time.time() - detail["asked_at"]
+    if missing and 0 <= waited_s < attempt.settings.commitment_wait_s:
         return Verdict(Next.LATER, f"waiting for {missing} instances that may be on their way", _LOOK_AGAIN_S)
+    uncopied, obstacle = _copy_out(attempt, files.values()) if attempt.settings.commitment_needs_copy else (set(), "")
+    # The other half of its time is left for the report to arrive.
+    if uncopied and waited_s < 3600 * attempt.settings.commitment_expiry_h / 2:
+        return Verdict(Next.LATER, f"waiting for copies: {obstacle}", attempt.settings.retry_interval_s)
 
-    report, failures = _examine(attempt, asked, detail["asked_at"])
+    report, failures = _examine(attempt, asked, detail["asked_at"], files, uncopied)
     event = request(Operation.N_EVENT_REPORT, COMMITMENT, COMMITMENT_INSTANCE) | {
         "EventTypeID": "2" if failures else "1"
     }
@@ -85,25 +94,40 @@ def run(attempt: Attempt) -> Verdict:
     return Verdict(Next.DONE, f"{failures} not committed" if failures else "")
 
 
-def _examine(attempt: Attempt, asked: Request, asked_at: float) -> tuple[Attributes, int]:
+def _copy_out(attempt: Attempt, files: Collection[StoredFile]) -> tuple[set[StoredFile], str]:
+    """The sound files that still lack copies, and why."""
+    library, obstacle = attempt.library, "there is no volume"
+
+    def short() -> set[StoredFile]:
+        with attempt.partition.reading() as db:
+            lacking = (one for one in files if not copying.has_its_copies(library, db, one))
+            return {one for one in lacking if not copies.is_damaged(db, one.number, ONLINE)}
+
+    with attempt.partition.reading() as db:
+        studies = stock.studies_of(db, short())
+    for study in studies:
+        obstacle = copying.copy_study(library, study, attempt.checkpoint).obstacle or obstacle
+    return short(), obstacle
+
+
+def _examine(
+    attempt: Attempt, asked: Request, asked_at: float, files: Mapping[str, StoredFile], uncopied: Set[StoredFile]
+) -> tuple[Attributes, int]:
     """What an earlier try read back is read again only if its file has changed: the requester may be off for days."""
     with attempt.partition.reading() as db:
         unread = {item.uid: item for item in items.waiting(db, attempt.job.id)}
-        files = {uid: index.current_file(db, uid) for _, uid in asked.references}
     store, committed, failed = attempt.partition.files, list[Attributes](), list[Attributes]()
     for sop_class, uid in asked.references:
         attempt.checkpoint()
         reason = None
-        if not (file := files[uid]):
+        if not (file := files.get(uid)):
             reason = Reason.NO_SUCH_INSTANCE
         elif file.sop_class_uid != sop_class:
             reason = Reason.CLASS_INSTANCE_CONFLICT
-        elif not (
-            (uid not in unread and _is_older(store.path(file.number), asked_at))
-            or store.reads_back(file, attempt.checkpoint)
-        ):
+        elif file in uncopied:
+            reason = Reason.RESOURCE_LIMITATION
+        elif not ((uid not in unread and _is_older(store.path(file.number), asked_at)) or _reads_back(attempt, file)):
             reason = Reason.PROCESSING_FAILURE
-            log.error("instance %s is damaged, and is not committed; run `verify`", uid)
         elif uid in unread:
             attempt.note(items.finish, attempt.job.id, unread[uid])
         if reason:
@@ -113,6 +137,19 @@ def _examine(attempt: Attempt, asked: Request, asked_at: float) -> tuple[Attribu
     report: Attributes = {"TransactionUID": asked.transaction, "RetrieveAETitle": asked.called}
     report |= {key: one for key, one in (("ReferencedSOPSequence", committed), ("FailedSOPSequence", failed)) if one}
     return report, len(failed)
+
+
+def _reads_back(attempt: Attempt, file: StoredFile) -> bool:
+    """From the data disk, or else from a volume."""
+    if not (fault := maintenance.fault_of(attempt.partition.files, file, attempt.checkpoint)):
+        return True
+    attempt.library.note_damage(file, ONLINE, DamagedFileError(fault))
+    try:
+        attempt.library.read_back(file, attempt.checkpoint)
+    except copying.UNREADABLE as error:
+        log.error("instance %s cannot be read back, and is not committed: %s", file.sop_instance_uid, error)
+        return False
+    return True
 
 
 def _is_older(path: Path, moment: float) -> bool:

@@ -8,15 +8,14 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 
-from appliance.archive.online import OnlineVolume, UnavailableError
-from appliance.encoding.decoders import Decoders
-from appliance.jobs import forward, notify, poll, queue, remote, report, send
+from appliance.archive.online import UnavailableError
+from appliance.archive.tiers.library import Library
+from appliance.jobs import forward, migrate, notify, poll, queue, remote, report, send
 from appliance.jobs.attempt import Attempt, CancelledError
 from appliance.jobs.chores import Chores
 from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
 from appliance.jobs.trip import StoppedError
-from appliance.settings.file import SettingsFile
 from appliance.settings.values import Settings
 from appliance.wire.conversation import BrokenError
 from appliance.wire.outbound import CallError
@@ -31,6 +30,8 @@ _KINDS: Mapping[str, Callable[[Attempt], Verdict]] = {
     Kind.AVAILABILITY: notify.run_availability,
     Kind.POLL: poll.run,
     Kind.PULL: remote.run_pull,
+    Kind.RECALL: migrate.run_recall,
+    Kind.RELEASE: migrate.run_release,
 }
 _LOOK_EVERY_S = 0.5
 
@@ -55,8 +56,8 @@ def _lane(job: Job) -> str:
 
 
 class Runner:
-    def __init__(self, volume: OnlineVolume, settings: SettingsFile, decoders: Decoders) -> None:
-        self._volume, self._settings, self._decoders = volume, settings, decoders
+    def __init__(self, library: Library) -> None:
+        self._library = library
         self.lines = OpenLines()
         self._chores = Chores()
         self._running: dict[Job, threading.Thread] = {}
@@ -90,7 +91,7 @@ class Runner:
             self._wake.wait(_LOOK_EVERY_S)
 
     def _start_due(self) -> None:
-        configuration, partition = self._settings.current(), self._volume.partition()
+        configuration, partition = self._library.settings_file.current(), self._library.partition
         self._chores.do(partition, configuration)
         self.lines.jobs()  # Lets go of the associations that have ended.
         # Under the lock, a job that has just ended is either still running or no longer due.
@@ -98,7 +99,7 @@ class Runner:
             due = queue.due(db, 4 * configuration.settings.jobs_per_station)
             known = [job for job in due if job.kind in _KINDS]  # A later version's jobs wait for it to come back.
             for job in list(choose(known, self._running, self._down, configuration.settings)):
-                attempt = Attempt(job, partition, self._decoders, configuration, self.lines, self._stopping)
+                attempt = Attempt(job, partition, self._library, configuration, self.lines, self._stopping)
                 thread = threading.Thread(target=self._work, args=[attempt], name=f"job-{job.id}", daemon=True)
                 thread.start()
                 self._running[job] = thread

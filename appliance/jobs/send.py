@@ -10,7 +10,7 @@ from appliance.archive.keys import Keys, Level
 from appliance.archive.matching import Rules
 from appliance.archive.query import Query
 from appliance.encoding.attributes import Attributes, text_of
-from appliance.jobs import commit, items
+from appliance.jobs import commit, items, recall
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.delivery import Courier
 from appliance.jobs.items import Item
@@ -53,9 +53,15 @@ def _send(attempt: Attempt, station: Station, waiting: Sequence[Item]) -> Verdic
         files = {item: index.current_file(db, item.uid) for item in waiting}
     for item in (item for item, file in files.items() if not file):
         attempt.note(items.fail, attempt.job.id, item, "it is no longer in the archive")
-    courier, progress = Courier(attempt.partition.files, attempt.decoders), _Progress(attempt, station, waiting)
+    courier, progress = Courier(attempt.library), _Progress(attempt, station, waiting)
     fields: Attributes = {"Priority": _ON_THE_WIRE[Priority(attempt.job.priority)]}
-    Trip(station, attempt.settings, courier, progress, fields).carry(list(filter(None, files.values())))
+    stored = list(filter(None, files.values()))
+    offline = recall.request_offline(attempt.library, stored)
+    if attempt.job.hours is None:  # What a route sends has only just come.
+        attempt.library.note_use(stored)
+    Trip(station, attempt.settings, courier, progress, fields).carry([file for file in stored if file not in offline])
+    if offline and not progress.setback:
+        return Verdict(Next.LATER, f"waiting for volume {min(offline.values())}", attempt.settings.retry_interval_s)
     return progress.setback
 
 

@@ -96,7 +96,7 @@ class Trip:
                 )
             except UndeliverableError as error:
                 # An archive with a full disk accepts no context at all.
-                setback = Setback.LASTING if association.contexts else Setback.PASSING
+                setback = Setback.LASTING if association.contexts and not error.may_pass else Setback.PASSING
                 progress.failed([waiting.popleft()], str(error), setback)
             else:
                 self._breaks = 0

@@ -1,5 +1,6 @@
 """What a command works on, for whom, and how it reaches the other processes."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from appliance.system.audit import Actor
 
 if TYPE_CHECKING:
     from appliance.archive.online import OnlineVolume
+    from appliance.archive.tiers.library import Library
 
 _PATIENCE_S = 24 * 3600  # Checking a large disk takes hours.
 _QUICK_S = 30
@@ -64,6 +66,19 @@ class Site:
 
         with closing(OnlineVolume(self.directory, self.settings, triggers.on_stored)) as volume:
             yield volume
+
+    @contextmanager
+    def library(self) -> Iterator["Library"]:
+        from appliance.archive.tiers.library import Library
+        from appliance.encoding.decoders import Decoders
+
+        logging.getLogger("appliance.archive.tiers").setLevel(logging.CRITICAL)  # The command's result says it.
+        decoders = Decoders()
+        try:
+            with self.volume() as online:
+                yield Library(self.directory, self.settings, online, decoders)
+        finally:
+            decoders.retire(0)
 
     def ask_serve(self, request: str, *, otherwise: Any, **arguments: Any) -> Any:
         try:

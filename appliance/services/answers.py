@@ -1,20 +1,18 @@
 """The identifier of a C-FIND response (PS3.4 C.4.1.1.3.2): the keys that were asked for, filled in from a match."""
 
 import sqlite3
-from contextlib import suppress
+from collections.abc import Callable
 
 from appliance.archive import index
 from appliance.archive.computed import COMPUTED, PRIVATE, Compute
-from appliance.archive.files import Files
+from appliance.archive.files import StoredFile
 from appliance.archive.keys import Keys, Level
 from appliance.archive.matching import Rules, compile_keys, is_universal
 from appliance.archive.query import Match, level_of
 from appliance.encoding import attributes, charsets
-from appliance.encoding.attributes import Attributes, tag_of, tags_of, text_of
+from appliance.encoding.attributes import Attributes, tag_of, text_of
 from appliance.encoding.charsets import CharacterSet
-from appliance.encoding.scan import scan
-from appliance.encoding.source import open_source
-from appliance.encoding.syntaxes import BIG_ENDIAN, Layout
+from appliance.encoding.syntaxes import Layout
 
 _ALWAYS_ANSWERED = frozenset({"QueryRetrieveLevel", "SpecificCharacterSet", "RetrieveAETitle"})
 _ICON = "IconImageSequence"
@@ -47,14 +45,15 @@ class AnswerForm:
             else:
                 self._stored[key] = home
 
-    def fill(self, db: sqlite3.Connection, files: Files, match: Match) -> bytes:
+    def fill(self, db: sqlite3.Connection, match: Match, icon_of: Callable[[StoredFile], list[Attributes]]) -> bytes:
         answer = dict(self._fixed)
         for key, level in self._stored.items():
             answer[key] = select(match[level].attributes.get(key, ""), self._asked[key], self._rules)
         for key, (level, compute) in self._computed.items():
             answer[key] = compute(db, match[level].row)
         if self._wants_icon:
-            answer[_ICON] = select(_own_icon(db, files, match[-1].row), self._asked[_ICON], self._rules)
+            (file,) = index.files_between(db, match[-1].row, match[-1].row)
+            answer[_ICON] = select(icon_of(file), self._asked[_ICON], self._rules)
         charset = charsets.for_answer(attributes.texts(answer), self._charset)
         if charset.term or "SpecificCharacterSet" in self._asked:
             answer["SpecificCharacterSet"] = charset.term
@@ -87,17 +86,3 @@ def select(stored: str | list[Attributes], wanted: str | list[Attributes], rules
         for item in stored
         if any(test(item) for test in tests)
     ]
-
-
-def _own_icon(db: sqlite3.Connection, files: Files, number: int) -> list[Attributes]:
-    """The icon that the instance came with, if it is grey and uncompressed, and so the same in any syntax."""
-    (file,) = index.files_between(db, number, number)
-    with suppress(OSError), files.path(number).open("rb") as opened:
-        source = open_source(opened.fileno(), file.offset, file.length, file.syntax)
-        icons = scan(source, file.syntax, tags_of(_ICON)).attributes.get(_ICON)
-        if isinstance(icons, list) and file.syntax != BIG_ENDIAN:
-            grey = (icon for icon in icons if text_of(icon, "PhotometricInterpretation").startswith("MONOCHROME"))
-            return [
-                attributes.without_bulk(icon) | {"PixelData": icon["PixelData"]} for icon in grey if "PixelData" in icon
-            ]
-    return []

@@ -5,12 +5,13 @@ import sqlite3
 from dataclasses import dataclass
 
 from appliance.archive.online import OnlineVolume, UnavailableError
-from appliance.encoding.decoders import Decoders
+from appliance.archive.tiers.carding import Icons
+from appliance.archive.tiers.library import Library
 from appliance.jobs.lines import OpenLines
-from appliance.services import commitment, mpps
+from appliance.services import commitment, migration, mpps
 from appliance.services.exchange import Exchange
 from appliance.services.find import find
-from appliance.services.models import WORKLIST, service_of
+from appliance.services.models import MIGRATION, WORKLIST, service_of
 from appliance.services.retrieve import retrieve
 from appliance.services.status import RefusedError, Status
 from appliance.services.store import store
@@ -25,9 +26,13 @@ _NAMES = {operation.value: operation.name.replace("_", "-") for operation in Ope
 
 @dataclass(frozen=True)
 class Services:
-    volume: OnlineVolume
-    decoders: Decoders
+    library: Library
+    icons: Icons
     lines: OpenLines
+
+    @property
+    def volume(self) -> OnlineVolume:
+        return self.library.online
 
     def serve(self, exchange: Exchange) -> None:
         """Answer one request. Raises EndedError only."""
@@ -73,6 +78,8 @@ class Services:
                 exchange.respond(Status.SUCCESS)
             case Operation.C_STORE:
                 store(exchange, self.volume)
+            case Operation.N_ACTION if service is MIGRATION:
+                migration.take_request(exchange, self.library)
             case Operation.N_ACTION:
                 commitment.take_request(exchange, self.volume, self.lines)
             case Operation.N_EVENT_REPORT:
@@ -84,6 +91,6 @@ class Services:
             case Operation.C_FIND if service is WORKLIST:
                 find_worklist(exchange, self.volume)
             case Operation.C_FIND:
-                find(exchange, service, self.volume)
+                find(exchange, service, self.library, self.icons)
             case _:
-                retrieve(exchange, service, self.volume, self.decoders)
+                retrieve(exchange, service, self.library)

@@ -1,11 +1,13 @@
 """C-FIND (PS3.4 C.4.1)."""
 
 import logging
+from functools import partial
 
 from appliance.archive.keys import UNIQUE_KEYS, Keys, Level
 from appliance.archive.matching import BadKeyError, Rules, has_wildcard, is_universal
-from appliance.archive.online import OnlineVolume
 from appliance.archive.query import Query, level_of
+from appliance.archive.tiers.carding import Icons
+from appliance.archive.tiers.library import Library
 from appliance.encoding.attributes import Attributes, text_of
 from appliance.services.answers import AnswerForm
 from appliance.services.exchange import Exchange
@@ -21,11 +23,10 @@ class CancelledError(Exception):
     pass
 
 
-def find(exchange: Exchange, service: Service, volume: OnlineVolume) -> None:
+def find(exchange: Exchange, service: Service, library: Library, icons: Icons) -> None:
     identifier, charset = exchange.read_identifier()
     level, settings = service.level_of(identifier), exchange.settings
-    partition = volume.partition()
-    keys = partition.keys()
+    keys = library.partition.keys()
     if not exchange.negotiated(_RELATIONAL):
         _check_hierarchy(identifier, service, level, keys, strict=settings.strict_queries)
     rules = Rules(settings.case_insensitive_names, exchange.negotiated(_COMBINED_DATE_TIME))
@@ -36,7 +37,7 @@ def find(exchange: Exchange, service: Service, volume: OnlineVolume) -> None:
 
     count, final = 0, Status.SUCCESS
     try:
-        with partition.reading() as db:
+        with library.reading() as db:
             query = Query(db, level, identifier, keys, rules)
             form = AnswerForm(identifier, level, keys, rules, settings.ae_title, charset, exchange.layout)
             pending = Status.PENDING if form.complete else Status.PENDING_WITH_UNSUPPORTED_KEYS
@@ -44,7 +45,7 @@ def find(exchange: Exchange, service: Service, volume: OnlineVolume) -> None:
                 check_cancel()
                 if count == settings.max_query_responses:
                     raise RefusedError(Status.TOO_MANY_RESPONSES, f"more than {count} matches; narrow the query")
-                exchange.respond(pending, data=form.fill(db, partition.files, match))
+                exchange.respond(pending, data=form.fill(db, match, partial(icons.of, tick=check_cancel)))
                 count += 1
         check_cancel()
     except BadKeyError as error:

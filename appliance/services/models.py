@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from appliance.archive.keys import Level
 from appliance.encoding import classes
 from appliance.encoding.attributes import Attributes, text_of
-from appliance.jobs import commit, forward, poll
+from appliance.jobs import commit, forward, migrate, poll
 from appliance.services.status import RefusedError, Status
 from appliance.settings.stations import Right
 from appliance.wire.dimse import Operation
@@ -30,6 +30,7 @@ class Service:
 
 STORAGE = Service(Operation.C_STORE, Right.STORE)
 COMMITMENT = Service(Operation.N_ACTION, Right.COMMIT, second_operation=Operation.N_EVENT_REPORT)
+MIGRATION = Service(Operation.N_ACTION, Right.RETRIEVE)
 WORKLIST = Service(Operation.C_FIND, Right.WORKLIST)
 
 _MODELS = {
@@ -46,6 +47,7 @@ _SERVICES = {
     VERIFICATION: Service(Operation.C_ECHO, Right.ECHO),
     commit.COMMITMENT: COMMITMENT,
     forward.PERFORMED_STEP: Service(Operation.N_CREATE, Right.MPPS, second_operation=Operation.N_SET),
+    migrate.MIGRATION: MIGRATION,
     poll.WORKLIST: WORKLIST,
 } | {
     f"1.2.840.10008.5.1.4.1.2.{model}.{number}": Service(operation, right, levels)

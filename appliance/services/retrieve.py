@@ -4,42 +4,52 @@ import sqlite3
 from collections.abc import Callable
 from contextlib import suppress
 
+from appliance.archive import copies
 from appliance.archive.files import StoredFile
 from appliance.archive.keys import UNIQUE_KEYS, Level
 from appliance.archive.matching import BadKeyError, Rules, has_wildcard, is_universal
-from appliance.archive.online import OnlineVolume, UnavailableError
-from appliance.archive.partition import Partition
+from appliance.archive.online import UnavailableError
 from appliance.archive.query import Query
+from appliance.archive.tiers import stock
+from appliance.archive.tiers.library import Library
 from appliance.encoding.attributes import Attributes, text_of
-from appliance.encoding.decoders import Decoders
+from appliance.jobs import migrate, recall
 from appliance.jobs.delivery import Courier, UndeliverableError
+from appliance.jobs.queue import Kind
 from appliance.jobs.trip import StoppedError, Trip
 from appliance.services.exchange import Exchange
 from appliance.services.models import Service
 from appliance.services.status import RefusedError, Status
 from appliance.services.suboperations import RequesterGoneError, SubOperations
-from appliance.settings.stations import Station, find_destination
+from appliance.settings.stations import Station, find_destination, same_title
 from appliance.wire.dimse import Operation
 
 # Where two people share a Patient ID, these tell them apart.
 _IDENTITY_KEYS = ("IssuerOfPatientID", "PatientName", "PatientBirthDate")
 
 
-def retrieve(exchange: Exchange, service: Service, volume: OnlineVolume, decoders: Decoders) -> None:
+def retrieve(exchange: Exchange, service: Service, library: Library) -> None:
     wanted = _wanted(exchange.read_identifier()[0], service)
-    station = _destination(exchange) if service.operation is Operation.C_MOVE else None
-    what = f"C-MOVE to {station.ae_title}" if station else "C-GET"
+    is_move = service.operation is Operation.C_MOVE
+    station = _destination(exchange) if is_move else None
+    what = f"C-MOVE to {station.ae_title if station else 'online'}" if is_move else "C-GET"
     exchange.report(what)
     progress = SubOperations(exchange)
     try:
         with suppress(StoppedError):
-            partition, files = _select(volume, wanted, progress.checkpoint)
+            files = _select(library, wanted, progress.checkpoint)
             progress.expect(files)
-            courier = Courier(partition.files, decoders)
+            # The requester cannot wait for a person.
+            progress.offline(offline := recall.request_offline(library, files))
+            files = [file for file in files if file not in offline]
+            library.note_use(files)
             if station:
-                Trip(station, exchange.settings, courier, progress, _move_fields(exchange)).carry(files)
+                Trip(station, exchange.settings, Courier(library), progress, _move_fields(exchange)).carry(files)
+            elif is_move:
+                _stage(library, files, progress)
             else:
-                _get(exchange, files, courier, progress)
+                _get(exchange, files, Courier(library), progress)
+            recall.request_offline(library, progress.failures)  # A volume may have gone meanwhile.
     except RequesterGoneError as gone:
         raise gone.cause from None
     progress.finish(what)
@@ -57,22 +67,39 @@ def _wanted(identifier: Attributes, service: Service) -> Attributes:
     return {keyword: text_of(identifier, keyword) for keyword in keywords}
 
 
-def _destination(exchange: Exchange) -> Station:
+def _destination(exchange: Exchange) -> Station | None:
+    """None for ourselves. A station comes first, since two archives may both have kept the default title."""
     title = exchange.command.text("MoveDestination")
     if station := find_destination(exchange.configuration.stations, title):
         return station
+    if same_title(title, exchange.settings.ae_title):
+        return None
     raise RefusedError(Status.UNKNOWN_DESTINATION, f"no station '{title[:16]}' with a port is in our table")
 
 
-def _select(volume: OnlineVolume, wanted: Attributes, tick: Callable[[], None]) -> tuple[Partition, list[StoredFile]]:
+def _select(library: Library, wanted: Attributes, tick: Callable[[], None]) -> list[StoredFile]:
     try:
-        partition = volume.partition()
+        partition = library.partition
         with partition.reading() as db:
-            return partition, Query(db, Level.IMAGE, wanted, partition.keys(), Rules()).files(tick)
+            return Query(db, Level.IMAGE, wanted, partition.keys(), Rules()).files(tick)
     except BadKeyError as error:
         raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, str(error)) from None
     except (UnavailableError, sqlite3.Error) as error:
         raise RefusedError(Status.CANNOT_COUNT_MATCHES, str(error)) from None
+
+
+def _stage(library: Library, files: list[StoredFile], progress: SubOperations) -> None:
+    def observe(file: StoredFile, error: Exception | None) -> None:
+        if error:
+            progress.failed([file], str(error))
+        else:
+            progress.completed(file)
+
+    migrate.bring_online(library, files, progress.checkpoint, observe)
+    with library.partition.changing() as db:  # The rest of each study follows.
+        for study in stock.studies_of(db, files):
+            if copies.not_at_hand(db, (file.number for file in stock.files_of(db, study, current_only=True))):
+                recall.ask(db, Kind.RECALL, study)
 
 
 def _get(exchange: Exchange, files: list[StoredFile], courier: Courier, progress: SubOperations) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from appliance.archive.files import StoredFile
 from appliance.encoding import attributes, charsets
@@ -29,8 +29,8 @@ class SubOperations:
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
         self._remaining: dict[int, StoredFile] = {}
-        self._failed: list[str] = []
-        self._completed = self._warnings = 0
+        self.failures: list[StoredFile] = []
+        self._completed = self._warnings = self._offline = 0
         self._first_cause = ""
         self._cancelled = self._gone = False
         self._last_response = time.monotonic()
@@ -48,16 +48,22 @@ class SubOperations:
         if self._cancelled or self._exchange.association.connection.idle_interruption:
             raise StoppedError
 
+    def offline(self, volumes: Mapping[StoredFile, str]) -> None:
+        self._offline = len(volumes)
+        if volumes:
+            self._record_failure(list(volumes), f"offline: volume {min(volumes.values())} has been asked for")
+
     def answered(self, file: StoredFile, response: Command) -> None:
         status = response.number("Status")
-        if status == Status.SUCCESS:
-            self._completed += 1
-        elif status is not None and is_warning(status):
-            self._warnings += 1
+        if status is not None and (status == Status.SUCCESS or is_warning(status)):
+            self.completed(file, with_warning=bool(status))
         else:
             # The peer's own comment may name the patient, so it is not logged.
             self.failed([file], "the peer gave no status" if status is None else f"the peer answered {status:04X}")
-            return
+
+    def completed(self, file: StoredFile, *, with_warning: bool = False) -> None:
+        self._completed += not with_warning
+        self._warnings += with_warning
         del self._remaining[file.number]
         self._attend(respond=True)
 
@@ -73,17 +79,17 @@ class SubOperations:
             self._record_failure(list(self._remaining.values()), "the archive is shutting down")
         if self._cancelled:
             status = Status.CANCELLED
-        elif self._failed and not self._completed + self._warnings:
-            status = Status.CANNOT_PERFORM_SUB_OPERATIONS
+        elif self.failures and not self._completed + self._warnings:
+            status = Status.OFFLINE if self._offline == len(self.failures) else Status.CANNOT_PERFORM_SUB_OPERATIONS
         else:
-            status = Status.SOME_SUB_OPERATIONS_FAILED if self._failed or self._warnings else Status.SUCCESS
+            status = Status.SOME_SUB_OPERATIONS_FAILED if self.failures or self._warnings else Status.SUCCESS
         sent = self._completed + self._warnings
         log.info(
-            "%s: %s, %d sent, %d failed, status %04X", self._exchange.caller, what, sent, len(self._failed), status
+            "%s: %s, %d sent, %d failed, status %04X", self._exchange.caller, what, sent, len(self.failures), status
         )
-        failures: Attributes = {"FailedSOPInstanceUIDList": "\\".join(self._failed)}
+        failures: Attributes = {"FailedSOPInstanceUIDList": "\\".join(one.sop_instance_uid for one in self.failures)}
         data = (
-            attributes.encode(failures, self._exchange.layout, charsets.named("ISO_IR 192")) if self._failed else None
+            attributes.encode(failures, self._exchange.layout, charsets.named("ISO_IR 192")) if self.failures else None
         )
         self._exchange.respond(status, self._first_cause, fields=self._counts(remaining=self._cancelled), data=data)
 
@@ -91,7 +97,7 @@ class SubOperations:
         which = f"instance {files[0].sop_instance_uid}" if len(files) == 1 else f"{len(files)} instances"
         log.warning("%s: %s not sent: %s", self._exchange.caller, which, cause)
         self._first_cause = self._first_cause or cause
-        self._failed += [self._remaining.pop(file.number).sop_instance_uid for file in files]
+        self.failures += [self._remaining.pop(file.number) for file in files]
 
     def _attend(self, *, respond: bool) -> None:
         if self._gone:
@@ -106,7 +112,7 @@ class SubOperations:
             raise RequesterGoneError(error) from None
 
     def _counts(self, *, remaining: bool) -> Attributes:
-        counts = {"Completed": self._completed, "Failed": len(self._failed), "Warning": self._warnings}
+        counts = {"Completed": self._completed, "Failed": len(self.failures), "Warning": self._warnings}
         if remaining:
             counts["Remaining"] = len(self._remaining)
         return {f"NumberOf{name}Suboperations": str(min(count, _MAX_COUNT)) for name, count in counts.items()}

@@ -77,6 +77,16 @@ class DataDirectory:
         """The online volume: a plain directory, or the data disk's mount point."""
         return self.path / "online"
 
+    @property
+    def keys(self) -> Path:
+        return self.path / "keys"
+
+    def volume_keys(self, volume: str) -> Path:
+        return self.keys / f"{volume}.json"
+
+    def volume_authority(self, volume: str) -> Path:
+        return self.keys / f"{volume}.pem"
+
     def _create(self, marker: Path) -> None:
         if absent := unmounted_parent(self.path):
             raise ApplianceError(f"{self.path} belongs on the disk at {absent}, which is not mounted; mount it")

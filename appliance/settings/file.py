@@ -8,10 +8,12 @@ from typing import Any
 from tinydb import Query
 
 from appliance.errors import ApplianceError
+from appliance.settings.retention import MAX_PINS, MAX_RULES, RetentionRule
 from appliance.settings.routes import MAX_ROUTES, Route
 from appliance.settings.stations import Station
 from appliance.settings.tables import TableFile, Tables
 from appliance.settings.values import MEANINGS, Settings, parse_setting
+from appliance.settings.volumes import MAX_VOLUMES, VolumeEntry
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,9 @@ class Configuration:
     settings: Settings = field(default_factory=Settings)
     stations: tuple[Station, ...] = ()
     routes: tuple[Route, ...] = ()
+    volumes: tuple[VolumeEntry, ...] = ()
+    retention: tuple[RetentionRule, ...] = ()
+    pins: frozenset[str] = frozenset()  # Studies. Here, and not in the index, since that can be lost.
 
 
 class SettingsFile(TableFile[Configuration]):
@@ -93,19 +98,48 @@ class SettingsFile(TableFile[Configuration]):
         return stations[found[0]]
 
     def add_route(self, route: Route) -> Route:
-        """Returns it with its number. The same rule a second time is the same route."""
-        with self.edit() as db:
-            table, record = db.table("routes"), route.to_record()
-            same = next((one.doc_id for one in table if one == record), None)
-            if not same and len(table) >= MAX_ROUTES:
-                raise ApplianceError(f"there are {MAX_ROUTES} routes; remove one first")
-            return replace(route, id=same or table.insert(record))
+        return replace(route, id=self._add_numbered("routes", route.to_record(), MAX_ROUTES))
 
     def remove_route(self, number: int) -> None:
+        self._remove_numbered("routes", number, f"there is no route {number}; `route list` shows them")
+
+    def add_retention_rule(self, rule: RetentionRule) -> RetentionRule:
+        return replace(rule, id=self._add_numbered("retention_rules", rule.to_record(), MAX_RULES))
+
+    def remove_retention_rule(self, number: int) -> None:
+        self._remove_numbered("retention_rules", number, f"there is no rule {number}; `retention list` shows them")
+
+    def pin(self, study: str) -> None:
+        self._add_numbered("pins", {"study": study}, MAX_PINS)
+
+    def unpin(self, study: str) -> None:
         with self.edit() as db:
-            if not db.table("routes").contains(doc_id=number):
-                raise ApplianceError(f"there is no route {number}; `route list` shows them")
-            db.table("routes").remove(doc_ids=[number])
+            if not db.table("pins").remove(Query().study == study):
+                raise ApplianceError(f"study {study} is not pinned; `study pins` shows those that are")
+
+    def put_volume(self, entry: VolumeEntry) -> None:
+        """Add a volume, or change the one with the same id."""
+        with self.edit() as db:
+            db.table("volumes").upsert(entry.to_record(), Query().id == entry.id)
+
+    def remove_volume(self, entry: VolumeEntry) -> None:
+        with self.edit() as db:
+            db.table("volumes").remove(Query().id == entry.id)
+
+    def _add_numbered(self, name: str, record: dict[str, Any], most: int) -> int:
+        """The same record a second time has the same number."""
+        with self.edit() as db:
+            table = db.table(name)
+            same = next((one.doc_id for one in table if one == record), None)
+            if not same and len(table) >= most:
+                raise ApplianceError(f"there are {most} {name.replace('_', ' ')}; remove one first")
+            return same or table.insert(record)
+
+    def _remove_numbered(self, name: str, number: int, otherwise: str) -> None:
+        with self.edit() as db:
+            if not db.table(name).contains(doc_id=number):
+                raise ApplianceError(otherwise)
+            db.table(name).remove(doc_ids=[number])
 
     def interpret(self, tables: Tables) -> Configuration:
         values = {str(record.get("name")): record.get("value") for record in tables.get("settings", {}).values()}
@@ -116,4 +150,16 @@ class SettingsFile(TableFile[Configuration]):
             Settings(**{name: parse_setting(name, value) for name, value in values.items() if name in MEANINGS}),
             tuple(Station.from_record(record) for record in tables.get("stations", {}).values()),
             tuple(Route.from_record(int(number), record) for number, record in tables.get("routes", {}).items()),
+            _volumes(tables),
+            tuple(RetentionRule.from_record(int(n), record) for n, record in tables.get("retention_rules", {}).items()),
+            frozenset(str(record.get("study")) for record in tables.get("pins", {}).values()),
         )
+
+
+def _volumes(tables: Tables) -> tuple[VolumeEntry, ...]:
+    found = tuple(VolumeEntry.from_record(record) for record in tables.get("volumes", {}).values())
+    if len(found) > MAX_VOLUMES:
+        raise ApplianceError(f"there can be {MAX_VOLUMES} volumes; remove one first")
+    if min(len({one.id for one in found}), len({one.name.upper() for one in found})) < len(found):
+        raise ApplianceError("two volumes have the same name or id")
+    return found

@@ -29,9 +29,10 @@ class Right(StrEnum):
     COMMIT = "commit"
     MPPS = "mpps"
     WORKLIST = "worklist"
+    MIGRATE = "migrate"  # To near-line.
 
 
-DEFAULT_RIGHTS = frozenset(Right)
+DEFAULT_RIGHTS = frozenset(Right) - {Right.MIGRATE}  # What changes or pushes away stored data is granted by name.
 UNKNOWN_CALLER_RIGHTS: Mapping[str, frozenset[Right]] = {
     "none": frozenset(),
     "echo": frozenset({Right.ECHO}),
@@ -69,7 +70,7 @@ class Station:
                 ae_title=parsing.ae_title(str(record.get("ae_title") or "")),
                 host=_parse_host(str(record.get("host") or "")),
                 port=None if port is None else parsing.port(str(port)),
-                rights=None if rights is None else tuple(map(Right, _choices(rights, Right))),
+                rights=None if rights is None else _rights(rights),
                 max_pdu_bytes=None if pdu is None else parsing.pdu_size(str(pdu)),
                 notify=_choices(record.get("notify") or (), NOTIFICATIONS),
                 **options,
@@ -161,3 +162,8 @@ def _parse_host(text: str) -> str:
 def _choices(value: object, known: Iterable[str]) -> tuple[str, ...]:
     names = map(str, value) if isinstance(value, list | tuple) else parsing.words(str(value))
     return tuple(map(parsing.one_of(*known), names))
+
+
+def _rights(value: object) -> tuple[Right, ...]:
+    names = _choices(value, [*Right, "default"])
+    return tuple(right for right in Right if right in names or ("default" in names and right in DEFAULT_RIGHTS))

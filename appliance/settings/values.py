@@ -88,6 +88,28 @@ class Settings:
     commitment_timeout_s: int = _setting(
         3600, whole_number(1, 30 * _DAY_S), "Time allowed to a station for its commitment; then we ask again"
     )
+    commitment_needs_copy: bool = _setting(
+        False, switch, "Our commitment report waits until the instances have their copies on volumes"
+    )
+    volume_copies: int = _setting(1, whole_number(1, 16), "Each instance is copied to so many volumes")
+    copy_quiet_s: int = _setting(
+        60, whole_number(0, 365 * _DAY_S), "A study is copied to the volumes once it has been quiet for this long"
+    )
+    high_water_percent: int = _setting(
+        80, whole_number(0, 100), "Online copies are freed when the data disk is this full; at 100 the gate closes"
+    )
+    low_water_percent: int = _setting(70, whole_number(0, 100), "Freeing goes on until the data disk is this full")
+    free_shelved: bool = _setting(
+        False, switch, "Free a file whose copies are all on the shelf, trusting the check made when they were written"
+    )
+    volume_timeout_s: int = _setting(
+        300, whole_number(1, _DAY_S), "Time allowed to a volume for the next part of a read or a write"
+    )
+    scrub_interval_days: int = _setting(
+        30, whole_number(0, 3650), "Every copy is read again this long after the last pass ended; 0 is never"
+    )
+    scrub_mb_per_s: int = _setting(20, whole_number(1, 10**5), "The most that the scrub reads")
+    retention: bool = _setting(False, switch, "Apply the retention rules, which delete studies, once a day")
     worklist_poll_s: int = _setting(60, whole_number(1, _DAY_S), "How often worklist sources are asked")
     worklist_keep_days: int = _setting(
         7, whole_number(0, 3650), "An entry expires this long after its start, or after it was last given to us"

@@ -4,9 +4,10 @@ import io
 import json
 import os
 import re
+import sqlite3
 import subprocess
 import sys
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import closing, redirect_stderr, redirect_stdout
 
 from appliance.operator.cli import main
 from tests.support.objects import data_set_bytes
@@ -39,6 +40,9 @@ class Archive:
         assert code != 0
         (line,) = [line for line in err.splitlines() if not re.fullmatch(r"\d+ of \d+ \(\d+%\)", line)]
         return line
+
+    def health(self):
+        return json.loads(self.try_run("--json", "health")[1])["checks"]
 
     def set(self, **settings):
         for key, value in settings.items():
@@ -77,6 +81,11 @@ class Archive:
             return match
 
         return wait_for(found)
+
+    def query_index(self, sql):
+        """Above all to move times back, since days cannot be waited for."""
+        with closing(sqlite3.connect(self.partition / "index.sqlite", timeout=30)) as db, db:
+            return db.execute(sql).fetchall()
 
     def files(self):
         return sorted((self.partition / "objects").rglob("*.dcm"))

@@ -23,7 +23,16 @@ from appliance.system.health.alarms import MAX_HISTORY
 from appliance.system.programs import run
 
 # None of these shows a patient's data or a secret. The audit log, which holds whatever people typed, stays out.
-_BUNDLED = ["status", "health", f"alarm history --lines {MAX_HISTORY}", "settings", "station list", "station refused"]
+_BUNDLED = [
+    "volume list",
+    "damage",
+    "status",
+    "health",
+    f"alarm history --lines {MAX_HISTORY}",
+    "settings",
+    "station list",
+    "station refused",
+]
 _BUNDLED += ["job list --limit 1000"]
 _BUNDLED_ON_THE_APPLIANCE = ["machine", "disk list", "update status", "network show", "atm show", "time show"]
 

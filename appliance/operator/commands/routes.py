@@ -14,11 +14,16 @@ from appliance.settings.routes import CALLED, CALLING, Route
 
 def _condition(text: str) -> tuple[str, str]:
     name, _, pattern = (part.strip() for part in text.partition("="))
-    if not pattern:
-        raise ValueError("expected KEYWORD=PATTERN, such as Modality=CT")
-    for title in (CALLING, CALLED):
+    for title in (CALLING, CALLED) if pattern else ():
         if re.sub("[^a-z]", "", name.lower()) in (title.lower(), title.lower()[:-4], title.lower()[:-5]):
             return title, pattern
+    return attribute_condition(text)
+
+
+def attribute_condition(text: str) -> tuple[str, str]:
+    name, _, pattern = (part.strip() for part in text.partition("="))
+    if not pattern:
+        raise ValueError("expected KEYWORD=PATTERN, such as Modality=CT")
     if private := re.fullmatch(r"\(?([0-9A-Fa-f]{3}[13579BDFbdf]),? ?([0-9A-Fa-f]{4})\)?", name):
         return (private[1] + private[2]).upper(), pattern
     (key,) = parsing.query_keys(name) if re.fullmatch(r"[\w(), ]+", name) and "," not in name[6:] else ("",)
@@ -28,7 +33,18 @@ def _condition(text: str) -> tuple[str, str]:
     return key.partition(":")[2].replace("ModalitiesInStudy", "Modality"), pattern
 
 
-def _brief(found: Any) -> object:
+def single_conditions(when: list[tuple[str, str]] | None) -> tuple[tuple[str, str], ...]:
+    from appliance.encoding.attributes import vr_of
+
+    for keyword, count in Counter(keyword for keyword, _ in when or ()).items():
+        if count > 1:
+            raise ApplianceError(f"{keyword} has two conditions; for either of two values, write 'CT\\MR'")
+        if keyword not in (CALLING, CALLED) and vr_of(keyword) == "SQ":
+            raise ApplianceError(f"{keyword} is a sequence; a rule matches only plain attributes")
+    return tuple(when or ())
+
+
+def brief_rules(found: Any) -> object:
     return [
         row | {"when": [f"{key}={pattern}" for key, pattern in row["when"].items()] or "always"}
         for row in (found if isinstance(found, list) else [found])
@@ -49,22 +65,17 @@ def _brief(found: Any) -> object:
     ),
     argument("--hours", "hold what matches until these hours", metavar="FROM-TO", type=checked(routes.hours)),
     examples=["VIEWER --when Modality=CT", f"VNA --when {CALLING}=US* --hours 22:00-06:00"],
-    brief=_brief,
+    brief=brief_rules,
     private="when",
 )
 def route_add(site: Site, stations: list[str], when: list[tuple[str, str]] | None, hours: str | None) -> object:
     """Send arriving instances on to stations."""
     from appliance.archive.matching import BadKeyError
-    from appliance.encoding.attributes import vr_of
     from appliance.jobs import triggers
 
-    for keyword, count in Counter(keyword for keyword, _ in when or ()).items():
-        if count > 1:
-            raise ApplianceError(f"{keyword} has two conditions; for either of two values, write 'CT\\MR'")
-        if keyword not in (CALLING, CALLED) and vr_of(keyword) == "SQ":
-            raise ApplianceError(f"{keyword} is a sequence; a route matches only plain attributes")
+    conditions = single_conditions(when)
     titles = tuple(dict.fromkeys(destination(site, title).ae_title for title in stations))
-    route = Route(0, titles, tuple(when or ()), hours or "")
+    route = Route(0, titles, conditions, hours or "")
     try:
         triggers.check(route)
     except BadKeyError as error:
@@ -72,7 +83,7 @@ def route_add(site: Site, stations: list[str], when: list[tuple[str, str]] | Non
     return _describe(site.settings.add_route(route))
 
 
-@command("route list", access=Access.LOOK, brief=_brief)
+@command("route list", access=Access.LOOK, brief=brief_rules)
 def route_list(site: Site) -> object:
     """List the routes. The setting auto_routing switches them all."""
     return [_describe(route) for route in site.settings.load().routes]
@@ -90,7 +101,7 @@ def route_remove(site: Site, number: int) -> str:
     argument("uid", "a stored study's UID", metavar="UID", type=str.strip),
     access=Access.LOOK,
     examples=["1.2.840.113619.2.55.3.1"],
-    brief=lambda result: result | {"routes": _brief(result["routes"])},
+    brief=lambda result: result | {"routes": brief_rules(result["routes"])},
 )
 def route_test(site: Site, uid: str) -> object:
     """Show which routes a study would match, and send nothing."""
@@ -109,7 +120,7 @@ def route_test(site: Site, uid: str) -> object:
             raise ApplianceError(f"there is no study {uid}; `study list` shows them")
         for done, item in enumerate(found):
             site.dialog.progress(done, len(found))
-            if entry := recovery.read_entry(partition.files.path(item.position), configuration)[0]:
+            if entry := recovery.read_entry(partition.files, item.position, configuration)[0]:
                 source = entry.meta.source_ae_title
                 matching = [one for one in configuration.routes if triggers.matches(one, entry.scanned, source, title)]
                 matched.update(route.id for route in matching)

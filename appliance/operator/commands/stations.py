@@ -11,7 +11,7 @@ from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.settings.refusals import Refusals
-from appliance.settings.stations import ANY, NOTIFICATIONS, Right, Station, find_caller, same_title
+from appliance.settings.stations import ANY, DEFAULT_RIGHTS, NOTIFICATIONS, Right, Station, find_caller, same_title
 
 _PORT = argument(
     "port", "the port on which it receives, if it does", metavar="PORT", nargs="?", type=checked(parsing.port)
@@ -38,7 +38,7 @@ _CALLER = argument("caller", "its AE title or its address", metavar="AE", sugges
     argument("ae_title", "its AE title, or * for any", metavar="AE"),
     argument("host", "its address, a range such as 10.1.0.0/16, a host name, or * for any", metavar="HOST"),
     _PORT,
-    argument("--rights", f"some of {','.join(Right)}, or none (default: all of these)", metavar="LIST"),
+    argument("--rights", f"some of {','.join(Right)}, or none; `default` stands for all but migrate", metavar="LIST"),
     argument("--implicit-only", "use only implicit VR little endian with it", action="store_true"),
     argument(
         "--max-pdu",
@@ -86,7 +86,7 @@ def station_remove(site: Site, ae_title: str, host: str | None) -> dict[str, obj
 
 
 def _brief_stations(stations: list[dict[str, Any]]) -> object:
-    return [one | {"rights": "all" if len(one["rights"]) == len(Right) else one["rights"]} for one in stations]
+    return [one | {"rights": "default" if set(one["rights"]) == DEFAULT_RIGHTS else one["rights"]} for one in stations]
 
 
 @command("station list", access=Access.LOOK, brief=_brief_stations)

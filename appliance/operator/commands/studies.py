@@ -22,6 +22,7 @@ COLUMNS = {
     "instances": "NumberOfStudyRelatedInstances",
     "uid": "StudyInstanceUID",
 }
+_STORED = COLUMNS | {"availability": "InstanceAvailability", "volume_needed": "StorageMediaFileSetID"}
 _SERIES = {
     "number": "SeriesNumber",
     "modality": "Modality",
@@ -62,7 +63,13 @@ def brief_list(found: dict[str, Any]) -> object:
     lines = Text()
     for one in found["studies"]:
         facts = [one[key] for key in ("date", "patient_name", "patient_id", "accession", "modalities")]
-        lines += ["  ".join([*filter(None, facts), f"{one['instances'] or '?'} instances"]), f"  {one['uid']}"]
+        tier = (
+            "" if one.get("availability", "ONLINE") == "ONLINE" else f"  {one['availability']} {one['volume_needed']}"
+        )
+        lines += [
+            "  ".join([*filter(None, facts), f"{one['instances'] or '?'} instances"]),
+            f"  {one['uid']}{tier}".rstrip(),
+        ]
     if found["more"]:
         lines.append("There are more: narrow the search, or raise --limit.")
     return lines or "No study matches."
@@ -79,7 +86,7 @@ def study_list(site: Site, limit: int, **filters: Any) -> dict[str, object]:
     """Search the studies. The last to arrive comes first."""
     from appliance.archive.keys import Level
 
-    studies = _search(site, Level.STUDY, wanted(**filters), COLUMNS, limit + 1)
+    studies = _search(site, Level.STUDY, wanted(**filters), _STORED, limit + 1)
     return {"studies": studies[:limit], "more": len(studies) > limit}
 
 
@@ -94,7 +101,7 @@ def study_show(site: Site, uid: str) -> dict[str, object]:
     from appliance.archive.keys import Level
 
     keys = {"StudyInstanceUID": uid.strip()}
-    studies = _search(site, Level.STUDY, keys, COLUMNS, None) if re.fullmatch(r"[^*?\\]+", uid.strip()) else []
+    studies = _search(site, Level.STUDY, keys, _STORED, None) if re.fullmatch(r"[^*?\\]+", uid.strip()) else []
     if not studies:
         raise ApplianceError(f"there is no study {uid}; `study list` shows them")
     if len(studies) > 1:  # Contradicting identities are kept apart.
@@ -109,8 +116,8 @@ def _search(
     from appliance.archive.matching import Rules
     from appliance.archive.query import Query
 
-    with site.volume() as volume, volume.partition().reading() as db:
-        matches = Query(db, level, keys, volume.partition().keys(), Rules()).matches(site.dialog.waiting)
+    with site.library() as library, library.reading() as db:
+        matches = Query(db, level, keys, library.partition.keys(), Rules()).matches(site.dialog.waiting)
         rows = []
         for *_, record in itertools.islice(matches, limit):
             computed = {key: COMPUTED[level][key](db, record.row) for key in COMPUTED[level].keys() & columns.values()}

@@ -1,0 +1,63 @@
+-- Where the copies of each file are. A volume is known by the id in its label; '' stands for the data disk.
+-- The cards hold enough of this to find every freed file again, and the volumes hold the rest.
+
+CREATE TABLE IF NOT EXISTS volumes (
+    id TEXT PRIMARY KEY,
+    name TEXT NOT NULL,  -- So that a volume can be asked for even if the settings have lost it.
+    wait_s REAL NOT NULL DEFAULT 0.1,  -- Measured, as is the next: until a file's first byte.
+    bytes_per_s REAL NOT NULL DEFAULT 50e6,
+    scrub_after INTEGER NOT NULL DEFAULT 0,  -- The file that a pass has reached.
+    scrubbed REAL NOT NULL,
+    backed_up REAL NOT NULL DEFAULT 0,
+    changes INTEGER NOT NULL DEFAULT 0  -- Since its DICOMDIR was written.
+) WITHOUT ROWID;
+
+-- Each was read back and matched before its row was written, unless its volume brought the file into the index.
+CREATE TABLE IF NOT EXISTS copies (
+    file INTEGER NOT NULL,
+    volume TEXT NOT NULL,
+    path TEXT NOT NULL,
+    PRIMARY KEY (file, volume)
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS copies_by_volume ON copies (volume, path);
+
+-- Files of which the data disk has only the card.
+CREATE TABLE IF NOT EXISTS away (
+    file INTEGER PRIMARY KEY,
+    unsure INTEGER NOT NULL DEFAULT 0  -- It is being freed or recalled; after a crash the disk decides.
+);
+CREATE INDEX IF NOT EXISTS away_unsure ON away (file) WHERE unsure;
+
+CREATE TABLE IF NOT EXISTS damage (
+    file INTEGER NOT NULL,
+    volume TEXT NOT NULL,
+    fault TEXT NOT NULL,
+    PRIMARY KEY (file, volume)
+) WITHOUT ROWID;
+
+CREATE VIEW IF NOT EXISTS sound_copies AS
+SELECT * FROM copies c WHERE NOT EXISTS (SELECT 1 FROM damage d WHERE d.file = c.file AND d.volume = c.volume);
+
+-- What was deleted from the index, and is still to be removed from a volume or the data disk.
+CREATE TABLE IF NOT EXISTS discards (
+    volume TEXT NOT NULL,
+    path TEXT NOT NULL,
+    PRIMARY KEY (volume, path)
+) WITHOUT ROWID;
+
+-- What the policy goes by. It follows the instances a few seconds behind, so that ingest does nothing for it.
+CREATE TABLE IF NOT EXISTS stock (
+    study TEXT PRIMARY KEY,
+    arrived REAL NOT NULL,
+    used REAL NOT NULL,
+    online INTEGER NOT NULL DEFAULT 1,  -- Some of it may be.
+    to_copy INTEGER NOT NULL DEFAULT 1,  -- 2 if a copy is damaged.
+    obstacle TEXT  -- Why copies are lacking. It is tried again when the volumes change.
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS stock_to_copy ON stock (to_copy, obstacle, arrived) WHERE to_copy;
+CREATE INDEX IF NOT EXISTS stock_by_use ON stock (used) WHERE online;
+
+CREATE TABLE IF NOT EXISTS marks (
+    name TEXT PRIMARY KEY,
+    value NOT NULL
+) WITHOUT ROWID;

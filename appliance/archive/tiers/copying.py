@@ -1,0 +1,176 @@
+"""Give a study's files the copies that they lack, and put good ones in the place of damaged ones."""
+
+import logging
+import os
+import sqlite3
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from appliance.archive import cards, copies, maintenance
+from appliance.archive.copies import ONLINE, Copy
+from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.maintenance import Progress
+from appliance.archive.tiers import carding, layout, stock
+from appliance.archive.tiers.library import Library, NoRoomError, OfflineError
+from appliance.archive.tiers.store import Tick, VolumeError
+from appliance.archive.tiers.volume import Volume, checked_header
+from appliance.encoding import part10
+
+log = logging.getLogger(__name__)
+
+UNREADABLE = (DamagedFileError, OfflineError, VolumeError, NoRoomError)
+
+_RECORD_EVERY_FILES = 100
+_LEAST_RESERVE_MB = 4
+_RESERVE_SHARE = 0.005  # For the records and the DICOMDIR.
+
+
+@dataclass
+class Copied:
+    matched: set[int] = field(default_factory=set)  # The files of which a copy was read back just now.
+    obstacle: str | None = None
+
+
+def counted(library: Library, of_file: Collection[Copy]) -> list[Copy]:
+    volumes = library.volumes()
+    return [one for one in of_file if one.is_sound and one.volume in volumes and not volumes[one.volume].entry.retired]
+
+
+def wanted_copies(library: Library) -> int:
+    return library.settings.volume_copies if library.volumes() else 0
+
+
+def has_its_copies(library: Library, db: sqlite3.Connection, file: StoredFile) -> bool:
+    return len(counted(library, copies.of_file(db, file.number))) >= library.settings.volume_copies
+
+
+def copy_study(library: Library, study: str, tick: Tick, progress: Progress = lambda done, total: None) -> Copied:
+    """As far as the volumes allow. What stands in the way is returned, and noted in the stock."""
+    partition, result, made = library.partition, Copied(), list[tuple[int, Copy]]()
+    stock.notice(partition)
+    with partition.reading() as db:
+        files = stock.files_of(db, study)
+        wanting = [file for file in files if _needs_work(library, db, file)]
+        holders = {copy.volume for file in files for copy in copies.of_file(db, file.number)}
+    # A study stays together, near-line comes before offline, and a volume is filled before the next is begun.
+    targets = sorted(library.volumes().values(), key=lambda one: (one.id not in holders, one.entry.offline))
+    targets = [volume for volume in targets if volume.is_writable()] if wanting else []
+    try:
+        for done, file in enumerate(wanting):
+            tick()
+            progress(done, len(wanting))
+            try:
+                _copy_file(library, file, targets, made, tick)
+            except UNREADABLE as error:
+                result.obstacle = result.obstacle or str(error)
+            result.matched.update(number for number, _ in made)
+            if len(made) >= _RECORD_EVERY_FILES:
+                _record(library, made)
+    finally:
+        _record(library, made)
+    with partition.changing() as db:
+        left = {file for file in stock.files_of(db, study) if _needs_work(library, db, file)}
+        tried = left & set(wanting)  # The others have come meanwhile.
+        result.obstacle = (result.obstacle or _why_short(library)) if tried else None
+        stock.note_copied(db, study, is_complete=not left, obstacle=result.obstacle if tried == left else None)
+    return result
+
+
+def _needs_work(library: Library, db: sqlite3.Connection, file: StoredFile) -> bool:
+    known = copies.of_file(db, file.number)
+    return (
+        len(counted(library, known)) < wanted_copies(library)
+        or bool(counted(library, [replace(one, is_sound=True) for one in known if not one.is_sound]))
+        or copies.is_damaged(db, file.number, ONLINE)
+    )
+
+
+def _copy_file(
+    library: Library, file: StoredFile, targets: list[Volume], made: list[tuple[int, Copy]], tick: Tick
+) -> None:
+    """A volume that fails is taken out of `targets`."""
+    with library.partition.reading() as db:
+        known, is_damaged = copies.of_file(db, file.number), copies.is_damaged(db, file.number, ONLINE)
+    have = {copy.volume for copy in counted(library, known)}
+    damaged = {copy.volume: copy.path for copy in known if not copy.is_sound}
+    candidates = sorted((one for one in targets if one.id not in have), key=lambda one: one.id not in damaged)
+    if is_damaged:
+        file = _repair_online(library, file, tick)
+    if not any(one.id in damaged or len(have) < wanted_copies(library) for one in candidates):
+        return
+    with library.open(file, tick, keep=False) as (fd, file):
+        for volume in candidates:
+            if volume.id not in damaged and len(have) >= wanted_copies(library):
+                break
+            try:
+                path = _put(library, volume, fd, file, tick)
+            except VolumeError as error:
+                volume.rest(error)
+                targets.remove(volume)
+                continue
+            volume.recover()
+            have.add(volume.id)
+            made.append((file.number, Copy(volume.id, volume.name, path)))
+            if volume.id in damaged:
+                log.warning("instance %s: its copy on volume %s is repaired", file.sop_instance_uid, volume.name)
+
+
+def _repair_online(library: Library, file: StoredFile, tick: Tick) -> StoredFile:
+    if maintenance.fault_of(library.partition.files, file, tick):
+        return library.recall(file, tick)
+    with library.partition.changing() as db:  # The fault has passed, or the file was restored by hand.
+        copies.clear_damage(db, file.number, ONLINE)
+    return file
+
+
+def _put(library: Library, volume: Volume, fd: int, file: StoredFile, tick: Tick) -> str:
+    """Returns the path of a copy that was read back and matched."""
+    for path in layout.paths_for(os.pread(fd, file.offset, 0), library.header_of(fd, file).received):
+        with suppress(DamagedFileError):  # Then it is written over.
+            if (start := volume.head(path, part10.MAX_HEADER_BYTES, tick)) is not None:
+                if not file.holds(checked_header(path, start)[0]):
+                    continue
+                volume.check(path, file, tick)  # A crash came before its record, or the index was lost.
+                return path
+        volume.write(path, fd, tick, reserve_mb=reserve_mb(volume))
+        try:
+            volume.check(path, file, tick)
+        except DamagedFileError as error:
+            raise VolumeError(f"volume {volume.name}: it does not give back what was written: {error}") from None
+        return path
+    raise VolumeError(f"volume {volume.name}: other files have all of this one's names")
+
+
+def reserve_mb(volume: Volume) -> int:
+    return max(_LEAST_RESERVE_MB, min(int(_RESERVE_SHARE * space.total_mb), 1024) if (space := volume.space()) else 0)
+
+
+def _record(library: Library, made: list[tuple[int, Copy]]) -> None:
+    if not made:
+        return
+    partition = library.partition
+    with partition.changing() as db:
+        for number, copy in made:
+            if copy.volume in library.volumes() and copies.is_indexed(db, number):
+                copies.add(db, number, copy)
+        library.save_rates(db)
+    for number in {number for number, _ in made}:
+        if card := cards.read_if_sound(partition.files.card(number)):
+            with partition.reading() as db:
+                card = replace(card, copies=copies.of_file(db, number))
+            carding.save(library, number, card)
+    made.clear()
+
+
+def _why_short(library: Library) -> str:
+    usable = [volume for volume in library.volumes().values() if not volume.entry.retired]
+    if len(usable) < wanted_copies(library):
+        return f"volume_copies is {wanted_copies(library)}, and {len(usable)} can be written; use `volume add`"
+    for volume in reversed(usable):
+        if absence := volume.absence():
+            if not volume.entry.offline:
+                return f"volume {volume.name}: {absence}"
+        elif volume.trouble:
+            return str(volume.trouble)
+    return "no offline volume with room is attached"

@@ -1,0 +1,141 @@
+"""Free online copies. docs/volumes.md names each step, and what a crash after it leaves."""
+
+import logging
+import math
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+
+from appliance import durable
+from appliance.archive import copies, index
+from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.maintenance import Progress
+from appliance.archive.online import MB
+from appliance.archive.tiers import carding, stock
+from appliance.archive.tiers.copying import UNREADABLE, copy_study, counted, has_its_copies
+from appliance.archive.tiers.library import Library, OfflineError
+from appliance.archive.tiers.store import Tick
+
+log = logging.getLogger(__name__)
+
+_BEING_REPAIRED = "a copy on a volume is damaged; try again, and it is repaired first"
+_BATCH_FILES = 50
+_BATCH_BYTES = 256 * MB  # Ingest waits while a batch is unlinked.
+
+
+@dataclass
+class Freed:
+    studies: int = 0
+    files: int = 0
+    bytes: int = 0
+    obstacle: str | None = None  # The first reason why something stayed.
+
+
+def fill_percent(library: Library) -> float:
+    """Of the room that the gate allows: at 100 it closes."""
+    space = library.online.space()
+    usable_mb = space.total_mb - library.settings.min_free_mb
+    return 100 * (space.total_mb - space.free_mb) / usable_mb if usable_mb > 0 else math.inf
+
+
+def is_below(library: Library, percent: int) -> bool:
+    return (fill := fill_percent(library)) <= percent and fill < 100
+
+
+def free_until(library: Library, is_enough: Callable[[], bool], idle_s: float, tick: Tick) -> Freed:
+    """The least recently used studies, of those that were not used in the last `idle_s`."""
+    total = Freed()
+    stock.notice(library.partition)
+    with library.partition.reading() as db:
+        studies = stock.least_recently_used(db, idle_s)
+    for study in studies:
+        if is_enough():
+            break
+        if study not in library.settings_file.current().pins:
+            free_study(library, study, tick, total=total)
+    if total.files:
+        log.info("freed %d MB online, of %d studies", total.bytes // MB, total.studies)
+    return total
+
+
+def free_study(
+    library: Library,
+    study: str,
+    tick: Tick,
+    progress: Progress = lambda done, total: None,
+    total: Freed | None = None,
+) -> Freed:
+    """Copy it if need be, and free each file that has its copies, one of which has matched just now."""
+    result, partition = total or Freed(), library.partition
+    if refusal := refusal_to_free(library, study):
+        result.obstacle = result.obstacle or refusal
+        return result
+    copied, before = copy_study(library, study, tick, progress), result.files
+    with partition.reading() as db:
+        online = [file for file in stock.files_of(db, study) if not copies.is_away(db, file.number)]
+    with ExitStack() as drafts:
+        batch: dict[StoredFile, durable.Draft] = {}
+        for done, file in enumerate(online, 1):
+            tick()
+            try:
+                if _may_go(library, file, file.number in copied.matched, tick):
+                    card = carding.make(library, file, tick)
+                    batch[file] = drafts.enter_context(closing(durable.Draft(partition.files.incoming)))
+                    batch[file].write(card.encode(), 0)
+                    batch[file].sync()
+                else:
+                    result.obstacle = result.obstacle or copied.obstacle or _BEING_REPAIRED
+            except UNREADABLE as error:
+                result.obstacle = result.obstacle or str(error)
+            if done == len(online) or len(batch) == _BATCH_FILES or sum(f.length for f in batch) >= _BATCH_BYTES:
+                _unlink(library, batch, result)
+                batch.clear()
+                drafts.close()
+                progress(done, len(online))
+    with partition.changing() as db:
+        stock.note_online(db, study)
+    result.studies += result.files > before
+    return result
+
+
+def refusal_to_free(library: Library, study: str) -> str | None:
+    if not library.volumes():
+        return "there is no volume; add one with `volume add`"
+    return "the study is pinned; use `study unpin`" if study in library.settings_file.current().pins else None
+
+
+def _may_go(library: Library, file: StoredFile, has_matched: bool, tick: Tick) -> bool:
+    with library.partition.reading() as db:
+        if not has_its_copies(library, db, file):
+            return False
+        holders = [library.volumes()[copy.volume] for copy in counted(library, copies.of_file(db, file.number))]
+    try:
+        return has_matched or library.read_back(file, tick)[0].volume in {volume.id for volume in holders}
+    except DamagedFileError:
+        return False
+    except OfflineError:
+        if library.settings.free_shelved and all(volume.entry.offline for volume in holders):
+            return True
+        raise
+
+
+def _unlink(library: Library, batch: dict[StoredFile, durable.Draft], result: Freed) -> None:
+    partition, files = library.partition, library.partition.files
+    with partition.writing() as db:
+        # A scrub, a deletion or `volume remove` may have come between.
+        going = [file for file in batch if has_its_copies(library, db, file)]
+        if len(going) < len(batch):
+            result.obstacle = result.obstacle or _BEING_REPAIRED
+        for file in going:
+            batch[file].publish(files.card(file.number))
+        for directory in {files.card(file.number).parent for file in going}:
+            durable.sync_directory(directory)
+        with index.transaction(db):
+            copies.mark_away(db, (file.number for file in going), unsure=True)
+        try:
+            for file in going:
+                files.path(file.number).unlink(missing_ok=True)
+        finally:
+            partition.settle(db)
+    result.files += len(going)
+    result.bytes += sum(file.offset + file.length for file in going)

@@ -1,0 +1,239 @@
+"""The archive's files, on whichever tier they are. Everything that reads an instance comes through here."""
+
+import logging
+import sqlite3
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from appliance import durable
+from appliance.archive import copies, index
+from appliance.archive.copies import ONLINE, Copy
+from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
+from appliance.archive.online import MB, OnlineVolume
+from appliance.archive.partition import Partition
+from appliance.archive.tiers import layout, stock
+from appliance.archive.tiers.bucket import Bucket, Credentials
+from appliance.archive.tiers.folder import Folder
+from appliance.archive.tiers.store import Tick, VolumeError
+from appliance.archive.tiers.volume import Volume
+from appliance.encoding.decoders import Decoders
+from appliance.encoding.part10 import FileMeta
+from appliance.errors import ApplianceError
+from appliance.settings.directory import DataDirectory
+from appliance.settings.file import Configuration, SettingsFile
+from appliance.settings.values import Settings
+from appliance.settings.volumes import VolumeEntry
+
+log = logging.getLogger(__name__)
+
+_KEPT_FOR_THE_INDEX_MB = 8
+
+
+class OfflineError(ApplianceError):
+    def __init__(self, volume_name: str) -> None:
+        super().__init__(f"offline: volume {volume_name} is needed")
+        self.volume_name = volume_name
+
+
+class NoRoomError(ApplianceError):
+    pass
+
+
+class Library:
+    def __init__(self, directory: DataDirectory, settings: SettingsFile, online: OnlineVolume, decoders: Decoders):
+        self.directory, self.settings_file, self.online, self.decoders = directory, settings, online, decoders
+        self._lock = threading.Lock()
+        self._seen: Configuration | None = None
+        self._volumes: dict[str, Volume] = {}
+        self._made_from: dict[str, object] = {}
+
+    @property
+    def partition(self) -> Partition:
+        return self.online.partition()
+
+    @property
+    def settings(self) -> Settings:
+        return self.settings_file.current().settings
+
+    def volumes(self) -> dict[str, Volume]:
+        """By id, in the order in which they were added."""
+        with self._lock:
+            if (configuration := self.settings_file.current()) is not self._seen:
+                self._volumes = {entry.id: self._volume_for(entry) for entry in configuration.volumes}
+                self._seen = configuration
+            return self._volumes
+
+    def is_present(self, volume: str) -> bool:
+        return (found := self.volumes().get(volume)) is not None and not found.absence()
+
+    @contextmanager
+    def reading(self) -> Iterator[sqlite3.Connection]:
+        """A snapshot of the index that can answer the keys of availability. It looks at a volume at most once."""
+        with self.partition.reading() as db:
+            db.create_function("is_present", 1, cache(self.is_present))
+            db.create_function("is_tape", 1, lambda one: one in self.volumes() and self.volumes()[one].entry.tape)
+            db.create_function("file_set_uid", 1, layout.file_set_uid)
+            yield db
+
+    def offline(self, files: Iterable[StoredFile]) -> dict[StoredFile, str]:
+        """Those that cannot be had without a person, each with the name of a volume to ask for."""
+        by_number, is_present, found = {file.number: file for file in files}, cache(self.is_present), {}
+        with self.partition.reading() as db:
+            for number in sorted(copies.not_at_hand(db, by_number)):
+                sound = [copy for copy in copies.of_file(db, number) if copy.is_sound]
+                if sound and not any(is_present(copy.volume) for copy in sound):
+                    found[by_number[number]] = self._best_to_ask_for(sound)
+        return found
+
+    def note_use(self, files: Iterable[StoredFile]) -> None:
+        """On a full disk it cannot be noted, and the retrieve matters more."""
+        with suppress(sqlite3.Error, OSError), self.partition.changing() as db:
+            stock.use(db, stock.studies_of(db, files))
+
+    @contextmanager
+    def open(self, file: StoredFile, tick: Tick, *, keep: bool = True) -> Iterator[tuple[int, StoredFile]]:
+        """A descriptor of bytes that have just matched the checksum, and the record that describes them.
+
+        A file that is away comes back if there is room, unless `keep` is false. A damaged one is repaired.
+        Raises DamagedFileError, OfflineError, VolumeError or NoRoomError.
+        """
+        partition = self.partition
+        with ExitStack() as stack:
+            try:
+                fd = stack.enter_context(partition.files.open_checked(file, tick))
+            except DamagedFileError as fault:
+                was_away = not self.note_damage(file, ONLINE, fault)
+                draft, file = stack.enter_context(self._fetched(file, None if was_away else fault, tick))
+                if (keep or not was_away) and not self.lack_of_room():
+                    with suppress(OSError, sqlite3.Error):  # It can be delivered all the same.
+                        self._restore(draft, file)
+                fd = draft.fd
+            yield fd, file
+
+    def header_of(self, fd: int, file: StoredFile) -> FileMeta:
+        """For whatever passes the header on, which the checksum does not cover. Raises DamagedFileError."""
+        try:
+            return checked_meta(fd, file)
+        except DamagedFileError as fault:
+            self.note_damage(file, ONLINE, fault)
+            raise
+
+    def recall(self, file: StoredFile, tick: Tick) -> StoredFile:
+        """Bring a file online, in the place of whatever is there. Raises as `open` does."""
+        with self._fetched(file, None, tick) as (draft, file):
+            if lack := self.lack_of_room():
+                raise NoRoomError(lack)
+            self._restore(draft, file)
+        return file
+
+    def lack_of_room(self) -> str | None:
+        return f"there is no room online: {shortage}" if (shortage := self.online.shortage()) else None
+
+    def note_damage(self, file: StoredFile, volume: str, fault: DamagedFileError) -> bool:
+        """Have it repaired, or else reported. False if no file was due to be there."""
+        with self.partition.reading() as db:
+            if not _is_due(db, file, volume):
+                return False
+        where = f"its copy on volume {self.volumes()[volume].name}" if volume in self.volumes() else "its online copy"
+        log.error("instance %s: %s is damaged: %s", file.sop_instance_uid, where, fault)
+        with suppress(sqlite3.Error, OSError), self.partition.changing() as db:
+            if _is_due(db, file, volume):
+                copies.set_damage(db, file.number, volume, str(fault))
+                stock.note_damaged(db, file)
+        return True
+
+    def read_back(self, file: StoredFile, tick: Tick, into: int | None = None) -> tuple[Copy, int]:
+        """A copy on a volume that has matched just now, and the offset of its data set. Raises as `open` does."""
+        with self.partition.reading() as db:
+            candidates = sorted(copies.of_file(db, file.number), key=lambda copy: self._is_retired(copy.volume))
+        absent, trouble, fault = [], None, DamagedFileError("no volume has a copy")
+        for copy in candidates:
+            if not self.is_present(copy.volume):
+                absent.append(copy)
+                continue
+            try:
+                return copy, self.volumes()[copy.volume].check(copy.path, file, tick, into=into)
+            except DamagedFileError as error:
+                self.note_damage(file, copy.volume, error)
+                fault = DamagedFileError(f"on volume {copy.volume_name}, {error}")
+            except VolumeError as error:
+                trouble = error
+                if not self.is_present(copy.volume):
+                    absent.append(copy)
+        if sound := [copy for copy in absent if copy.is_sound]:
+            raise OfflineError(self._best_to_ask_for(sound))
+        raise trouble or fault
+
+    def save_rates(self, db: sqlite3.Connection) -> None:
+        for volume in self.volumes().values():
+            if rates := volume.rates():
+                sql = "UPDATE volumes SET wait_s = ?, bytes_per_s = ? WHERE id = ?"
+                db.execute(sql, (rates.wait_s, rates.bytes_per_s, volume.id))
+
+    @contextmanager
+    def _fetched(
+        self, file: StoredFile, fault: DamagedFileError | None, tick: Tick
+    ) -> Iterator[tuple[durable.Draft, StoredFile]]:
+        """By way of the data disk, so that the bytes that were checked are the bytes that are used."""
+        with self.partition.reading() as db:
+            if not copies.of_file(db, file.number):
+                raise fault or DamagedFileError("no good copy is left")
+        if (self.online.space().free_mb - _KEPT_FOR_THE_INDEX_MB) * MB < file.length:
+            raise NoRoomError("there is no room online for the file; run `volume free`")
+        with closing(durable.Draft(self.partition.files.incoming)) as draft:
+            # A copy that was made before the instance came a second time has the first one's header.
+            yield draft, replace(file, offset=self.read_back(file, tick, draft.fd)[1])
+
+    def _restore(self, draft: durable.Draft, file: StoredFile) -> None:
+        draft.sync()
+        partition = self.partition
+        with partition.writing() as db:
+            with index.transaction(db):
+                if not copies.is_indexed(db, file.number):
+                    return
+                was_away = copies.is_away(db, file.number)
+                copies.mark_away(db, [file.number], unsure=True)
+                index.set_offset(db, file)
+                stock.note_recalled(db, file)
+                self.save_rates(db)
+            try:
+                durable.make_directory((path := partition.files.path(file.number)).parent, inside=partition.files.root)
+                draft.publish(path)
+                with index.transaction(db):
+                    copies.clear_damage(db, file.number, ONLINE)
+                    copies.settle(db, partition.files)
+            except BaseException:
+                partition.settle(db)
+                raise
+        if not was_away:
+            log.warning("instance %s: its online copy is repaired", file.sop_instance_uid)
+
+    def _best_to_ask_for(self, sound: list[Copy]) -> str:
+        return min(sound, key=lambda copy: self._is_retired(copy.volume)).volume_name
+
+    def _is_retired(self, volume: str) -> bool:
+        return volume not in self.volumes() or self.volumes()[volume].entry.retired
+
+    def _volume_for(self, entry: VolumeEntry) -> Volume:
+        """The same one as before if nothing has changed, since it knows its rates and its troubles."""
+        keys, authority = self.directory.volume_keys(entry.id), self.directory.volume_authority(entry.id)
+        credentials = Credentials.load(keys) if entry.is_bucket else None
+        if self._made_from.get(entry.id) == (entry, credentials) and entry.id in self._volumes:
+            return self._volumes[entry.id]
+        self._made_from[entry.id] = (entry, credentials)
+        if entry.is_bucket:
+            return Volume(entry, Bucket(entry, credentials, authority if authority.exists() else None), self._stall_s)
+        return Volume(entry, Folder(Path(entry.location), entry.id), self._stall_s)
+
+    def _stall_s(self) -> float:
+        return self.settings.volume_timeout_s
+
+
+def _is_due(db: sqlite3.Connection, file: StoredFile, volume: str) -> bool:
+    if volume == ONLINE:
+        return copies.is_indexed(db, file.number) and not copies.is_away(db, file.number)
+    return any(copy.volume == volume for copy in copies.of_file(db, file.number))

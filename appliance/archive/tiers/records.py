@@ -1,0 +1,167 @@
+"""Back up to the volumes what no image file holds, and bring it back: settings, jobs, worklist and steps."""
+
+import gzip
+import hashlib
+import json
+import re
+import sqlite3
+import tempfile
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from appliance.archive import copies
+from appliance.archive.files import DamagedFileError
+from appliance.archive.tiers import layout
+from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.store import Tick, VolumeError
+from appliance.archive.tiers.volume import Volume
+from appliance.errors import ApplianceError
+from appliance.settings import label
+from appliance.settings.tables import Tables, check_tables
+
+KEPT = 7
+MAX_LINE_BYTES = 32 << 20
+
+_NAME = re.compile(rf"{layout.RECORDS}/([0-9]{{8}}T[0-9]{{6}}Z-[0-9a-f]{{8}})\.jsonl\.gz")
+_SAVED = {
+    "jobs": "SELECT * FROM jobs WHERE state IN ('pending', 'failed') ORDER BY id",
+    "job_items": "SELECT * FROM job_items",
+    "worklist": "SELECT * FROM worklist",
+    "performed_steps": "SELECT * FROM performed_steps",
+    "discards": "SELECT * FROM discards WHERE volume != ''",
+}
+
+
+def back_up(library: Library, volume: Volume, tick: Tick) -> str:
+    """Returns its name, once it has been read back. Raises VolumeError."""
+    ours = _our_mark(library)
+    name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{ours}"
+    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+        with gzip.open(file, "wt", encoding="ascii") as lines, library.partition.reading() as db:
+            print(json.dumps({"format": label.FORMAT_VERSION, "tables": library.settings_file.tables()}), file=lines)
+            db.row_factory = sqlite3.Row
+            for table, sql in _SAVED.items():
+                for row in db.execute(sql):
+                    print(json.dumps([table, dict(row)]), file=lines)
+        file.seek(0)
+        volume.write(_path(name), file.fileno(), tick)
+        with _fetched(library, volume, name, tick) as again:
+            if _digest(file) != _digest(again):
+                raise VolumeError(f"volume {volume.name}: it does not give back what was written")
+    with library.partition.changing() as db:
+        copies.know_volume(db, volume.id, volume.name)
+        db.execute("UPDATE volumes SET backed_up = ? WHERE id = ?", (time.time(), volume.id))
+    # Another archive's stay: they are what a new appliance is restored from.
+    for old in [one for one in names(volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
+        volume.remove(_path(old), tick)
+    return name
+
+
+def is_due(db: sqlite3.Connection, volume: Volume, age_s: float) -> bool:
+    sql = "SELECT 1 FROM volumes WHERE id = ? AND abs(? - backed_up) < ?"
+    return not db.execute(sql, (volume.id, time.time(), age_s)).fetchone()
+
+
+def names(volume: Volume, tick: Tick) -> list[str]:
+    """Oldest first."""
+    return [match[1] for path in volume.paths(layout.RECORDS, tick) if (match := _NAME.fullmatch(path))]
+
+
+def likeliest(library: Library, found: list[str]) -> str:
+    """A new appliance may have made one of its own already, which is not the one that is wanted."""
+    return max(found, key=lambda name: (not name.endswith(_our_mark(library)), name))
+
+
+@contextmanager
+def opened(library: Library, volume: Volume, name: str, tick: Tick) -> Iterator["Backup"]:
+    with _fetched(library, volume, name, tick) as file:
+        yield Backup(library, name, file)
+
+
+class Backup:
+    def __init__(self, library: Library, name: str, file: IO[bytes]) -> None:
+        """It is read to its end here, so that a damaged one changes nothing."""
+        self._library, self._file = library, file
+        try:
+            lines = self._lines()
+            head = next(lines)
+            label.check_format(head["format"], Path(name))
+            self._tables: Tables = check_tables(head["tables"])
+            library.settings_file.interpret(self._tables)
+            for _ in lines:
+                pass
+        except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, StopIteration):
+            raise ApplianceError(f"the backup {name} is damaged; choose another with --backup") from None
+
+    def restore_settings(self) -> None:
+        """The volumes that are set up here stay as they are."""
+        settings = self._library.settings_file
+        here, there = settings.load().volumes, settings.interpret(self._tables).volumes
+        more = [one for one in there if not any(other.id == one.id or other.has_name(one.name) for other in here)]
+        volumes = {str(at): one.to_record() for at, one in enumerate([*here, *more], 1)}
+        settings.replace(self._tables | {"volumes": volumes})
+
+    def restore_rows(self, *tables: str) -> None:
+        """They join those that are here. Jobs get new numbers."""
+        numbers: dict[int, int | None] = {}
+        lines = self._lines()
+        next(lines)
+        with self._library.partition.changing() as db:
+            columns = {one: {row[1] for row in db.execute(f"PRAGMA table_info({one})")} - {"id"} for one in tables}
+            for table, row in lines:
+                if table not in columns or (table == "jobs" and _has_job(db, row)):
+                    continue
+                if table == "job_items" and not (row := row | {"job": numbers.get(row["job"])})["job"]:
+                    continue
+                known = sorted(columns[table] & row.keys())
+                sql = f"INSERT OR IGNORE INTO {table} ({', '.join(known)}) VALUES ({', '.join('?' * len(known))})"
+                cursor = db.execute(sql, [row[key] for key in known])
+                if table == "jobs":
+                    numbers[row["id"]] = cursor.lastrowid
+
+    def _lines(self) -> Iterator[Any]:
+        self._file.seek(0)
+        with gzip.open(self._file) as lines:
+            while line := lines.readline(MAX_LINE_BYTES):
+                yield json.loads(line)
+
+
+def _has_job(db: sqlite3.Connection, row: dict[str, Any]) -> bool:
+    same = "(subject, station, kind, created) = (:subject, :station, :kind, :created) AND detail IN (:detail, '{}')"
+    return db.execute(f"SELECT 1 FROM jobs WHERE {same}", row).fetchone() is not None
+
+
+@contextmanager
+def _fetched(library: Library, volume: Volume, name: str, tick: Tick) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+
+        def work(pulse: Tick) -> None:
+            for chunk in volume.store.read(_path(name)):
+                pulse()
+                file.write(chunk)
+
+        try:
+            volume.call(work, tick)
+        except DamagedFileError as error:
+            raise VolumeError(f"volume {volume.name}: the backup {name}: {error}") from None
+        yield file
+
+
+def _digest(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    digest = hashlib.sha256()
+    while chunk := file.read(1 << 20):
+        digest.update(chunk)
+    return digest.digest()
+
+
+def _path(name: str) -> str:
+    return f"{layout.RECORDS}/{name}.jsonl.gz"
+
+
+def _our_mark(library: Library) -> str:
+    return hashlib.sha256(str(label.read_label(library.online.root)).encode()).hexdigest()[:8]

@@ -1,0 +1,102 @@
+"""Delete the studies that the site's rules no longer keep."""
+
+import math
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+
+from appliance.archive import copies, hierarchy, index, normal
+from appliance.archive.keys import Level
+from appliance.archive.matching import BadKeyError, Rules
+from appliance.archive.query import Query, level_of
+from appliance.archive.tiers import stock
+from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.store import Tick
+from appliance.archive.tiers.volume import Volume
+from appliance.encoding.attributes import text_of
+from appliance.errors import ApplianceError
+from appliance.settings.retention import RetentionRule
+
+_DISCARDS_AT_ONCE = 200
+
+
+@dataclass(frozen=True)
+class Expired:
+    study: str
+    rule: int
+    last_day: str  # The later of its date and its last arrival.
+    files: tuple[int, ...]
+
+
+def query_of(library: Library, db: sqlite3.Connection, rule: RetentionRule) -> Query:
+    keys = library.partition.keys()
+    for keyword, _ in rule.when:
+        if level_of(keyword, Level.STUDY, keys) is None:  # A query would pass over it, and so match every study.
+            raise ApplianceError(f"{keyword} is not in the index; add it to extra_query_keys, and run `reindex`")
+    try:
+        return Query(db, Level.STUDY, dict(rule.when), keys, Rules())
+    except BadKeyError as error:
+        raise ApplianceError(str(error)) from None
+
+
+def expired(library: Library, now: float, tick: Tick) -> list[Expired]:
+    """Of the rules that match a study, the longest holds. One that matches none is kept."""
+    configuration, longest = library.settings_file.current(), dict[int, RetentionRule]()
+    stock.notice(library.partition)
+    with library.reading() as db:
+        for rule in sorted(configuration.retention, key=lambda rule: rule.keep_s):
+            longest |= {study.row: rule for _, study in query_of(library, db, rule).matches(tick)}
+        found = []
+        for (uid,) in db.execute("SELECT study FROM stock ORDER BY arrived").fetchall() if longest else ():
+            tick()
+            rows = db.execute("SELECT id, attributes FROM studies WHERE uid = ?", (uid,)).fetchall()
+            # A UID that came with two identities goes as a whole, or not at all.
+            if uid in configuration.pins or not rows or any(row not in longest for row, _ in rows):
+                continue
+            rule = max((longest[row] for row, _ in rows), key=lambda rule: rule.keep_s)
+            (received,) = db.execute(f"SELECT max(received) FROM {stock.STUDY_JOIN} WHERE s.uid = ?", (uid,)).fetchone()
+            last = max(stock.seconds_of(received), *(_study_date(text) for _, text in rows))
+            if now - last > rule.keep_s:
+                files = tuple(file.number for file in stock.files_of(db, uid))
+                found.append(Expired(uid, rule.id, f"{datetime.fromtimestamp(last):%F}", files))
+    return found
+
+
+def delete(library: Library, studies: Iterable[Expired], tick: Tick) -> Iterator[str]:
+    """Yields what is to be recorded of each. One that has grown or was pinned since it was judged stays."""
+    partition = library.partition
+    for one in studies:
+        tick()
+        with partition.unless_reindexing(), partition.writing() as db:
+            files = stock.files_of(db, one.study)
+            if one.study in library.settings_file.current().pins or tuple(f.number for f in files) != one.files:
+                continue
+            with index.transaction(db):
+                for file in files:
+                    hierarchy.remove(db, file)
+                    copies.discard(db, file.number)
+                db.execute("DELETE FROM stock WHERE study = ?", (one.study,))
+            partition.settle(db)
+        yield f"study {one.study} is deleted under retention rule {one.rule}: {len(files)} files"
+
+
+def remove_discards(library: Library, volume: Volume, tick: Tick) -> None:
+    """Raises VolumeError."""
+    while True:
+        with library.partition.reading() as db:
+            sql = "SELECT volume, path FROM discards WHERE volume = ? LIMIT ?"
+            if not (some := db.execute(sql, (volume.id, _DISCARDS_AT_ONCE)).fetchall()):
+                return
+        for _, path in some:
+            volume.remove(path, tick)
+        with library.partition.changing() as db:
+            db.executemany("DELETE FROM discards WHERE (volume, path) = (?, ?)", some)
+
+
+def _study_date(attributes: str) -> float:
+    day = normal.moment(text_of(index.load(attributes), "StudyDate"), "DA") or ""
+    with suppress(ValueError, OverflowError):
+        return datetime.strptime(day[:8], "%Y%m%d").timestamp()
+    return -math.inf

@@ -1,0 +1,148 @@
+"""Read every copy again. What is damaged is noted, and `copying` repairs it."""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from appliance.archive import cards, copies, index, maintenance
+from appliance.archive.copies import ONLINE
+from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.maintenance import Problem, Progress, Report
+from appliance.archive.tiers import carding, stock
+from appliance.archive.tiers.copying import UNREADABLE, copy_study
+from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.store import Tick
+
+_STEP = 200
+
+
+@dataclass(frozen=True)
+class Held:
+    file: StoredFile
+    path: str  # On a volume.
+
+
+def places(library: Library) -> list[str]:
+    """The data disk, and the volumes that are there."""
+    return [ONLINE, *filter(library.is_present, library.volumes())]
+
+
+def held_after(db: sqlite3.Connection, place: str, after: int) -> list[Held]:
+    if place == ONLINE:
+        online = "SELECT id, '' FROM {} WHERE id > :after AND id NOT IN (SELECT file FROM away)"
+        first = f"{online.format('instances')} UNION {online.format('earlier_versions')}"
+    else:
+        first = "SELECT file, path FROM copies WHERE +volume = :place AND file > :after"
+    rows = db.execute(f"{first} ORDER BY 1 LIMIT {_STEP}", {"place": place, "after": after}).fetchall()
+    return [Held(file, path) for number, path in rows for file in index.files_between(db, number, number)]
+
+
+def all_held(library: Library, place: str) -> Iterator[Held]:
+    """By short snapshots, or the index's log could not be trimmed for hours."""
+    after = 0
+    while True:
+        with library.partition.reading() as db:
+            if not (some := held_after(db, place, after)):
+                return
+        yield from some
+        after = some[-1].file.number
+
+
+def examine(library: Library, place: str, held: Held, tick: Tick, pace: Tick | None = None) -> DamagedFileError | None:
+    """Returns the damage, which has been noted. Raises VolumeError."""
+    file = held.file
+    try:
+        if place != ONLINE:
+            library.volumes()[place].check(held.path, file, tick, pace=pace)
+        elif fault := maintenance.fault_of(library.partition.files, file, pace or tick):
+            raise DamagedFileError(fault)
+    except DamagedFileError as error:
+        return error if library.note_damage(file, place, error) else None
+    if place != ONLINE:
+        _complete_card(library, file, tick)
+    return None
+
+
+def _complete_card(library: Library, file: StoredFile, tick: Tick) -> None:
+    """One that is lost, or that came from a volume's files and so has no icon."""
+    with library.partition.reading() as db:
+        if not copies.is_away(db, file.number):
+            return
+    if not (card := cards.read_if_sound(library.partition.files.card(file.number))) or card.icon is None:
+        with suppress(*UNREADABLE):
+            carding.save(library, file.number, carding.make(library, file, tick))
+
+
+def in_one_go(library: Library, tick: Tick, progress: Progress) -> tuple[int, int]:
+    """A whole pass, and the repairs. Returns how many copies were read, and how many of them were damaged."""
+    read = found = 0
+    with library.partition.changing() as db:
+        last = index.totals(db).last_file
+        stock.retry_obstacles(db)
+    for place in places(library):
+        for held in all_held(library, place):
+            found += bool(examine(library, place, held, tick))
+            read += 1
+            progress(min(held.file.number, last), last)
+        with library.partition.changing() as db:
+            note_finished(db, place)
+    while True:
+        with library.partition.reading() as db:
+            if (study := stock.next_to_copy(db, None)) is None:
+                return read, found
+        copy_study(library, study, tick)
+
+
+def next_due(library: Library, interval_s: float) -> tuple[str, int] | None:
+    """A place, and the file after which its pass goes on."""
+    with library.partition.reading() as db:
+        sql = "SELECT id, scrub_after FROM volumes WHERE abs(? - scrubbed) >= ? ORDER BY scrubbed"
+        due = db.execute(sql, (time.time(), interval_s)).fetchall()
+    return next(((place, after) for place, after in due if place == ONLINE or library.is_present(place)), None)
+
+
+def note_reached(db: sqlite3.Connection, place: str, number: int) -> None:
+    db.execute("UPDATE volumes SET scrub_after = ? WHERE id = ?", (number, place))
+
+
+def note_finished(db: sqlite3.Connection, place: str) -> None:
+    db.execute("UPDATE volumes SET scrub_after = 0, scrubbed = ? WHERE id = ?", (time.time(), place))
+
+
+def verify_volumes(library: Library, tick: Tick, progress: Progress) -> Report:
+    """The copies on the volumes that are there. Nothing is noted or repaired."""
+    report = Report()
+    with library.partition.reading() as db:
+        last = index.totals(db).last_file
+    for volume in (library.volumes()[place] for place in places(library)[1:]):
+        for held in all_held(library, volume.id):
+            report.files += 1
+            try:
+                volume.check(held.path, held.file, tick)
+            except DamagedFileError as error:
+                report.problems.append(Problem(f"{volume.name}:{held.path}", held.file.sop_instance_uid, str(error)))
+            progress(min(held.file.number, last), last)
+    return report
+
+
+@dataclass(frozen=True)
+class Damage:
+    sop_instance_uid: str
+    where: str
+    fault: str
+    has_good_copy: bool
+
+
+def damage(db: sqlite3.Connection) -> list[Damage]:
+    """What has not been repaired, and what has lost its last volume."""
+    rows = db.execute(
+        """SELECT coalesce(i.uid, e.uid), iif(d.volume = '', 'online', v.name), d.fault,
+            EXISTS (SELECT 1 FROM sound_copies WHERE file = d.file) OR NOT (
+                EXISTS (SELECT 1 FROM away WHERE file = d.file)
+                OR EXISTS (SELECT 1 FROM damage WHERE file = d.file AND volume = ''))
+        FROM damage d LEFT JOIN volumes v ON v.id = d.volume
+        LEFT JOIN instances i ON i.id = d.file LEFT JOIN earlier_versions e ON e.id = d.file ORDER BY 4, d.file"""
+    )
+    return [Damage(uid, where, fault, bool(has_good_copy)) for uid, where, fault, has_good_copy in rows]

@@ -1,0 +1,55 @@
+"""What a volume needs apart from copies: its DICOMDIR, the removal of what was deleted, the daily backup."""
+
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+
+from appliance.archive import index
+from appliance.archive.tiers import layout, records, retention, stock
+from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.store import Tick
+from appliance.archive.tiers.volume import Volume
+from appliance.encoding import dicomdir
+from appliance.encoding.dicomdir import Member
+
+
+def tidy(
+    library: Library, volume: Volume, tick: Tick, *, with_dicomdir: bool = True, backup_age_s: float = 86_400
+) -> None:
+    """Whatever of those is due. Raises VolumeError."""
+    retention.remove_discards(library, volume, tick)
+    with library.partition.reading() as db:
+        needs_backup = records.is_due(db, volume, backup_age_s)
+        (changes,) = db.execute("SELECT changes FROM volumes WHERE id = ?", (volume.id,)).fetchone() or (0,)
+    if changes and with_dicomdir and volume.entry.offline:
+        _write_dicomdir(library, volume, tick)
+        with library.partition.changing() as db:
+            db.execute("UPDATE volumes SET changes = max(changes - ?, 0) WHERE id = ?", (changes, volume.id))
+    if needs_backup:
+        records.back_up(library, volume, tick)
+
+
+def _write_dicomdir(library: Library, volume: Volume, tick: Tick) -> None:
+    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+        with library.partition.reading() as db:
+            file_set_id = volume.name.upper().replace("-", "_")
+            dicomdir.write(file, file_set_id, layout.file_set_uid(volume.id), _members(db, volume), tick)
+        file.flush()
+        volume.write(layout.DICOMDIR, file.fileno(), tick)
+
+
+def _members(db: sqlite3.Connection, volume: Volume) -> Iterator[Member]:
+    """Study by study, so that no large result has to be sorted."""
+    studies = (
+        f"SELECT DISTINCT s.parent, s.id FROM {stock.STUDY_JOIN} JOIN copies c ON c.file = i.id WHERE c.volume = ?"
+    )
+    for _, study in sorted(db.execute(studies, (volume.id,))):
+        rows = db.execute(
+            f"SELECT c.path, i.sop_class, i.uid, i.syntax, s.attributes, e.attributes, i.attributes "
+            f"FROM {stock.STUDY_JOIN} JOIN copies c ON c.file = i.id AND c.volume = ? WHERE s.id = ? "
+            "ORDER BY e.id, i.id",
+            (volume.id, study),
+        )
+        for path, sop_class, uid, syntax, *levels in rows:
+            attributes = {key: value for level in levels for key, value in index.load(level).items()}
+            yield Member(tuple(path.split("/")), sop_class, uid, syntax, attributes)

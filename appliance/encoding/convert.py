@@ -1,0 +1,30 @@
+"""Write a stored data set in another transfer syntax."""
+
+from collections.abc import Callable
+from typing import BinaryIO
+
+from appliance.encoding import syntaxes
+from appliance.encoding.decoders import Decoders, Task
+from appliance.encoding.source import open_source
+from appliance.encoding.syntaxes import layout_of
+from appliance.encoding.transcode import transcode
+
+
+def convert(
+    decoders: Decoders,
+    fd: int,
+    offset: int,
+    length: int,
+    syntax: str,
+    target: BinaryIO,
+    target_syntax: str,
+    tick: Callable[[], None],
+) -> None:
+    """The target syntax is a native one, or the same, which only pads odd values. Raises ConversionError."""
+    if syntax in syntaxes.DECODABLE and target_syntax != syntax:
+        target.flush()
+        decoders.decompress(Task(offset, length, syntax, target_syntax), fd, target.fileno(), tick)
+        return
+    source, is_same = open_source(fd, offset, length, syntax), target_syntax == syntax
+    transcode(source, layout_of(syntax), target, layout_of(target_syntax), keep_encapsulated=is_same, tick=tick)
+    target.flush()

@@ -1,0 +1,229 @@
+"""The storage policy at work in `serve`: it watches the volumes, copies, frees, deletes and scrubs.
+
+What is to be done follows from the index each time, so none of it is a job, and a crash forgets nothing.
+"""
+
+import logging
+import math
+import sqlite3
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from appliance.archive import copies, index
+from appliance.archive.copies import ONLINE
+from appliance.archive.online import MB, UnavailableError
+from appliance.archive.tiers import copying, freeing, inventory, retention, scrub, stock, upkeep
+from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.store import FullError, VolumeError
+from appliance.archive.tiers.volume import Volume
+from appliance.encoding.source import CHUNK_BYTES
+from appliance.errors import ApplianceError
+from appliance.jobs import queue, recall
+from appliance.jobs.trip import StoppedError
+
+log = logging.getLogger(__name__)
+
+MOST_DELETED_UNASKED = 0.02  # Of all studies, in one day. More than that is a wrong clock, or a new rule.
+FEW_STUDIES = 20
+
+_DAY_S = 86_400
+_ROUND_S = 1
+_COPY_TURN_S = 5
+_IN_VAIN_WAIT_S = 60
+_SCRUB_TURN_S = 30
+
+
+class Keeper:
+    def __init__(self, library: Library) -> None:
+        self._library = library
+        self._stopping = threading.Event()
+        self._threads: list[threading.Thread] = []
+        self.state: dict[str, Any] | None = None  # For the health checks.
+        self._present: set[str] = set()
+        self._circumstances: object = None
+        self._free_at = self._retain_at = self._dicomdir_at = self._paced_until = -math.inf
+        self._is_freeing = False
+        self._retained_under: object = None
+        self._cannot_free: str | None = None
+        self._cannot_delete: str | None = None
+
+    def start(self) -> None:
+        for work in (self._watch, self._tend, self._scrub):
+            self._threads.append(threading.Thread(target=self._repeat, args=[work], name="keeper", daemon=True))
+            self._threads[-1].start()
+
+    def stop(self, deadline: float) -> None:
+        self._stopping.set()
+        for thread in self._threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+
+    def _repeat(self, work: Callable[[], bool]) -> None:
+        """`work` says whether there is more of it."""
+        wait_s = 0.0
+        while not self._stopping.wait(wait_s):
+            wait_s = _ROUND_S + len(self._library.volumes()) / 20
+            try:
+                wait_s *= not work()
+            except (StoppedError, UnavailableError):  # The gate reports the second.
+                pass
+            except (ApplianceError, sqlite3.Error, OSError) as error:
+                log.error("the storage policy is held up: %s", error)
+                wait_s = _IN_VAIN_WAIT_S
+            except Exception:
+                log.exception("the storage policy met a fault of ours")
+                wait_s = _IN_VAIN_WAIT_S
+
+    def _tick(self) -> None:
+        if self._stopping.is_set():
+            raise StoppedError
+
+    def _watch(self) -> bool:
+        library, volumes = self._library, list(self._library.volumes().values())
+        absences = {volume.id: volume.absence() for volume in volumes}
+        if come := [one for one in volumes if not absences[one.id] and one.id not in self._present]:
+            for volume in come:
+                log.info("volume %s is there", volume.name)
+                volume.recover()
+            with library.partition.changing() as db:
+                for job in queue.pending_for(db, recall.LANE):
+                    queue.wake(db, job)
+        self._present = {one for one, absence in absences.items() if not absence}
+        with library.partition.reading() as db:
+            damage = scrub.damage(db)
+            self.state = {
+                "volumes": len(volumes),
+                "requests": Counter(request.volume for request in recall.media_requests(db)),
+                "absent": {
+                    one.name: absences[one.id]
+                    for one in volumes
+                    if absences[one.id] and not one.entry.offline and not one.entry.retired
+                },
+                "troubles": {
+                    one.name: str(one.trouble) for one in volumes if _is_failing(one) and not absences[one.id]
+                },
+                "obstacles": stock.obstacles(db) if volumes else {},
+                "cannot_free": self._cannot_free,
+                "cannot_delete": self._cannot_delete,
+                "lost": len({one.sop_instance_uid for one in damage if not one.has_good_copy}),
+                "damaged": sum(one.has_good_copy for one in damage),
+            }
+        return False
+
+    def _tend(self) -> bool:
+        library = self._library
+        stock.notice(library.partition)
+        inventory.follow_policy(library)
+        writable = [volume for volume in library.volumes().values() if volume.is_writable()]
+        self._follow_circumstances(writable)
+        self._free()
+        has_more = self._copy()
+        self._retain()
+        began = time.monotonic()
+        is_time = not has_more and began >= self._dicomdir_at
+        for volume in writable:
+            try:
+                upkeep.tidy(library, volume, self._tick, with_dicomdir=is_time)
+            except VolumeError as error:
+                volume.rest(error)
+        if is_time:  # A large volume's DICOMDIR takes minutes.
+            self._dicomdir_at = began + 10 * (time.monotonic() - began)
+        return has_more
+
+    def _follow_circumstances(self, writable: list[Volume]) -> None:
+        """What failed is tried again when something has changed, and otherwise once a day."""
+        library = self._library
+        now = (writable, set(self._present), not library.lack_of_room(), library.settings, time.time() // _DAY_S)
+        if now == self._circumstances:
+            return
+        self._circumstances, self._free_at = now, -math.inf
+        with library.partition.changing() as db:
+            stock.retry_obstacles(db)
+            copies.know_volume(db, ONLINE, "")
+        for volume in writable:
+            with suppress(VolumeError):
+                volume.clear_drafts(self._tick)
+
+    def _copy(self) -> bool:
+        library, until = self._library, time.monotonic() + _COPY_TURN_S
+        while time.monotonic() < until:
+            with library.partition.reading() as db:
+                study = stock.next_to_copy(db, library.settings.copy_quiet_s if library.volumes() else None)
+            if study is None:
+                return False
+            copying.copy_study(library, study, self._tick)
+        return True
+
+    def _free(self) -> None:
+        library, settings = self._library, self._library.settings
+        low = min(settings.low_water_percent, settings.high_water_percent)
+        fill = freeing.fill_percent(library) if library.volumes() else 0
+        self._is_freeing = fill > (low if self._is_freeing else settings.high_water_percent) or fill >= 100
+        if not self._is_freeing:
+            self._cannot_free = None
+        elif time.monotonic() >= self._free_at:
+            # While the gate is open, what has just come or was just fetched may stay.
+            idle_s = 0 if fill >= 100 else settings.copy_quiet_s
+            freed = freeing.free_until(library, lambda: freeing.is_below(library, low), idle_s, self._tick)
+            is_short = not freeing.is_below(library, settings.high_water_percent)
+            self._cannot_free = freed.obstacle if is_short else None
+            self._free_at = time.monotonic() + (_IN_VAIN_WAIT_S if freed.obstacle and not freed.files else 0)
+
+    def _retain(self) -> None:
+        library, configuration = self._library, self._library.settings_file.current()
+        terms = (configuration.settings.retention, configuration.retention, configuration.pins)
+        if time.monotonic() < self._retain_at and terms == self._retained_under:
+            return
+        self._retained_under, refusal = terms, None
+        try:
+            if configuration.settings.retention:
+                expired = retention.expired(library, time.time(), self._tick)
+                with library.partition.reading() as db:
+                    most = max(FEW_STUDIES, MOST_DELETED_UNASKED * index.count_studies(db))
+                if len(expired) > most:
+                    raise ApplianceError(f"{len(expired)} studies have expired at once; check the clock and the rules")
+                for deletion in retention.delete(library, expired, self._tick):
+                    log.warning("%s", deletion)
+        except UnavailableError:
+            raise
+        except ApplianceError as error:
+            refusal = str(error)
+        self._cannot_delete = refusal
+        self._retain_at = time.monotonic() + (10 * _IN_VAIN_WAIT_S if refusal else _DAY_S)
+
+    def _scrub(self) -> bool:
+        library = self._library
+        days = library.settings.scrub_interval_days
+        if not (due := days and scrub.next_due(library, days * _DAY_S)):
+            return False
+        place, after = due
+        with library.partition.reading() as db:
+            some = scrub.held_after(db, place, after)
+        until = time.monotonic() + _SCRUB_TURN_S
+        for held in some:
+            self._pace()
+            scrub.examine(library, place, held, self._tick, self._pace)
+            after = held.file.number
+            if time.monotonic() > until:
+                break
+        with library.partition.changing() as db:
+            if some:
+                scrub.note_reached(db, place, after)
+            else:
+                scrub.note_finished(db, place)
+        return True
+
+    def _pace(self) -> None:
+        """For each chunk, and once more for each file, which stands for its seek."""
+        rate = self._library.settings.scrub_mb_per_s * MB
+        self._paced_until = max(self._paced_until, time.monotonic() - 1) + CHUNK_BYTES / rate
+        if self._stopping.wait(max(self._paced_until - time.monotonic(), 0)):
+            raise StoppedError
+
+
+def _is_failing(volume: Volume) -> bool:
+    """One that is full is no fault while another has room."""
+    return volume.trouble is not None and not isinstance(volume.trouble, FullError)

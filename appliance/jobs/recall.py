@@ -1,0 +1,59 @@
+"""Ask for studies to come online. A recall that waits for a volume is a media request."""
+
+import sqlite3
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from appliance.jobs import queue
+from appliance.jobs.queue import Kind
+
+if TYPE_CHECKING:
+    from appliance.archive.files import StoredFile
+    from appliance.archive.tiers.library import Library
+
+LANE = "(volumes)"  # In the place of a station.
+
+
+@dataclass(frozen=True)
+class MediaRequest:
+    volume: str
+    study: str
+    job: int
+    since: str
+
+
+def ask(db: sqlite3.Connection, kind: Kind, study: str) -> int:
+    """A recall or a release. The later wish overrules the earlier."""
+    for job in queue.pending_for(db, LANE, study):
+        if job.kind == kind:
+            queue.wake(db, job)
+            return job.id
+        queue.drop(db, job, f"a {kind} of the same study")
+    return queue.add(db, kind, LANE, study)
+
+
+def request_offline(library: "Library", files: Iterable["StoredFile"]) -> dict["StoredFile", str]:
+    """Ask for the volumes of those that are offline, and return these with their volumes' names."""
+    from appliance.archive.tiers import stock
+
+    if offline := library.offline(files):
+        with suppress(sqlite3.Error, OSError), library.partition.changing() as db:  # The requester is told anyway.
+            for name in sorted(set(offline.values())):
+                for study in stock.studies_of(db, (file for file in offline if offline[file] == name)):
+                    job = queue.get(db, ask(db, Kind.RECALL, study))
+                    note_volumes(db, job.id, [*queue.detail(db, job).get("volumes", ()), name])
+    return offline
+
+
+def note_volumes(db: sqlite3.Connection, job: int, names: Iterable[str]) -> None:
+    queue.set_detail(db, job, {"volumes": sorted(set(names))})
+
+
+def media_requests(db: sqlite3.Connection) -> list[MediaRequest]:
+    return [
+        MediaRequest(name, job.subject, job.id, job.created)
+        for job in queue.pending_for(db, LANE)
+        for name in queue.detail(db, job).get("volumes", ())
+    ]

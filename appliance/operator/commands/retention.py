@@ -1,0 +1,83 @@
+"""The rules by which old studies are deleted."""
+
+import time
+from typing import Any
+
+from appliance.errors import ApplianceError
+from appliance.operator.commands.routes import attribute_condition, brief_rules, single_conditions
+from appliance.operator.site import Site
+from appliance.operator.table import CONFIRM, Access, argument, checked, command
+from appliance.settings import retention
+from appliance.settings.retention import RetentionRule
+from appliance.system import confirmation
+from appliance.system.audit import AuditLog
+
+
+@command(
+    "retention add",
+    argument("keep", "such as 90d, 18m or 10y, or forever", metavar="PERIOD", type=checked(retention.period)),
+    argument(
+        "--when",
+        "a condition on a query key; all must hold",
+        metavar="KEYWORD=PATTERN",
+        action="append",
+        type=checked(attribute_condition),
+    ),
+    examples=["10y", "30y --when Modality=MG"],
+    brief=brief_rules,
+    private="when",
+)
+def retention_add(site: Site, keep: str, when: list[tuple[str, str]] | None) -> object:
+    """Say how long studies are kept. Nothing is deleted unasked until the setting `retention` is on."""
+    from appliance.archive.tiers.retention import query_of
+
+    rule = RetentionRule(0, keep, single_conditions(when))
+    with site.library() as library, library.reading() as db:
+        query_of(library, db, rule)
+    return _describe(site.settings.add_retention_rule(rule))
+
+
+@command("retention list", access=Access.LOOK, brief=brief_rules)
+def retention_list(site: Site) -> object:
+    """List the retention rules. Of those that match a study, the longest holds."""
+    return [_describe(rule) for rule in site.settings.load().retention]
+
+
+@command("retention remove", argument("number", "its id in `retention list`", metavar="ID", type=int), examples=["2"])
+def retention_remove(site: Site, number: int) -> str:
+    """Remove a retention rule. A shorter one may then hold for its studies."""
+    site.settings.remove_retention_rule(number)
+    return f"Rule {number} is removed."
+
+
+@command(
+    "retention run",
+    argument("--dry-run", "list what would be deleted, and delete nothing", action="store_true"),
+    CONFIRM,
+    examples=["--dry-run"],
+)
+def retention_run(site: Site, dry_run: bool, confirm: str) -> object:
+    """Delete the studies that have expired, from every tier, now."""
+    from appliance.archive.tiers import retention
+
+    if not site.settings.load().retention:
+        raise ApplianceError("there is no rule, so every study is kept; see `retention add`")
+    with site.library() as library:
+        expired = retention.expired(library, time.time(), site.dialog.waiting)
+        if dry_run:
+            return [
+                {"uid": one.study, "last_day": one.last_day, "rule": one.rule, "files": len(one.files)}
+                for one in expired
+            ]
+        if expired:
+            consequence = f"this deletes {len(expired)} studies for good; --dry-run lists them"
+            confirmation.require(confirm, f"delete {len(expired)} studies", consequence)
+        count = 0
+        for deletion in retention.delete(library, expired, site.dialog.waiting):
+            AuditLog(site.directory).record(site.actor, deletion)
+            site.dialog.progress(count := count + 1, len(expired))
+    return f"{count} studies are deleted. `serve` removes their copies from each volume when it is there."
+
+
+def _describe(rule: RetentionRule) -> dict[str, Any]:
+    return {"id": rule.id, **rule.to_record()}

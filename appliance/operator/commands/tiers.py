@@ -1,0 +1,150 @@
+"""Move studies between the tiers."""
+
+from contextlib import suppress
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from appliance.errors import ApplianceError
+from appliance.operator.site import Site
+from appliance.operator.table import Access, FindingsError, argument, command
+from appliance.system.accounts import Role
+
+if TYPE_CHECKING:
+    from appliance.archive.files import StoredFile
+    from appliance.archive.tiers.freeing import Freed
+    from appliance.archive.tiers.library import Library
+
+_STUDY = argument("uid", "its UID in `study list`", metavar="UID", type=str.strip)
+_UID = "1.2.840.113619.2.55.3.1"
+
+
+def _files_of(library: "Library", uid: str) -> list["StoredFile"]:
+    from appliance.archive.tiers import stock
+
+    with library.partition.reading() as db:
+        if not stock.has_study(db, uid):
+            raise ApplianceError(f"there is no study {uid}; `study list` shows them")
+        return stock.files_of(db, uid, current_only=True)
+
+
+@command(
+    "study migrate",
+    _STUDY,
+    argument(
+        "--to",
+        "online or nearline",
+        metavar="TIER",
+        required=True,
+        choices=["online", "nearline"],
+        type=lambda text: text.lower().replace("-", ""),
+    ),
+    access=Access.ACT,
+    examples=[f"{_UID} --to online"],
+)
+def study_migrate(site: Site, uid: str, to: str) -> object:
+    """Bring a study online, or copy it to the volumes and free its online copy."""
+    from appliance.archive.tiers import freeing
+
+    with site.library() as library:
+        files = _files_of(library, uid)
+        if to == "online":
+            _recall(site, library, files)
+        elif site.role is not Role.SERVICE:
+            raise ApplianceError("freeing a study needs the service role")
+        else:
+            freed = freeing.free_study(library, uid, site.dialog.waiting, site.dialog.progress)
+            _tidy_volumes(site, library)
+            if freed.obstacle:
+                raise ApplianceError(f"{'some of ' * bool(freed.files)}it stays online: {freed.obstacle}")
+    return {"study": uid, "tier": to, "instances": len(files)}
+
+
+def _recall(site: Site, library: "Library", files: list["StoredFile"]) -> None:
+    from appliance.jobs import migrate, recall
+
+    failures, done = list[Exception](), 0
+
+    def observe(_: "StoredFile", error: Exception | None) -> None:
+        nonlocal done
+        failures.extend([error] if error else [])
+        site.dialog.progress(done := done + 1, len(files))
+
+    library.note_use(files)
+    migrate.bring_online(library, files, site.dialog.waiting, observe)
+    if offline := recall.request_offline(library, files):
+        names = " and ".join(sorted(set(offline.values())))
+        raise ApplianceError(
+            f"{len(offline)} instances are offline; attach volume {names}, and `serve` ends the recall"
+        )
+    if failures:
+        raise ApplianceError(f"{len(failures)} of {len(files)} instances did not come: {failures[0]}")
+
+
+@command(
+    "volume free",
+    argument("--all", "every study that is not pinned", action="store_true", dest="everything"),
+    examples=["", "--all"],
+)
+def volume_free(site: Site, everything: bool) -> object:
+    """Copy and free the least recently used studies now, down to the low water mark."""
+    from appliance.archive.tiers import freeing
+
+    with site.library() as library:
+        if not library.volumes():
+            raise ApplianceError("there is no volume; add one with `volume add`")
+
+        def is_enough() -> bool:
+            return not everything and freeing.is_below(library, library.settings.low_water_percent)
+
+        freed = freeing.free_until(library, is_enough, 0, site.dialog.waiting)
+        _tidy_volumes(site, library)
+        result = _describe(freed) | {"gate": "closed" if library.online.gate() else "open"}
+        if freed.obstacle and not is_enough():
+            raise FindingsError(f"not everything could be freed: {freed.obstacle}", result)
+    return result
+
+
+def _describe(freed: "Freed") -> dict[str, object]:
+    return {key: value for key, value in asdict(freed).items() if key in ("studies", "files")} | {
+        "freed_mb": freed.bytes >> 20
+    }
+
+
+def _tidy_volumes(site: Site, library: "Library") -> None:
+    """`serve` does so too, and reports what fails, but may not be running."""
+    from appliance.archive.tiers import upkeep
+    from appliance.archive.tiers.store import VolumeError
+
+    for volume in library.volumes().values():
+        with suppress(VolumeError):
+            if not volume.entry.retired and not volume.absence():
+                upkeep.tidy(library, volume, site.dialog.waiting)
+
+
+@command("study pin", _STUDY, access=Access.ACT, examples=[_UID])
+def study_pin(site: Site, uid: str) -> str:
+    """Keep a study online, and safe from the retention rules."""
+    from appliance.archive import copies
+    from appliance.jobs import recall
+    from appliance.jobs.queue import Kind
+
+    with site.library() as library:
+        files = _files_of(library, uid)
+        site.settings.pin(uid)
+        with library.partition.changing() as db:
+            if copies.not_at_hand(db, (file.number for file in files)):
+                return f"It is pinned, and job {recall.ask(db, Kind.RECALL, uid)} brings it online."
+    return "It is pinned."
+
+
+@command("study unpin", _STUDY, examples=[_UID])
+def study_unpin(site: Site, uid: str) -> str:
+    """Leave a pinned study to the policy again."""
+    site.settings.unpin(uid)
+    return "It is no longer pinned."
+
+
+@command("study pins", access=Access.LOOK)
+def study_pins(site: Site) -> object:
+    """List the pinned studies."""
+    return [{"uid": uid} for uid in sorted(site.settings.load().pins)]

@@ -1,0 +1,265 @@
+"""Set up the volumes that hold long-term copies."""
+
+import os
+import ssl
+import uuid
+from contextlib import suppress
+from dataclasses import asdict, replace
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from appliance import durable
+from appliance.errors import ApplianceError
+from appliance.jobs import recall
+from appliance.operator import files
+from appliance.operator.present import size_text
+from appliance.operator.site import NoAnswerError, Site
+from appliance.operator.table import CONFIRM, Access, argument, checked, command
+from appliance.settings import volumes
+from appliance.settings.directory import unmounted_parent
+from appliance.settings.volumes import BUCKET_SCHEME, VolumeEntry
+from appliance.system import confirmation, updates
+
+if TYPE_CHECKING:
+    from appliance.archive.tiers.bucket import Credentials
+    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.volume import Volume
+
+_MAX_CERTIFICATE_BYTES = 1 << 20
+
+
+def volume_names(site: Site) -> list[str]:
+    return [entry.name for entry in site.settings.load().volumes]
+
+
+VOLUME = argument("name", "its name in `volume list`", metavar="NAME", suggest=volume_names)
+
+
+def named(site: Site, name: str) -> VolumeEntry:
+    if not (entry := next((one for one in site.settings.load().volumes if one.has_name(name)), None)):
+        raise ApplianceError(f"there is no volume {name}; `volume list` shows them")
+    return entry
+
+
+def present(site: Site, library: "Library", name: str) -> "Volume":
+    volume = library.volumes()[named(site, name).id]
+    if absence := volume.absence():
+        raise ApplianceError(f"volume {volume.name}: {absence}")
+    return volume
+
+
+@command(
+    "volume add",
+    argument(
+        "name", "up to 16 letters, digits, hyphens and underscores", metavar="NAME", type=checked(volumes.volume_name)
+    ),
+    argument("location", "a folder on a mounted file system, or s3://BUCKET/PREFIX", metavar="PATH"),
+    argument("--offline", "it is meant for the shelf; otherwise it is near-line", action="store_true"),
+    argument("--tape", "tell queries that it is a tape", action="store_true"),
+    argument("--endpoint", "the S3 server, if it is not Amazon's", metavar="URL", type=checked(volumes.endpoint_url)),
+    argument("--region", "the bucket's region", metavar="NAME", type=checked(volumes.region_name)),
+    argument("--ca", "the certificate that has signed the S3 server's, as PEM", metavar="FILE"),
+    files.USB,
+    examples=["ARRAY2 /mnt/array2", "CEPH s3://pacs/main --endpoint https://rgw.example.org"],
+)
+def volume_add(site: Site, name: str, location: str, offline: bool, tape: bool, **bucket: Any) -> object:
+    """Label a folder or a bucket as a volume, or take one that has its label. A bucket's keys are asked for."""
+    if location.lower().startswith(BUCKET_SCHEME):
+        if offline or tape:
+            raise ApplianceError("a bucket is near-line; leave out --offline and --tape")
+        return _add_bucket(site, name, BUCKET_SCHEME + location[len(BUCKET_SCHEME) :].rstrip("/"), **bucket)
+    if site.confined:
+        raise ApplianceError("here it takes only s3:// addresses; use `volume attach` for a disk or an NFS server")
+    if any(bucket.values()) or "://" in location:
+        raise ApplianceError("name a folder, or a bucket as s3://BUCKET with its server in --endpoint")
+    path = Path(os.path.abspath(location))  # noqa: PTH100 (a link that the operator names is kept)
+    if absent := unmounted_parent(path):
+        raise ApplianceError(f"{path} belongs on the disk at {absent}, which is not mounted; mount it")
+    if path.resolve().is_relative_to(site.directory.online.resolve()):
+        raise ApplianceError(f"{path} is part of the online volume; choose a folder on another disk")
+    if not any(entry.has_name(name) for entry in site.settings.load().volumes) and path.parent.is_dir():
+        path.mkdir(exist_ok=True)
+    if not path.is_dir():
+        raise ApplianceError(f"{path} is not a folder; mount the volume there")
+    return add_folder(site, name, path, offline=offline, tape=tape)
+
+
+def add_folder(site: Site, name: str, path: Path, *, offline: bool, tape: bool = False) -> object:
+    from appliance.archive.tiers import inventory
+    from appliance.archive.tiers.folder import Folder
+
+    wanted = VolumeEntry("", name, str(path), offline, tape)
+    entry, has_files = inventory.identify(site.settings, Folder(path, None), wanted, site.dialog.waiting)
+    notes = _take(site, entry, has_files)
+    with suppress(OSError):
+        if path.stat().st_dev == site.directory.online.stat().st_dev:
+            notes.append("It is on the data disk's own file system, so it adds neither room nor safety.")
+    return _describe(entry) | ({"note": " ".join(notes)} if notes else {})
+
+
+def _add_bucket(
+    site: Site, name: str, location: str, endpoint: str | None, region: str | None, ca: str | None, usb: bool
+) -> object:
+    from appliance.archive.tiers import inventory
+    from appliance.archive.tiers.bucket import Bucket
+
+    environment = {} if site.confined else os.environ
+    wanted = VolumeEntry.from_record(
+        {
+            "id": uuid.uuid4(),
+            "name": name,
+            "location": location,
+            "endpoint": endpoint or environment.get("AWS_ENDPOINT_URL_S3") or environment.get("AWS_ENDPOINT_URL", ""),
+            "region": region or environment.get("AWS_REGION") or environment.get("AWS_DEFAULT_REGION", ""),
+        }
+    )
+    authority, credentials = site.directory.volume_authority(wanted.id), _credentials(site)
+    durable.make_directory(site.directory.keys)
+    try:
+        if ca:
+            durable.write_file(authority, _certificate(site, ca, usb))
+        store = Bucket(wanted, credentials, authority if ca else None)
+        entry, has_files = inventory.identify(site.settings, store, wanted, site.dialog.waiting)
+        if ca:
+            durable.write_file(site.directory.volume_authority(entry.id), authority.read_bytes())
+    finally:
+        durable.remove(authority)
+    credentials.save(site.directory.volume_keys(entry.id))
+    notes = _take(site, entry, has_files)
+    return _describe(entry) | ({"note": " ".join(notes)} if notes else {})
+
+
+def _credentials(site: Site) -> "Credentials":
+    """Never from the command's words, which the audit log and the shell's history keep."""
+    from appliance.archive.tiers.bucket import Credentials
+
+    keys = [os.environ.get(name, "") for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")]
+    if site.confined or not all(keys):
+        try:
+            keys = [site.dialog.ask("Access key: "), site.dialog.ask("Secret key: ", secret=True)]
+        except NoAnswerError:
+            raise ApplianceError("type the bucket's keys, or set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY") from None
+    keys = [key.strip() for key in keys]
+    if not all(key and key.isascii() and key.isprintable() for key in keys):
+        raise ApplianceError("both keys are needed, and have only ASCII characters")
+    return Credentials(*keys)
+
+
+def _certificate(site: Site, name: str, usb: bool) -> bytes:
+    content = files.read(site, name, _MAX_CERTIFICATE_BYTES, usb=usb)
+    try:
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "ignore")
+        text = ssl.DER_cert_to_PEM_cert(content) if content[:1] == b"\x30" and "-----" not in text else text
+        pem = text.encode("ascii", "ignore")
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=pem.decode())
+    except (ssl.SSLError, ValueError):
+        raise ApplianceError(f"{name} holds no certificate; it should begin with -----BEGIN CERTIFICATE-----") from None
+    return pem
+
+
+def _take(site: Site, entry: VolumeEntry, has_files: bool) -> list[str]:
+    known = next((one for one in site.settings.load().volumes if one.id == entry.id), None)
+    # `serve` reads a bucket's keys again when the settings have changed, as they do here in any case.
+    site.settings.put_volume(replace(entry, tape=entry.tape or known.tape) if known else entry)
+    if known or not has_files:
+        return []
+    return [f"It has been used before. `volume scan {entry.name}` indexes its images; `volume restore` does more."]
+
+
+def _describe(entry: VolumeEntry) -> dict[str, object]:
+    return {"name": entry.name, "tier": "offline" if entry.offline else "nearline", "location": entry.location}
+
+
+def _brief(rows: list[dict[str, Any]]) -> object:
+    return [
+        {key: row[key] for key in ("name", "tier", "state", "files")}
+        | {
+            "free": "" if row["free_mb"] is None else size_text(row["free_mb"]),
+            "note": row["problem"] or row["location"],
+        }
+        for row in rows
+    ]
+
+
+@command("volume list", access=Access.LOOK, brief=_brief)
+def volume_list(site: Site) -> list[dict[str, object]]:
+    """List the volumes, whether they are there, and what they hold."""
+    from appliance.archive.tiers import copying
+
+    troubles = (site.ask_serve("state", otherwise={}).get("storage") or {}).get("troubles", {})
+    with site.library() as library:
+        known: dict[str, tuple[int, float, float]] = {}
+        with suppress(ApplianceError), library.partition.reading() as db:  # The data disk may be what is lost.
+            sql = "SELECT id, (SELECT count(*) FROM copies WHERE volume = id), scrubbed, backed_up FROM volumes"
+            known = {row[0]: row[1:] for row in db.execute(sql)}
+        rows = []
+        for volume in library.volumes().values():
+            absence, space = volume.absence(), volume.space()
+            count, scrubbed, backed_up = known.get(volume.id, (0, 0, 0))
+            is_full = space and space.free_mb <= copying.reserve_mb(volume)
+            state = "absent" if absence else "retired" if volume.entry.retired else "full" if is_full else "present"
+            rows.append(
+                _describe(volume.entry)
+                | {"state": state, "problem": absence or troubles.get(volume.name), "files": count}
+                | (asdict(space) if space else {"free_mb": None, "total_mb": None})
+                | {"retired": volume.entry.retired, "id": volume.id}
+                | {"scrub_period_began": _day(scrubbed), "backed_up": _day(backed_up)}
+            )
+        return rows
+
+
+def _day(seconds: float) -> str | None:
+    return f"{datetime.fromtimestamp(seconds):%F}" if seconds else None
+
+
+@command("volume requests", access=Access.LOOK)
+def volume_requests(site: Site) -> object:
+    """List the volumes that are asked for. `job drop` withdraws a request."""
+    with site.volume() as online, online.partition().reading() as db:
+        return [asdict(request) for request in recall.media_requests(db)]
+
+
+@command(
+    "volume retire", VOLUME, argument("--undo", "take it into use again", action="store_true"), examples=["ARRAY1"]
+)
+def volume_retire(site: Site, name: str, undo: bool) -> str:
+    """Write no more to a volume, and copy what it holds to the others."""
+    site.settings.put_volume(entry := replace(named(site, name), retired=not undo))
+    if undo:
+        return f"{entry.name} is in use again."
+    return f"{entry.name} is retired. `serve` copies its files to the other volumes; then use `volume remove`."
+
+
+@command("volume remove", VOLUME, CONFIRM, examples=["ARRAY1"])
+def volume_remove(site: Site, name: str, confirm: str) -> str:
+    """Forget a volume. Nothing on it is erased."""
+    from appliance.archive.tiers import inventory
+
+    entry = named(site, name)
+
+    def confirm_loss(count: int) -> None:
+        consequence = f"{count} files have no other good copy, and would be lost; `volume retire` copies them first"
+        confirmation.require(confirm, f"lose {count} files", consequence)
+
+    with site.library() as library:
+        inventory.remove(library, entry, confirm_loss)
+    durable.remove(site.directory.volume_keys(entry.id), site.directory.volume_authority(entry.id))
+    if updates.is_appliance():
+        site.ask_system("detach", name=entry.name)
+    return f"{entry.name} is forgotten."
+
+
+@command("volume sync", VOLUME, access=Access.ACT, examples=["SHELF-001"])
+def volume_sync(site: Site, name: str) -> str:
+    """Back up the records to a volume, and bring its DICOMDIR up to date, as before it goes on the shelf."""
+    tidy(site, name)
+    return f"{named(site, name).name} is up to date."
+
+
+def tidy(site: Site, name: str) -> None:
+    from appliance.archive.tiers import upkeep
+
+    with site.library() as library:
+        if not (volume := present(site, library, name)).entry.retired:
+            upkeep.tidy(library, volume, site.dialog.waiting, backup_age_s=0)

@@ -1,0 +1,55 @@
+"""Long-term storage, as `serve` sees it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from appliance.errors import ApplianceError
+from appliance.system.health.check import Reading, State, check
+from appliance.system.health.look import Look
+
+
+def _storage(look: Look) -> dict[str, Any]:
+    if not (state := look.service().get("storage")):
+        raise ApplianceError("the index cannot be read")
+    return dict(state)
+
+
+@check("media-request", "Attach that volume; the recall then ends by itself. `volume requests` lists the studies.")
+def media_request(look: Look) -> Iterator[Reading]:
+    """Warning: someone has asked for images on a volume that is not attached."""
+    requests = _storage(look)["requests"]
+    for name, count in requests.items():
+        yield Reading(State.WARNING, f"attach for {count} {'study' if count == 1 else 'studies'}", name)
+    if not requests:
+        yield Reading(State.OK, "none")
+
+
+@check("volumes", "See `volume list`. Bring the volume back, or add one with room.", patience_s=30)
+def volumes(look: Look) -> Iterator[Reading]:
+    """Warning: a near-line volume is absent or fails, studies lack copies, or space cannot be freed."""
+    state = _storage(look)
+    faults = [Reading(State.WARNING, text, name) for name, text in state["absent"].items()]
+    faults += [Reading(State.WARNING, text) for text in state["troubles"].values()]
+    faults += [Reading(State.WARNING, f"{n} studies lack copies: {text}") for text, n in state["obstacles"].items()]
+    if state["cannot_free"]:
+        faults.append(Reading(State.WARNING, f"space cannot be freed: {state['cannot_free']}"))
+    yield from faults or [Reading(State.OK, "in order" if state["volumes"] else "none is set up")]
+
+
+@check("damaged-images", "`damage` lists them. Attach a volume with a good copy, or have them sent again.")
+def damaged_images(look: Look) -> Iterator[Reading]:
+    """Warning: a damaged copy could not be repaired yet. Critical: an instance has no good copy."""
+    state = _storage(look)
+    if state["lost"]:
+        yield Reading(State.CRITICAL, f"instances with no good copy: {state['lost']}")
+    elif state["damaged"]:
+        yield Reading(State.WARNING, f"copies that wait for repair: {state['damaged']}")
+    else:
+        yield Reading(State.OK, "none known")
+
+
+@check("retention", "Check the clock, and see `retention run --dry-run`. If that is right, use `retention run`.")
+def retention(look: Look) -> Iterator[Reading]:
+    """Warning: the retention rules are on, but are not being applied."""
+    refusal = _storage(look)["cannot_delete"]
+    yield Reading(State.WARNING, refusal) if refusal else Reading(State.OK, "nothing is held up")
