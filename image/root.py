@@ -30,6 +30,7 @@ def assemble(tree: Path, base: Path, python_layers: list[Path], update_certifica
             remove(path)
     for layer in python_layers:
         link_over(layer, tree / SITE)
+    _prune_cloud_services(tree / SITE)
     copy_over(SOURCE / "rootfs", tree)
     (tree / "efi").mkdir()
     write(tree / "etc/machine-id", b"")
@@ -59,6 +60,13 @@ def _unshare_configuration(base: Path, tree: Path) -> None:
     # The programs that configure the tree write to /etc, and must not reach the cache through hard links.
     remove(tree / "etc")
     run("cp", "--archive", base / "etc", tree)
+
+
+def _prune_cloud_services(site: Path) -> None:
+    # boto3 describes hundreds of services, each in a folder of its own.
+    for path in list(site.glob("boto*/data/*")):
+        if path.is_dir() and path.name != "s3":
+            remove(path)
 
 
 def _choose_units(tree: Path) -> None:

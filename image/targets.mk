@@ -22,7 +22,7 @@ test-vm: build/appliance.raw ## Test the image under QEMU
 	$(VM_TESTS) -m 'not slow' $(ARGS)
 
 test-vm-all: build/appliance.raw ## The same, and the scenarios that take many boots
-	@scripts/need-packages $(VM_TOOLS) dnsmasq-base dosfstools iproute2 mtools
+	@scripts/need-packages $(VM_TOOLS) dnsmasq-base dosfstools exfatprogs iproute2 mtools nfs-ganesha nfs-ganesha-vfs
 	$(VM_TESTS) $(ARGS)
 
 build/appliance.raw: $(IMAGE_INPUTS) | .venv/dev

@@ -24,6 +24,7 @@ from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.tables import MAX_FILE_BYTES
 from appliance.system import clock, identity, journal, service_volume, services, updates
+from appliance.system.attachments import Attachments
 from appliance.system.audit import AuditLog
 from appliance.system.commissioning import Commissioning
 from appliance.system.data_disk import DataDisk
@@ -31,6 +32,7 @@ from appliance.system.loan import Loan
 from appliance.system.network import kernel, report
 from appliance.system.network.keeper import Network
 from appliance.system.network.plan import Plan
+from appliance.system.volumes import Volumes
 
 log = logging.getLogger(__name__)
 
@@ -57,9 +59,11 @@ class _System:
         self.network = Network(STATE, AuditLog(directory))
         self.certificate = STATE / "identity.pem"
         self._settings = SettingsFile(directory.settings)
-        self._disk = DataDisk(directory.online, STATE / "data-disk")
+        attachments = Attachments(STATE / "attachments.json")
+        self._disk = DataDisk(directory.online, STATE / "data-disk", attachments)
+        self._volumes = Volumes(attachments, control.SYSTEM_SOCKET.with_name("ejected"))
         self._loan = Loan(control.SYSTEM_SOCKET.with_name("medium"))  # Where `serve` cannot look.
-        self._commissioning = Commissioning(directory, STATE, self.network)
+        self._commissioning = Commissioning(directory, STATE, self.network, attachments)
         self._watch = Watch(directory, self)
         self._turn = threading.Lock()
         self._ready = threading.Event()
@@ -81,8 +85,8 @@ class _System:
                 _attempt(self._loan.clear)
                 _attempt(self.network.start)
                 _attempt(self._commissioning.provision)
-                for work in (control_socket.answer_all, front_panel, self._check_health, self._watch.deliver_forever):
-                    threading.Thread(target=_keep_going, args=[work], name=work.__name__, daemon=True).start()
+                _start(control_socket.answer_all, front_panel, self._check_health, self._watch.deliver_forever)
+                _start(self._volumes.keep_disks_mounted, self._volumes.keep_exports_mounted)
                 self._start_with_disk()
                 while events := os.read(monitor.stdout.fileno(), 1 << 20):
                     self._on_devices_changed(events)
@@ -114,7 +118,9 @@ class _System:
         # What happened does not matter, only how things stand now.
         if b"(net)" in events:
             _attempt(self.network.follow_hardware)
+            self._volumes.network_changed.set()
         if b"(block)" in events:
+            self._volumes.disks_changed.set()
             with self._turn:
                 _attempt(self._disk.reconcile)
                 _attempt(self._commissioning.provision)
@@ -125,6 +131,7 @@ class _System:
             "add_member": self._disk.add_member,
             "repair": self._disk.repair,
             "wipe": self._disk.wipe,
+            "attach_disk": self._volumes.attach_disk,
             "slots": updates.slots,
             "install": self._install,
             "roll_back": updates.roll_back,
@@ -141,7 +148,11 @@ class _System:
             **self._watch.handlers(),
             "machine": self._describe,
             "notices": self._notices,
-            "disks": self._disk.describe,
+            "disks": lambda: self._disk.describe() | {"attached": self._volumes.describe()},
+            "attach_export": self._volumes.attach_export,
+            "take_back": self._volumes.take_back,
+            "detach": self._volumes.detach,
+            "eject": self._volumes.eject,
             "return_medium": self._loan.end,
             "log": lambda wanted: journal.from_journal(journal.Filter(**wanted)),
             "set_clock": clock.set_clock,
@@ -207,6 +218,11 @@ def _attempt(step: Callable[[], None]) -> None:
         step()
     except (ApplianceError, OSError) as error:
         log.error("%s", error)
+
+
+def _start(*works: Callable[[], None]) -> None:
+    for work in works:
+        threading.Thread(target=_keep_going, args=[work], name=work.__name__, daemon=True).start()
 
 
 def _keep_going(work: Callable[[], None]) -> None:

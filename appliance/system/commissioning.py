@@ -9,6 +9,7 @@ from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.system import confirmation, provisioning, service_volume, services
 from appliance.system.accounts import Accounts
+from appliance.system.attachments import Attachments
 from appliance.system.audit import ITSELF, AuditLog
 from appliance.system.disks import Device
 from appliance.system.network.keeper import Network
@@ -18,10 +19,11 @@ log = logging.getLogger(__name__)
 
 
 class Commissioning:
-    def __init__(self, directory: DataDirectory, state: Path, network: Network) -> None:
+    def __init__(self, directory: DataDirectory, state: Path, network: Network, volumes: Attachments) -> None:
         self.problem = ""
         self._directory = directory
         self._network = network
+        self._volumes = volumes
         self._provisioned = state / "provisioned"
         self._volume_read: Device | None = None
 
@@ -40,12 +42,13 @@ class Commissioning:
             log.error("%s", self.problem)
 
     def reset(self, confirm: str) -> None:
-        """Forget all that the site has set, and restart. Images are on the data disk, which this does not touch."""
+        """Forget all that the site has set, and restart. It touches neither the data disk nor a volume."""
         consequence = "this clears the settings, stations, network and accounts, and keeps the images"
         confirmation.require(confirm, "reset settings", consequence)
         log.warning("factory reset")
         run("systemctl", "stop", services.ARCHIVE)
         self._network.forget()
+        self._volumes.forget_all()
         SettingsFile(self._directory.settings).remove()
         durable.remove(self._directory.refusals)
         Accounts(self._directory).remove()

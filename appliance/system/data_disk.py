@@ -2,15 +2,17 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from appliance import durable
 from appliance.errors import ApplianceError
-from appliance.system import confirmation, disks, mirror, services
+from appliance.system import confirmation, disks, erasure, mirror, mounts, services
+from appliance.system.attachments import Attachments
 from appliance.system.disk_choice import Format, Mount, Wait, choose, may_take
 from appliance.system.disks import DATA_LABEL, Device, Role
+from appliance.system.failures import Failures
 from appliance.system.mirror import Mirror
 from appliance.system.programs import run
 
@@ -18,25 +20,23 @@ log = logging.getLogger(__name__)
 
 MOUNT_OPTIONS = "nodev,nosuid,noexec,noatime,errors=remount-ro"
 _SECOND_DISK_WAIT_S = 5
-_FSCK_SOUND = range(4)  # Clean, or repaired.
 
 
 class DataDisk:
     """Not for concurrent use: the caller takes turns."""
 
-    def __init__(self, mount_point: Path, record: Path) -> None:
+    def __init__(self, mount_point: Path, record: Path, volumes: Attachments) -> None:
         self._mount_point = mount_point
         self._record = record  # Holds the UUID of the file system that was mounted last.
+        self._volumes = volumes
         self.problem = ""
         self._grown: Device | None = None
-        # Writing to a disk raises an event even if it fails, so a failure is not retried by the next event.
-        self._failed: dict[Device, str] = {}
+        self._failures = Failures()
 
     def reconcile(self) -> None:
         """Do what the attached disks call for."""
         attached = disks.attached()
-        present = {part for disk in attached for part in disk.walk()}
-        self._failed = {device: cause for device, cause in self._failed.items() if device in present}
+        self._failures.keep_only(attached)
         try:
             if device := self._mounted(attached):
                 self._tend(device, attached)
@@ -61,6 +61,7 @@ class DataDisk:
                     "size_mb": disk.size_bytes >> 20,
                     "serial": disk.serial,
                     "role": disk.role(),
+                    "volume": self._volumes.name_of(disk),
                     "holds": disk.contents(),
                 }
                 for disk in attached
@@ -73,10 +74,10 @@ class DataDisk:
             raise ApplianceError(f"{device.name} is the data disk already; take it out first, or empty it with `wipe`")
         if not len(names) == len(set(names)) <= 2:
             raise ApplianceError("name one disk, or two different ones for a mirror")
-        chosen = [_named(attached, name) for name in names]
-        _confirm_erasure(chosen, confirm)
+        chosen = [self._named(attached, name) for name in names]
+        erasure.confirm(chosen, confirm)
         for disk in chosen:
-            _erase(disk)
+            erasure.erase(disk)
         self._format(chosen)
         self._report("")
 
@@ -86,14 +87,14 @@ class DataDisk:
         array = Mirror.of(device) if device else None
         if not array or not array.lacks_member:
             raise ApplianceError("there is no mirror that lacks a member; `disk list` shows the state")
-        disk = _named(attached, name)
+        disk = self._named(attached, name)
         if disk.name in array.members:
             raise ApplianceError(f"{name} holds the only copy of the images; name the new disk")
         if not array.fits(disk):
             raise ApplianceError(f"{name} is too small; the mirror needs over {array.array.size_bytes >> 20} MB")
-        _confirm_erasure([disk], confirm)
+        erasure.confirm([disk], confirm)
         array.drop_failed()
-        _erase(_named(disks.attached(), name))
+        erasure.erase(self._named(disks.attached(), name))
         array.add(disk)
 
     def repair(self, confirm: str) -> None:
@@ -106,7 +107,7 @@ class DataDisk:
         confirmation.require(confirm, "repair", "this stops the archive, and may remove files that are damaged")
         with services.archive_stopped():
             self._unmount()
-            run("e2fsck", "-f", "-y", device.path, ok=_FSCK_SOUND)
+            run("e2fsck", "-f", "-y", device.path, ok=mounts.FSCK_SOUND)
             self._mount(device.path)
         self._report("")
 
@@ -125,13 +126,13 @@ class DataDisk:
             run("umount", "--lazy", self._mount_point)
         match choose(attached, self._last_uuid()):
             case Mount(device):
-                self._once(device, lambda: self._check_and_mount(device))
+                self._failures.once(device, lambda: self._check_and_mount(device))
                 self._tend(device, attached)
             case Format(blank):
                 # The second disk of a pair may still be spinning up. If it comes, so does another event.
                 time.sleep(_SECOND_DISK_WAIT_S)
                 if disks.attached() == attached:
-                    self._once(blank[0], lambda: self._format(blank))
+                    self._failures.once(blank[0], lambda: self._format(blank))
             case Wait(reason):
                 raise ApplianceError(reason)
 
@@ -140,19 +141,17 @@ class DataDisk:
             spares = (disk for disk in attached if may_take(disk) and array.fits(disk) and disk.role() is Role.BLANK)
             if array.lacks_member and (spare := next(spares, None)):
                 log.warning("rebuilding the mirror onto %s", spare.name)
-                self._once(spare, lambda: array.add(spare))
+                self._failures.once(spare, lambda: array.add(spare))
         elif device != self._grown:
             # A virtual disk, or a RAID controller's volume, can grow under us.
             self._grown = device
             run("resize2fs", device.path)
 
-    def _once(self, device: Device, action: Callable[[], None]) -> None:
-        if device not in self._failed:
-            try:
-                return action()
-            except ApplianceError as error:
-                self._failed[device] = str(error)
-        raise ApplianceError(self._failed[device])
+    def _named(self, attached: Sequence[Device], name: str) -> Device:
+        disk = erasure.named(attached, name)
+        if volume := self._volumes.name_of(disk):
+            raise ApplianceError(f"{name} is the volume {volume}; choose another disk, or `volume remove` it first")
+        return disk
 
     def _format(self, chosen: Sequence[Device]) -> None:
         log.warning("formatting %s", " and ".join(disk.name for disk in chosen))
@@ -160,17 +159,12 @@ class DataDisk:
 
     def _make_file_system(self, path: Path) -> None:
         owner = self._mount_point.parent.stat()
-        # No blocks are reserved for root: the archive keeps its own reserve.
-        options = ["-q", "-F", "-m", "0", "-L", DATA_LABEL, "-E", f"root_owner={owner.st_uid}:{owner.st_gid}"]
-        run("mkfs.ext4", *options, path)
+        mounts.make_ext4(path, DATA_LABEL, owner.st_uid, owner.st_gid)
         self._mount(path)
 
     def _check_and_mount(self, device: Device) -> None:
-        try:
-            run("e2fsck", "-p", device.path, ok=_FSCK_SOUND)
-        except ApplianceError as error:
-            log.error("%s", error)
-            raise ApplianceError(f"{device.name} is damaged or cannot be read; try `disk repair`") from None
+        if not mounts.passes_check(device):
+            raise ApplianceError(f"{device.name} is damaged or cannot be read; try `disk repair`")
         self._mount(device.path)
 
     def _mount(self, path: Path) -> None:
@@ -179,7 +173,7 @@ class DataDisk:
             raise ApplianceError(f"{self._mount_point} is a link, not a directory")
         run("mount", "-t", "ext4", "-o", MOUNT_OPTIONS, path, self._mount_point)
         log.info("%s is the data disk", path)
-        uuid = run("blkid", "--probe", "--match-tag=UUID", "--output=value", path).strip()
+        uuid = disks.probe_uuid(path)
         if uuid != self._last_uuid():
             durable.write_file(self._record, uuid.encode())
 
@@ -188,8 +182,7 @@ class DataDisk:
             run("umount", self._mount_point)
 
     def _mounted(self, attached: Sequence[Device]) -> Device | None:
-        number = self._findmnt("MAJ:MIN")
-        return next((part for disk in attached for part in disk.walk() if part.number == number), None)
+        return disks.numbered(attached, self._findmnt("MAJ:MIN"))
 
     def _findmnt(self, column: str) -> str:
         return run("findmnt", "--noheadings", "--output", column, "--mountpoint", self._mount_point, ok=(0, 1)).strip()
@@ -201,31 +194,3 @@ class DataDisk:
         if problem and problem != self.problem:
             log.error("%s", problem)
         self.problem = problem
-
-
-def _named(attached: Sequence[Device], name: str) -> Device:
-    disk = next((disk for disk in attached if disk.name == name.removeprefix("/dev/")), None)
-    if not disk:
-        raise ApplianceError(f"there is no disk {name}; `disk list` shows them")
-    if disk.role() is Role.SYSTEM:
-        raise ApplianceError(f"{name} is a system disk; choose another")
-    return disk
-
-
-def _confirm_erasure(chosen: Sequence[Device], typed: str) -> None:
-    held = [
-        f"{disk.name} (serial {disk.serial or 'unknown'}) holds {disk.contents() or 'data of an unknown kind'}"
-        for disk in chosen
-        if disk.role() is not Role.BLANK
-    ]
-    if held:
-        phrase = " ".join(["erase", *(disk.name for disk in chosen)])
-        confirmation.require(typed, phrase, f"{' and '.join(held)}, which would be lost")
-
-
-def _erase(disk: Device) -> None:
-    for part in reversed(list(disk.walk())):
-        if not part.name.startswith("md"):
-            run("wipefs", "--all", part.path)
-        elif part.path.exists():
-            run("mdadm", "--stop", part.path)

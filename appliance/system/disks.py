@@ -1,7 +1,7 @@
 """What is attached, and what each disk holds. Nothing here writes."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -105,6 +105,15 @@ def attached() -> list[Device]:
     run("udevadm", "settle", "--timeout=60", ok=(0, 1))
     rows = run_json("lsblk", "--json", "--tree", "--bytes", "--output", _COLUMNS)["blockdevices"]
     return [Device.from_lsblk(row) for row in rows if row["type"] in ("disk", "rom") and row["size"]]
+
+
+def numbered(attached: Sequence[Device], number: str) -> Device | None:
+    return next((part for disk in attached for part in disk.walk() if part.number == number), None)
+
+
+def probe_uuid(path: Path) -> str:
+    """From the disk itself: udev may not have seen a new file system yet."""
+    return run("blkid", "--probe", "--match-tag=UUID", "--output=value", path).strip()
 
 
 def reads_as_zeros(path: Path, size_bytes: int) -> bool:

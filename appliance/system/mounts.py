@@ -1,6 +1,7 @@
 """Mount and unmount. A mount point is never looked at, since that hangs if its server is dead."""
 
 import errno
+import logging
 import os
 import pwd
 import time
@@ -9,6 +10,8 @@ from pathlib import Path
 from appliance.errors import ApplianceError
 from appliance.system.disks import Device
 from appliance.system.programs import run
+
+log = logging.getLogger(__name__)
 
 OWNER = "appliance"  # The user of `serve` and of the console.
 GUARDED = "nodev,nosuid,noexec,nosymfollow"
@@ -51,16 +54,19 @@ def mount(kind: str, source: Path | str, point: Path, *options: str, deadline_s:
     run("mount", *flags, "--source", source, "--target", point, deadline_s=deadline_s)
 
 
-def unmount(point: Path) -> None:
+def unmount(point: Path, deadline_s: float | None = None) -> None:
     """No new file can be opened after this. The kernel lets go of the disk when the last open one is closed."""
-    if point in table():
-        run("umount", "--no-canonicalize", "--lazy", point)
+    try:
+        if point in table():
+            run("umount", "--no-canonicalize", "--lazy", point, deadline_s=deadline_s)
+    except ApplianceError:
+        if point in table():  # systemd, too, unmounts a disk that has been pulled.
+            raise
 
 
 def abandon(point: Path) -> None:
     """Unmount what may never answer again."""
-    if point in table():
-        run("umount", "--no-canonicalize", "--lazy", point, deadline_s=_DEADLINE_S)
+    unmount(point, _DEADLINE_S)
 
 
 def wait_until_released(device: Device) -> None:
@@ -75,6 +81,16 @@ def wait_until_released(device: Device) -> None:
         if time.monotonic() > deadline:
             raise ApplianceError(f"{device.name} is still in use; do not pull it yet")
         time.sleep(0.2)
+
+
+def passes_check(device: Device) -> bool:
+    """Replay the journal, and mend what can be mended without loss."""
+    try:
+        run(f"fsck.{device.signature}", "-p", device.path, ok=FSCK_SOUND)
+    except ApplianceError as error:
+        log.error("%s", error)
+        return False
+    return True
 
 
 def make_ext4(path: Path, label: str, uid: int, gid: int) -> None:

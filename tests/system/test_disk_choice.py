@@ -5,7 +5,7 @@ from typing import Any
 import pytest
 
 from appliance.system.disk_choice import Format, Mount, Wait, choose
-from appliance.system.disks import DATA_LABEL, Device
+from appliance.system.disks import DATA_LABEL, VOLUME_LABEL, Device, Role
 
 MB = 1 << 20
 
@@ -47,6 +47,12 @@ def test_data_without_a_signature_is_left_alone(tmp_path: Path, offset: int, len
         file.seek(offset)
         file.write(b"x" * length)
     assert isinstance(choose([used], None), Wait)
+
+
+def test_a_volume_is_left_alone(tmp_path: Path) -> None:
+    volume = disk(tmp_path / "a", signature="ext4", label=VOLUME_LABEL)
+    assert volume.role() is Role.VOLUME
+    assert isinstance(choose([volume], None), Wait)
 
 
 def test_a_disk_that_cannot_be_read_is_not_blank(tmp_path: Path) -> None:

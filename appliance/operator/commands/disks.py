@@ -4,19 +4,19 @@ from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, command
 
 
-def _disk_names(site: Site) -> list[str]:
+def disk_names(site: Site) -> list[str]:
     return [disk["name"] for disk in site.ask_system("disks")["disks"]]
 
 
 @command("disk list", access=Access.LOOK)
 def disk_list(site: Site) -> object:
-    """Show the disks, what they hold, and which has the images."""
+    """Show the disks, what they hold, and which has the images or a volume."""
     return site.ask_system("disks")
 
 
 @command(
     "disk format",
-    argument("names", "one disk, or two for a mirror", metavar="DISK", nargs="+", suggest=_disk_names),
+    argument("names", "one disk, or two for a mirror", metavar="DISK", nargs="+", suggest=disk_names),
     CONFIRM,
     examples=["sdb", "sdb sdc"],
 )
@@ -28,7 +28,7 @@ def disk_format(site: Site, names: list[str], confirm: str) -> object:
 
 @command(
     "disk add",
-    argument("name", "its name in `disk list`", metavar="DISK", suggest=_disk_names),
+    argument("name", "its name in `disk list`", metavar="DISK", suggest=disk_names),
     CONFIRM,
     examples=["sdc"],
 )

@@ -1,0 +1,60 @@
+"""The disks and NFS exports that carry volumes on the appliance."""
+
+from pathlib import Path
+
+from appliance.errors import ApplianceError
+from appliance.operator.commands import volumes
+from appliance.operator.commands.disks import disk_names
+from appliance.operator.site import Site
+from appliance.operator.table import CONFIRM, Access, argument, checked, command
+from appliance.settings.volumes import volume_name
+
+
+def _known_as(site: Site, name: str) -> str | None:
+    """The case of a volume's name does not matter, but that of its mount point does."""
+    return next((entry.name for entry in site.settings.current().volumes if entry.has_name(name)), None)
+
+
+def _mounted_disks(site: Site) -> list[str]:
+    return [one["volume"] for one in site.ask_system("disks")["attached"] if one["mounted"] and one["source"] == "disk"]
+
+
+@command(
+    "volume attach",
+    argument("name", "what to call the volume; write it on the disk", metavar="NAME", type=checked(volume_name)),
+    argument("source", "a disk from `disk list`, or an NFS export as HOST:/path", metavar="SOURCE", suggest=disk_names),
+    argument("--offline", "it will be kept on a shelf", action="store_true"),
+    CONFIRM,
+    examples=["SHELF1 sdc --offline", "NAS nas.example.org:/export/dicom"],
+)
+def volume_attach(site: Site, name: str, source: str, offline: bool, confirm: str) -> object:
+    """Mount a disk or an NFS export on the appliance, and add it as a volume."""
+    known = _known_as(site, name)
+    name = known or name
+    if ":" in source:
+        path = site.ask_system("attach_export", name=name, source=source)
+    else:
+        path = site.ask_system("attach_disk", name=name, source=source, confirm=confirm, known=bool(known))
+    try:
+        return volumes.add_folder(site, name, Path(path), offline=offline)
+    except (ApplianceError, OSError):
+        site.ask_system("take_back", name=name)
+        raise
+
+
+@command(
+    "volume eject",
+    argument("name", "the volume", metavar="NAME", type=checked(volume_name), suggest=_mounted_disks),
+    access=Access.ACT,
+    examples=["SHELF1"],
+)
+def volume_eject(site: Site, name: str) -> str:
+    """Finish writing a volume's disk and unmount it, so that it can be pulled."""
+    name, remark = _known_as(site, name) or name, ""
+    try:
+        if name in _mounted_disks(site):
+            volumes.tidy(site, name)
+    except (ApplianceError, OSError) as error:
+        remark = f" Its DICOMDIR may be out of date: {error}."  # A failing disk has to come out all the more.
+    disk = site.ask_system("eject", name=name)
+    return f"{name} is {disk['name']} (serial {disk['serial'] or 'unknown'}), which can be pulled now.{remark}"
