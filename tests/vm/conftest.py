@@ -10,7 +10,7 @@ from tests.vm.guest import Guest
 
 # Little more than the 500 MB that the archive keeps free, so that filling it is quick.
 DATA_DISK_MB = 620
-FIRST = ("test_first_boot", "test_commissioning")
+FIRST = ("test_first_boot", "test_commissioning", "test_volumes")  # A volume takes every study that is there.
 
 
 def pytest_configure(config: pytest.Config) -> None:

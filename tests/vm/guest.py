@@ -25,11 +25,17 @@ class Guest:
     qmp: Qmp
 
     def __init__(
-        self, directory: Path, *disks: Disk, bus: Bus = Bus.SATA, firmware: Path = SECURE_BOOT, **wiring
+        self,
+        directory: Path,
+        *disks: Disk,
+        bus: Bus = Bus.SATA,
+        firmware: Path = SECURE_BOOT,
+        servers: tuple[int, ...] = (),  # More ports of the host's loopback that it may call.
+        **wiring,
     ) -> None:
         system = Disk("system", overlay(IMAGE, directory / "system.qcow2"), bus)
         dicom, alternative, peer = free_ports(3)
-        self.machine = Machine(directory, system, disks, {104: dicom, 4006: alternative}, (peer,), **wiring)
+        self.machine = Machine(directory, system, disks, {104: dicom, 4006: alternative}, (peer, *servers), **wiring)
         self.bmc = Bmc()
         self.machine.install_firmware(firmware)
         self.modality = Modality(dicom, peer)

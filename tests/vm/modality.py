@@ -38,6 +38,10 @@ class Modality:
         self.study = generate_uid()
         self.acknowledged: dict[str, str] = {}  # The digest of each data set, by SOP Instance UID.
 
+    @property
+    def series(self) -> str:
+        return generate_uid(entropy_srcs=[self.study])
+
     @contextmanager
     def association(self, patience_s: float = PATIENCE_S) -> Iterator[Association]:
         ae = AE("CT1")
@@ -80,6 +84,15 @@ class Modality:
         with self.association() as association:
             return [match.StudyInstanceUID for _, match in association.send_c_find(query, FIND) if match]
 
+    def find_images(self, *keywords: str) -> list[Dataset]:
+        """Those of the current study, with these keys."""
+        query = Dataset()
+        query.QueryRetrieveLevel, query.StudyInstanceUID, query.SeriesInstanceUID = "IMAGE", self.study, self.series
+        for keyword in ("SOPInstanceUID", *keywords):
+            setattr(query, keyword, None)
+        with self.association() as association:
+            return [match for _, match in association.send_c_find(query, FIND) if match]
+
     def move(self) -> dict[str, str]:
         return {uid: hashlib.sha256(data_set).hexdigest() for uid, data_set in self.retrieve().items()}
 
@@ -106,11 +119,14 @@ class Modality:
             receiver.shutdown()
 
     def move_to(self, destination: str) -> None:
+        assert self.ask_to_move(destination) == SUCCESS
+
+    def ask_to_move(self, destination: str) -> int | None:
         query = Dataset()
         query.QueryRetrieveLevel, query.StudyInstanceUID = "STUDY", self.study
         with self.association() as association:
             *_, (final, _) = association.send_c_move(query, destination, MOVE)
-        assert final.get("Status") == SUCCESS
+        return final.get("Status")
 
     def assert_nothing_lost(self) -> None:
         assert self.acknowledged
@@ -125,7 +141,7 @@ class Modality:
         image.file_meta = FileMetaDataset()
         image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         image.SOPClassUID, image.SOPInstanceUID = CTImageStorage, generate_uid()
-        image.StudyInstanceUID, image.SeriesInstanceUID = self.study, generate_uid(entropy_srcs=[self.study])
+        image.StudyInstanceUID, image.SeriesInstanceUID = self.study, self.series
         image.PatientName, image.PatientID, image.Modality = "Rack^Virtual", "VM-1", "CT"
         image.Rows, image.Columns, image.SamplesPerPixel = rows, 512, 1
         image.BitsAllocated, image.BitsStored, image.HighBit, image.PixelRepresentation = 16, 16, 15, 0
