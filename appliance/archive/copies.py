@@ -43,6 +43,8 @@ def add(db: sqlite3.Connection, number: int, copy: Copy) -> None:
     db.execute("UPDATE volumes SET changes = changes + 1 WHERE id = ?", (copy.volume,))
     db.execute("INSERT OR REPLACE INTO copies VALUES (?, ?, ?)", (number, copy.volume, copy.path))
     clear_damage(db, number, copy.volume)
+    if is_away(db, number):  # It had lost its last volume.
+        clear_damage(db, number, ONLINE)
 
 
 def is_indexed(db: sqlite3.Connection, number: int) -> bool:

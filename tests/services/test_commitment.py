@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.jobs import reaches, restart, the_job
 from tests.support.objects import CT, data_set, image, new_uid, series
+from tests.support.volumes import migrate
 from tests.support.waiting import free_port, wait_for
 from tests.support.workflow import COMMITMENT, WELL_KNOWN, Reports, ask, calling, commitment_of, listening, reference
 
@@ -136,3 +137,39 @@ def test_ten_thousand_instances_in_one_request(archive):
         assert ask(association, commitment_of(*stored, *absent)) == 0
         committed, failed = outcome(reports.first())
     assert (committed, list(failed)) == (uids(*stored), uids(*absent))
+
+
+def report_on(archive, *instances, meanwhile=lambda: None):
+    reports = Reports()
+    with calling(archive.port, COMMITMENT, handlers=reports.handlers) as association:
+        assert ask(association, commitment_of(*instances)) == 0
+        meanwhile()
+        report = reports.first()
+    return [one.FailureReason for one in report.get("FailedSOPSequence", [])], len(
+        report.get("ReferencedSOPSequence", [])
+    )
+
+
+def test_with_the_setting_the_report_waits_for_a_long_term_copy(archive, folder):
+    archive.set(commitment_needs_copy="on", copy_quiet_s=86400, retry_interval_s=1)
+    (instance,) = archive.store(image())
+
+    def add_volume():
+        wait_for(lambda: archive.run("job", "list")[0]["reason"] == "waiting for copies: there is no volume")
+        folder.add_to(archive)
+
+    assert report_on(archive, instance, meanwhile=add_volume) == ([], 1)
+    assert folder.has(instance)
+    folder.take_away()
+    archive.set(commitment_expiry_h=0)
+    assert report_on(archive, instance, *archive.store(image())) == ([0x0213], 1)
+
+
+def test_an_instance_that_has_left_is_committed_only_if_its_volume_gives_it_back(archive, folder):
+    folder.add_to(archive)
+    migrate(archive, study := archive.store(*series(2)))
+    folder.damage(study[1])
+    assert report_on(archive, *study) == ([0x0110], 1)
+    assert archive.files() == []
+    folder.take_away()
+    assert report_on(archive, study[0]) == ([0x0110], 0)

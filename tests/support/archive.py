@@ -48,9 +48,9 @@ class Archive:
         for key, value in settings.items():
             self.run("set", key, value)
 
-    def start(self, *arguments, env=None, prefix=()):
+    def start(self, *arguments, env=None, prefix=(), module="appliance"):
         arguments = arguments or ("--bind", "127.0.0.1", "--port", "0")
-        command = [*prefix, sys.executable, "-m", "appliance", "--data", str(self.data), "serve", *arguments]
+        command = [*prefix, sys.executable, "-m", module, "--data", str(self.data), "serve", *arguments]
         with self.log_path.open("w") as log:
             self.process = subprocess.Popen(command, stderr=log, env={**os.environ, **(env or {})})
         addresses = self.wait_for_log(r"is listening as \S+ on (.*)\n")[1]

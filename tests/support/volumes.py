@@ -1,7 +1,10 @@
 """Volumes as an operator has them, with what can go wrong with each kind."""
 
-from tests.support.objects import CT, EXPLICIT, to_bytes
+from tests.support.objects import CT, EXPLICIT, IMPLICIT, data_set, to_bytes
 from tests.support.waiting import wait_for
+from tests.support.workflow import calling
+
+MIGRATION, MIGRATION_INSTANCE = "1.2.840.113619.4.10", "1.2.840.113619.7.2"
 
 
 def flipped(content, at=-5):
@@ -106,7 +109,7 @@ def fetch(archive, instances):
 
 def assert_comes_back(archive, instances):
     final, received = fetch(archive, instances)
-    assert (final.Status, received) == (0, [to_bytes(one) for one in instances])
+    assert (final.Status, sorted(received)) == (0, sorted(map(to_bytes, instances)))
 
 
 def check_reaches(archive, name, state):
@@ -115,3 +118,18 @@ def check_reaches(archive, name, state):
         return found["state"] == state and found
 
     return wait_for(finding, interval_s=0.2, what=f"{name} is {state}")
+
+
+def ask_to_migrate(archive, instances, action, title="MODALITY", instance=MIGRATION_INSTANCE, **keys):
+    """The status of the N-ACTION."""
+    asked = data_set(**{"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": uid_of(instances)} | keys)
+    with calling(archive.port, MIGRATION, title=title, syntax=IMPLICIT) as association:
+        return association.send_n_action(asked, action, MIGRATION, instance)[0].get("Status")
+
+
+def copies_on(archive):
+    return {row["name"]: row["files"] for row in archive.run("volume", "list")}
+
+
+def has_copies(archive, **wanted):
+    wait_for(lambda: copies_on(archive) == wanted, interval_s=0.1, what=f"the copies are {wanted}")

@@ -1,7 +1,6 @@
 """A volume that is a prefix in an S3 bucket."""
 
 import json
-import time
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, field
@@ -11,7 +10,6 @@ from typing import Any, BinaryIO
 
 from appliance import durable
 from appliance.archive.online import MB
-from appliance.archive.tiers.layout import IMAGES
 from appliance.archive.tiers.store import FullError, MissingError, Tick, VolumeError
 from appliance.encoding.source import CHUNK_BYTES
 from appliance.errors import printable
@@ -19,7 +17,6 @@ from appliance.settings.volumes import VolumeEntry, split_bucket
 
 PART_BYTES = 16 * MB
 
-_STALE_UPLOAD_S = 2 * 86_400
 _FULL = ("QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded", "InsufficientCapacity")
 
 
@@ -71,14 +68,7 @@ class Bucket:
             self._client.delete_object(**self._address(path))
 
     def clear_drafts(self) -> None:
-        with _explained():
-            for upload in self._client.list_multipart_uploads(Bucket=self._bucket, Prefix=self._prefix + IMAGES).get(
-                "Uploads", ()
-            ):
-                if time.time() - upload["Initiated"].timestamp() > _STALE_UPLOAD_S:
-                    self._client.abort_multipart_upload(
-                        Bucket=self._bucket, Key=upload["Key"], UploadId=upload["UploadId"]
-                    )
+        """Left to the bucket's lifecycle rule, which knows an upload's age better than we do."""
 
     def paths(self, folder: str) -> Iterator[str]:
         with _explained():

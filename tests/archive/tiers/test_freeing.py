@@ -9,18 +9,11 @@ from tests.support.volumes import (
     availability,
     becomes,
     check_reaches,
+    has_copies,
     migrate,
     uid_of,
 )
 from tests.support.waiting import wait_for
-
-
-def copies_on(archive):
-    return {row["name"]: row["files"] for row in archive.run("volume", "list")}
-
-
-def has_copies(archive, **wanted):
-    wait_for(lambda: copies_on(archive) == wanted, interval_s=0.1, what=f"the copies are {wanted}")
 
 
 def refusal_to_free(archive, study):
