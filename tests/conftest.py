@@ -25,6 +25,7 @@ def _archive(directory):
 
 def _serving(archive):
     archive.run("station", "add", "*", "127.0.0.1")
+    archive.set(high_water_percent=100)  # This machine's disk may be fuller than the default.
     return archive.start()
 
 

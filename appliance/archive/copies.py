@@ -63,6 +63,12 @@ def is_away(db: sqlite3.Connection, number: int) -> bool:
     return db.execute("SELECT 1 FROM away WHERE file = ?", (number,)).fetchone() is not None
 
 
+def count_away(db: sqlite3.Connection) -> int:
+    return int(
+        db.execute("SELECT count(*) FROM away WHERE file NOT IN (SELECT id FROM earlier_versions)").fetchone()[0]
+    )
+
+
 def not_at_hand(db: sqlite3.Connection, numbers: Iterable[int]) -> set[int]:
     """Those that are away, or whose online copy is known to be damaged."""
     listed = "file IN (SELECT value FROM json_each(:listed))"

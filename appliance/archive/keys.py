@@ -1,4 +1,4 @@
-"""The attributes that the index keeps, by level. Those that it computes are in `query`."""
+"""The attributes that the index keeps, by level. Those that it computes are in `computed`."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -51,7 +51,9 @@ _STANDARD = {
         SliceLocation WindowCenter WindowWidth WindowCenterWidthExplanation RescaleIntercept RescaleSlope
         RescaleType ContentLabel ContentDescription PresentationCreationDate PresentationCreationTime
         ContentCreatorName ReferencedSeriesSequence ObservationDateTime CompletionFlag VerificationFlag
-        VerifyingObserverSequence ReferencedRequestSequence ConceptNameCodeSequence
+        VerifyingObserverSequence ReferencedRequestSequence ConceptNameCodeSequence DocumentTitle
+        MIMETypeOfEncapsulatedDocument HL7InstanceIdentifier BlendingSequence DoseSummationType RTPlanLabel
+        RTPlanDate RTPlanTime StructureSetLabel StructureSetDate StructureSetTime TreatmentDate TreatmentTime
     """,
 }
 

@@ -96,6 +96,10 @@ class Partition:
                 raise ApplianceError("another reindex is running; wait for it") from None
             yield
 
+    def catch_up(self, db: sqlite3.Connection) -> int:
+        """Index the files and cards after the last one that is known. It takes `writing`."""
+        return recovery.catch_up(db, self.files, self.configuration(), on_stored=self._on_stored)
+
     def settle(self, db: sqlite3.Connection) -> None:
         """Have the index agree with the disk about files that were leaving or coming back. It takes `writing`."""
         if copies.is_unsettled(db):
@@ -138,7 +142,7 @@ class Partition:
         db = self._writer
         number = index.totals(db).last_file
         if self.files.is_taken(number + 1):  # Another process died between its rename and its commit.
-            recovery.catch_up(db, self.files, self.configuration(), on_stored=self._on_stored)
+            self.catch_up(db)
             number = index.totals(db).last_file
         outcomes, placed = [], []
         try:

@@ -15,12 +15,12 @@ from typing import Any
 
 from appliance.archive import copies, index
 from appliance.archive.copies import ONLINE
-from appliance.archive.online import MB, UnavailableError
+from appliance.archive.online import UnavailableError
 from appliance.archive.tiers import copying, freeing, inventory, retention, scrub, stock, upkeep
 from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.scrubber import Scrubber
 from appliance.archive.tiers.store import FullError, VolumeError
 from appliance.archive.tiers.volume import Volume
-from appliance.encoding.source import CHUNK_BYTES
 from appliance.errors import ApplianceError
 from appliance.jobs import queue, recall
 from appliance.jobs.trip import StoppedError
@@ -34,7 +34,6 @@ _DAY_S = 86_400
 _ROUND_S = 1
 _COPY_TURN_S = 5
 _IN_VAIN_WAIT_S = 60
-_SCRUB_TURN_S = 30
 
 
 class Keeper:
@@ -45,14 +44,14 @@ class Keeper:
         self.state: dict[str, Any] | None = None  # For the health checks.
         self._present: set[str] = set()
         self._circumstances: object = None
-        self._free_at = self._retain_at = self._dicomdir_at = self._paced_until = -math.inf
+        self._free_at = self._retain_at = self._dicomdir_at = -math.inf
         self._is_freeing = False
         self._retained_under: object = None
         self._cannot_free: str | None = None
         self._cannot_delete: str | None = None
 
     def start(self) -> None:
-        for work in (self._watch, self._tend, self._scrub):
+        for work in (self._watch, self._tend, Scrubber(self._library, self._stopping, self._tick).take_turns):
             self._threads.append(threading.Thread(target=self._repeat, args=[work], name="keeper", daemon=True))
             self._threads[-1].start()
 
@@ -84,19 +83,25 @@ class Keeper:
     def _watch(self) -> bool:
         library, volumes = self._library, list(self._library.volumes().values())
         absences = {volume.id: volume.absence() for volume in volumes}
-        if come := [one for one in volumes if not absences[one.id] and one.id not in self._present]:
-            for volume in come:
-                log.info("volume %s is there", volume.name)
-                volume.recover()
+        library.save_use()
+        come = [one for one in volumes if not absences[one.id] and one.id not in self._present]
+        self._present = {one for one, absence in absences.items() if not absence}
+        for volume in come:
+            log.info("volume %s is there", volume.name)
+            volume.recover()
+        with library.partition.reading() as db:
+            requests, there = recall.media_requests(db), {one.name for one in volumes if not absences[one.id]}
+        # Another volume than the one that was asked for may have a copy too.
+        if met := {request.job for request in requests if come or request.volume in there}:
             with library.partition.changing() as db:
                 for job in queue.pending_for(db, recall.LANE):
-                    queue.wake(db, job)
-        self._present = {one for one, absence in absences.items() if not absence}
+                    if job.id in met:
+                        queue.wake(db, job)
         with library.partition.reading() as db:
-            damage = scrub.damage(db)
+            lost, damaged = scrub.count_damage(db)
             self.state = {
                 "volumes": len(volumes),
-                "requests": Counter(request.volume for request in recall.media_requests(db)),
+                "requests": Counter(request.volume for request in requests),
                 "absent": {
                     one.name: absences[one.id]
                     for one in volumes
@@ -108,8 +113,8 @@ class Keeper:
                 "obstacles": stock.obstacles(db) if volumes else {},
                 "cannot_free": self._cannot_free,
                 "cannot_delete": self._cannot_delete,
-                "lost": len({one.sop_instance_uid for one in damage if not one.has_good_copy}),
-                "damaged": sum(one.has_good_copy for one in damage),
+                "lost": lost,
+                "damaged": damaged,
             }
         return False
 
@@ -193,35 +198,6 @@ class Keeper:
             refusal = str(error)
         self._cannot_delete = refusal
         self._retain_at = time.monotonic() + (10 * _IN_VAIN_WAIT_S if refusal else _DAY_S)
-
-    def _scrub(self) -> bool:
-        library = self._library
-        days = library.settings.scrub_interval_days
-        if not (due := days and scrub.next_due(library, days * _DAY_S)):
-            return False
-        place, after = due
-        with library.partition.reading() as db:
-            some = scrub.held_after(db, place, after)
-        until = time.monotonic() + _SCRUB_TURN_S
-        for held in some:
-            self._pace()
-            scrub.examine(library, place, held, self._tick, self._pace)
-            after = held.file.number
-            if time.monotonic() > until:
-                break
-        with library.partition.changing() as db:
-            if some:
-                scrub.note_reached(db, place, after)
-            else:
-                scrub.note_finished(db, place)
-        return True
-
-    def _pace(self) -> None:
-        """For each chunk, and once more for each file, which stands for its seek."""
-        rate = self._library.settings.scrub_mb_per_s * MB
-        self._paced_until = max(self._paced_until, time.monotonic() - 1) + CHUNK_BYTES / rate
-        if self._stopping.wait(max(self._paced_until - time.monotonic(), 0)):
-            raise StoppedError
 
 
 def _is_failing(volume: Volume) -> bool:

@@ -1,6 +1,7 @@
 """The jobs that tell a station what a study holds, once it has been quiet."""
 
 from appliance.archive import index
+from appliance.archive.computed import COMPUTED
 from appliance.archive.keys import Level
 from appliance.archive.matching import Rules
 from appliance.archive.query import Query
@@ -40,14 +41,12 @@ def run_content(attempt: Attempt) -> Verdict:
 
 def run_availability(attempt: Attempt) -> Verdict:
     """Instance Availability Notification, PS3.4 Annex R."""
-    online: Attributes = {"InstanceAvailability": "ONLINE", "RetrieveAETitle": attempt.settings.ae_title}
-    for _, series in _contents(attempt):
+    for _, series in _contents(attempt, with_availability=True):
         notice: Attributes = {
             "ReferencedPerformedProcedureStepSequence": [],
             "StudyInstanceUID": attempt.job.subject,
             "ReferencedSeriesSequence": [
-                {"SeriesInstanceUID": one, "ReferencedSOPSequence": [instance | online for instance in references]}
-                for one, references in series.items()
+                {"SeriesInstanceUID": one, "ReferencedSOPSequence": references} for one, references in series.items()
             ],
         }
         status = _tell(attempt, AVAILABILITY, request(Operation.N_CREATE, AVAILABILITY, new_uid()), notice)
@@ -61,14 +60,17 @@ def _tell(attempt: Attempt, sop_class: str, command: Attributes, data: Attribute
         return peer.ask(command, data).status
 
 
-def _contents(attempt: Attempt) -> list[tuple[Attributes, Series]]:
+def _contents(attempt: Attempt, *, with_availability: bool = False) -> list[tuple[Attributes, Series]]:
     """A study UID that came with two identities is two studies here too."""
     studies: dict[int, tuple[Attributes, Series]] = {}
-    with attempt.partition.reading() as db:
+    with attempt.library.reading() as db:
         query = Query(db, Level.IMAGE, {"StudyInstanceUID": attempt.job.subject}, attempt.partition.keys(), Rules())
         for _, study, series, instance in query.matches(attempt.checkpoint):
             (file,) = index.files_between(db, instance.row, instance.row)
             known = studies.setdefault(study.row, (study.attributes, {}))[1]
             references = known.setdefault(text_of(series.attributes, "SeriesInstanceUID"), [])
             references.append(reference(file.sop_class_uid, file.sop_instance_uid))
+            if with_availability:
+                availability = COMPUTED[Level.IMAGE]["InstanceAvailability"](db, instance.row)
+                references[-1] |= {"InstanceAvailability": availability, "RetrieveAETitle": attempt.settings.ae_title}
     return list(studies.values())

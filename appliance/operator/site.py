@@ -76,7 +76,8 @@ class Site:
         decoders = Decoders()
         try:
             with self.volume() as online:
-                yield Library(self.directory, self.settings, online, decoders)
+                yield (library := Library(self.directory, self.settings, online, decoders))
+                library.save_use()
         finally:
             decoders.retire(0)
 

@@ -9,6 +9,7 @@ import pytest
 from tests.support.objects import EXPLICIT, IMPLICIT, data_set, image, series
 from tests.support.peer import FIND, PATIENT_FIND
 from tests.support.volumes import assert_comes_back, migrate, uid_of
+from tests.support.waiting import wait_for
 
 ARM, EA = "1.2.840.113708.794.1.1.2.0", "Applicare/RadStore/Version 1.0"
 
@@ -86,6 +87,7 @@ def test_ea_keys_give_state_place_ids_and_last_use(archive, folder):
     archive.query_index(f"UPDATE stock SET used = 86400 WHERE study = '{uid_of(study)}'")
     assert private(archive, "STUDY", study[0], EA, {0x14: "DT"}) == keys(x14="DT") == ["19700102000000+0000"]
     assert_comes_back(archive, study)
+    wait_for(lambda: not keys(x14="DT")[0].startswith("1970"))
     state, used, stored = keys(x12="LO", x14="DT", x13="DT")
     assert (state, used[:14] >= stored[:14]) == ("4", True)
 

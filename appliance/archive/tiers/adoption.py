@@ -98,13 +98,13 @@ def _take(library: Library, batch: list[Card], report: Report, tick: Tick) -> No
             draft.sync()
             drafts.append((draft, card, current))
         with partition.writing() as db:
-            recovery.catch_up(db, partition.files, partition.configuration())
+            partition.catch_up(db)
             number = index.totals(db).last_file
             for draft, card, current in drafts:
                 # If it has been sent to us meanwhile, the next scan judges it again.
                 if index.current_file(db, card.meta.sop_instance_uid) == current:
                     partition.files.place(draft, number := number + 1, as_card=True)
-            report.files += recovery.catch_up(db, partition.files, partition.configuration())
+            report.files += partition.catch_up(db)
             with index.transaction(db):
                 used = {copy.volume for _, card, _ in drafts for copy in card.copies}
                 db.executemany("UPDATE volumes SET scrubbed = 0, scrub_after = 0 WHERE id = ?", zip(used))

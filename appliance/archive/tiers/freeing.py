@@ -1,7 +1,7 @@
 """Free online copies. docs/volumes.md names each step, and what a crash after it leaves."""
 
 import logging
-import math
+import shutil
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -32,10 +32,10 @@ class Freed:
 
 
 def fill_percent(library: Library) -> float:
-    """Of the room that the gate allows: at 100 it closes."""
-    space = library.online.space()
-    usable_mb = space.total_mb - library.settings.min_free_mb
-    return 100 * (space.total_mb - space.free_mb) / usable_mb if usable_mb > 0 else math.inf
+    """As `df` counts, but of the room that the gate allows: at 100 it closes."""
+    disk = shutil.disk_usage(library.online.root)
+    spare = disk.free - library.settings.min_free_mb * MB
+    return 100 * disk.used / (disk.used + spare) if spare > 0 else 100
 
 
 def is_below(library: Library, percent: int) -> bool:
@@ -45,6 +45,7 @@ def is_below(library: Library, percent: int) -> bool:
 def free_until(library: Library, is_enough: Callable[[], bool], idle_s: float, tick: Tick) -> Freed:
     """The least recently used studies, of those that were not used in the last `idle_s`."""
     total = Freed()
+    library.save_use()
     stock.notice(library.partition)
     with library.partition.reading() as db:
         studies = stock.least_recently_used(db, idle_s)

@@ -3,7 +3,7 @@
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import cache
@@ -13,7 +13,7 @@ from appliance import durable
 from appliance.archive import copies, index
 from appliance.archive.copies import ONLINE, Copy
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
-from appliance.archive.online import MB, OnlineVolume
+from appliance.archive.online import MB, OnlineVolume, UnavailableError
 from appliance.archive.partition import Partition
 from appliance.archive.tiers import layout, stock
 from appliance.archive.tiers.bucket import Bucket, Credentials
@@ -50,6 +50,7 @@ class Library:
         self._seen: Configuration | None = None
         self._volumes: dict[str, Volume] = {}
         self._made_from: dict[str, object] = {}
+        self._used: set[StoredFile] = set()
 
     @property
     def partition(self) -> Partition:
@@ -90,9 +91,16 @@ class Library:
         return found
 
     def note_use(self, files: Iterable[StoredFile]) -> None:
-        """On a full disk it cannot be noted, and the retrieve matters more."""
-        with suppress(sqlite3.Error, OSError), self.partition.changing() as db:
-            stock.use(db, stock.studies_of(db, files))
+        """It reaches the index with `save_use`, so that a retrieve waits for no write."""
+        with self._lock:
+            self._used.update(files)
+
+    def save_use(self) -> None:
+        with self._lock:
+            used, self._used = self._used, set()
+        if used:
+            with suppress(UnavailableError, sqlite3.Error, OSError), self.partition.changing() as db:
+                stock.use(db, stock.studies_of(db, used))
 
     @contextmanager
     def open(self, file: StoredFile, tick: Tick, *, keep: bool = True) -> Iterator[tuple[int, StoredFile]]:
@@ -146,8 +154,11 @@ class Library:
                 stock.note_damaged(db, file)
         return True
 
-    def read_back(self, file: StoredFile, tick: Tick, into: int | None = None) -> tuple[Copy, int]:
-        """A copy on a volume that has matched just now, and the offset of its data set. Raises as `open` does."""
+    def read_back(self, file: StoredFile, tick: Tick, into: Callable[[], int] | None = None) -> tuple[Copy, int]:
+        """A copy on a volume that has matched just now, and the offset of its data set. Raises as `open` does.
+
+        `into` gives a new file for each copy that is tried.
+        """
         with self.partition.reading() as db:
             candidates = sorted(copies.of_file(db, file.number), key=lambda copy: self._is_retired(copy.volume))
         absent, trouble, fault = [], None, DamagedFileError("no volume has a copy")
@@ -156,7 +167,7 @@ class Library:
                 absent.append(copy)
                 continue
             try:
-                return copy, self.volumes()[copy.volume].check(copy.path, file, tick, into=into)
+                return copy, self.volumes()[copy.volume].check(copy.path, file, tick, into=into() if into else None)
             except DamagedFileError as error:
                 self.note_damage(file, copy.volume, error)
                 fault = DamagedFileError(f"on volume {copy.volume_name}, {error}")
@@ -184,9 +195,17 @@ class Library:
                 raise fault or DamagedFileError("no good copy is left")
         if (self.online.space().free_mb - _KEPT_FOR_THE_INDEX_MB) * MB < file.length:
             raise NoRoomError("there is no room online for the file; run `volume free`")
-        with closing(durable.Draft(self.partition.files.incoming)) as draft:
+        with ExitStack() as stack:
+            drafts: list[durable.Draft] = []
+
+            def new_draft() -> int:
+                stack.close()
+                drafts.append(stack.enter_context(closing(durable.Draft(self.partition.files.incoming))))
+                return drafts[-1].fd
+
             # A copy that was made before the instance came a second time has the first one's header.
-            yield draft, replace(file, offset=self.read_back(file, tick, draft.fd)[1])
+            offset = self.read_back(file, tick, new_draft)[1]
+            yield drafts[-1], replace(file, offset=offset)
 
     def _restore(self, draft: durable.Draft, file: StoredFile) -> None:
         draft.sync()
@@ -221,13 +240,12 @@ class Library:
     def _volume_for(self, entry: VolumeEntry) -> Volume:
         """The same one as before if nothing has changed, since it knows its rates and its troubles."""
         keys, authority = self.directory.volume_keys(entry.id), self.directory.volume_authority(entry.id)
-        credentials = Credentials.load(keys) if entry.is_bucket else None
-        if self._made_from.get(entry.id) == (entry, credentials) and entry.id in self._volumes:
+        access = (Credentials.load(keys), authority if authority.exists() else None)
+        if self._made_from.get(entry.id) == (entry, access) and entry.id in self._volumes:
             return self._volumes[entry.id]
-        self._made_from[entry.id] = (entry, credentials)
-        if entry.is_bucket:
-            return Volume(entry, Bucket(entry, credentials, authority if authority.exists() else None), self._stall_s)
-        return Volume(entry, Folder(Path(entry.location), entry.id), self._stall_s)
+        self._made_from[entry.id] = (entry, access)
+        store = Bucket(entry, *access) if entry.is_bucket else Folder(Path(entry.location), entry.id)
+        return Volume(entry, store, self._stall_s)
 
     def _stall_s(self) -> float:
         return self.settings.volume_timeout_s

@@ -16,6 +16,8 @@ from appliance.archive.tiers.library import Library
 from appliance.archive.tiers.store import Tick
 
 _STEP = 200
+_HAS_GOOD_COPY = """EXISTS (SELECT 1 FROM sound_copies WHERE file = d.file) OR NOT (
+    d.file IN (SELECT file FROM away) OR EXISTS (SELECT 1 FROM damage WHERE file = d.file AND volume = ''))"""
 
 
 @dataclass(frozen=True)
@@ -95,18 +97,6 @@ def in_one_go(library: Library, tick: Tick, progress: Progress) -> tuple[int, in
         copy_study(library, study, tick)
 
 
-def next_due(library: Library, interval_s: float) -> tuple[str, int] | None:
-    """A place, and the file after which its pass goes on."""
-    with library.partition.reading() as db:
-        sql = "SELECT id, scrub_after FROM volumes WHERE abs(? - scrubbed) >= ? ORDER BY scrubbed"
-        due = db.execute(sql, (time.time(), interval_s)).fetchall()
-    return next(((place, after) for place, after in due if place == ONLINE or library.is_present(place)), None)
-
-
-def note_reached(db: sqlite3.Connection, place: str, number: int) -> None:
-    db.execute("UPDATE volumes SET scrub_after = ? WHERE id = ?", (number, place))
-
-
 def note_finished(db: sqlite3.Connection, place: str) -> None:
     db.execute("UPDATE volumes SET scrub_after = 0, scrubbed = ? WHERE id = ?", (time.time(), place))
 
@@ -135,14 +125,18 @@ class Damage:
     has_good_copy: bool
 
 
-def damage(db: sqlite3.Connection) -> list[Damage]:
+def damage(db: sqlite3.Connection, limit: int) -> list[Damage]:
     """What has not been repaired, and what has lost its last volume."""
     rows = db.execute(
-        """SELECT coalesce(i.uid, e.uid), iif(d.volume = '', 'online', v.name), d.fault,
-            EXISTS (SELECT 1 FROM sound_copies WHERE file = d.file) OR NOT (
-                EXISTS (SELECT 1 FROM away WHERE file = d.file)
-                OR EXISTS (SELECT 1 FROM damage WHERE file = d.file AND volume = ''))
-        FROM damage d LEFT JOIN volumes v ON v.id = d.volume
-        LEFT JOIN instances i ON i.id = d.file LEFT JOIN earlier_versions e ON e.id = d.file ORDER BY 4, d.file"""
+        f"""SELECT coalesce(i.uid, e.uid), iif(d.volume = '', 'online', v.name), d.fault, {_HAS_GOOD_COPY}
+        FROM damage d LEFT JOIN volumes v ON v.id = d.volume LEFT JOIN instances i ON i.id = d.file
+        LEFT JOIN earlier_versions e ON e.id = d.file ORDER BY 4, d.file LIMIT ?""",
+        (limit,),
     )
     return [Damage(uid, where, fault, bool(has_good_copy)) for uid, where, fault, has_good_copy in rows]
+
+
+def count_damage(db: sqlite3.Connection) -> tuple[int, int]:
+    """The files with no good copy, and those that wait for a repair."""
+    counts = dict(db.execute(f"SELECT {_HAS_GOOD_COPY}, count(DISTINCT file) FROM damage d GROUP BY 1"))
+    return counts.get(0, 0), counts.get(1, 0)

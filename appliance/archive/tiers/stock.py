@@ -100,11 +100,11 @@ def retry_obstacles(db: sqlite3.Connection) -> None:
 
 
 def next_to_copy(db: sqlite3.Connection, quiet_s: float | None) -> str | None:
-    """Repairs come first. Without `quiet_s` there is nothing else."""
+    """Repairs come first; then, given `quiet_s`, the newest, so that a backlog does not keep today's waiting."""
     open_ones = "SELECT study FROM stock WHERE to_copy AND to_copy = :urgency AND obstacle IS NULL"
     row = db.execute(f"{open_ones} LIMIT 1", {"urgency": _AT_ONCE}).fetchone()
     if not row and quiet_s is not None:
-        sql = f"{open_ones} AND {_has_been_still('arrived')} ORDER BY arrived LIMIT 1"
+        sql = f"{open_ones} AND {_has_been_still('arrived')} ORDER BY arrived DESC LIMIT 1"
         row = db.execute(sql, {"urgency": 1, "now": time.time(), "still": quiet_s}).fetchone()
     return row[0] if row else None
 

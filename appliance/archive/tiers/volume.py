@@ -78,6 +78,7 @@ class Volume:
         self._lock = threading.Lock()
         self._probe: futures.Future[_Sight] | None = None
         self._probed_at = self._rests_until = -math.inf
+        self._is_in_doubt = False
         self._rest_s = _FIRST_REST_S
         self._reads = self._waited_s = self._bytes = self._read_s = 0.0
 
@@ -109,7 +110,7 @@ class Volume:
         try:
             return patiently(work, tick, self._stall_s())
         except VolumeError as error:
-            self._probed_at = -math.inf
+            self._is_in_doubt = True
             raise type(error)(f"volume {self.name}: {error}") from None
         except (MissingError, DamagedFileError) as error:
             if absence := self._look(afresh=True).absence:
@@ -119,15 +120,17 @@ class Volume:
     def check(
         self, path: str, file: StoredFile, tick: Tick, *, into: int | None = None, pace: Tick | None = None
     ) -> int:
-        """Read a copy to its end, into a descriptor if there is one. Returns the offset of its data set."""
+        """Read a copy to its end, into an empty file if there is one. Returns the offset of its data set.
+
+        If this fails, that file must not be used again: a read that hung may still write to it.
+        """
         tick()
         own = None if into is None else os.fdopen(os.dup(into), "wb")
 
         def work(pulse: Tick) -> int:
             with ExitStack() as stack:
                 if own:
-                    stack.enter_context(own).seek(0)
-                    own.truncate()
+                    stack.enter_context(own)
                 check = _Check(path, file)
                 for chunk in self._timed(stack.enter_context(closing(self.store.read(path))), pace):
                     pulse()
@@ -188,8 +191,8 @@ class Volume:
         """One look at a time, so a volume that hangs costs one thread and one wait."""
         with self._lock:
             is_recent = self.entry.is_bucket and time.monotonic() - self._probed_at < _BUCKET_SEEN_S
-            if not self._probe or (self._probe.done() and (afresh or not is_recent)):
-                self._probe, self._probed_at = begin(self._see), time.monotonic()
+            if not self._probe or (self._probe.done() and (afresh or self._is_in_doubt or not is_recent)):
+                self._probe, self._probed_at, self._is_in_doubt = begin(self._see), time.monotonic(), False
             probe, deadline = self._probe, self._probed_at + PROBE_WAIT_S
         try:
             return probe.result(max(deadline - time.monotonic(), 0))

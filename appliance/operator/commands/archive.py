@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from appliance.archive.maintenance import Report
     from appliance.archive.tiers.library import Library
 
+_LISTED = 100
+
 
 @command(
     "verify",
@@ -48,22 +50,22 @@ def scrub_now(site: Site) -> object:
     with site.library() as library:
         read, found = scrub.in_one_go(library, site.dialog.waiting, site.dialog.progress)
         with library.partition.reading() as db:
-            left = [asdict(one) for one in scrub.damage(db)]
+            left, count = [asdict(one) for one in scrub.damage(db, _LISTED)], sum(scrub.count_damage(db))
         result = {"copies": read, "found_damaged": found, "absent": _absent(library), "not_repaired": left}
     if left:
         raise FindingsError(
-            f"{len(left)} could not be repaired; attach a volume with a good copy, or send them again", result
+            f"{count} could not be repaired; attach a volume with a good copy, or send them again", result
         )
     return result
 
 
-@command("damage", limit_option(100), access=Access.LOOK)
+@command("damage", limit_option(_LISTED), access=Access.LOOK, examples=["--limit 20"])
 def damage(site: Site, limit: int) -> object:
     """List the damaged copies that are not repaired yet; those with no good copy first."""
     from appliance.archive.tiers import scrub
 
     with site.volume() as volume, volume.partition().reading() as db:
-        return [asdict(one) for one in scrub.damage(db)[:limit]]
+        return [asdict(one) for one in scrub.damage(db, limit)]
 
 
 @command("reindex")

@@ -73,7 +73,7 @@ def _host_links() -> list[dict[str, Any]]:
 
 
 def _holdings(site: Site) -> dict[str, object]:
-    from appliance.archive import hierarchy, index
+    from appliance.archive import copies, hierarchy, index
     from appliance.archive.online import MB
 
     with site.volume() as volume:
@@ -90,6 +90,7 @@ def _holdings(site: Site) -> dict[str, object]:
                     "stored_mb": round(totals.bytes / MB),
                     "studies": index.count_studies(db),
                     "instances": totals.instances,
+                    "not_online": copies.count_away(db),
                     "identity_conflicts": sum(1 for _ in hierarchy.conflicts(db)),
                     "queue": {one: sum(queue.counts(db, one).values()) for one in (JobState.PENDING, JobState.FAILED)},
                 }
@@ -131,7 +132,9 @@ def _stored_line(status: dict[str, Any]) -> str:
     if status["index"] != "ok":
         return str(status["index"])
     conflicts = f"; {status['identity_conflicts']} identity `conflicts`" if status["identity_conflicts"] else ""
-    return f"{status['studies']} studies, {status['instances']} instances, {size_text(status['stored_mb'])}{conflicts}"
+    away = f" ({status['not_online']} on volumes only)" if status["not_online"] else ""
+    size = size_text(status["stored_mb"])
+    return f"{status['studies']} studies, {status['instances']} instances{away}, {size}{conflicts}"
 
 
 def _link_lines(status: dict[str, Any]) -> Iterator[str]:

@@ -1,11 +1,16 @@
 import json
 import random
+import time
+from types import SimpleNamespace
 
 import pytest
 
 from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.tiers import scrubber
 from appliance.archive.tiers.volume import _Check
 from appliance.encoding import part10
+from appliance.operator.site import Dialog, Site
+from appliance.settings.directory import DataDirectory
 from tests.support.objects import image, series
 from tests.support.volumes import (
     FolderVolume,
@@ -108,3 +113,41 @@ def test_any_changed_bit_or_length_of_a_copy_is_found(archive, folder):
     for content in [*spoilt, b"", good[:100], good[: file.offset], good[:-1], good + b"\0"]:
         with pytest.raises(DamagedFileError):
             check(content)
+
+
+class Patience:
+    """Stands in for the event on which the scrub waits, and for the clock."""
+
+    now = 1000.0
+
+    def wait(self, seconds):
+        self.now += seconds
+
+
+def test_the_scrub_keeps_to_its_rate_and_goes_on_where_it_was(archive, monkeypatch):
+    archive.store(*series(4, size=1024))  # 2 MB each.
+    a_month_passes(archive)
+    archive.stop()
+    archive.set(scrub_mb_per_s=1)
+    archive.query_index("UPDATE volumes SET scrubbed = 1, scrub_after = 1")
+    clock = Patience()
+    monkeypatch.setattr(scrubber, "time", SimpleNamespace(time=time.time, monotonic=lambda: clock.now))
+    with Site(DataDirectory(archive.data), None, Dialog()).library() as library:
+        working = scrubber.Scrubber(library, clock, lambda: None)
+        assert [working.take_turns() for _ in range(3)] == [True, True, False]
+    assert 6 <= clock.now - Patience.now < 8
+
+
+def test_a_file_that_a_volume_keeps_refusing_is_reported_and_the_pass_goes_on(archive, folder):
+    archive.set(copy_quiet_s=0)
+    folder.add_to(archive)
+    study = archive.store(*series(2))
+    has_copies(archive, NEAR=2)
+    path = folder.path / folder.path_of(study[0])
+    path.unlink()
+    path.symlink_to(path)
+    folder.damage(study[1])
+    a_month_passes(archive)
+    archive.wait_for_log(f"{study[1].SOPInstanceUID}: its copy on volume NEAR is damaged")
+    check_reaches(archive, "damaged-images", "warning")
+    assert study[0].SOPInstanceUID in {one["sop_instance_uid"] for one in archive.run("damage")}

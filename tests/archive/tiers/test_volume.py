@@ -1,11 +1,14 @@
 """A volume that stalls or lies."""
 
+import ssl
+import subprocess
+
 import pytest
 
 from tests.support.objects import CT, EXPLICIT, image, to_bytes
 from tests.support.peer import ECHO, GET
 from tests.support.relay import relay_to
-from tests.support.volumes import assert_comes_back, check_reaches, fetch, migrate, uid_of
+from tests.support.volumes import FolderVolume, assert_comes_back, check_reaches, fetch, migrate, uid_of
 
 
 @pytest.fixture
@@ -62,3 +65,41 @@ def test_a_bucket_that_hangs_holds_up_neither_a_cancel_nor_ingest_nor_a_shutdown
     with archive.peer(ECHO) as peer:
         assert peer.echo() == 0
     archive.stop()
+
+
+def test_a_second_volume_stands_in_for_a_bucket_that_hangs(archive, wire, tmp_path):
+    archive.set(volume_copies=2, volume_timeout_s=2)
+    FolderVolume(tmp_path / "second").add_to(archive)
+    migrate(archive, study := archive.store(image(600)))
+    archive.query_index("UPDATE volumes SET wait_s = 100 WHERE name = 'SECOND'")
+    wire.stalls_at = b"DICM"
+    assert_comes_back(archive, study)
+    wire.goes_on.set()
+    assert archive.run("verify")["problems"] == []
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda pem: pem.encode(),
+        lambda pem: f"Bag Attributes: Büro\n{pem}".replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda pem: pem.encode("utf-16"),
+        ssl.PEM_cert_to_DER_cert,
+    ],
+    ids=["pem", "windows", "utf-16", "der"],
+)
+def test_a_bucket_behind_a_private_certificate_needs_that_certificate(archive, bucket, s3_server, tmp_path, saved):
+    key, certificate, authority = (tmp_path / name for name in ("key.pem", "server.pem", "ca.crt"))
+    request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=s3"
+    names = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
+    subprocess.run([*request.split(), *names], check=True, capture_output=True)
+    authority.write_bytes(saved(certificate.read_text()))
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(certificate, key)
+    with relay_to(s3_server.endpoint, tls) as relay:
+        bucket.address[-1] = relay.endpoint
+        assert "CERTIFICATE_VERIFY_FAILED" in archive.refuse("volume", "add", "A", *bucket.address)
+        assert "holds no certificate" in archive.refuse("volume", "add", "A", *bucket.address, "--ca", key)
+        bucket.add_to(archive, "--ca", authority)
+        migrate(archive, study := archive.store(image()))
+        assert_comes_back(archive, study)

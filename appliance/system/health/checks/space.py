@@ -15,7 +15,7 @@ _STATE_FREE_MB = Limits(warning=-300, critical=-100, margin=50)  # Negated, sinc
 _GATE_MARGIN_MB = 50
 
 
-@check("disk-space", "Move to a larger data disk, or grow this one. Below min_free_mb, storage is refused.")
+@check("disk-space", "Add a volume and use `volume free`, or grow this disk. Below min_free_mb, storage is refused.")
 def disk_space(look: Look) -> Iterator[Reading]:
     """Warning: the data disk is over 85% full. Critical: less than min_free_mb is free."""
     stat, reserve_mb = data_file_system(look.directory), look.settings.settings_or_defaults().min_free_mb

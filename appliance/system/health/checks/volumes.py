@@ -43,7 +43,7 @@ def damaged_images(look: Look) -> Iterator[Reading]:
     if state["lost"]:
         yield Reading(State.CRITICAL, f"instances with no good copy: {state['lost']}")
     elif state["damaged"]:
-        yield Reading(State.WARNING, f"copies that wait for repair: {state['damaged']}")
+        yield Reading(State.WARNING, f"instances that wait for a repair: {state['damaged']}")
     else:
         yield Reading(State.OK, "none known")
 
