@@ -12,9 +12,11 @@ import tempfile
 import time
 from collections import defaultdict
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 import psutil
+import pydicom
 from pydicom.uid import RLELossless
 
 from tests.bench import studies
@@ -57,6 +59,15 @@ def start_routing(directory):
         assert sum(job["total"] for job in archive.run("job", "list")) == archive.run("status")["instances"]
 
 
+@contextmanager
+def start_with_volume(directory, quiet_s=60):
+    with start_ours(directory) as started:
+        archive = Archive(directory)
+        archive.run("volume", "add", "NEAR", directory / "near")
+        archive.set(copy_quiet_s=quiet_s, high_water_percent=100)
+        yield started
+
+
 SERVERS = {"ours": start_ours, "Orthanc": start_orthanc}
 
 
@@ -88,16 +99,50 @@ def measure_store(start, root, paths, senders):
     return elapsed_s, memory_mb
 
 
-def report_routing(root, slices):
-    """A round for each order. The same archive a second time shows the noise."""
-    starts, seconds = {"plain": start_ours, "routing": start_routing, "plain again": start_ours}, defaultdict(list)
+def report_cost(root, slices, title, start):
+    """A round for each order. The plain archive a second time shows the noise."""
+    starts, seconds = {"plain": start_ours, title: start, "plain again, as a control": start_ours}, defaultdict(list)
     for order in itertools.permutations(starts):
         for name in order:
             seconds[name].append(measure_store(starts[name], root, slices, 1)[0])
-    for name, title in (("routing", "routing to a dead station"), ("plain again", "with no route, as a control")):
+    for name in list(starts)[1:]:
         ratios = [plain / other for plain, other in zip(seconds["plain"], seconds[name], strict=True)]
         spread = f"{min(ratios):.2f}-{max(ratios):.2f}"
-        print(f"Our CT ingest {title}: {statistics.median(ratios):.2f} of that with no route ({spread})", flush=True)
+        print(f"Our CT ingest {name}: {statistics.median(ratios):.2f} of the plain rate ({spread})", flush=True)
+
+
+def report_tiers(root, slices, rounds):
+    """Each against storing the same slices, in the same round."""
+    seconds = defaultdict(list)
+    uids = {pydicom.dcmread(path, stop_before_pixels=True).StudyInstanceUID for path in slices}
+
+    def migrate(archive, tier):
+        for uid in uids:
+            archive.run("study", "migrate", uid, "--to", tier)
+
+    for _ in range(rounds):
+        directory = Path(tempfile.mkdtemp(dir=root)) / "server"
+        with start_with_volume(directory, quiet_s=86400) as (_, port):
+            archive = Archive(directory)
+            for name, work in {
+                "store": partial(dcmtk.run, "storescu", "-R", "-aec", "ARM", "127.0.0.1", port, *slices),
+                "copy, read back, render icons and free": partial(migrate, archive, "nearline"),
+                "recall": partial(migrate, archive, "online"),
+            }.items():
+                os.sync()
+                started = time.perf_counter()
+                work()
+                seconds[name].append(time.perf_counter() - started)
+            assert len(archive.files()) == archive.run("volume", "list")[0]["files"] == len(slices)
+        for path in directory.rglob("*"):
+            if path.is_file():
+                os.truncate(path, 0)
+    for name in list(seconds)[1:]:
+        ratios = [store / other for store, other in zip(seconds["store"], seconds[name], strict=True)]
+        rate, spread = len(slices) / statistics.median(seconds[name]), f"{min(ratios):.2f}-{max(ratios):.2f}"
+        print(
+            f"To {name}: {rate:.0f} /s, {statistics.median(ratios):.2f} of the rate of storing ({spread})", flush=True
+        )
 
 
 def measure_decompression(directory):
@@ -126,13 +171,19 @@ def main():
     parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--dir", type=Path, default=Path("build"), help="a directory on the disk to measure")
     parser.add_argument("--routing", action="store_true", help="measure only what a route to a dead station costs")
+    parser.add_argument("--volumes", action="store_true", help="measure only what a volume costs, and its rates")
     options = parser.parse_args()
     options.dir.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=options.dir.absolute()) as name:
         root = Path(name)
         slices = studies.ct_slices(root / "ct", 1000)
         if options.routing:
-            report_routing(root, slices)
+            report_cost(root, slices, "routing to a dead station", start_routing)
+            return
+        if options.volumes:
+            report_cost(root, slices, "with a volume", start_with_volume)
+            report_cost(root, slices, "while it is being copied", partial(start_with_volume, quiet_s=0))
+            report_tiers(root, slices, options.rounds)
             return
         runs = studies.angiography(root / "xa", runs=24, frames=240)
         megabytes = sum(path.stat().st_size for path in runs) / 1e6
