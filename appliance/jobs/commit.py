@@ -26,8 +26,10 @@ def ask(attempt: Attempt, station: Station) -> Verdict:
     with attempt.saving() as db:
         files = {item: index.current_file(db, item.uid) for item in items.uncommitted(db, job.id)}
         for item, file in files.items():
-            if not file or not station.commit:
+            if not station.commit:
                 items.finish(db, job.id, item)
+            elif not file:
+                items.fail(db, job.id, item, "it left the archive before the station committed to it")
         if not station.commit or not any(files.values()):
             return Verdict(Next.DONE)
         queue.set_token(db, job, token)  # Before we ask, since the report can overtake the answer.

@@ -161,11 +161,12 @@ def pending_for(db: sqlite3.Connection, station: str, subject: str | None = None
 
 
 def due(db: sqlite3.Connection, each: int) -> list[Job]:
-    """Each station's next few, so that one with a long line hides no other."""
-    where = f"{_IS_DUE} AND station = :station AND {_IS_NEXT}"
+    """The next few of each station's reports and of its other jobs, so that a long line hides no other."""
+    where = f"{_IS_DUE} AND station = :station AND (kind = '{Kind.REPORT}') = :reports AND {_IS_NEXT}"
     sql = f"SELECT {_COLUMNS} FROM jobs j WHERE {where} ORDER BY priority DESC, id LIMIT :each"
     values = {"now": time.time(), "each": each}
-    return [Job(*row) for name in counts(db, JobState.PENDING) for row in db.execute(sql, values | {"station": name})]
+    lines = ({"station": name, "reports": one} for name in counts(db, JobState.PENDING) for one in (True, False))
+    return [Job(*row) for line in lines for row in db.execute(sql, values | line)]
 
 
 def set_token(db: sqlite3.Connection, job: Job, token: str | None) -> None:
@@ -215,8 +216,13 @@ def wake(db: sqlite3.Connection, job: Job) -> None:
 
 
 def retry(db: sqlite3.Connection, job: Job) -> None:
+    """One whose own time has run out gets the usual number of tries."""
     items.forgive(db, job.id)
-    db.execute("UPDATE jobs SET state = 'pending', attempts = 0, due = 0, token = NULL WHERE id = ?", (job.id,))
+    db.execute(
+        "UPDATE jobs SET state = 'pending', attempts = 0, due = 0, token = NULL, "
+        "expires = iif(expires < ?, NULL, expires) WHERE id = ?",
+        (time.time(), job.id),
+    )
 
 
 def drop(db: sqlite3.Connection, job: Job, who: str) -> None:

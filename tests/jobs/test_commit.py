@@ -87,3 +87,16 @@ def test_a_commitment_that_never_comes_times_out(archive, vault):
     job = reaches(archive, send(archive, archive.store(*series(1))), "failed")
     assert (job["done"], job["reason"].startswith("no commitment came in time")) == (0, True)
     assert vault.report(vault.request(0)[0]) == 0x0115
+
+
+def test_an_instance_that_is_lost_before_its_commitment_does_not_count_as_done(archive, vault):
+    study = archive.store(*series(2))
+    job = send(archive, study)
+    vault.request(0)
+    archive.kill()
+    archive.file_of(study[1]).unlink()
+    archive.refuse("reindex")
+    restart(archive)
+    assert vault.report(vault.request(1)[0]) == 0
+    job = reaches(archive, job, "failed")
+    assert (job["done"], [one["uid"] for one in job["failures"]]) == (1, [study[1].SOPInstanceUID])

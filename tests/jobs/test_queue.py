@@ -66,3 +66,17 @@ def test_steps_are_due_in_order_and_one_that_failed_holds_up_only_its_own(db):
     assert queue.due(db, 9) == []
     queue.conclude(db, first, Verdict(Next.FAILED), Settings())
     assert [job.id for job in queue.due(db, 9)] == [other]
+
+
+def test_a_long_line_of_reports_does_not_hide_the_sends_to_that_station(db):
+    for _ in range(5):
+        queue.add(db, Kind.REPORT, "WS", "1.2", priority=Priority.HIGH)
+    send = add(db)
+    assert send in queue.due(db, 2)
+
+
+def test_a_report_that_is_retried_after_its_expiry_gets_all_its_tries(db):
+    number, settings = queue.add(db, Kind.REPORT, "WS", "1.2", lasts_s=-1), Settings(retry_count=2)
+    queue.retry(db, expired := queue.conclude(db, number, Verdict(Next.AGAIN), settings))
+    states = [queue.conclude(db, number, Verdict(Next.AGAIN), settings).state for _ in range(3)]
+    assert [expired.state, *states] == ["failed", "pending", "pending", "failed"]
