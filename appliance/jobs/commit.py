@@ -14,11 +14,10 @@ from appliance.settings.values import Settings
 from appliance.wire import conversation
 from appliance.wire.conversation import Conversation
 from appliance.wire.dimse import Command, Operation, request
+from appliance.wire.status import Status
 
 COMMITMENT, COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
 STAY_S = 10  # On the association that asked, for a report that comes there.
-
-_SUCCESS, _INVALID_ARGUMENT_VALUE, _UNRECOGNIZED_OPERATION = 0, 0x0115, 0x0211
 
 
 def ask(attempt: Attempt, station: Station) -> Verdict:
@@ -48,7 +47,7 @@ def ask(attempt: Attempt, station: Station) -> Verdict:
                 return Verdict(Next.AGAIN, f"it answered the request for commitment with {status:04X}")
             _stay(attempt, peer, token)
     finally:
-        if status != _SUCCESS:
+        if status != Status.SUCCESS:
             attempt.note(queue.set_token, job, None)
     return Verdict(Next.LATER, "waiting for its commitment", attempt.settings.commitment_timeout_s, token)
 
@@ -95,8 +94,8 @@ def _stay(attempt: Attempt, peer: Conversation, token: str) -> None:
 
 
 def _take_report(attempt: Attempt, peer: Conversation, command: Command) -> None:
-    report, status = peer.read(command), _UNRECOGNIZED_OPERATION
+    report, status = peer.read(command), Status.UNRECOGNIZED_OPERATION
     if command.operation == Operation.N_EVENT_REPORT:
         with attempt.saving() as db:
-            status = _SUCCESS if settle(db, report, attempt.settings) else _INVALID_ARGUMENT_VALUE
+            status = Status.SUCCESS if settle(db, report, attempt.settings) else Status.INVALID_ARGUMENT_VALUE
     peer.respond(command, status)

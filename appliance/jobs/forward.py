@@ -12,11 +12,10 @@ from appliance.jobs.attempt import Attempt
 from appliance.jobs.queue import Kind, Next, Verdict
 from appliance.wire import conversation
 from appliance.wire.dimse import Operation, is_out_of_resources, is_warning, request
+from appliance.wire.status import Status
 
 PERFORMED_STEP = "1.2.840.10008.3.1.2.3.3"
 FINISHED_ERROR_ID = 0xA710  # PS3.4 table F.7.2-2.
-
-_PROCESSING_FAILURE, _DUPLICATE = 0x0110, 0x0111
 
 
 def add(db: sqlite3.Connection, station: str, uid: str, operation: Operation, syntax: str, data: bytes) -> None:
@@ -40,7 +39,9 @@ def run(attempt: Attempt) -> Verdict:
     if not status or is_warning(status):
         return Verdict(Next.DONE)
     # What a message that is repeated after a crash is told.
-    if (status, operation) == (_DUPLICATE, Operation.N_CREATE) or response.number("ErrorID") == FINISHED_ERROR_ID:
+    if (status, operation) == (Status.DUPLICATE_INSTANCE, Operation.N_CREATE) or response.number(
+        "ErrorID"
+    ) == FINISHED_ERROR_ID:
         return Verdict(Next.DONE, "it had this already")
-    may_pass = is_out_of_resources(status) or status == _PROCESSING_FAILURE
+    may_pass = is_out_of_resources(status) or status == Status.PROCESSING_FAILURE
     return Verdict(Next.AGAIN if may_pass else Next.FAILED, f"it answered {status:04X}")

@@ -11,10 +11,9 @@ from appliance.settings.values import Settings
 from appliance.wire import conversation
 from appliance.wire.dimse import Operation, is_out_of_resources, is_pending, request
 from appliance.wire.outbound import CallError
+from appliance.wire.status import Status
 
 FIND, MOVE = "1.2.840.10008.5.1.4.1.2.2.1", "1.2.840.10008.5.1.4.1.2.2.2"  # Study Root.
-
-_UNKNOWN_DESTINATION = 0xA801
 
 
 def find(
@@ -41,7 +40,7 @@ def run_pull(attempt: Attempt) -> Verdict:
             attempt.note(queue.set_progress, attempt.job, counts["Completed"] + counts["Warning"], sum(counts.values()))
             attempt.checkpoint()
     status = response.status
-    if status == _UNKNOWN_DESTINATION:
+    if status == Status.UNKNOWN_DESTINATION:
         return Verdict(Next.FAILED, f"it does not know our AE title {title}; add that there, with our address and port")
     if status and not any(counts.values()) and not is_out_of_resources(status):
         return Verdict(Next.FAILED, f"it sent nothing, and ended with {status:04X}; does it have that study?")

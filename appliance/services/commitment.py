@@ -9,7 +9,8 @@ from appliance.jobs.commit import COMMITMENT_INSTANCE
 from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Kind
 from appliance.services.exchange import Exchange
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
+from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -12,12 +12,13 @@ from appliance.services import commitment, migration, mpps
 from appliance.services.exchange import Exchange
 from appliance.services.find import find
 from appliance.services.models import MIGRATION, WORKLIST, service_of
+from appliance.services.refusal import RefusedError
 from appliance.services.retrieve import retrieve
-from appliance.services.status import RefusedError, Status
 from appliance.services.store import store
 from appliance.services.worklist import find_worklist
 from appliance.wire.dimse import Operation
 from appliance.wire.framing import EndedError
+from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -9,12 +9,13 @@ from appliance.encoding.charsets import CharacterSet
 from appliance.encoding.source import MalformedError
 from appliance.encoding.syntaxes import Layout, layout_of
 from appliance.services.admission import Caller
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
 from appliance.settings.file import Configuration
 from appliance.settings.values import Settings
 from appliance.wire.association import MAX_MESSAGE_BYTES, Association
 from appliance.wire.dimse import Command
 from appliance.wire.negotiation import Context, Terms
+from appliance.wire.status import Status
 
 MAX_IDENTIFIER_BYTES = 2 * 1024 * 1024
 

@@ -12,7 +12,8 @@ from appliance.encoding.attributes import Attributes, text_of
 from appliance.services.answers import AnswerForm
 from appliance.services.exchange import Exchange
 from appliance.services.models import Service
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
+from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
 

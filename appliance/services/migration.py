@@ -10,8 +10,9 @@ from appliance.jobs import queue, recall
 from appliance.jobs.migrate import MIGRATION_INSTANCE
 from appliance.jobs.queue import Kind
 from appliance.services.exchange import Exchange
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
 from appliance.settings.stations import Right
+from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,11 @@ from appliance.archive.keys import Level
 from appliance.encoding import classes
 from appliance.encoding.attributes import Attributes, text_of
 from appliance.jobs import commit, forward, migrate, poll
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
 from appliance.settings.stations import Right
 from appliance.wire.dimse import Operation
 from appliance.wire.negotiation import VERIFICATION
+from appliance.wire.status import Status
 
 
 @dataclass(frozen=True)

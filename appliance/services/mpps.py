@@ -9,8 +9,9 @@ from appliance.archive.steps import STATUS
 from appliance.encoding.attributes import Attributes, items_of, new_uid, text_of
 from appliance.jobs import forward
 from appliance.services.exchange import Exchange
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
 from appliance.wire.dimse import Operation
+from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -19,10 +19,11 @@ from appliance.jobs.queue import Kind
 from appliance.jobs.trip import StoppedError, Trip
 from appliance.services.exchange import Exchange
 from appliance.services.models import Service
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
 from appliance.services.suboperations import RequesterGoneError, SubOperations
 from appliance.settings.stations import Station, find_destination, same_title
 from appliance.wire.dimse import Operation
+from appliance.wire.status import Status
 
 # Where two people share a Patient ID, these tell them apart.
 _IDENTITY_KEYS = ("IssuerOfPatientID", "PatientName", "PatientBirthDate")

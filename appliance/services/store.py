@@ -6,7 +6,8 @@ from appliance.archive.ingest import Announcement, NotStoredError, ingest
 from appliance.archive.online import OnlineVolume
 from appliance.archive.partition import Outcome
 from appliance.services.exchange import Exchange
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
+from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
 

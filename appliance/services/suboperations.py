@@ -9,9 +9,9 @@ from appliance.encoding import attributes, charsets
 from appliance.encoding.attributes import Attributes
 from appliance.jobs.trip import Setback, StoppedError
 from appliance.services.exchange import Exchange
-from appliance.services.status import Status
 from appliance.wire.dimse import Command, is_warning
 from appliance.wire.framing import EndedError
+from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
 

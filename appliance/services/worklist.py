@@ -13,7 +13,8 @@ from appliance.encoding.attributes import Attributes, text_of, without_bulk
 from appliance.encoding.charsets import CharacterSet
 from appliance.services.answers import select
 from appliance.services.exchange import Exchange
-from appliance.services.status import RefusedError, Status
+from appliance.services.refusal import RefusedError
+from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
 

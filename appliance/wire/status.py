@@ -1,8 +1,6 @@
-"""Response statuses. Those for an object that was not stored are `archive.ingest.Failure`."""
+"""Response statuses, in either direction. Those for an object that was not stored are `archive.ingest.Failure`."""
 
 from enum import IntEnum
-
-from appliance.encoding.attributes import Attributes
 
 
 class Status(IntEnum):
@@ -36,11 +34,3 @@ class Status(IntEnum):
     CANCELLED = 0xFE00
     PENDING = 0xFF00
     PENDING_WITH_UNSUPPORTED_KEYS = 0xFF01
-
-
-class RefusedError(Exception):
-    """Ends a request with a failure status. The reason goes to the peer and the log, so it holds no patient data."""
-
-    def __init__(self, status: int, reason: str, fields: Attributes | None = None) -> None:
-        super().__init__(reason)
-        self.status, self.fields = status, fields

@@ -1,0 +1,11 @@
+"""How a service refuses a request."""
+
+from appliance.encoding.attributes import Attributes
+
+
+class RefusedError(Exception):
+    """Ends a request with a failure status. The reason goes to the peer and the log, so it holds no patient data."""
+
+    def __init__(self, status: int, reason: str, fields: Attributes | None = None) -> None:
+        super().__init__(reason)
+        self.status, self.fields = status, fields
