@@ -10,7 +10,8 @@ from appliance.system.volume_choice import Export
 
 PORT = 2049
 
-_VERSIONS = ("4.2", "4.1", "4.0")
+# 4.2 brings nothing that we use, and by it the kernel reads wrong bytes from nfs-ganesha 4.3.
+_VERSIONS = ("4.1", "4.0", "4.2")
 _CONNECT_S = 5
 _DEADLINE_S = 20
 # A call that gets no answer fails after some 30 s. That loses nothing: a copy counts only once it was read back.

@@ -24,13 +24,13 @@ EXPORT {{
 
 
 @contextmanager
-def serving(folder: Path, minor: int = 2) -> Iterator[subprocess.Popen]:
+def serving(folder: Path, minor: str = "0, 1, 2") -> Iterator[subprocess.Popen]:
     work = folder.with_name("ganesha")
     work.mkdir(exist_ok=True)
     (work / "conf").write_text(_CONFIGURATION.format(folder=folder, work=work, minor=minor))
-    with subprocess.Popen(
-        ["ganesha.nfsd", "-F", "-f", work / "conf", "-L", work / "log", "-p", work / "pid"]
-    ) as server:
+    command = ["ganesha.nfsd", "-F", "-f", work / "conf", "-L", work / "log", "-p", work / "pid"]
+    # Tests stop it, and the kernel wakes the stopped members of a process group whose shell has ended.
+    with subprocess.Popen(command, start_new_session=True) as server:
         try:
             wait_until_listening(server, PORT)
             yield server
