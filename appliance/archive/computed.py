@@ -42,8 +42,8 @@ _STUDY_ABOVE = {
     Level.IMAGE: "(SELECT e.parent FROM instances i JOIN series e ON e.id = i.parent WHERE i.id = :row)",
 }
 _SIZE = "(data_offset + data_length)"
-# The first test is made once, and spares an archive that is all online the walk.
-_IS_AWAY = "EXISTS (SELECT 1 FROM away) AND i.id IN (SELECT file FROM away)"
+# The first test is made once, and spares an archive that is all online the walk. With IN, SQLite would walk `away`.
+_IS_AWAY = "(SELECT max(file) FROM away) AND EXISTS (SELECT 1 FROM away WHERE file = +i.id)"
 
 
 def _of_best_copy(column: str) -> str:
@@ -114,7 +114,7 @@ _RETRIEVE_S = (
     f"WHEN 1 THEN 1 + CAST(sum({_of_best_copy(f'v.wait_s + {_SIZE} / v.bytes_per_s')}) AS INTEGER) ELSE 0 END"
 )
 # Writable, archived, out of cache.
-_STATE = f"CASE WHEN {_IS_AWAY} THEN 5 WHEN i.id IN (SELECT file FROM sound_copies WHERE file = i.id) THEN 4 ELSE 1 END"
+_STATE = f"CASE WHEN {_IS_AWAY} THEN 5 WHEN EXISTS (SELECT 1 FROM sound_copies WHERE file = i.id) THEN 4 ELSE 1 END"
 _LAST_USED = (
     "coalesce((SELECT strftime('%Y%m%d%H%M%S+0000', used, 'unixepoch') FROM stock WHERE study = s.uid), "
     "(SELECT max(received) FROM series e JOIN instances i ON i.parent = e.id WHERE e.parent = s.id))"

@@ -6,6 +6,9 @@ import uuid
 
 import pytest
 
+from appliance.archive.computed import COMPUTED, PRIVATE
+from appliance.operator.site import Dialog, Site
+from appliance.settings.directory import DataDirectory
 from tests.support.objects import EXPLICIT, IMPLICIT, data_set, image, series
 from tests.support.peer import FIND, PATIENT_FIND
 from tests.support.volumes import assert_comes_back, migrate, uid_of
@@ -109,3 +112,24 @@ def test_an_icon_is_rendered_on_request_and_stays_when_the_image_has_left(archiv
     archive.stop()
     archive.start()
     assert icon() == rendered
+
+
+def test_no_key_takes_more_steps_when_other_studies_have_left(archive, folder):
+    folder.add_to(archive)
+    migrate(archive, archive.store(*series(2)))
+    archive.stop()
+    every = [*COMPUTED.values(), *(key.by_level for key in PRIVATE.values())]
+
+    def steps():
+        taken = []
+        with Site(DataDirectory(archive.data), None, Dialog()).library() as library, library.reading() as db:
+            db.set_progress_handler(lambda: taken.append(1), 1)
+            for compute in (compute for some in every for compute in some.values()):
+                compute(db, 1)
+        return len(taken)
+
+    before = steps()
+    numbers = "WITH RECURSIVE n(i) AS (SELECT 10 UNION SELECT i + 1 FROM n WHERE i < 5000)"
+    archive.query_index(f"INSERT INTO away {numbers} SELECT i, 0 FROM n")
+    archive.query_index(f"INSERT INTO copies {numbers} SELECT i, (SELECT volume FROM copies), i FROM n")
+    assert steps() < 1.1 * before
