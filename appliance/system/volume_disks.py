@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,8 +44,8 @@ class VolumeDisks:
                 self._check_and_mount(volume, device)
                 return
 
-    def mount(self, volume: Attachment, device: Device, confirm: str) -> None:
-        """For `volume attach`: make the file system a volume's, if it is not one yet."""
+    def mount(self, volume: Attachment, device: Device, confirm: str, undo: ExitStack) -> None:
+        """For `volume attach`. A file system that is no volume's yet becomes one, and `undo` learns the way back."""
         (self._ejections / volume.name).unlink(missing_ok=True)
         if mounts.table().get(volume.mount_point) == device.number:
             return
@@ -56,10 +57,16 @@ class VolumeDisks:
             thorough = ["-f"] if device.signature == "ext4" else []
             run(f"fsck.{device.signature}", *thorough, "-y", device.path, ok=mounts.FSCK_SOUND)
         if not device.holds_volume:
-            run("e2label" if device.signature == "ext4" else "exfatlabel", device.path, VOLUME_LABEL)
+            _relabel(device, VOLUME_LABEL)
+            undo.callback(_relabel, device, device.label)
+            undo.callback(mounts.wait_until_released, device)
         self._failures = Failures()
         _mount(volume, device)
+        undo.callback(mounts.unmount, volume.mount_point)
         if device.signature == "ext4" and not device.read_only:
+            if not device.holds_volume:
+                before = volume.mount_point.stat()
+                undo.callback(os.chown, volume.mount_point, before.st_uid, before.st_gid)
             _take_over(volume.mount_point)
 
     def eject(self, volume: Attachment) -> Device:
@@ -109,6 +116,10 @@ def _mounted(volume: Attachment, attached: Sequence[Device]) -> Device | None:
 def _insertion(disk: Device) -> str:
     """A number that the kernel gives a disk anew each time that it is plugged in."""
     return Path(f"/sys/dev/block/{disk.number}/diskseq").read_text()
+
+
+def _relabel(device: Device, label: str) -> None:
+    run("e2label" if device.signature == "ext4" else "exfatlabel", device.path, label)
 
 
 def _is_sound(device: Device) -> bool:

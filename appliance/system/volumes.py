@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -27,7 +27,7 @@ class Volumes:
         self._disk_turn, self._nfs_turn = threading.Lock(), threading.Lock()
         self.disks_changed, self.network_changed = threading.Event(), threading.Event()
         self._problems: dict[str, str] = {}
-        self._replaced: dict[str, Attachment | None] = {}  # By the last `attach` of each name.
+        self._undo: dict[str, ExitStack] = {}  # Of the last `attach` of each name.
 
     def keep_disks_mounted(self) -> None:
         while True:
@@ -69,28 +69,29 @@ class Volumes:
                     raise ApplianceError(f"there is a volume {name} already, and not on {disk.name}; choose a new name")
                 device = format_disk(disk, confirm)
             volume = Attachment(name, uuid=device.uuid)
-            with self._attaching(volume):
-                self._disks.mount(volume, device, confirm)
+            with self._attaching(volume) as undo:
+                self._disks.mount(volume, device, confirm, undo)
         return str(volume.mount_point)
 
     def attach_export(self, name: str, source: str) -> str:
         _check_name(name)
         volume = Attachment(name, export=str(Export.parse(source)))
-        with _taking(self._nfs_turn), self._attaching(volume):
+        with _taking(self._nfs_turn), self._attaching(volume) as undo:
             if volume.mount_point not in mounts.table():
+                undo.callback(mounts.abandon, volume.mount_point)
                 nfs.mount(volume)
         return str(volume.mount_point)
 
     def take_back(self, name: str) -> None:
         """Undo the last `attach`: the archive would not have what was mounted."""
-        if name in self._replaced and (earlier := self._replaced.pop(name)) != self._attachments.load().get(name):
-            self.detach(name)
-            self._attachments.put(name, earlier)
+        if volume := self._attachments.load().get(name):
+            with _taking(self._turn_of(volume)):
+                self._undo.pop(name, ExitStack()).close()
             self.disks_changed.set()
 
     def detach(self, name: str) -> None:
         if volume := self._attachments.load().get(name):
-            with _taking(self._nfs_turn if volume.export else self._disk_turn):
+            with _taking(self._turn_of(volume)):
                 self._attachments.put(name, None)
                 self._problems.pop(name, None)
                 (mounts.abandon if volume.export else mounts.unmount)(volume.mount_point)
@@ -103,18 +104,18 @@ class Volumes:
             disk = self._disks.eject(volume)
         return {"name": disk.name, "serial": disk.serial}
 
+    def _turn_of(self, volume: Attachment) -> threading.Lock:
+        return self._nfs_turn if volume.export else self._disk_turn
+
     @contextmanager
-    def _attaching(self, volume: Attachment) -> Iterator[None]:
+    def _attaching(self, volume: Attachment) -> Iterator[ExitStack]:
         before = self._attachments.load()
         check_free(volume, before.values(), mounted=volume.mount_point in mounts.table())
-        try:
-            yield
+        with ExitStack() as undo:
+            yield undo
             self._attachments.put(volume.name, volume)
-        except (ApplianceError, OSError):
-            if before.get(volume.name) != volume:
-                mounts.abandon(volume.mount_point)
-            raise
-        self._replaced[volume.name] = before.get(volume.name)
+            undo.callback(self._attachments.put, volume.name, before.get(volume.name))
+            self._undo[volume.name] = undo.pop_all()
         self._problems.pop(volume.name, None)
 
     def _reconcile_export(self, volume: Attachment) -> None:

@@ -114,22 +114,24 @@ def test_a_disk_is_filled_shelved_and_asked_for(guest, tmp_path):
     until("the alarms clear", lambda: not (guest.alarm("media-request") or guest.alarm("volumes")), 2)
 
 
+@pytest.fixture(scope="class")
+def bucket_server(tmp_path_factory):
+    with s3.server(tmp_path_factory.mktemp("s3")) as server:
+        yield server
+
+
+@pytest.fixture(scope="class")
+def own(tmp_path_factory, bucket_server):
+    """Each test removes its volumes, so that the next knows where its own studies go."""
+    directory = tmp_path_factory.mktemp("own")
+    servers = (nfs.PORT, int(bucket_server.endpoint.rpartition(":")[2]))
+    with Guest(directory, new_disk(directory, "data", 1000, Bus.VIRTIO), servers=servers) as guest:
+        guest.commission()
+        yield guest
+
+
 @pytest.mark.slow
 class TestOnAMachineOfItsOwn:
-    @pytest.fixture(scope="class")
-    def bucket_server(self, tmp_path_factory):
-        with s3.server(tmp_path_factory.mktemp("s3")) as server:
-            yield server
-
-    @pytest.fixture(scope="class")
-    def own(self, tmp_path_factory, bucket_server):
-        """No test leaves it a volume that is present, so each knows where its own studies go."""
-        directory = tmp_path_factory.mktemp("own")
-        servers = (nfs.PORT, int(bucket_server.endpoint.rpartition(":")[2]))
-        with Guest(directory, new_disk(directory, "data", 1000, Bus.VIRTIO), servers=servers) as guest:
-            guest.commission()
-            yield guest
-
     @pytest.mark.parametrize("mkfs", ["mkfs.vfat", "mkfs.exfat", "mkfs.ext4"])
     def test_a_study_goes_to_a_stick_and_is_read_from_it(self, own, tmp_path, mkfs):
         study = store_study(own)
@@ -141,6 +143,16 @@ class TestOnAMachineOfItsOwn:
         with own.plugged(Disk("stick", tmp_path / "stick.raw", Bus.USB)):
             report = own.terminal.run("import out --all")
         assert (report["already_stored"], report["failed"]) == (2, [])
+
+    @pytest.mark.parametrize("mkfs", ["mkfs.exfat", "mkfs.ext4"])
+    def test_a_stick_that_is_refused_as_a_volume_stays_a_stick(self, own, tmp_path, mkfs):
+        stick = new_disk(tmp_path, "stick", 64, Bus.USB, [mkfs])
+        with own.plugged(stick):
+            own.terminal.run(f"export {store_study(own)} /")
+            with pytest.raises(Refused, match="it has a DICOMDIR"):
+                own.terminal.run(f"volume attach STICK {own.disk_name(stick)} --offline")
+            assert attachments(own) == {}
+            assert "DICOMDIR" in own.terminal.answer("file list --usb")
 
     def test_a_disc_is_imported_after_an_interrupted_try(self, own, tmp_path):
         own.modality.begin_study()
@@ -202,12 +214,13 @@ class TestOnAMachineOfItsOwn:
             own.reboot()
             own.resume()
             assert volume(own, "NAS")["state"] == "absent"
-        with nfs_server.serving(folder, minor=0):
+        with nfs_server.serving(folder, minor="0"):  # As an old server, which speaks only NFS 4.0.
             wait_for_state(own, "NAS", "present")
             own.modality.assert_nothing_lost()
             own.terminal.run("volume remove NAS")
 
     def test_disks_outlive_a_pull_a_reboot_and_a_factory_reset(self, own, tmp_path):
+        """It comes last, since it leaves the machine with no stations."""
         (tmp_path / "theirs").mkdir()
         (tmp_path / "theirs/notes.txt").write_text("somebody's")
         fixed = new_disk(tmp_path, "fixed", 64, mkfs=["mkfs.ext4", "-d", tmp_path / "theirs"])
