@@ -1,6 +1,7 @@
 """settings.json, and a cached, typed view of it."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from appliance.errors import ApplianceError
 from appliance.settings.retention import MAX_PINS, MAX_RULES, RetentionRule
 from appliance.settings.routes import MAX_ROUTES, Route
 from appliance.settings.stations import Station
-from appliance.settings.tables import TableFile, Tables
+from appliance.settings.tables import DamagedError, TableFile, Tables
 from appliance.settings.values import MEANINGS, Settings, parse_setting
 from appliance.settings.volumes import MAX_VOLUMES, VolumeEntry
 
@@ -125,6 +126,20 @@ class SettingsFile(TableFile[Configuration]):
     def remove_volume(self, entry: VolumeEntry) -> None:
         with self.edit() as db:
             db.table("volumes").remove(Query().id == entry.id)
+
+    def restore(self, tables: Tables) -> None:
+        """Go back to a backup. The volumes and pins that are here stay, since stored images depend on them."""
+        there, here = self.interpret(tables), Configuration()
+        with suppress(DamagedError):
+            here = self.load()
+        more = [a for a in there.volumes if not any(a.id == b.id or a.has_name(b.name) for b in here.volumes)]
+        kept = {
+            "volumes": [one.to_record() for one in (*here.volumes, *more)],
+            "pins": [{"study": study} for study in sorted(here.pins | there.pins)],
+        }
+        self.replace(
+            tables | {name: {str(at): row for at, row in enumerate(rows, 1)} for name, rows in kept.items() if rows}
+        )
 
     def _add_numbered(self, name: str, record: dict[str, Any], most: int) -> int:
         """The same record a second time has the same number."""

@@ -31,8 +31,8 @@ class VolumeEntry:
             if not location.startswith("/"):
                 split_bucket(location)
             return cls(
-                id=str(uuid.UUID(str(record.get("id")))),
-                name=volume_name(str(record.get("name", ""))),
+                id=_id(str(record.get("id"))),
+                name=volume_name(str(record.get("name") or "")),
                 location=location,
                 offline=parsing.switch(str(record.get("offline", False))),
                 tape=parsing.switch(str(record.get("tape", False))),
@@ -52,6 +52,13 @@ class VolumeEntry:
 
     def has_name(self, name: str) -> bool:
         return self.name.upper() == name.strip().upper()
+
+
+def _id(text: str) -> str:
+    try:
+        return str(uuid.UUID(text.strip()))
+    except ValueError:
+        raise ValueError("its id is not a UUID") from None
 
 
 def volume_name(text: str) -> str:

@@ -20,3 +20,21 @@ def test_an_earlier_data_directory_opens_whole(idle, version):
         answers = idle.find("STUDY", PatientName="phantom*", NumberOfStudyRelatedInstances=None)
         assert [answer.NumberOfStudyRelatedInstances for answer in answers] == [2, 6, 12]
         idle.run("reindex")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_earlier_cards_and_volumes_open_whole(idle, successor, tmp_path, version):
+    """N-volume.tar.xz has `data` after `demo` with one study freed, and its volume, `shelf`."""
+    with tarfile.open(Path(__file__).with_name(f"{version}-volume.tar.xz")) as sample:
+        sample.extractall(tmp_path)
+    idle.run("volume", "add", "SHELF-1", tmp_path / "shelf")
+    for _ in ("as stored", "from the cards"):
+        assert idle.run("verify") == {"files": 20, "problems": [], "copies": 2, "absent": []}
+        assert idle.run("status")["not_online"] == 2
+        (idle.partition / "index.sqlite").unlink()
+    successor.run("volume", "add", "SHELF-1", tmp_path / "shelf")
+    assert successor.run("volume", "restore", "SHELF-1", "--confirm", "restore")["files"] == 2
+    assert [rule["keep"] for rule in successor.run("retention", "list")] == ["10y"]
+    (study,) = successor.run("study", "list")["studies"]
+    successor.run("study", "migrate", study["uid"], "--to", "online")
+    assert len(successor.files()) == 2

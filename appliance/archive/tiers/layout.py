@@ -6,10 +6,13 @@ import json
 import re
 import uuid
 from dataclasses import dataclass
+from pathlib import Path
 
 from appliance.errors import ApplianceError
-from appliance.settings.label import FORMAT_VERSION
-from appliance.settings.volumes import volume_name
+from appliance.settings import parsing
+from appliance.settings.label import FORMAT_VERSION, check_format
+from appliance.settings.tables import parse_json
+from appliance.settings.volumes import VolumeEntry
 
 IMAGES = "DEFAULT"  # The partition.
 RECORDS = "RECORDS"
@@ -34,14 +37,14 @@ class Label:
     @classmethod
     def decode(cls, content: bytes) -> "Label":
         try:
-            fields = json.loads(content)
-            if fields["kind"] != _KIND:
-                raise ApplianceError("its label.json is not a volume's")
-            if fields["format"] > FORMAT_VERSION:
-                raise ApplianceError(f"it has data format {int(fields['format'])}; install a later version")
-            return cls(str(uuid.UUID(fields["id"])), volume_name(fields["name"]), bool(fields["offline"]))
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            raise ApplianceError("its label.json is damaged; docs/volumes.md tells how to write it again") from None
+            fields = parse_json(content)
+            if not isinstance(fields, dict) or fields.get("kind") != _KIND:
+                raise ValueError(f"its kind is not '{_KIND}'")
+            check_format(parsing.whole_number(1, 10**9)(str(fields.get("format"))), Path("it"))
+            entry = VolumeEntry.from_record(fields | {"location": "/"})
+        except (ApplianceError, ValueError) as error:
+            raise ApplianceError(f"its label.json cannot be used: {error}") from None
+        return cls(entry.id, entry.name, entry.offline)
 
 
 def file_set_uid(volume: str) -> str:

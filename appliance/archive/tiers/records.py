@@ -90,20 +90,12 @@ class Backup:
             lines = self._lines()
             head = next(lines)
             label.check_format(head["format"], Path(name))
-            self._tables: Tables = check_tables(head["tables"])
-            library.settings_file.interpret(self._tables)
+            self.tables: Tables = check_tables(head["tables"])
+            library.settings_file.interpret(self.tables)
             for _ in lines:
                 pass
         except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, StopIteration):
             raise ApplianceError(f"the backup {name} is damaged; choose another with --backup") from None
-
-    def restore_settings(self) -> None:
-        """The volumes that are set up here stay as they are."""
-        settings = self._library.settings_file
-        here, there = settings.load().volumes, settings.interpret(self._tables).volumes
-        more = [one for one in there if not any(other.id == one.id or other.has_name(one.name) for other in here)]
-        volumes = {str(at): one.to_record() for at, one in enumerate([*here, *more], 1)}
-        settings.replace(self._tables | {"volumes": volumes})
 
     def restore_rows(self, *tables: str) -> None:
         """They join those that are here. Jobs get new numbers."""

@@ -114,7 +114,7 @@ def volume_restore(site: Site, name: str, backup: str | None, confirm: str) -> d
             raise ApplianceError(f"volume {volume.name} has no such backup; it has {', '.join(found[-20:])}")
         with records.opened(library, volume, backup, tick) as saved:
             confirmation.require(confirm, "restore", f"this replaces all settings and stations with those of {backup}")
-            saved.restore_settings()
+            site.settings.restore(saved.tables)
             saved.restore_rows("discards", "worklist", "performed_steps")
             report = adoption.adopt(library, [one for one in library.volumes().values() if not one.absence()], tick)
             saved.restore_rows("jobs", "job_items")  # Only now would they find their instances.

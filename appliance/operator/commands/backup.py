@@ -57,7 +57,7 @@ def settings_restore(site: Site, name: str, usb: bool, keep_network: bool, confi
     )
     if plan:
         change_plan(site, lambda _: plan)  # The last step that can find fault with the file.
-    site.settings.replace(tables)
+    site.settings.restore(tables)
     return f"The settings and stations are restored{', and the network is on trial' * bool(plan)}."
 
 

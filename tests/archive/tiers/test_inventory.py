@@ -44,10 +44,20 @@ def test_a_volume_is_known_by_its_label_wherever_it_is(archive, folder, tmp_path
     assert list(folder.path.iterdir()) == []
 
 
-def test_the_label_of_a_later_format_is_refused(idle, successor, folder):
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format": 99}, "install a later version"),
+        ({"format": float("inf")}, "a whole number"),
+        ({"id": "x"}, "not a UUID"),
+        ({"name": None}, "1 to 16 letters"),
+        ({"kind": "dicom-appliance"}, "its kind is not"),
+    ],
+)
+def test_a_label_that_cannot_be_used_is_refused_with_the_cause(idle, successor, folder, change, cause):
     folder.add_to(idle)
-    folder.write("label.json", json.dumps(json.loads(folder.read("label.json")) | {"format": 99}).encode())
-    assert "install a later version" in successor.refuse("volume", "add", "NEAR", folder.path)
+    folder.write("label.json", json.dumps(json.loads(folder.read("label.json")) | change).encode())
+    assert cause in successor.refuse("volume", "add", "NEAR", folder.path)
     assert idle.run("volume", "list")[0]["state"] == "absent"
 
 
@@ -76,11 +86,15 @@ def test_what_went_with_a_removed_volume_is_an_alarm_until_it_is_back(archive, f
     assert_comes_back(archive, study)
 
 
-def test_a_volume_that_the_settings_have_lost_is_still_asked_for_by_name(archive, folder, tmp_path):
+def test_volumes_and_pins_outlive_a_restore_and_a_lost_volume_is_asked_for_by_name(archive, folder, tmp_path):
+    without = (archive.data / "settings.json").read_bytes()
     archive.run("settings", "backup", tmp_path / "before.json")
     folder.add_to(archive)
     migrate(archive, study := archive.store(image()))
+    archive.run("study", "pin", uid_of(archive.store(image())))
     archive.run("settings", "restore", tmp_path / "before.json", "--confirm", "restore")
+    assert len(archive.run("volume", "list")) == len(archive.run("study", "pins")) == 1
+    (archive.data / "settings.json").write_bytes(without)
     assert "volume NEAR" in fetch(archive, study)[0].ErrorComment
     folder.add_to(archive)
     assert_comes_back(archive, study)
