@@ -33,6 +33,7 @@ FEW_STUDIES = 20
 _DAY_S = 86_400
 _ROUND_S = 1
 _COPY_TURN_S = 5
+_HELD_UP_WAIT_S = 5
 _IN_VAIN_WAIT_S = 60
 
 
@@ -62,7 +63,7 @@ class Keeper:
 
     def _repeat(self, work: Callable[[], bool]) -> None:
         """`work` says whether there is more of it."""
-        wait_s = 0.0
+        wait_s, logged = 0.0, ""
         while not self._stopping.wait(wait_s):
             wait_s = _ROUND_S + len(self._library.volumes()) / 20
             try:
@@ -70,8 +71,9 @@ class Keeper:
             except (StoppedError, UnavailableError):  # The gate reports the second.
                 pass
             except (ApplianceError, sqlite3.Error, OSError) as error:
-                log.error("the storage policy is held up: %s", error)
-                wait_s = _IN_VAIN_WAIT_S
+                if logged != (logged := str(error)):
+                    log.error("the storage policy is held up: %s", error)
+                wait_s = _HELD_UP_WAIT_S
             except Exception:
                 log.exception("the storage policy met a fault of ours")
                 wait_s = _IN_VAIN_WAIT_S

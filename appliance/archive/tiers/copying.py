@@ -23,7 +23,7 @@ UNREADABLE = (DamagedFileError, OfflineError, VolumeError, NoRoomError)
 
 _RECORD_EVERY_FILES = 100
 _LEAST_RESERVE_MB = 4
-_RESERVE_SHARE = 0.005  # For the records and the DICOMDIR.
+_RESERVE_SHARE = 0.005  # For the records, the DICOMDIR and repairs.
 
 
 @dataclass
@@ -93,7 +93,7 @@ def _copy_file(
     with library.partition.reading() as db:
         known, is_damaged = copies.of_file(db, file.number), copies.is_damaged(db, file.number, ONLINE)
     have = {copy.volume for copy in counted(library, known)}
-    damaged = {copy.volume: copy.path for copy in known if not copy.is_sound}
+    damaged = {copy.volume for copy in known if not copy.is_sound}
     candidates = sorted((one for one in targets if one.id not in have), key=lambda one: one.id not in damaged)
     if is_damaged:
         file = _repair_online(library, file, tick)
@@ -104,7 +104,7 @@ def _copy_file(
             if volume.id not in damaged and len(have) >= wanted_copies(library):
                 break
             try:
-                path = _put(library, volume, fd, file, tick)
+                path = _put(library, volume, fd, file, tick, 0 if volume.id in damaged else reserve_mb(volume))
             except VolumeError as error:
                 volume.rest(error)
                 targets.remove(volume)
@@ -124,7 +124,7 @@ def _repair_online(library: Library, file: StoredFile, tick: Tick) -> StoredFile
     return file
 
 
-def _put(library: Library, volume: Volume, fd: int, file: StoredFile, tick: Tick) -> str:
+def _put(library: Library, volume: Volume, fd: int, file: StoredFile, tick: Tick, spare_mb: int) -> str:
     """Returns the path of a copy that was read back and matched."""
     for path in layout.paths_for(os.pread(fd, file.offset, 0), library.header_of(fd, file).received):
         with suppress(DamagedFileError):  # Then it is written over.
@@ -133,7 +133,7 @@ def _put(library: Library, volume: Volume, fd: int, file: StoredFile, tick: Tick
                     continue
                 volume.check(path, file, tick)  # A crash came before its record, or the index was lost.
                 return path
-        volume.write(path, fd, tick, reserve_mb=reserve_mb(volume))
+        volume.write(path, fd, tick, reserve_mb=spare_mb)
         try:
             volume.check(path, file, tick)
         except DamagedFileError as error:

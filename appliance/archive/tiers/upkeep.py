@@ -27,6 +27,7 @@ def tidy(
             db.execute("UPDATE volumes SET changes = max(changes - ?, 0) WHERE id = ?", (changes, volume.id))
     if needs_backup:
         records.back_up(library, volume, tick)
+        volume.recover()  # That was written and read back.
 
 
 def _write_dicomdir(library: Library, volume: Volume, tick: Tick) -> None:

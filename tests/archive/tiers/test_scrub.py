@@ -1,5 +1,6 @@
 import json
 import random
+import shutil
 import time
 from types import SimpleNamespace
 
@@ -151,3 +152,14 @@ def test_a_file_that_a_volume_keeps_refusing_is_reported_and_the_pass_goes_on(ar
     archive.wait_for_log(f"{study[1].SOPInstanceUID}: its copy on volume NEAR is damaged")
     check_reaches(archive, "damaged-images", "warning")
     assert study[0].SOPInstanceUID in {one["sop_instance_uid"] for one in archive.run("damage")}
+
+
+def test_a_copy_is_repaired_on_a_volume_that_takes_nothing_new(archive, small_disk):
+    small = FolderVolume(small_disk.point).add_to(archive)
+    migrate(archive, study := archive.store(image()))
+    migrate(archive, study, "online")
+    archive.stop()
+    (small.path / "filler").write_bytes(bytes(shutil.disk_usage(small.path).free - (1 << 20)))
+    assert archive.run("volume", "list")[0]["state"] == "full"
+    small.damage(study[0])
+    assert (archive.run("scrub")["found_damaged"], small.has(study[0])) == (1, True)
