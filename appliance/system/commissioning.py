@@ -1,6 +1,7 @@
 """From a new appliance to a preset one, and back."""
 
 import logging
+import shutil
 from pathlib import Path
 
 from appliance import durable
@@ -51,6 +52,7 @@ class Commissioning:
         self._volumes.forget_all()
         SettingsFile(self._directory.settings).remove()
         durable.remove(self._directory.refusals)
+        shutil.rmtree(self._directory.keys, ignore_errors=True)  # It follows no link that `serve` may have put there.
         Accounts(self._directory).remove()
         durable.remove(self._provisioned)
         services.reboot()
