@@ -17,7 +17,7 @@ Step = Callable[[NDArray[Any]], Values]
 
 _LUMA = {"Red": 0.299, "Green": 0.587, "Blue": 0.114}  # PS3.3 C.7.6.3.1.2
 _CLIPPED_PERCENT = 0.5  # At each end of an automatic window, so that a few outliers do not set it.
-_SURVEY_SIDE = 1024
+_SURVEY_SIDE = 256
 
 
 def numbers_of(image: Attributes, key: str) -> list[float]:

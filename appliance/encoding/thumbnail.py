@@ -8,7 +8,7 @@ from appliance.encoding.picture import ASPECT_KEYS, Picture, read_picture
 
 MAX_SIDE = 64
 _MAX_PIXEL_ASPECT = 100
-_BAND_PIXELS = 256 * 1024  # Only so many are held as floats at a time.
+_BAND_PIXELS = 32 * 1024  # Only so many are held as floats at a time, which keeps them in the cache.
 
 
 def thumbnail(fd: int, offset: int, length: int, syntax: str, own_icon: bool) -> NDArray[np.uint8]:

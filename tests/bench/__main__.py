@@ -171,7 +171,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--dir", type=Path, default=Path("build"), help="a directory on the disk to measure")
     parser.add_argument("--routing", action="store_true", help="measure only what a route to a dead station costs")
-    parser.add_argument("--volumes", action="store_true", help="measure only what a volume costs, and its rates")
+    parser.add_argument("--volumes", action="store_true", help="measure only what a volume costs ingest")
+    parser.add_argument("--tiers", action="store_true", help="measure only the rates of freeing and recalling")
     options = parser.parse_args()
     options.dir.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=options.dir.absolute()) as name:
@@ -183,6 +184,8 @@ def main():
         if options.volumes:
             report_cost(root, slices, "with a volume", start_with_volume)
             report_cost(root, slices, "while it is being copied", partial(start_with_volume, quiet_s=0))
+            return
+        if options.tiers:
             report_tiers(root, slices, options.rounds)
             return
         runs = studies.angiography(root / "xa", runs=24, frames=240)
