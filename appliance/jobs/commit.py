@@ -18,6 +18,7 @@ from appliance.wire.status import Status
 
 COMMITMENT, COMMITMENT_INSTANCE = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
 STAY_S = 10  # On the association that asked, for a report that comes there.
+_WAITING = "waiting for its commitment"
 
 
 def ask(attempt: Attempt, station: Station) -> Verdict:
@@ -49,13 +50,13 @@ def ask(attempt: Attempt, station: Station) -> Verdict:
     finally:
         if status != Status.SUCCESS:
             attempt.note(queue.set_token, job, None)
-    return Verdict(Next.LATER, "waiting for its commitment", attempt.settings.commitment_timeout_s, token)
+    return Verdict(Next.LATER, _WAITING, attempt.settings.commitment_timeout_s, token)
 
 
 def give_up_waiting(attempt: Attempt) -> Verdict:
     """The time is up, or a crash has left it open whether we asked. The next try asks again."""
     attempt.note(queue.set_token, attempt.job, None)
-    if not attempt.job.reason.startswith("waiting"):
+    if attempt.job.reason != _WAITING:
         return Verdict(Next.LATER)
     return Verdict(Next.AGAIN, "no commitment came in time; check that it knows our AE title, address and port")
 
