@@ -2,11 +2,13 @@
 
 import json
 import subprocess
+from datetime import date, timedelta
 
 import pytest
 
 from tests.support.objects import CT, EXPLICIT, image, to_bytes
 from tests.support.peer import ECHO, FIND
+from tests.support.waiting import wait_for
 
 
 @pytest.fixture
@@ -27,6 +29,17 @@ def fill(disk):
     ballast = disk.point / "ballast"
     subprocess.run(["dd", "if=/dev/zero", f"of={ballast}", "bs=4k", "status=none"], stderr=subprocess.DEVNULL)
     return ballast
+
+
+def test_status_tells_the_days_until_the_gate_closes(small):
+    growth = small.data / "growth.json"
+    wait_for(growth.exists)
+    small.stop()
+    assert "no growth measured yet" in small.try_run("status")[1]
+    record, free_mb = json.loads(growth.read_text()), small.run("status")["free_mb"]
+    record["free_mb"][str(date.today() - timedelta(10))] = free_mb + 20
+    growth.write_text(json.dumps(record))
+    assert f"full in {(free_mb - 20) // 2} days" in small.try_run("status")[1]
 
 
 def test_the_gate_closes_while_a_large_object_streams_and_the_association_lives(small):

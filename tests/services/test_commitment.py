@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.jobs import reaches, restart, the_job
+from tests.support.jobs import fill_queue, reaches, restart, the_job
 from tests.support.objects import CT, data_set, image, new_uid, series
 from tests.support.volumes import migrate
 from tests.support.waiting import free_port, wait_for
@@ -121,6 +121,23 @@ def test_a_request_that_is_wrong_gets_its_status_and_no_job(archive):
         assert ask(association, data_set(TransactionUID=new_uid(), ReferencedSOPSequence=[data_set()])) == 0x0115
         assert association.send_n_action(commitment_of(one), 1, CT, WELL_KNOWN, meta_uid=COMMITMENT)[0].Status == 0x0122
     assert archive.run("job", "list") == []
+
+
+def test_a_station_with_too_many_open_requests_is_refused_and_no_other(archive):
+    archive.set(commitment_wait_s=3600)
+    fill_queue(archive, "report", "MODALITY", 4999)
+    with calling(archive.port, COMMITMENT) as association:
+        assert [ask(association, commitment_of(image())) for _ in range(2)] == [0, 0x0213]
+    with calling(archive.port, COMMITMENT, title="OTHER") as association:
+        assert ask(association, commitment_of(image())) == 0
+
+
+def test_a_request_that_cannot_be_written_down_is_not_accepted(idle, disk):
+    idle.run("station", "add", "*", "127.0.0.1")
+    with calling(idle.start().port, COMMITMENT) as association:
+        assert ask(association, commitment_of(image())) == 0x0110
+        disk.mount()
+        assert ask(association, commitment_of(image())) == 0
 
 
 def test_a_caller_without_the_right_is_refused(archive):

@@ -1,5 +1,6 @@
 import pytest
 
+from appliance.jobs import recall
 from tests.support import jobs
 from tests.support.objects import image, series
 from tests.support.volumes import ask_to_migrate, availability, becomes, migrate, uid_of
@@ -32,6 +33,14 @@ def test_a_request_for_an_offline_study_becomes_a_media_request(archive, folder)
     wait_for(lambda: [one["volume"] for one in archive.run("volume", "requests")] == ["NEAR"])
     folder.bring_back()
     becomes(archive, study, "ONLINE")
+
+
+def test_too_many_open_requests_are_refused(archive):
+    study = archive.store(image())
+    jobs.fill_queue(archive, "recall", recall.LANE, 10_000)
+    assert ask_to_migrate(archive, study, 1) == 0x0213
+    archive.run("job", "drop", 1)
+    assert ask_to_migrate(archive, study, 1) == 0
 
 
 @pytest.mark.parametrize(

@@ -26,3 +26,12 @@ def restart(archive):
     port = archive.port
     archive.kill()
     return archive.start("--bind", "127.0.0.1", "--port", str(port))
+
+
+def fill_queue(archive, kind, station, count):
+    """With jobs that never come due."""
+    archive.query_index(
+        f"WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {count}) "
+        "INSERT INTO jobs (kind, station, subject, created, due, touched) "
+        f"SELECT '{kind}', '{station}', '1.2.' || i, '2026-01-01T00:00:00+00:00', 1e12, 0 FROM n"
+    )

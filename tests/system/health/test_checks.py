@@ -3,6 +3,7 @@
 import subprocess
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from appliance.settings.directory import DataDirectory
@@ -61,6 +62,21 @@ def test_a_temperature_that_hovers_at_its_limit_does_not_flap(look):
 )
 def test_hwmon_is_judged_by_its_own_limits_where_they_are_set(look, name, files, expected):
     assert state(look, name, **files) == expected
+
+
+def test_memory_and_load_pass_their_limits_and_come_back(look, monkeypatch):
+    def memory(percent):
+        now = SimpleNamespace(percent=percent, available=(100 - percent) << 20, total=100 << 20)
+        monkeypatch.setattr(psutil, "virtual_memory", lambda: now)
+        return state(look, "memory")
+
+    def load(per_core):
+        monkeypatch.setattr(psutil, "getloadavg", lambda: (0, per_core * psutil.cpu_count(), 0))
+        return state(look, "load")
+
+    course = ["ok", "warning", "critical", "critical", "warning", "ok"]
+    assert [memory(percent) for percent in (90, 91, 98, 95, 88, 87)] == course
+    assert [load(per_core) for per_core in (4, 4.5, 17, 15.5, 3.5, 3)] == course
 
 
 def test_ecc_and_raid(look):

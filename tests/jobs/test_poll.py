@@ -1,0 +1,65 @@
+"""A worklist source that stops in the middle of its answer. tests/interop has DCMTK's, which does not."""
+
+import threading
+
+import pytest
+from pynetdicom import evt
+
+from tests.support.jobs import drained, reaches, restart, the_job
+from tests.support.objects import data_set, to_bytes
+from tests.support.waiting import free_port, wait_for
+from tests.support.workflow import WORKLIST, listening
+
+
+class Ris:
+    def __init__(self):
+        self.patients, self.ending = ["A", "B"], 0
+        self.halfway, self.go_on = threading.Event(), threading.Event()
+
+    def on_find(self, _):
+        step = data_set(Modality="CT", ScheduledProcedureStepStartDate="20990101")
+        for patient in self.patients:
+            yield 0xFF00, data_set(PatientID=patient, AccessionNumber=patient, ScheduledProcedureStepSequence=[step])
+            self.halfway.set()
+            self.go_on.wait()
+        yield self.ending, None
+
+
+def listed(archive):
+    with archive.peer(WORKLIST) as peer:
+        peer.request(0x20, None, {}, to_bytes(data_set(PatientID="")))
+        *pending, _ = peer.responses()
+    return sorted(response.identifier.PatientID for response in pending)
+
+
+@pytest.fixture
+def ris(archive):
+    """It has been polled once, and has other patients by now."""
+    made, port = Ris(), free_port()
+    made.go_on.set()
+    archive.set(worklist_poll_s=3600, retry_count=0)
+    with listening(port, [WORKLIST], [(evt.EVT_C_FIND, made.on_find)]):
+        archive.run("station", "add", "RIS", "127.0.0.1", port, "--worklist-source")
+        reaches(archive, the_job(archive, "poll"), "done")
+        made.patients = ["C", "D"]
+        yield made
+        made.go_on.set()
+
+
+def test_a_kill_in_the_middle_keeps_the_old_entries_until_a_whole_answer_comes(archive, ris):
+    ris.go_on.clear()
+    for _ in range(2):  # Each start polls.
+        ris.halfway.clear()
+        restart(archive)
+        assert ris.halfway.wait(60)
+        assert listed(archive) == ["A", "B"]
+    ris.go_on.set()
+    drained(archive)
+    assert listed(archive) == ["C", "D"]
+
+
+def test_an_answer_that_ends_in_an_error_replaces_nothing(archive, ris):
+    ris.ending = 0xC001
+    restart(archive)
+    assert wait_for(lambda: archive.run("job", "list", "--state", "failed"))[0]["reason"].endswith("C001")
+    assert listed(archive) == ["A", "B"]
