@@ -12,7 +12,7 @@ from image.tree import run
 
 TAPS = ("tap0", "tap1")
 SWITCH = "switch"
-SERVER, SERVER6, LEASE = "192.0.2.1", "2001:db8::1", "192.0.2.50"
+SERVER, SERVER6, LEASE, LEASE6 = "192.0.2.1", "2001:db8::1", "192.0.2.50", "2001:db8::50"
 BEHIND_THE_ROUTER = "198.51.100.1"
 _NTP_EPOCH_S = 2_208_988_800
 
@@ -31,15 +31,26 @@ def network(directory: Path):
         run("ip", "address", "add", f"{BEHIND_THE_ROUTER}/32", "dev", SWITCH)
         run("ip", "address", "add", f"{SERVER6}/64", "dev", SWITCH, "nodad")
         run("ip", "link", "set", SWITCH, "up")
-        options = [
-            "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --no-ping --bind-interfaces",
-            f"--interface={SWITCH} --except-interface=lo",
+        with _dnsmasq(
             f"--dhcp-range={LEASE},{LEASE} --dhcp-leasefile={directory}/leases",
             f"--dhcp-option=option:router --dhcp-option=option:ntp-server,{SERVER} --host-record=ct1.example,{SERVER}",
-        ]
-        server = stack.enter_context(subprocess.Popen(["dnsmasq", *" ".join(options).split()]))
-        stack.callback(server.terminate)
-        yield
+        ):
+            yield
+
+
+def ipv6_router(directory: Path):
+    """It announces the prefix, and leases an address in it too."""
+    return _dnsmasq(f"--port=0 --enable-ra --dhcp-range={LEASE6},{LEASE6},slaac --dhcp-leasefile={directory}/leases6")
+
+
+@contextmanager
+def _dnsmasq(*options: str):
+    usual = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --no-ping --bind-interfaces --except-interface=lo"
+    with subprocess.Popen(["dnsmasq", f"--interface={SWITCH}", *" ".join([usual, *options]).split()]) as server:
+        try:
+            yield
+        finally:
+            server.terminate()
 
 
 @contextmanager

@@ -66,6 +66,20 @@ def test_a_break_changes_the_line_to_9600_baud(guest):
     guest.terminal.log_in()
 
 
+def test_the_line_takes_the_speed_that_is_set(guest):
+    for baud in (19200, 115200):
+        guest.terminal.run(f"set console_baud {baud}")
+        guest.terminal.type("logout")
+        guest.terminal.expect(f", {baud} baud")
+        guest.terminal.log_in()
+
+
+def test_the_certificate_is_renewed(guest):
+    before = guest.terminal.run("machine")["certificate_sha256"]
+    guest.terminal.run("certificate renew")
+    assert guest.terminal.run("machine")["certificate_sha256"] not in (before, None)
+
+
 def test_ping_and_the_log(guest):
     assert guest.terminal.run(f"ping {HOST_ADDRESS} --count 2")["answered"] == 2
     with pytest.raises(Refused, match="does not answer"):
@@ -86,8 +100,10 @@ def test_ping_and_the_log(guest):
 def test_a_backup_and_a_support_bundle_go_to_a_usb_stick(guest, stick, tmp_path):
     assert guest.modality.store() == SUCCESS
     stations = guest.terminal.run("station list")
+    guest.terminal.run("settings backup site.json")
     with guest.plugged(stick):
-        guest.terminal.run("settings backup site.json --usb")
+        guest.terminal.run("file copy site.json")
+        guest.terminal.run("file remove site.json")
         guest.terminal.run("support-bundle support.tar.gz --usb")
         guest.terminal.run("station remove VIEWER")
         guest.terminal.run("network hostname other")

@@ -13,7 +13,7 @@ from tests.support.peer import ECHO, Peer
 from tests.support.terminal import Refused
 from tests.vm import hospital
 from tests.vm.guest import Guest
-from tests.vm.hospital import BEHIND_THE_ROUTER, LEASE, SERVER, SERVER6
+from tests.vm.hospital import BEHIND_THE_ROUTER, LEASE, LEASE6, SERVER, SERVER6
 from tests.vm.waiting import until
 
 pytestmark = pytest.mark.slow
@@ -144,3 +144,17 @@ def test_ports_keep_their_names_and_settings_when_their_cards_move(bonded, tmp_p
     until("the first port has its address", lambda: f"{OWN}/24" in bonded.link("lan3")["addresses"])
     bonded.terminal.run("network set lan3 dhcp dhcp6 --mtu 1500")
     bonded.terminal.run("network confirm")
+
+
+def test_ipv6_addresses_come_from_the_router_and_from_dhcp(cabled, tmp_path):
+    def addresses():
+        found = [one.partition("/")[0] for one in cabled.link("lan3")["addresses"] if one.startswith("2001:db8:")]
+        return len(found) == 2 and found
+
+    with hospital.ipv6_router(tmp_path):
+        cabled.terminal.run("network set lan4 off")  # There is one lease.
+        cabled.terminal.run("network set lan3 dhcp6")
+        cabled.terminal.run("network confirm")
+        found = until("both addresses have come", addresses)
+        assert LEASE6 in found
+        until("both answer", lambda: all(map(echoes, found)))
