@@ -6,9 +6,9 @@ import pytest
 from pynetdicom import evt
 
 from tests.support.jobs import drained, reaches, restart, the_job
-from tests.support.objects import data_set, to_bytes
+from tests.support.objects import data_set
 from tests.support.waiting import free_port, wait_for
-from tests.support.workflow import WORKLIST, listening
+from tests.support.workflow import WORKLIST, listening, query_worklist
 
 
 class Ris:
@@ -26,10 +26,7 @@ class Ris:
 
 
 def listed(archive):
-    with archive.peer(WORKLIST) as peer:
-        peer.request(0x20, None, {}, to_bytes(data_set(PatientID="")))
-        *pending, _ = peer.responses()
-    return sorted(response.identifier.PatientID for response in pending)
+    return sorted(one.PatientID for one in query_worklist(archive))
 
 
 @pytest.fixture

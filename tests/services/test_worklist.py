@@ -3,8 +3,8 @@ from datetime import date, timedelta
 import pytest
 
 from appliance.archive import index, worklist
-from tests.support.objects import data_set, new_uid, to_bytes
-from tests.support.workflow import MPPS, WORKLIST, calling
+from tests.support.objects import data_set, new_uid
+from tests.support.workflow import MPPS, calling, query_worklist
 
 SCHEDULE = """\
 PatientID,PatientName,AccessionNumber,Modality,ScheduledStationAETitle,ScheduledProcedureStepStartDate,ScheduledProcedureStepStartTime,PatientWeight
@@ -21,20 +21,9 @@ def scheduled(archive, tmp_path):
     return archive
 
 
-def query(archive, step=None, calling="MODALITY", cancel=False, **keys):
-    identifier = data_set(**{"PatientID": ""} | keys)
-    if step is not None:
-        identifier.ScheduledProcedureStepSequence = [data_set(**step)] if step else []
-    with archive.peer(WORKLIST, calling=calling) as peer:
-        peer.request(0x20, None, {}, to_bytes(identifier), cancel=cancel)
-        *pending, final = peer.responses()
-    assert final.Status == (0xFE00 if cancel else 0)
-    return [one.identifier for one in pending]
-
-
 def test_the_matching_keys(scheduled):
     def found(step=None, **keys):
-        return [one.PatientID for one in query(scheduled, step, **keys)]
+        return [one.PatientID for one in query_worklist(scheduled, step, **keys)]
 
     day, time = "ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"
     assert found() == found({}) == found({"Modality": ""}, QueryRetrieveLevel="STUDY") == ["001", "002", "003"]
@@ -43,12 +32,12 @@ def test_the_matching_keys(scheduled):
     assert found({day: "20990101-20990102", time: "2200-0800"}) == ["001", "002"]
     assert found({"ScheduledPerformingPhysicianName": "X*"}) == []
     assert found(SpecificCharacterSet="ISO_IR 100", PatientName="MÜL*") == found(AccessionNumber="A1") == ["001"]
-    assert query(scheduled, cancel=True) == []
+    assert query_worklist(scheduled, cancel=True) == []
 
 
 def test_every_key_is_answered_and_those_of_type_1_have_values(scheduled):
     keys = dict.fromkeys(("StudyInstanceUID", "RequestedProcedureID", "PatientWeight", "PatientSize", "StudyDate"), "")
-    (answer,) = query(
+    (answer,) = query_worklist(
         scheduled,
         {"ScheduledProcedureStepID": "", "PreMedication": ""},
         PatientID="001",
@@ -77,14 +66,14 @@ def test_every_key_is_answered_and_those_of_type_1_have_values(scheduled):
 )
 def test_a_station_gets_its_own_character_set(scheduled, charset, names):
     scheduled.run("station", "add", "OLD", "127.0.0.1", *(["--worklist-charset", charset] if charset else []))
-    assert [str(one.PatientName) for one in query(scheduled, calling="OLD", PatientName="")] == names
+    assert [str(one.PatientName) for one in query_worklist(scheduled, calling="OLD", PatientName="")] == names
 
 
 def test_a_performed_step_updates_its_entry_and_a_new_import_keeps_that(scheduled, tmp_path):
     def statuses():
         return [one["status"] for one in scheduled.run("worklist", "list")]
 
-    (entry,) = query(scheduled, {}, PatientID="001", StudyInstanceUID="")
+    (entry,) = query_worklist(scheduled, {}, PatientID="001", StudyInstanceUID="")
     step_id = entry.ScheduledProcedureStepSequence[0].ScheduledProcedureStepID
     link = data_set(StudyInstanceUID=entry.StudyInstanceUID, ScheduledProcedureStepID=step_id)
     with calling(scheduled.port, MPPS) as association:
@@ -94,8 +83,8 @@ def test_a_performed_step_updates_its_entry_and_a_new_import_keeps_that(schedule
         association.send_n_set(data_set(PerformedProcedureStepStatus="COMPLETED"), MPPS, uid)
     (tmp_path / "day.csv").write_text(SCHEDULE.replace("12:00", "13:00"))
     assert scheduled.run("worklist", "import", tmp_path / "day.csv") == {"added": 0, "updated": 3, "notes": []}
-    assert [one.PatientID for one in query(scheduled)] == ["002", "003"]
-    (done,) = query(scheduled, {"ScheduledProcedureStepStatus": "COMPLETED"}, StudyInstanceUID="")
+    assert [one.PatientID for one in query_worklist(scheduled)] == ["002", "003"]
+    (done,) = query_worklist(scheduled, {"ScheduledProcedureStepStatus": "COMPLETED"}, StudyInstanceUID="")
     assert done.StudyInstanceUID == entry.StudyInstanceUID
 
 
@@ -104,12 +93,12 @@ def test_an_entry_is_added_and_removed_by_command_and_no_name_is_recorded(archiv
     assert "Jane" in archive.refuse("worklist", "add", "PatientName=Doe", "Jane")
     assert "century" in archive.refuse("worklist", "add", "PatientID=4711", "PatientBirthDate=13.02.61")
     number = archive.run("worklist", "add", "patientname=Doe, Jane", "PatientID=4711", "Modality=ct")["id"]
-    (answer,) = query(
+    (answer,) = query_worklist(
         archive, {"Modality": "CT", "ScheduledProcedureStepStartDate": f"{date.today():%Y%m%d}"}, PatientName=""
     )
     assert answer.PatientName == "Doe^Jane"
     archive.run("worklist", "remove", number)
-    assert query(archive) == []
+    assert query_worklist(archive) == []
     recorded = str([(one["what"], one["outcome"]) for one in archive.run("audit")]) + archive.log.replace(
         str(archive.port), ""
     )

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 from pynetdicom import AE, build_role, evt
 
-from tests.support.objects import CT, EXPLICIT, IMPLICIT, data_set, new_uid
+from tests.support.objects import CT, EXPLICIT, IMPLICIT, data_set, new_uid, to_bytes
 from tests.support.waiting import wait_for
 
 COMMITMENT, WELL_KNOWN = "1.2.840.10008.1.20.1", "1.2.840.10008.1.20.1.1"
@@ -71,3 +71,14 @@ class Reports(list):
 
 def ask(association, action, action_type=1, instance=WELL_KNOWN):
     return association.send_n_action(action, action_type, COMMITMENT, instance)[0].Status
+
+
+def query_worklist(archive, step=None, calling="MODALITY", cancel=False, **keys):
+    identifier = data_set(**{"PatientID": ""} | keys)
+    if step is not None:
+        identifier.ScheduledProcedureStepSequence = [data_set(**step)] if step else []
+    with archive.peer(WORKLIST, calling=calling) as peer:
+        peer.request(0x20, None, {}, to_bytes(identifier), cancel=cancel)
+        *pending, final = peer.responses()
+    assert final.Status == (0xFE00 if cancel else 0)
+    return [one.identifier for one in pending]
