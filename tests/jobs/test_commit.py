@@ -82,6 +82,17 @@ def test_after_a_kill_it_asks_again_and_sends_nothing_twice(archive, vault):
     assert len(vault.stored) == 2
 
 
+def test_a_kill_while_it_asks_costs_no_try_though_it_had_waited_for_something_else(archive, vault):
+    archive.set(retry_count=0)
+    job = send(archive, archive.store(*series(1)))
+    vault.request(0)
+    archive.kill()
+    archive.query_index("UPDATE jobs SET reason = 'waiting for volume SHELF', due = 0")
+    restart(archive)
+    assert vault.report(vault.request(1)[0]) == 0
+    assert reaches(archive, job, "done")["attempts"] == 0
+
+
 def test_a_commitment_that_never_comes_times_out(archive, vault):
     archive.set(commitment_timeout_s=1, retry_count=0)
     job = reaches(archive, send(archive, archive.store(*series(1))), "failed")
