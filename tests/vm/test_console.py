@@ -100,10 +100,12 @@ def test_ping_and_the_log(guest):
 def test_a_backup_and_a_support_bundle_go_to_a_usb_stick(guest, stick, tmp_path):
     assert guest.modality.store() == SUCCESS
     stations = guest.terminal.run("station list")
-    guest.terminal.run("settings backup site.json")
+    guest.terminal.run("settings backup kept.json")
     with guest.plugged(stick):
-        guest.terminal.run("file copy site.json")
-        guest.terminal.run("file remove site.json")
+        guest.terminal.run("file copy kept.json")
+        guest.terminal.run("file remove kept.json")
+        assert guest.terminal.run("file list") == []
+        guest.terminal.run("settings backup site.json --usb")
         guest.terminal.run("support-bundle support.tar.gz --usb")
         guest.terminal.run("station remove VIEWER")
         guest.terminal.run("network hostname other")
@@ -115,7 +117,9 @@ def test_a_backup_and_a_support_bundle_go_to_a_usb_stick(guest, stick, tmp_path)
     assert guest.terminal.run("station list") == stations
     assert guest.terminal.run("machine")["hostname"] == "appliance"
 
-    run("mcopy", "-i", stick.file, "::support.tar.gz", tmp_path)
+    run("mcopy", "-i", stick.file, "::support.tar.gz", "::kept.json", "::site.json", tmp_path)
+    kept, saved = (json.loads((tmp_path / name).read_text()) for name in ("kept.json", "site.json"))
+    assert kept["tables"] == saved["tables"]
     with tarfile.open(tmp_path / "support.tar.gz") as bundle:
         parts = {member.name: bundle.extractfile(member).read().decode() for member in bundle}
     assert [name for name, text in parts.items() if text.startswith('{"error"')] == []

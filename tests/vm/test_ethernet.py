@@ -151,8 +151,8 @@ def test_ipv6_addresses_come_from_the_router_and_from_dhcp(cabled, tmp_path):
         found = [one.partition("/")[0] for one in cabled.link("lan3")["addresses"] if one.startswith("2001:db8:")]
         return len(found) == 2 and found
 
+    cabled.terminal.run("network set lan4 off")  # There is one lease.
     with hospital.ipv6_router(tmp_path):
-        cabled.terminal.run("network set lan4 off")  # There is one lease.
         cabled.terminal.run("network set lan3 dhcp6")
         cabled.terminal.run("network confirm")
         found = until("both addresses have come", addresses)
