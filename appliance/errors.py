@@ -1,5 +1,7 @@
 """The error that an operator is meant to read, and the way that foreign text is shown."""
 
+from collections.abc import Mapping, Sequence
+
 
 class ApplianceError(Exception):
     """A failure whose message is one line that names the cause and, where there is one, the cure."""
@@ -10,11 +12,21 @@ class PrivateError(ApplianceError):
 
 
 class UnconfirmedError(ApplianceError):
-    """Something would be destroyed, and the words that allow it have not been typed."""
+    """Something would be destroyed, and the words that allow it have not been typed.
 
-    def __init__(self, consequence: str, phrase: str) -> None:
-        super().__init__(f'{consequence}; to go ahead, repeat the command with --confirm "{phrase}"')
-        self.consequence, self.phrase = consequence, phrase
+    `phrase` is the whole value for `--confirm`: the `words`, then the `code` that binds them to the objects `shown`.
+    A face that asks the question itself has the person type the words, and adds the code. `shown` may name patients.
+    """
+
+    def __init__(
+        self, consequence: str, phrase: str, code: str = "", shown: Sequence[Mapping[str, object]] = ()
+    ) -> None:
+        self.consequence, self.words, self.code = consequence, phrase, code
+        self.phrase, self.shown = f"{phrase} {code}".strip(), [dict(row) for row in shown]
+        super().__init__(f'{consequence}; to go ahead, repeat the command with --confirm "{self.phrase}"')
+
+    def is_answered_by(self, typed: str) -> bool:
+        return typed.strip(' "').split() in (self.words.split(), self.phrase.split())
 
 
 def printable(text: str) -> str:

@@ -98,7 +98,7 @@ class ControlSocket:
             message = json.loads(line)
             return {"result": self._handlers[message["request"]](**message["arguments"])}
         except UnconfirmedError as error:
-            return {"unconfirmed": [error.consequence, error.phrase]}
+            return {"unconfirmed": [error.consequence, error.words, error.code, error.shown]}
         except ApplianceError as error:
             return {"error": str(error)}
         except OSError as error:

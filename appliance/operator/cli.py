@@ -6,13 +6,14 @@ import logging
 import os
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from appliance import __version__
 from appliance.daemon import logs
-from appliance.errors import printable
+from appliance.errors import UnconfirmedError, printable
 from appliance.operator import dispatch, manual
 from appliance.operator.dispatch import Parser, UsageError
 from appliance.operator.present import ProgressLine, Text, render
@@ -60,8 +61,8 @@ def _run(argv: Sequence[str] | None) -> None:
 
     command = dispatch.find(plain)[0]
 
-    def show(data: object) -> None:
-        sys.stdout.write(json.dumps(data, indent=2) + "\n" if options.json else _render(command.brief(data)))
+    def show(data: object, brief: Callable[[Any], object] = command.brief) -> None:
+        sys.stdout.write(json.dumps(data, indent=2) + "\n" if options.json else _render(brief(data)))
 
     try:
         with closing(ProgressLine(sys.stderr)) as progress:
@@ -69,6 +70,10 @@ def _run(argv: Sequence[str] | None) -> None:
             data = dispatch.execute(Site(directory, Actor(_user(), "command line"), _Shell(progress)), words)
     except FindingsError as error:
         show(error.data)
+        raise
+    except UnconfirmedError as question:
+        if question.shown:
+            show(question.shown, brief=lambda rows: rows)
         raise
     return show(data)
 
@@ -95,6 +100,10 @@ class _Shell(Dialog):
     def show(self, data: object) -> None:
         self._progress.close()
         sys.stderr.write(_render(data))
+
+    def confirm(self, question: UnconfirmedError) -> None:
+        if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty():
+            self.ask_for_words(question)
 
     def progress(self, done: int, total: int) -> None:
         self._progress.count(done, total)

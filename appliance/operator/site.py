@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from appliance.daemon import control
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, UnconfirmedError
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.partitions import DEFAULT
-from appliance.system import updates
+from appliance.system import confirmation, updates
 from appliance.system.accounts import Role
 from appliance.system.audit import Actor
 
@@ -36,6 +36,17 @@ class Dialog:
 
     def show(self, data: object) -> None:
         """Something to read before the command ends."""
+
+    def confirm(self, question: UnconfirmedError) -> None:
+        """Put a question that scripts are not asked. Return to go ahead, or raise. With nobody there, it goes ahead."""
+
+    def ask_for_words(self, question: UnconfirmedError) -> None:
+        """Show what is at stake and have its words typed. Raises ApplianceError for any other answer."""
+        if question.shown:
+            self.show(question.shown)
+        self.show(f"Careful: {question.consequence}.")
+        if not question.is_answered_by(self.ask(f'Type "{question.words}" to go ahead: ')):
+            raise ApplianceError("nothing was done")
 
     def progress(self, done: int, total: int) -> None:
         pass
@@ -104,6 +115,15 @@ class Site:
     def mark_of(self, library: "Library") -> dict[str, str]:
         """A column for the rows of such work, if it covers several partitions."""
         return {"partition": library.settings.ae_title} if len(self.everywhere()) > 1 else {}
+
+    def confirm_if_attended(self, typed: str, phrase: str, consequence: str, **scope: Any) -> None:
+        """As `confirmation.require`, but a script that gives no `--confirm` goes ahead unasked."""
+        try:
+            confirmation.require(typed, phrase, consequence, **scope)
+        except UnconfirmedError as question:
+            if typed:
+                raise
+            self.dialog.confirm(question)
 
     def ask_serve(self, request: str, *, otherwise: Any, **arguments: Any) -> Any:
         try:

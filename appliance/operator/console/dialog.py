@@ -2,7 +2,7 @@
 
 import sys
 
-from appliance.errors import printable
+from appliance.errors import UnconfirmedError, printable
 from appliance.operator.console import plain
 from appliance.operator.console.line import Line
 from appliance.operator.present import ProgressLine, render
@@ -16,6 +16,7 @@ class LineDialog(Dialog):
     def __init__(self, line: Line) -> None:
         self.line = line
         self.idle_s = Settings().console_idle_s
+        self.is_scripted = False  # The command at work was given `--json`.
         self._progress = ProgressLine(sys.stdout)
 
     def ask(self, prompt: str, *, secret: bool = False) -> str:
@@ -41,6 +42,10 @@ class LineDialog(Dialog):
                 if key.lower() == "q":
                     return
                 step = 1 if key == "\r" else rows - 1
+
+    def confirm(self, question: UnconfirmedError) -> None:
+        if not self.is_scripted:
+            raise question  # The session asks, and runs the command again with the answer.
 
     def complain(self, message: str) -> None:
         self.show(f"appliance: {message}")

@@ -104,6 +104,7 @@ class Session:
 
     def _run(self, site: Site, typed: Sequence[str]) -> None:
         words, as_json = [word for word in typed if word != "--json"], "--json" in typed
+        self._dialog.is_scripted = as_json
         self._dialog.settle()
         try:
             plain = dispatch.split_partition(words)[1]
@@ -118,6 +119,9 @@ class Session:
             except FindingsError as error:
                 self._show(command, error.data, as_json)
                 raise
+            except UnconfirmedError as question:
+                self._dialog.show(question.shown or None)
+                raise
         except dispatch.UsageError as error:
             self._dialog.complain(f"{error}; see `{f'help {error.topic}'.strip()}`")
         except dispatch.EXPECTED as error:
@@ -130,13 +134,14 @@ class Session:
             log.exception("the command met a fault of ours")
 
     def _confirming(self, site: Site, words: Sequence[str]) -> object:
-        try:
-            return dispatch.execute(site, words)
-        except UnconfirmedError as error:
-            self._dialog.show(f"Careful: {error.consequence}.")
-            if self._dialog.ask(f'Type "{error.phrase}" to go ahead: ').strip(' "').split() != error.phrase.split():
-                raise ApplianceError("nothing was done") from None
-            return dispatch.execute(site, [*words, "--confirm", error.phrase])
+        """Asks again for as long as what is at stake changes between the question and the answer."""
+        answer: list[str] = []
+        while True:
+            try:
+                return dispatch.execute(site, [*words, *answer])
+            except UnconfirmedError as question:
+                self._dialog.ask_for_words(question)
+                answer = ["--confirm", question.phrase]
 
     def _show(self, command: Command, data: object, as_json: bool) -> None:
         if as_json:
