@@ -16,11 +16,25 @@ pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def _require_no_faults(*archives):
+    Archive.started[:] = [one for one in Archive.started if one not in archives]
+    if faults := [line for archive in archives for line in archive.faults()]:
+        pytest.fail("\n".join(["a served process met an unexpected exception:", *faults[:20]]), pytrace=False)
+
+
+@pytest.fixture(autouse=True)
+def _no_faults_in_own_archives():
+    """Check the archives that a test has started without a fixture."""
+    before = list(Archive.started)
+    yield
+    _require_no_faults(*(one for one in Archive.started if one not in before))
+
+
 def _archive(directory):
     archive = Archive(directory)
     yield archive
     archive.kill()
-    assert not archive.process or "fault of ours" not in archive.log
+    _require_no_faults(archive)
 
 
 def _serving(archive):

@@ -1,7 +1,13 @@
-"""Log lines on standard error, for a terminal or the journal."""
+"""Log lines on standard error, for a terminal or the journal.
+
+Log an unexpected exception with `log.exception`. Its line then holds the words of UNEXPECTED, whoever wrote it, so that
+people and tests can search for them. Log an expected one without the exception, or as a warning.
+"""
 
 import logging
 import os
+import sys
+import threading
 import traceback
 import warnings
 from contextlib import suppress
@@ -13,6 +19,9 @@ from appliance import durable
 from appliance.errors import printable
 from appliance.system import journal
 
+log = logging.getLogger(__name__)
+
+UNEXPECTED = "a fault of ours"
 _MAX_FILE_BYTES = 4 << 20
 _SYSLOG_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
@@ -55,6 +64,8 @@ class _LogFile(RotatingFileHandler):
 def _message(record: logging.LogRecord) -> str:
     line = record.getMessage()
     if record.exc_info and (error := record.exc_info[1]):
+        if record.levelno >= logging.ERROR and UNEXPECTED not in line:
+            line = f"{line.strip()} ({UNEXPECTED})"
         # An exception's own text can quote a patient's data. Its type and place cannot.
         frames = traceback.extract_tb(error.__traceback__)
         places = " > ".join(f"{frame.filename.rpartition('/')[2]}:{frame.lineno}" for frame in frames)
@@ -80,7 +91,22 @@ def set_up(level: int) -> None:
     ours = logging.getLogger("appliance")
     ours.handlers = [handler]
     ours.setLevel(level)
+    if level < logging.WARNING:
+        _log_uncaught_exceptions()
     # The DICOM libraries quote the values that they dislike.
     warnings.filterwarnings("ignore", module=r"py(net)?dicom")
     for name in ("pydicom", "pynetdicom"):
         logging.getLogger(name).propagate = False
+
+
+def _log_uncaught_exceptions() -> None:
+    """Replace Python's own reports, which print the exception's text and miss the log file."""
+
+    def in_thread(uncaught: threading.ExceptHookArgs) -> None:
+        if uncaught.exc_type is not SystemExit:
+            name = threading.current_thread().name
+            log.error("thread %s has ended", name, exc_info=uncaught.exc_value)
+
+    threading.excepthook = in_thread
+    sys.excepthook = lambda _, error, __: log.critical("the process has ended", exc_info=error)
+    sys.unraisablehook = lambda uncaught: log.error("a finalizer failed", exc_info=uncaught.exc_value)

@@ -2,11 +2,14 @@
 
 import logging
 import os
+import sqlite3
 import threading
 import time
 from collections.abc import Callable
 
 from sdnotify import SystemdNotifier
+
+from appliance.errors import ApplianceError
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +25,10 @@ def start_watchdog(notifier: SystemdNotifier, self_check: Callable[[], object]) 
         while True:
             try:
                 self_check()
-            except Exception as error:
+            except (ApplianceError, OSError, sqlite3.Error) as error:
                 log.error("the self-check failed: %s", error)
+            except Exception:
+                log.exception("the self-check failed")
             else:
                 notifier.notify("WATCHDOG=1")
             time.sleep(interval_s)

@@ -38,6 +38,7 @@ _KINDS: Mapping[str, Callable[[Attempt], Verdict]] = {
     Kind.MIGRATOR: migration.run,
 }
 _LOOK_EVERY_S = 0.5
+_FORESEEN = (UnavailableError, OSError, sqlite3.OperationalError)  # The disk, most likely.
 
 
 def choose(due: Sequence[Job], running: Collection[Job], down: Collection[str], settings: Settings) -> Iterator[Job]:
@@ -111,8 +112,11 @@ class Runner:
     def _work(self, attempt: Attempt) -> None:
         try:
             self._try(attempt)
-        except Exception as error:  # The disk, most likely. Starting again at once would send in a loop.
-            log.error("job %d cannot be recorded: %s", attempt.job.id, error)
+        except Exception as error:  # Starting again at once would send in a loop.
+            if isinstance(error, _FORESEEN):
+                log.error("job %d cannot be recorded: %s", attempt.job.id, error)
+            else:
+                log.exception("job %d cannot be recorded", attempt.job.id)
             self._stopping.wait(attempt.configuration.settings.retry_interval_s)
         finally:
             with self._lock:
@@ -128,8 +132,10 @@ class Runner:
             return
         except CallError as error:
             verdict = Verdict(Next.AGAIN if isinstance(error, BrokenError) else Next.STATION_DOWN, str(error))
+        except _FORESEEN as error:
+            verdict = Verdict(Next.AGAIN, f"a fault on our side: {getattr(error, 'strerror', None) or error}")
         except Exception as error:
-            log.exception("job %d met a fault", job.id)
+            log.exception("job %d met a fault of ours", job.id)
             verdict = Verdict(Next.AGAIN, f"a fault on our side ({type(error).__name__})")
         if verdict.next is not Next.LATER:
             with self._lock:

@@ -8,7 +8,9 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing, redirect_stderr, redirect_stdout
+from typing import ClassVar
 
+from appliance.daemon.logs import UNEXPECTED
 from appliance.operator.cli import main
 from appliance.operator.site import Dialog, Site
 from appliance.settings.directory import DataDirectory
@@ -16,8 +18,13 @@ from tests.support.objects import data_set_bytes
 from tests.support.peer import FIND, GET, Peer
 from tests.support.waiting import wait_for
 
+# The product's own mark on an unexpected exception, and what Python prints in a process that does not log.
+_FAULT = re.compile(rf"^.*(?:{UNEXPECTED}|Traceback \(most recent call last\)|Fatal Python error).*", re.MULTILINE)
+
 
 class Archive:
+    started: ClassVar[list["Archive"]] = []  # The fixtures check these for faults.
+
     def __init__(self, directory):
         self.data = directory / "data"
         self.partition = self.data / "online/partitions/default"
@@ -25,6 +32,8 @@ class Archive:
         self.process = None
         self.ports = []
         self.title = "arm"
+        self._earlier_logs = ""
+        self._expected_faults = []
 
     def try_run(self, *arguments):
         """The exit code, standard output and standard error of a command."""
@@ -54,7 +63,12 @@ class Archive:
     def start(self, *arguments, env=None, prefix=(), module="appliance"):
         arguments = arguments or ("--bind", "127.0.0.1", "--port", "0")
         command = [*prefix, sys.executable, "-m", module, "--data", str(self.data), "serve", *arguments]
-        with self.log_path.open("w") as log:
+        if self.process:
+            self._earlier_logs += self.log
+        else:
+            Archive.started.append(self)
+        self.log_path.write_text("")
+        with self.log_path.open("a") as log:
             self.process = subprocess.Popen(command, stderr=log, env={**os.environ, **(env or {})})
         addresses = self.wait_for_log(r"is listening as \S+ on (.*)\n")[1]
         self.ports = [int(address.rpartition(":")[2]) for address in addresses.split(", ")]
@@ -84,6 +98,15 @@ class Archive:
             return match
 
         return wait_for(found)
+
+    def expect_fault(self, pattern):
+        """Excuse the unexpected exceptions whose log lines match, for a test that causes them."""
+        self._expected_faults.append(pattern)
+
+    def faults(self):
+        """The log lines of unexpected exceptions, in every run of `serve` and its children so far."""
+        lines = _FAULT.findall(self._earlier_logs + self.log) if self.process else []
+        return [line for line in lines if not any(re.search(one, line) for one in self._expected_faults)]
 
     def query_index(self, sql):
         """Above all to move times back, since days cannot be waited for."""
