@@ -244,14 +244,22 @@ def forgive_tries(db: sqlite3.Connection, number: int) -> None:
     db.execute("UPDATE jobs SET attempts = 0, reason = '' WHERE id = ? AND state = 'pending'", (number,))
 
 
-def retry(db: sqlite3.Connection, job: Job) -> None:
-    """One whose own time has run out gets the usual number of tries."""
+def retry(db: sqlite3.Connection, job: Job, running: Collection[int] = ()) -> bool:
+    """Make a job due now, with all its tries, if it has failed or waits for a later try. Return whether it did.
+
+    `running` has the ids of the jobs that `serve` is working on. A job whose own time has run out gets the usual tries.
+    """
+    sql = f"SELECT state = 'failed' OR (state = 'pending' AND NOT ({_IS_DUE})), state FROM jobs WHERE id = :id"
+    is_waiting, state = db.execute(sql, {"id": job.id, "now": time.time()}).fetchone() or (False, None)
+    if not is_waiting or (state == JobState.PENDING and job.id in running):
+        return False
     items.forgive(db, job.id)
     db.execute(
         "UPDATE jobs SET state = 'pending', attempts = 0, due = 0, token = NULL, "
         "expires = iif(expires < ?, NULL, expires) WHERE id = ?",
         (time.time(), job.id),
     )
+    return True
 
 
 def drop(db: sqlite3.Connection, job: Job, who: str) -> None:

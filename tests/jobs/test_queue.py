@@ -80,3 +80,16 @@ def test_a_report_that_is_retried_after_its_expiry_gets_all_its_tries(db):
     queue.retry(db, expired := queue.conclude(db, number, Verdict(Next.AGAIN), settings))
     states = [queue.conclude(db, number, Verdict(Next.AGAIN), settings).state for _ in range(3)]
     assert [expired.state, *states] == ["failed", "pending", "pending", "failed"]
+
+
+def test_only_a_job_that_waits_or_has_failed_counts_as_retried(db):
+    job, settings = add(db), Settings()
+    assert not queue.retry(db, job)
+    queue.conclude(db, job.id, Verdict(Next.AGAIN), settings)
+    assert not queue.retry(db, job, running=[job.id])
+    assert queue.get(db, job.id).attempts == 1
+    assert [queue.retry(db, job), queue.retry(db, job)] == [True, False]
+    queue.conclude(db, job.id, Verdict(Next.FAILED), settings)
+    assert queue.retry(db, job)
+    queue.conclude(db, job.id, Verdict(Next.DONE), settings)
+    assert (queue.retry(db, job), queue.get(db, job.id).state) == (False, "done")
