@@ -1,0 +1,153 @@
+"""Today's code offers every released command, flag, setting, route and Python name, in a compatible form.
+
+released_interface.txt is frozen. If a test here fails, change the code and not the list.
+"""
+
+import ast
+import importlib.util
+import inspect
+import pkgutil
+import re
+import textwrap
+from pathlib import Path
+
+import pytest
+
+from scripts import released_interface as today
+
+RELEASED = [line.split("\t") for line in Path(__file__).with_name("released_interface.txt").read_text().splitlines()]
+_ARGUMENT = re.compile(r"(?P<name>[^:]+):(?P<count>[^!=]+)(?P<required>!?)(?:=(?P<choices>.*))?")
+_WIDER = {"1": "1?+*", "?": "?*", "+": "+*"}
+
+
+def released(kind):
+    found = [(name, rest) for its_kind, name, rest in RELEASED if its_kind == kind]
+    assert found
+    return found
+
+
+def offered(lines, kind):
+    return [(name, rest) for its_kind, name, rest in (line.split("\t") for line in lines) if its_kind == kind]
+
+
+def argument_faults(before, after):
+    def by_name(text):
+        """A positional argument is known by its place."""
+        parsed = [_ARGUMENT.fullmatch(one) for one in text.split()]
+        flags = {flag: one for one in parsed for flag in one["name"].split("|") if flag.startswith("-")}
+        return flags | dict(enumerate(one for one in parsed if one["name"].startswith("<")))
+
+    old, new = by_name(before), by_name(after)
+    for key, one in old.items():
+        if not (now := new.get(key)):
+            yield f"{one['name']} is gone"
+        elif now["count"] not in _WIDER.get(one["count"], one["count"]):
+            yield f"{one['name']} takes another number of values"
+        elif now["choices"] and not set((one["choices"] or "").split(",")) <= set(now["choices"].split(",")):
+            yield f"{one['name']} has fewer choices"
+    for key, now in new.items():
+        if now["required"] and not (key in old and old[key]["required"]):
+            yield f"{now['name']} is required"
+
+
+def parameter_faults(before, after):
+    def parse(text):
+        """Each parameter's place if it has one, whether it can be given by name, and whether it is optional."""
+        words, found = [word for word in text.strip("()").split(",") if word], {}
+        star = next((at for at, word in enumerate(words) if word.startswith("*")), len(words))
+        slash = words.index("/") if "/" in words else -1
+        for at, word in enumerate(words):
+            if word.startswith("*") and word != "*":
+                found["*" * word.count("*")] = (None, False, True)
+            elif word not in ("*", "/"):
+                found[word.rstrip("=")] = (len(found) if at < star else None, at > slash, word.endswith("="))
+        return found
+
+    old, new = parse(before), parse(after)
+    for name, (place, is_named, _) in old.items():
+        if name not in new or place not in (None, new[name][0]) or (is_named and not new[name][1]):
+            yield f"{name} is gone or has moved"
+    for name, (*_, is_optional) in new.items():
+        if not is_optional and (name not in old or old[name][2]):
+            yield f"{name} is required"
+
+
+def has_member(owner, name):
+    if hasattr(owner, name):
+        return True
+    ours = [one for one in getattr(owner, "__mro__", ()) if one.__module__.startswith("appliance")]
+    return any(
+        name in inspect.get_annotations(one)
+        or name in today.instance_attributes(ast.parse(textwrap.dedent(inspect.getsource(one))))
+        for one in ours
+    )
+
+
+def python_faults(path, members):
+    try:
+        owner = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        yield f"{path} is gone"
+        return
+    for member in members.split():
+        name, bracket, parameters = member.removeprefix("self.").partition("(")
+        if not has_member(owner, name):
+            yield f"{path}.{name} is gone"
+        elif bracket:
+            faults = parameter_faults(parameters, today.parameters_of(getattr(owner, name)))
+            yield from (f"{path}.{name}: {fault}" for fault in faults)
+
+
+def test_commands_and_their_flags():
+    now = dict(offered(today.commands(), "command"))
+    assert [name for name, _ in released("command") if name not in now] == []
+    assert [(name, fault) for name, rest in released("command") for fault in argument_faults(rest, now[name])] == []
+
+
+def test_settings_and_their_defaults():
+    assert set(released("setting")) - set(offered(today.settings(), "setting")) == set()
+
+
+def test_routes_and_forms():
+    def requests(routes):
+        return {(re.sub(r"\w+>", ">", rule), method) for rule, methods in routes for method in methods.split()}
+
+    lines = list(today.routes())
+    assert requests(released("route")) - requests(offered(lines, "route")) == set()
+    assert set(released("form")) - set(offered(lines, "form")) == set()
+
+
+def test_python_names_and_parameters():
+    assert [fault for path, members in released("python") for fault in python_faults(path, members)] == []
+    assert [name for name, _ in released("program") if not importlib.util.find_spec(name)] == []
+
+
+@pytest.mark.parametrize(
+    ("after", "is_compatible"),
+    [
+        ("(a,b=,*,c=)", True),
+        ("(a=,b=,c=,d=,**more)", True),
+        ("(a,*,c=)", False),
+        ("(a,b,*,c=)", False),
+        ("(a,d=,b=,*,c=)", False),
+        ("(a,/,b=,*,c=)", False),
+        ("(a,b=,*,c=,d)", False),
+    ],
+)
+def test_a_change_of_parameters_is_judged(after, is_compatible):
+    assert (not list(parameter_faults("(a,b=,*,c=)", after))) == is_compatible
+
+
+@pytest.mark.parametrize(
+    ("after", "is_compatible"),
+    [
+        ("<study>:? --to:1=a,b,c --new:0", True),
+        ("<uid>:1!", False),
+        ("<uid>:1! --to:0", False),
+        ("<uid>:1! --to:1=a", False),
+        ("<uid>:1! --to:1!=a,b", False),
+        ("<uid>:1! <more>:1! --to:1=a,b", False),
+    ],
+)
+def test_a_change_of_arguments_is_judged(after, is_compatible):
+    assert (not list(argument_faults("<uid>:1! --to:1=a,b", after))) == is_compatible
