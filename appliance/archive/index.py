@@ -1,18 +1,21 @@
 """The SQLite index: opening it, and its file records. `hierarchy` writes to it and `query` searches it."""
 
 import json
+import logging
 import sqlite3
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar
 
 from appliance import durable
+from appliance.archive import index_migrations, later_records
 from appliance.archive.files import StoredFile
 from appliance.encoding.attributes import Attributes
+
+log = logging.getLogger(__name__)
 
 DERIVED_TABLES = (
     *("totals", "patients", "studies", "study_terms", "series", "instances", "earlier_versions"),
@@ -20,8 +23,7 @@ DERIVED_TABLES = (
 )
 FILE_COLUMNS = "id, uid, sop_class, syntax, data_offset, data_length, sha256"
 _BUSY_TIMEOUT_S = 60
-# They write nothing if their tables are all there.
-_LATER_SCRIPTS = ("records.sql", "tiers.sql", "corrections.sql", "migrator.sql", "compression.sql")
+_CANNOT_WRITE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR)
 
 C = TypeVar("C", bound=sqlite3.Connection)
 
@@ -66,16 +68,24 @@ def connect(path: Path, kind: type[C]) -> C:
 
 
 def create(path: Path) -> sqlite3.Connection:
-    """Open an index, and give it the tables that it lacks."""
+    """Open an index, or make one, and apply the migrations that are due.
+
+    Raises LaterFormatError, with the file untouched, if a later version has left it in a form that this one cannot use.
+    """
     durable.touch(path)
     db = connect(path, sqlite3.Connection)
     try:
         if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
             db.execute("PRAGMA journal_mode = WAL")
-            _run_script(db, "schema.sql")
+            _apply(db, index_migrations.pending(db, path), needs_backfill=False)
             durable.sync_directory(path.parent)
-        for name in _LATER_SCRIPTS:
-            _run_script(db, name)
+        try:
+            migrate(db, path)
+        except sqlite3.OperationalError as error:
+            # What is stored must still be served from a disk that is full or read-only. `serve` tries again.
+            if error.sqlite_errorcode & 0xFF not in _CANNOT_WRITE:
+                raise
+            log.warning("%s cannot be migrated yet: %s", path, error)
         db.execute("PRAGMA journal_size_limit = 16777216")
         totals(db)
     except BaseException:
@@ -84,8 +94,18 @@ def create(path: Path) -> sqlite3.Connection:
     return db
 
 
-def _run_script(db: sqlite3.Connection, name: str) -> None:
-    db.executescript(f"BEGIN; {resources.files(__package__).joinpath(name).read_text()} COMMIT;")
+def migrate(db: sqlite3.Connection, path: Path) -> None:
+    """Apply the migrations that are due, each in a transaction of its own. It writes nothing if there is none."""
+    for migration in index_migrations.pending(db, path):
+        _apply(db, [migration], needs_backfill=True)
+
+
+def _apply(db: sqlite3.Connection, migrations: list[index_migrations.IndexMigration], *, needs_backfill: bool) -> None:
+    with transaction(db):
+        for migration in migrations:
+            index_migrations.apply(db, migration, needs_backfill=needs_backfill)
+            for table in migration.backed_up:
+                later_records.release_held_rows(db, table)
 
 
 def companions(path: Path) -> list[Path]:

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from appliance import durable
 from appliance.errors import ApplianceError
-from appliance.settings.label import FORMAT_VERSION, check_format, write_label
+from appliance.settings import label
 
 
 def default_path() -> Path:
@@ -26,19 +26,30 @@ class DataDirectory:
     @classmethod
     def open(cls, path: Path) -> "DataDirectory":
         """Create the directory if it is new, and refuse one that a later version wrote."""
+        cls.in_use = cls.prepare(path)
+        return cls.in_use
+
+    @classmethod
+    def prepare(cls, path: Path) -> "DataDirectory":
+        """As `open`, for a directory beside the one that this process works on."""
         directory = cls(path.absolute())
-        marker = directory.path / "format"
         try:
-            if not marker.exists():
+            if not (marker := directory.path / label.FORMAT_NAME).exists():
                 directory._create(marker)
-            version = marker.read_bytes().strip()
+            label.check_format(label.directory_format(directory.path), directory.path)
         except OSError as error:
             raise ApplianceError(f"cannot use {path} for data: {error.strerror}; choose another with --data") from None
-        if not version.isdigit():
-            raise ApplianceError(f"{marker} should hold a format number such as {FORMAT_VERSION}; restore it")
-        check_format(int(version), directory.path)
-        cls.in_use = directory
         return directory
+
+    def data_format(self) -> int:
+        """The format that software must know to use this directory and its data disk as they are."""
+        return max(label.directory_format(self.path), label.disk_format(self.online) or label.FIRST_FORMAT)
+
+    def raise_format(self) -> None:
+        """Give up the way back to earlier formats, which lets the migrations that have waited for it run."""
+        with durable.locked(self.path):
+            if label.directory_format(self.path) < label.FORMAT_VERSION:
+                durable.write_file(self.path / label.FORMAT_NAME, b"%d\n" % label.FORMAT_VERSION)
 
     @property
     def settings(self) -> Path:
@@ -120,9 +131,9 @@ class DataDirectory:
             if not os.path.lexists(self.online):
                 staged = self.path / "online.new"
                 durable.make_directory(staged)
-                write_label(staged)
+                label.write_label(staged, label.FORMAT_VERSION)
                 staged.rename(self.online)
-            durable.write_file(marker, b"%d\n" % FORMAT_VERSION)
+            durable.write_file(marker, b"%d\n" % label.FORMAT_VERSION)
 
 
 def unmounted_parent(path: Path, fstab: Path = Path("/etc/fstab")) -> Path | None:

@@ -1,0 +1,7 @@
+-- Rows from a later version's backup, of tables that this index lacks. See later_records.py.
+
+CREATE TABLE IF NOT EXISTS held_rows (
+    name TEXT NOT NULL,  -- The table that it belongs in.
+    row TEXT NOT NULL,  -- JSON.
+    PRIMARY KEY (name, row)
+) WITHOUT ROWID;
