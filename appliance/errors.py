@@ -11,6 +11,18 @@ class PrivateError(ApplianceError):
     """Its message may quote a patient's data, so it is shown and never recorded."""
 
 
+class NotFoundError(ApplianceError):
+    """The object that was named does not exist."""
+
+
+class PrivateNotFoundError(NotFoundError, PrivateError):
+    """The patient, or the patient's study, that was named does not exist."""
+
+
+class AmbiguousError(PrivateError):
+    """What was named belongs to several patients. The message lists the handles to choose from."""
+
+
 class UnconfirmedError(ApplianceError):
     """Something would be destroyed, and the words that allow it have not been typed.
 

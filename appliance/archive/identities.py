@@ -10,8 +10,10 @@ from dataclasses import dataclass
 
 from appliance.archive import index, normal
 from appliance.encoding.attributes import Attributes, text_of
-from appliance.errors import PrivateError
+from appliance.errors import AmbiguousError, PrivateNotFoundError
 from appliance.settings.parsing import IDENTITY_PARTS
+
+_MOST_CHOICES = 8
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,27 @@ def named(db: sqlite3.Connection, name: str) -> Patient:
     if not found and (handle := re.fullmatch(r"(.*)@[0-9a-f]{6}", name, re.DOTALL)):
         found = [one for one in with_id(db, handle[1]) if one.handle == name]
     if not found:
-        raise PrivateError(f"there is no patient {name}; search with `study list`")
+        raise PrivateNotFoundError(f"there is no patient {name}; search with `study list`")
     if len(found) > 1:
-        choices = ", ".join(one.handle for one in found[:8])
-        raise PrivateError(f"{name} stands for {len(found)} people; see `patient show`, and name one of {choices}")
+        raise AmbiguousError(f"{name} stands for {len(found)} people; name one of {_choices(found)}")
     return found[0]
+
+
+def choose(db: sqlite3.Connection, rows: Collection[int], name: str | None, option: str = "--patient") -> int:
+    """Pick one of the patients that a UID stands under, given as rows. Without a `name` there must be only one.
+
+    `option` is how the user would give a name, for the message that lists the choices.
+    """
+    if name is not None:
+        if (row := named(db, name).row) not in rows:
+            raise PrivateNotFoundError(f"that study is not one of {name}'s")
+        return row
+    if len(rows) > 1:
+        owners = _patients(db, "id IN (SELECT value FROM json_each(?))", json.dumps(list(rows)))
+        raise AmbiguousError(
+            f"that UID came with {len(rows)} identities; choose with {option}, from {_choices(owners)}"
+        )
+    return next(iter(rows))
 
 
 def conflicts(db: sqlite3.Connection, rule: Collection[str] = IDENTITY_PARTS) -> Iterator[Conflict]:
@@ -96,6 +114,15 @@ def conflicts(db: sqlite3.Connection, rule: Collection[str] = IDENTITY_PARTS) ->
             yield Conflict(kind, sorted(json.loads(uids)))
     if len(rule) < len(IDENTITY_PARTS):
         yield from _joined_by_the_rule(db)
+
+
+def _choices(patients: list[Patient]) -> str:
+    def describe(patient: Patient) -> str:
+        known = (text_of(patient.attributes, key) for key in ("PatientName", "PatientBirthDate", "PatientSex"))
+        return f"{patient.handle} ({' '.join(filter(None, known)) or 'no name'})"
+
+    more = "; `patient show` lists them all" if len(patients) > _MOST_CHOICES else ""
+    return ", ".join(map(describe, patients[:_MOST_CHOICES])) + more
 
 
 def _joined_by_the_rule(db: sqlite3.Connection) -> Iterator[Conflict]:

@@ -9,7 +9,7 @@ from datetime import date, datetime, timedelta
 
 from appliance.archive import copies, identities, index, normal, priors, worklist
 from appliance.archive.computed import COMPUTED
-from appliance.archive.corrections import standing
+from appliance.archive.corrections import filing, standing
 from appliance.archive.keys import Level
 from appliance.archive.matching import BadKeyError, Rules, compile_keys, has_wildcard
 from appliance.archive.priors import Choice
@@ -22,6 +22,7 @@ from appliance.jobs.queue import Kind, Next, Priority, Verdict
 from appliance.settings.file import Configuration
 from appliance.settings.prefetch import ARRIVAL, WORKLIST, PrefetchRule
 from appliance.settings.stations import Station
+from appliance.settings.values import Settings
 from appliance.wire.outbound import CallError
 
 log = logging.getLogger(__name__)
@@ -81,7 +82,7 @@ def run(attempt: Attempt) -> Verdict:
             if holders[0] and uid not in staged and (fault := _pull(attempt, holders[0], uid)):
                 faults.append(f"{holders[0].ae_title}: {fault}")
             else:
-                _stage(attempt, rule, uid)
+                _stage(attempt, rule, uid, current)
                 staged.add(uid)
     attempt.note(queue.set_progress, attempt.job, len(staged), len(staged))
     return Verdict(Next.AGAIN, faults[0]) if faults else Verdict(Next.DONE)
@@ -137,13 +138,17 @@ def _held_by(attempt: Attempt, station: Station, current: Attributes, occasion: 
 
 
 def _is_prior(study: Attributes, current: Attributes, occasion: str, configuration: Configuration) -> bool:
-    rule, moment = configuration.settings.patient_identity, priors.moment_of(current)
+    moment = priors.moment_of(current)
     return (
         text_of(study, "StudyInstanceUID") not in ("", current["StudyInstanceUID"])
-        and text_of(study, "PatientID") == current["PatientID"]
-        and identities.agree(identities.of(study, rule), identities.of(current, rule))
+        and _is_same(study, current, configuration.settings)
         and (occasion != ARRIVAL or not moment or priors.moment_of(study) < moment)
     )
+
+
+def _is_same(patient: Attributes, current: Attributes, settings: Settings) -> bool:
+    one, other = (identities.of(attributes, settings.patient_identity) for attributes in (patient, current))
+    return text_of(patient, "PatientID") == current["PatientID"] and identities.agree(one, other)
 
 
 def _choice(rule: PrefetchRule, current: Attributes) -> Choice:
@@ -165,9 +170,13 @@ def _pull(attempt: Attempt, station: Station, uid: str) -> str | None:
     return None if moved.is_whole else moved.fault(title)
 
 
-def _stage(attempt: Attempt, rule: PrefetchRule, uid: str) -> None:
+def _stage(attempt: Attempt, rule: PrefetchRule, uid: str, current: Attributes) -> None:
+    """Recall a prior and send it on. If its UID also stands under another patient, that part is left alone."""
     with attempt.partition.reading() as db:
-        files = stock.files_of(db, uid, current_only=True)
+        owners = [one for one in identities.of_study(db, uid) if _is_same(one.attributes, current, attempt.settings)]
+        files = [
+            file for one in owners for file in filing.current_files(db, "s.uid = ? AND +s.parent = ?", uid, one.row)
+        ]
     attempt.library.note_use(files)
     # Only a rule that the site has made asks a person for a volume.
     is_wanted = bool(rule.id) or not attempt.library.offline(files)

@@ -28,13 +28,24 @@ _LOOK_AT_THE_CLOCK_S = 600  # It may be set, or change to summer time.
 def select(
     db: sqlite3.Connection, keys: Keys, wanted: Attributes, tick: Callable[[], None]
 ) -> tuple[int, dict[str, list[Item]]]:
-    """How many patients match, and their instances by study. Each study is one job, and so one association."""
-    patients, studies = set(), dict[str, list[Item]]()
+    """How many patients match, and the instances of them all by study."""
+    by_patient, studies = select_by_patient(db, keys, wanted, tick), dict[str, list[Item]]()
+    for own in by_patient.values():
+        for uid, instances in own.items():
+            studies.setdefault(uid, []).extend(instances)
+    return len(by_patient), studies
+
+
+def select_by_patient(
+    db: sqlite3.Connection, keys: Keys, wanted: Attributes, tick: Callable[[], None]
+) -> dict[int, dict[str, list[Item]]]:
+    """The instances that match, by their patient's row and their study. Each study is one job, and one association."""
+    found: dict[int, dict[str, list[Item]]] = {}
     for patient, study, _, instance in Query(db, Level.IMAGE, wanted, keys, Rules()).matches(tick):
         (uid,) = db.execute("SELECT uid FROM instances WHERE id = ?", (instance.row,)).fetchone()
-        patients.add(patient.row)
-        studies.setdefault(text_of(study.attributes, "StudyInstanceUID") or uid, []).append(Item(uid, instance.row))
-    return len(patients), studies
+        subject = text_of(study.attributes, "StudyInstanceUID") or uid
+        found.setdefault(patient.row, {}).setdefault(subject, []).append(Item(uid, instance.row))
+    return found
 
 
 def run(attempt: Attempt) -> Verdict:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from appliance.archive import identities
 from appliance.archive.corrections import outgoing
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.keys import Level
@@ -51,13 +52,20 @@ class Exported:
     left_out: dict[str, str] = field(default_factory=dict)  # The reasons, by SOP Instance UID.
 
 
-def instances_of(partition: Partition, study_uid: str, tick: Callable[[], None]) -> list[Instance]:
+def instances_of(
+    partition: Partition, study_uid: str, tick: Callable[[], None], patient: str | None = None
+) -> list[Instance]:
+    """A study's instances. If its UID stands under several patients, `patient` must say whose."""
     with partition.reading() as db:
         query = Query(db, Level.IMAGE, {"StudyInstanceUID": study_uid}, partition.keys(), Rules())
+        if not (matches := list(query.matches(tick))):
+            return []
+        chosen = identities.choose(db, {match[0].row for match in matches}, patient)
         files = {file.number: file for file in query.files(tick)}
         return [
             Instance(files[match[-1].row], {key: value for one in match for key, value in one.attributes.items()})
-            for match in query.matches(tick)
+            for match in matches
+            if match[0].row == chosen
         ]
 
 

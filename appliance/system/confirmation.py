@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from appliance.errors import UnconfirmedError
@@ -30,6 +31,21 @@ def require(
     if code and answer and _is_code(answer[-1]):
         consequence = f"nothing was done, since this is no longer what was shown; {consequence}"
     raise UnconfirmedError(consequence, phrase, code, shown)
+
+
+def require_up_to(
+    typed: str, phrase: str, consequence: str, newest: int, *, shown: Sequence[Mapping[str, object]] = ()
+) -> int:
+    """As `require`, for objects that keep arriving and are numbered as they come, so that no two looks agree.
+
+    The code is the newest number that was shown. Returns it: the caller must leave later objects alone.
+    """
+    *words, code = typed.split() or [""]
+    if words == phrase.split() and re.fullmatch("@[0-9]{1,18}", code):
+        return int(code[1:])
+    if typed.split() != phrase.split():
+        raise UnconfirmedError(consequence, phrase, f"@{newest}", shown)
+    return newest
 
 
 def code_of(objects: Iterable[object]) -> str:

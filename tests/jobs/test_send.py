@@ -165,3 +165,23 @@ def test_a_job_that_was_cut_short_goes_on_at_the_next_start(archive, destination
     assert reaches(archive.start(), job, "done")["done"] == 4
     order = [0, 1, 2, 2, 3] if how == "kill" else [0, 1, 2, 3]
     assert uids(peer.requests) == [study[at].SOPInstanceUID for at in order]
+
+
+def test_dropping_all_jobs_spares_those_that_came_after_the_question(archive):
+    archive.run("station", "add", "DEST", "127.0.0.1", 9)
+    shown = send(archive, archive.store(image()))
+    _, listed, question = archive.try_run("job", "drop", "--all")
+    assert shown["subject"] in listed
+    unseen = send(archive, archive.store(image()))
+    dropped = archive.run("job", "drop", "--all", "--confirm", question.split('"')[1])
+    assert [one["id"] for one in dropped] == [shown["id"]]
+    assert [one["id"] for one in archive.run("job", "drop", "--all", "--confirm", "drop jobs")] == [unseen["id"]]
+
+
+def test_a_job_that_is_due_already_is_not_said_to_be_retried(archive):
+    archive.run("station", "add", "DEST", "127.0.0.1", 9)
+    study = archive.store(image())
+    archive.stop()
+    job = send(archive, study)
+    assert [one["retried"] for one in archive.run("job", "retry", job["id"])] == [False]
+    assert "No job was retried" in archive.try_run("job", "retry", "--all")[1]

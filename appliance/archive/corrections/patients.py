@@ -7,22 +7,15 @@ from appliance.archive.corrections.standing import IDENTITY_KEYS
 from appliance.archive.corrections.values import PATIENT_KEYS
 from appliance.archive.identities import Patient
 from appliance.encoding.attributes import text_of
-from appliance.errors import PrivateError
+from appliance.errors import PrivateError, PrivateNotFoundError
 
 
 def study_row(db: sqlite3.Connection, study_uid: str, patient: str | None = None) -> int:
     """`patient` chooses, if the UID came with several identities."""
-    owners = identities.of_study(db, study_uid)
-    if not owners:
-        raise PrivateError(f"there is no study {study_uid}; `study list` shows them")
-    if patient is not None:
-        chosen = identities.named(db, patient).row
-        if not (owners := [one for one in owners if one.row == chosen]):
-            raise PrivateError(f"that study is not one of {patient}'s")
-    if len(owners) > 1:
-        choices = ", ".join(one.handle for one in owners[:8])
-        raise PrivateError(f"that UID came with {len(owners)} identities; choose with --patient, from {choices}")
-    return next(row for row, uid in owners[0].studies.items() if uid == study_uid)
+    rows = dict(db.execute("SELECT parent, id FROM studies WHERE uid = ? AND uid != ''", (study_uid,)))
+    if not rows:
+        raise PrivateNotFoundError(f"there is no study {study_uid}; `study list` shows them")
+    return int(rows[identities.choose(db, rows, patient)])
 
 
 def for_merge(into: Patient) -> dict[str, str]:

@@ -9,7 +9,7 @@ from appliance.archive.corrections.journal import Action, Correction
 from appliance.encoding.amend import Amendment
 from appliance.encoding.attributes import Attributes, text_of
 from appliance.encoding.part10 import FileMeta
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, NotFoundError
 
 IDENTITY_KEYS = ("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate", "PatientSex")
 
@@ -90,7 +90,7 @@ def last(db: sqlite3.Connection) -> int:
 
 def get(db: sqlite3.Connection, number: int) -> Known:
     if not (known := next(_select(db, "number = ?", number), None)):
-        raise ApplianceError(f"there is no correction {number}; `correction list` shows them")
+        raise NotFoundError(f"there is no correction {number}; `correction list` shows them")
     return known
 
 

@@ -2,13 +2,14 @@
 
 import itertools
 import sqlite3
-from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, NotFoundError
 from appliance.jobs import items, queue
 from appliance.jobs.queue import Job, JobState, Kind, Priority
+from appliance.operator.commands.studies import WHOSE
+from appliance.operator.present import Parts
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
@@ -62,16 +63,38 @@ def brief(jobs: list[dict[str, Any]]) -> object:
     ]
 
 
-@command("study send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1 VIEWER"], brief=brief)
-def study_send(site: Site, uid: str, station: str, priority: str) -> object:
+@command(
+    "study send",
+    _UID,
+    *_TO,
+    WHOSE,
+    access=Access.ACT,
+    examples=["1.2.840.113619.2.55.3.1 VIEWER"],
+    brief=brief,
+    private="patient",
+)
+def study_send(site: Site, uid: str, station: str, priority: str, patient: str | None = None) -> object:
     """Queue a study to be sent to a station."""
-    return _send(site, {"StudyInstanceUID": uid}, station, priority)
+    return _send(site, {"StudyInstanceUID": uid}, station, priority, patient)
 
 
-@command("series send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1.2 VIEWER"], brief=brief)
-def series_send(site: Site, uid: str, station: str, priority: str) -> object:
+@command(
+    "series send",
+    _UID,
+    *_TO,
+    argument("--study", "from which study, if it came in several", metavar="UID", type=str.strip),
+    WHOSE,
+    access=Access.ACT,
+    examples=["1.2.840.113619.2.55.3.1.2 VIEWER"],
+    brief=brief,
+    private="patient",
+)
+def series_send(
+    site: Site, uid: str, station: str, priority: str, study: str | None = None, patient: str | None = None
+) -> object:
     """Queue a series to be sent to a station."""
-    return _send(site, {"SeriesInstanceUID": uid}, station, priority)
+    wanted = {"SeriesInstanceUID": uid} | ({} if study is None else {"StudyInstanceUID": study})
+    return _send(site, wanted, station, priority, patient)
 
 
 @command("instance send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1.2.7 VIEWER"], brief=brief)
@@ -82,7 +105,7 @@ def instance_send(site: Site, uid: str, station: str, priority: str) -> object:
 
 @command(
     "patient send",
-    argument("patient_id", "the patient's ID", metavar="ID", type=str.strip),
+    argument("patient_id", "the patient's ID, or a handle from `patient show`", metavar="ID", type=str.strip),
     *_TO,
     access=Access.ACT,
     examples=["4711 VIEWER --priority high"],
@@ -91,7 +114,12 @@ def instance_send(site: Site, uid: str, station: str, priority: str) -> object:
 )
 def patient_send(site: Site, patient_id: str, station: str, priority: str) -> object:
     """Queue all of a patient's studies to be sent to a station."""
-    return _send(site, {"PatientID": patient_id}, station, priority)
+    from appliance.archive import identities
+
+    require_exact("PatientID", patient_id)
+    with site.volume() as volume, volume.partition().reading() as db:
+        studies = identities.named(db, patient_id).studies.values()
+    return _queue_sends(site, {"StudyInstanceUID": "\\".join(studies)}, station, priority, patient_id)
 
 
 @command(
@@ -121,38 +149,56 @@ def job_show(site: Site, number: int) -> object:
     return describe(site, [job])[0] | {"failures": failures}
 
 
-@command("job retry", *_WHICH, access=Access.ACT, examples=["12", "--station VIEWER"], brief=brief)
+def _brief_retry(jobs: list[dict[str, Any]]) -> object:
+    left = [str(job["id"]) for job in jobs if not job["retried"]]
+    retried = brief([job for job in jobs if job["retried"]]) or "No job was retried."
+    return Parts([retried, f"Running or due already: {', '.join(left)}."]) if left else retried
+
+
+@command("job retry", *_WHICH, access=Access.ACT, examples=["12", "--station VIEWER"], brief=_brief_retry)
 def job_retry(site: Site, **which: Any) -> object:
     """Try jobs that have failed, or are waiting for their next try, now."""
-    return _change(site, queue.retry, **which)
+    running = _running(site)
+    with site.volume() as volume, volume.partition().changing() as db:
+        retried = {job.id: queue.retry(db, job, running) for job in _open_jobs(db, **which)}
+        jobs = [queue.get(db, number) for number in retried]
+    return [row | {"retried": retried[row["id"]]} for row in describe(site, jobs)]
 
 
 @command("job drop", *_WHICH, CONFIRM, access=Access.ACT, examples=["12", "--station VIEWER"], brief=brief)
 def job_drop(site: Site, confirm: str, **which: Any) -> object:
     """Give up failed or pending jobs, or cancel running ones. No image is deleted."""
+    with site.volume() as volume, volume.partition().changing() as db:
+        jobs = _open_jobs(db, **which)
+        if jobs and not which["number"]:
+            consequence = f"what these {len(jobs)} jobs have not yet sent will not be sent"
+            shown = [{key: getattr(job, key) for key in ("id", "kind", "station", "subject")} for job in jobs]
+            newest = confirmation.require_up_to(confirm, "drop jobs", consequence, jobs[0].id, shown=shown)
+            jobs = [job for job in jobs if job.id <= newest]
+        for job in jobs:
+            queue.drop(db, job, site.actor.name)
+        jobs = [queue.get(db, job.id) for job in jobs]
+    return describe(site, jobs)
 
-    def drop(db: sqlite3.Connection, job: Job) -> None:
-        queue.drop(db, job, site.actor.name)
 
-    if not which["number"] and (which["station"] or which["every"]):
-        confirmation.require(confirm, "drop jobs", "what those jobs have not yet sent will not be sent")
-    return _change(site, drop, **which)
+def _send(site: Site, wanted: dict[str, Any], title: str, priority: str, patient: str | None = None) -> object:
+    for keyword, value in wanted.items():
+        require_exact(keyword, value)
+    return _queue_sends(site, wanted, title, priority, patient)
 
 
-def _send(site: Site, wanted: dict[str, Any], title: str, priority: str) -> object:
+def _queue_sends(site: Site, wanted: dict[str, Any], title: str, priority: str, patient: str | None) -> object:
+    """Queue what matches. It must be one patient's, unless `patient` says whose part is meant."""
+    from appliance.archive import identities
     from appliance.jobs import send
 
-    ((keyword, value),) = wanted.items()
-    require_exact(keyword, value)
     station = destination(site, title)
     with site.volume() as volume:
         partition = volume.partition()
         with partition.reading() as db:
-            patients, studies = send.select(db, partition.keys(), wanted, site.dialog.waiting)
-        if not studies:
-            raise ApplianceError(f"nothing is stored with that {keyword}; search with `study list`")
-        if patients > 1 and keyword == "PatientID":
-            raise ApplianceError(f"that ID stands for {patients} people; find the studies with `study list --id`")
+            if not (found := send.select_by_patient(db, partition.keys(), wanted, site.dialog.waiting)):
+                raise NotFoundError(f"nothing is stored with that {' and '.join(wanted)}; search with `study list`")
+            studies = found[identities.choose(db, found, patient)]
         jobs = []
         with partition.changing() as db:
             for uid, instances in studies.items():
@@ -162,24 +208,22 @@ def _send(site: Site, wanted: dict[str, Any], title: str, priority: str) -> obje
     return describe(site, jobs)
 
 
-def _change(
-    site: Site, change: Callable[[sqlite3.Connection, Job], None], number: int | None, station: str | None, every: bool
-) -> object:
+def _open_jobs(db: sqlite3.Connection, number: int | None, station: str | None, every: bool) -> list[Job]:
+    """The pending and failed jobs that the arguments name, newest first."""
     if sum(map(bool, (number, station, every))) != 1:
         raise ApplianceError("give one of a job's id, --station AE and --all")
-    with site.volume() as volume, volume.partition().changing() as db:
-        jobs = [queue.get(db, number)] if number else list(queue.newest_first(db, _OPEN, station))
-        if number and jobs[0].state not in _OPEN:
-            raise ApplianceError(f"job {number} is {jobs[0].state} already")
-        changed = []
-        for job in jobs:
-            change(db, job)
-            changed.append(queue.get(db, job.id))
-    return describe(site, changed)
+    jobs = [queue.get(db, number)] if number else list(queue.newest_first(db, _OPEN, station))
+    if number and jobs[0].state not in _OPEN:
+        raise ApplianceError(f"job {number} is {jobs[0].state} already")
+    return jobs
+
+
+def _running(site: Site) -> list[int]:
+    return list(site.ask_serve("jobs", otherwise=[], partition=site.partition))
 
 
 def describe(site: Site, jobs: list[Job]) -> list[dict[str, Any]]:
-    running = site.ask_serve("jobs", otherwise=[], partition=site.partition)
+    running = _running(site)
     return [
         {key: value for key, value in asdict(job).items() if key not in ("hours", "token")}
         | {

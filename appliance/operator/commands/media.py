@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from appliance.errors import ApplianceError, PrivateError
+from appliance.errors import ApplianceError, NotFoundError, PrivateError
 from appliance.media.profiles import PROFILES
 from appliance.operator.commands.jobs import require_exact
+from appliance.operator.commands.studies import WHOSE
 from appliance.operator.medium import medium
 from appliance.operator.present import Text, size_text
 from appliance.operator.site import NoAnswerError, Site
@@ -114,12 +115,15 @@ def brief_export(report: dict[str, Any]) -> object:
         "--profile", f"{', '.join(PROFILES)} (default: general)", metavar="NAME", choices=PROFILES, default="general"
     ),
     argument("--iso", "also write the file set as the disc image DIR.iso", action="store_true", dest="as_image"),
+    WHOSE,
     access=Access.ACT,
     examples=["1.2.840.113619.2.55.3.1 /media/stick", "1.2.840.113619.2.55.3.1 disc --profile ultrasound --iso"],
     brief=brief_export,
-    private="path",
+    private=("path", "patient"),
 )
-def export(site: Site, uid: str, path: str, profile: str, as_image: bool) -> dict[str, object]:
+def export(
+    site: Site, uid: str, path: str, profile: str, as_image: bool, patient: str | None = None
+) -> dict[str, object]:
     """Write a study to a folder with a DICOMDIR, or add it to one."""
     from appliance.archive.subjects import studies_of
     from appliance.jobs.recall import request_offline
@@ -127,8 +131,8 @@ def export(site: Site, uid: str, path: str, profile: str, as_image: bool) -> dic
 
     require_exact("StudyInstanceUID", uid)
     with site.library() as library:
-        if not (instances := exporting.instances_of(library.partition, uid, site.dialog.waiting)):
-            raise ApplianceError(f"there is no study {uid}; `study list` shows them")
+        if not (instances := exporting.instances_of(library.partition, uid, site.dialog.waiting, patient)):
+            raise NotFoundError(f"there is no study {uid}; `study list` shows them")
         if volumes := sorted(set(request_offline(library, [one.file for one in instances]).values())):
             raise ApplianceError(f"the study is offline; attach volume {' and '.join(volumes)}, then export again")
         with _place(site, path, writable=True) as place:

@@ -4,7 +4,7 @@ import itertools
 import re
 from typing import TYPE_CHECKING, Any
 
-from appliance.errors import ApplianceError
+from appliance.errors import NotFoundError
 from appliance.operator.present import Text
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command, limit_option
@@ -117,7 +117,7 @@ def study_show(site: Site, uid: str, patient: str | None) -> dict[str, object]:
     is_exact = re.fullmatch(r"[^*?\\]+", uid.strip())
     studies = search(site, Level.STUDY, keys, _STORED, patient=patient) if is_exact else []
     if not studies:
-        raise ApplianceError(f"there is no study {uid}; `study list` shows them")
+        raise NotFoundError(f"there is no study {uid}; `study list` shows them")
     if len(studies) > 1:  # Contradicting identities are kept apart.
         return {"note": "this UID came with several identities; see `conflicts`", "studies": studies}
     return {**studies[0], "series": search(site, Level.SERIES, keys, SERIES_COLUMNS, patient=patient)}

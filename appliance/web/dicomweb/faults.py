@@ -13,7 +13,7 @@ from appliance.archive.tiers.library import NoRoomError, OfflineError
 from appliance.archive.tiers.store import VolumeError
 from appliance.encoding.source import MalformedError
 from appliance.encoding.transcode import ConversionError
-from appliance.errors import printable
+from appliance.errors import AmbiguousError, NotFoundError, printable
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,9 @@ RETRY_AFTER_S = 60
 
 STATUSES: dict[type[Exception], int] = {
     BadKeyError: 400,
+    NotFoundError: 404,
     ConversionError: 406,
+    AmbiguousError: 409,
     DamagedFileError: 500,
     MalformedError: 500,
     **dict.fromkeys((OfflineError, VolumeError, NoRoomError, UnavailableError, sqlite3.Error, OSError), 503),

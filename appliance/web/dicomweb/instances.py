@@ -36,7 +36,7 @@ def retrieve(**uids: str) -> Response:
             return client.owning_up(replies.multipart(_parts(client, _deliverable(client, instances, asked), asked)))
         if wish.admits(ZIP) and wish.allows_single:
             client, asked = Client(), [one.syntax or "*" for one in wishes if one.admits(ZIP)]
-            instances = _deliverable(client, instances, asked)
+            instances = _deliverable(client, resources.find(uids, of_one_patient=True), asked)
             response = replies.streamed(_zipped(instances, _parts(client, instances, asked)), ZIP)
             return client.owning_up(attached(response, [*uids.values()][-1], "zip"))
     raise negotiation.refusal([negotiation.multipart_of(DICOM), ZIP])

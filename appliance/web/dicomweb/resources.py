@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from flask import abort, request
 
-from appliance.archive import index
+from appliance.archive import identities, index
 from appliance.archive.files import StoredFile
 from appliance.archive.keys import UNIQUE_KEYS, Level
 from appliance.archive.matching import Rules
@@ -42,11 +42,18 @@ def path_keys(uids: dict[str, str]) -> Attributes:
     return dict(uids)
 
 
-def find(uids: dict[str, str]) -> list[Instance]:
-    """Never none. They are in the order of series and instance numbers."""
-    library, found = context.library(), []
+def find(uids: dict[str, str], *, of_one_patient: bool = False) -> list[Instance]:
+    """The instances that a URL names, in the order of series and instance numbers. Never none.
+
+    Where a UID stands under several patients, the parameter `patient` chooses. `of_one_patient` insists on that.
+    """
+    library, found, patient = context.library(), [], request.args.get("patient")
     with library.reading() as db:
-        for match in Query(db, Level.IMAGE, path_keys(uids), library.partition.keys(), Rules()).matches():
+        matches = list(Query(db, Level.IMAGE, path_keys(uids), library.partition.keys(), Rules()).matches())
+        if matches and (patient is not None or of_one_patient):
+            chosen = identities.choose(db, {match[0].row for match in matches}, patient, "the parameter patient")
+            matches = [match for match in matches if match[0].row == chosen]
+        for match in matches:
             (file,) = index.files_between(db, match[-1].row, match[-1].row)
             own: Attributes = {UNIQUE_KEYS[one]: text_of(match[one].attributes, UNIQUE_KEYS[one]) for one in _SEGMENTS}
             instance, series = Instance(file, own, match[-1].attributes), match[Level.SERIES]

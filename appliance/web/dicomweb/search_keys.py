@@ -34,7 +34,7 @@ _IF_KNOWN = {
     """,
     Level.IMAGE: "InstanceAvailability AvailableTransferSyntaxUID Rows Columns BitsAllocated NumberOfFrames",
 }
-_NOT_KEYS = ("accept", "charset", "fuzzymatching", "includefield", "limit", "offset")
+_NOT_KEYS = ("accept", "charset", "fuzzymatching", "includefield", "limit", "offset", "partition")
 _LISTED_VRS = ("UI", "CS")  # The standard lists only UIDs, but viewers list modalities too. Neither can hold a comma.
 
 
