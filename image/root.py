@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from appliance.settings.label import FORMAT_VERSION
+from appliance.system import slot_format
 from image import SOURCE
 from image.debian import kernel_version
 from image.python import SITE
@@ -36,6 +38,7 @@ def assemble(tree: Path, base: Path, python_layers: list[Path], update_certifica
     write(tree / "etc/machine-id", b"")
     write(tree / "etc/rauc/update.crt", update_certificate.read_bytes())
     release = (base / "usr/lib/os-release").read_text() + f"IMAGE_ID=dicom-appliance\nIMAGE_VERSION={version}\n"
+    release += f"{slot_format.KEY}={FORMAT_VERSION}\n"  # `update rollback` reads it from the other slot.
     write(tree / "usr/lib/os-release", release.encode())
 
     run_in(tree, "depmod", kernel_version(tree))

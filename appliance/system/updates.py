@@ -1,8 +1,9 @@
 """Signed updates of the other root slot. RAUC checks and writes; systemd-boot counts the tries."""
 
 import logging
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -10,11 +11,14 @@ from platform import freedesktop_os_release
 from typing import Any
 
 from appliance.errors import ApplianceError, printable
-from appliance.settings.label import FORMAT_VERSION
-from appliance.system import service_volume
+from appliance.settings import label
+from appliance.settings.directory import DataDirectory
+from appliance.system import service_volume, slot_format
 from appliance.system.programs import run, run_json
 
 log = logging.getLogger(__name__)
+
+_TRIAL_LOOK_EVERY_S = 30
 
 
 class State(StrEnum):
@@ -65,16 +69,17 @@ def install(file: str) -> None:
         except ApplianceError as error:
             cure = "use a whole bundle that is signed with this appliance's update key"
             raise ApplianceError(f"{file} is refused ({error}); {cure}") from None
-        check_data_format(manifest)
+        check_data_format(manifest, DataDirectory.in_use.data_format())
         log.warning("installing version %s", manifest["update"].get("version"))
         run("rauc", "install", path)
 
 
-def check_data_format(manifest: Mapping[str, Any]) -> None:
+def check_data_format(manifest: Mapping[str, Any], data_format: int = label.FORMAT_VERSION) -> None:
+    """Refuse a bundle whose software could not use data of this format."""
     offered = int(manifest.get("meta", {}).get("appliance", {}).get("data-format", 0))
-    if offered < FORMAT_VERSION:
+    if offered < data_format:
         raise ApplianceError(
-            f"this update knows data format {offered}, and the archive has format {FORMAT_VERSION}; use a later one"
+            f"this update knows data format {offered}, and the archive has format {data_format}; use a later one"
         )
 
 
@@ -89,7 +94,32 @@ def roll_back() -> None:
         run("rauc", "status", "mark-active", "booted")
         run("rauc", "status", "mark-good", "booted")
     else:
+        _refuse_later_data(other, DataDirectory.in_use)
         run("rauc", "status", "mark-active", "other")
+
+
+def raise_format_after_trial(directory: DataDirectory, turn: AbstractContextManager[object]) -> None:
+    """Raise the data to this version's format, once no fallback and no rollback is to come.
+
+    `turn` is the lock that `install` and `roll_back` run under.
+    """
+    while label.directory_format(directory.path) < label.FORMAT_VERSION:
+        with turn:
+            running, other = slots()
+            # A trial without the data disk has not shown that this version can use it.
+            if running.state is State.GOOD and other.state is not State.NEXT and label.read_label(directory.online):
+                log.warning("raising the data to format %d, which earlier versions cannot use", label.FORMAT_VERSION)
+                directory.raise_format()
+                return
+        time.sleep(_TRIAL_LOOK_EVERY_S)
+
+
+def _refuse_later_data(slot: Slot, directory: DataDirectory) -> None:
+    if (known := slot_format.of_slot(slot.name)) < (needed := directory.data_format()):
+        raise ApplianceError(
+            f"slot {slot.name} ({slot.version}) knows data format {known}, and the archive has format {needed}; "
+            "stay with this version, or use `update install` with one that knows it"
+        )
 
 
 def _refuse_during_trial(running: Slot) -> None:
