@@ -194,7 +194,8 @@ def _label(rule: CompressionRule) -> str:
 
 def _note(library: Library, file: StoredFile, rule: CompressionRule, reason: str | None) -> None:
     with library.partition.changing() as db:
-        db.execute("INSERT OR REPLACE INTO compression_tries VALUES (?, ?, ?)", (file.number, _label(rule), reason))
+        sql = "INSERT OR REPLACE INTO compression_tries (file, method, reason) VALUES (?, ?, ?)"
+        db.execute(sql, (file.number, _label(rule), reason))
 
 
 def forget_the_gone(library: Library) -> None:

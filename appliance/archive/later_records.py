@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from appliance.archive import index_migrations
@@ -69,6 +70,16 @@ def release_held_rows(db: sqlite3.Connection, table: str) -> None:
     """Move the rows that were held for a table into it, once it has been made."""
     for (row,) in db.execute("DELETE FROM held_rows WHERE name = ? RETURNING row", (table,)).fetchall():
         restore_row(db, table, json.loads(row))
+
+
+def salvage(damaged: sqlite3.Connection, fresh: sqlite3.Connection) -> None:
+    """Hold in a rebuilt index what can still be read of a later version's records."""
+    ours = [table for one in index_migrations.MIGRATIONS for table in one.backed_up]
+    fresh.execute("SAVEPOINT salvage")
+    with suppress(sqlite3.DatabaseError, ValueError):
+        for table, row in rows_to_back_up(damaged, beside=ours):
+            restore_row(fresh, table, row)
+    fresh.execute("RELEASE salvage")
 
 
 def _backed_up_tables(db: sqlite3.Connection) -> list[str]:

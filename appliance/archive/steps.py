@@ -44,7 +44,7 @@ def newest_first(db: sqlite3.Connection) -> Iterator[Step]:
 
 def put(db: sqlite3.Connection, uid: str, station: str, attributes: Attributes) -> None:
     values = (uid, station, datetime.now(UTC).isoformat(timespec="microseconds"), index.dump(attributes))
-    db.execute("INSERT OR REPLACE INTO performed_steps VALUES (?, ?, ?, ?)", values)
+    db.execute("INSERT OR REPLACE INTO performed_steps (uid, station, changed, attributes) VALUES (?, ?, ?, ?)", values)
 
 
 def expire(db: sqlite3.Connection) -> None:
