@@ -3,8 +3,9 @@
 import gzip
 import json
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
+from typing import Any
 
 from appliance.archive.copies import Copy
 from appliance.encoding.attributes import Attributes
@@ -19,15 +20,27 @@ class Card:
     copies: list[Copy]
     icon: list[Attributes] | None = None  # Empty if the object can have none; None if it is still to be made.
     is_earlier: bool = False  # It was found on a volume when a later version had a number already.
+    unknown: dict[str, Any] = field(default_factory=dict, compare=False)  # A later release's fields, kept as they are.
 
     def encode(self) -> bytes:
         """Gzip brings a checksum, and keeps most cards within one block of the disk."""
-        return gzip.compress(json.dumps(asdict(self), ensure_ascii=False, separators=(",", ":")).encode(), mtime=0)
+        record = asdict(self)
+        unknown = record.pop("unknown")
+        record = unknown | record | {"meta": unknown.get("meta", {}) | record["meta"]}
+        return gzip.compress(json.dumps(record, ensure_ascii=False, separators=(",", ":")).encode(), mtime=0)
 
 
 def read_if_sound(path: Path) -> Card | None:
     try:
-        fields = json.loads(gzip.decompress(path.read_bytes()))
-        return Card(**fields | {"meta": FileMeta(**fields["meta"]), "copies": [Copy(**c) for c in fields["copies"]]})
+        own, unknown = _split(json.loads(gzip.decompress(path.read_bytes())), Card)
+        meta, unknown["meta"] = _split(own["meta"], FileMeta)
+        own.update(meta=FileMeta(**meta), copies=[Copy(**_split(one, Copy)[0]) for one in own["copies"]])
+        return Card(**own, unknown=unknown)
     except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError):
         return None
+
+
+def _split(record: dict[str, Any], kind: type[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the entries that are fields of the dataclass, and the others."""
+    names = {one.name for one in fields(kind)}
+    return {key: record[key] for key in record if key in names}, {k: record[k] for k in record if k not in names}

@@ -11,6 +11,7 @@ from appliance.archive.files import Files
 
 ONLINE = ""  # The data disk, in the place of a volume's id.
 
+_DISCARD = "INSERT OR IGNORE INTO discards (volume, path)"
 _IS_INDEXED = (
     "(EXISTS (SELECT 1 FROM instances WHERE id = {0}) OR EXISTS (SELECT 1 FROM earlier_versions WHERE id = {0}))"
 )
@@ -41,7 +42,7 @@ def know_volume(db: sqlite3.Connection, volume: str, name: str) -> None:
 def add(db: sqlite3.Connection, number: int, copy: Copy) -> None:
     know_volume(db, copy.volume, copy.volume_name)
     db.execute("UPDATE volumes SET changes = changes + 1 WHERE id = ?", (copy.volume,))
-    db.execute("INSERT OR REPLACE INTO copies VALUES (?, ?, ?)", (number, copy.volume, copy.path))
+    db.execute("INSERT OR REPLACE INTO copies (file, volume, path) VALUES (?, ?, ?)", (number, copy.volume, copy.path))
     clear_damage(db, number, copy.volume)
     if is_away(db, number):  # It had lost its last volume.
         clear_damage(db, number, ONLINE)
@@ -77,11 +78,11 @@ def not_at_hand(db: sqlite3.Connection, numbers: Iterable[int]) -> set[int]:
 
 
 def mark_away(db: sqlite3.Connection, numbers: Iterable[int], *, unsure: bool) -> None:
-    db.executemany("INSERT OR REPLACE INTO away VALUES (?, ?)", ((number, unsure) for number in numbers))
+    db.executemany("INSERT OR REPLACE INTO away (file, unsure) VALUES (?, ?)", ((number, unsure) for number in numbers))
 
 
 def set_damage(db: sqlite3.Connection, number: int, volume: str, fault: str) -> None:
-    db.execute("INSERT OR REPLACE INTO damage VALUES (?, ?, ?)", (number, volume, fault))
+    db.execute("INSERT OR REPLACE INTO damage (file, volume, fault) VALUES (?, ?, ?)", (number, volume, fault))
 
 
 def clear_damage(db: sqlite3.Connection, number: int, volume: str) -> None:
@@ -101,8 +102,8 @@ def discard(db: sqlite3.Connection, number: int) -> None:
     db.execute(
         "UPDATE volumes SET changes = changes + 1 WHERE id IN (SELECT volume FROM copies WHERE file = ?)", (number,)
     )
-    db.execute("INSERT OR IGNORE INTO discards SELECT volume, path FROM copies WHERE file = ?", (number,))
-    db.execute("INSERT OR IGNORE INTO discards VALUES (?, ?)", (ONLINE, number))
+    db.execute(f"{_DISCARD} SELECT volume, path FROM copies WHERE file = ?", (number,))
+    db.execute(f"{_DISCARD} VALUES (?, ?)", (ONLINE, number))
     for table in ("copies", "away", "damage"):
         db.execute(f"DELETE FROM {table} WHERE file = ?", (number,))
 
@@ -129,10 +130,14 @@ def settle(db: sqlite3.Connection, files: Files) -> None:
 
 def take_from_fresh(db: sqlite3.Connection) -> None:
     """Before `reindex` replaces the tables: learn of the cards that are new, and doubt what the two disagree on."""
-    db.execute("INSERT OR IGNORE INTO main.volumes SELECT * FROM fresh.volumes")
-    db.execute(f"INSERT OR IGNORE INTO main.copies SELECT * FROM fresh.copies WHERE NOT {_IS_INDEXED.format('file')}")
+    volume = "id, name, wait_s, bytes_per_s, scrub_after, scrubbed, backed_up, changes"
+    db.execute(f"INSERT OR IGNORE INTO main.volumes ({volume}) SELECT {volume} FROM fresh.volumes")
+    db.execute(
+        "INSERT OR IGNORE INTO main.copies (file, volume, path) "
+        f"SELECT file, volume, path FROM fresh.copies WHERE NOT {_IS_INDEXED.format('file')}"
+    )
     db.execute("UPDATE main.away SET unsure = 1 WHERE file NOT IN (SELECT file FROM fresh.away)")
-    db.execute("INSERT OR IGNORE INTO main.away SELECT file, 1 FROM fresh.away")
+    db.execute("INSERT OR IGNORE INTO main.away (file, unsure) SELECT file, 1 FROM fresh.away")
 
 
 def drop_orphans(db: sqlite3.Connection) -> None:

@@ -81,14 +81,15 @@ class Files:
         """The files and cards on the disk, in order. Directories that hold only earlier ones are not opened."""
         for millions in _numbered_directories(self.objects, after // 1_000_000):
             for thousands in _numbered_directories(millions, after // 1000 - int(millions.name) * 1000):
-                yield from sorted({n for path in thousands.iterdir() if (n := self._number_of(path)) > after})
+                yield from sorted({n for path in thousands.iterdir() if (n := self.number_of(path)) > after})
 
     def strangers(self) -> Iterator[Path]:
         """Files among ours that we did not put there."""
         for directory, _, names in os.walk(self.objects):
-            yield from (Path(directory, name) for name in names if not self._number_of(Path(directory, name)))
+            yield from (Path(directory, name) for name in names if not self.number_of(Path(directory, name)))
 
-    def _number_of(self, path: Path) -> int:
+    def number_of(self, path: Path) -> int:
+        """Return the number of the file or card at this path, or 0 if it is neither."""
         match = _NAME.fullmatch(path.name)
         return int(match[1]) if match and path.with_suffix(".dcm") == self.path(int(match[1])) else 0
 

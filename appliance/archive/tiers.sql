@@ -61,3 +61,10 @@ CREATE TABLE IF NOT EXISTS marks (
     name TEXT PRIMARY KEY,
     value NOT NULL
 ) WITHOUT ROWID;
+
+-- For whom a study is pinned: one instance of each patient's part. See tiers/pins.py.
+CREATE TABLE IF NOT EXISTS pin_holders (
+    study TEXT NOT NULL,
+    instance TEXT NOT NULL,
+    PRIMARY KEY (study, instance)
+) WITHOUT ROWID;

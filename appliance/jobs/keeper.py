@@ -28,6 +28,7 @@ from appliance.jobs.compressor import Compressor, quiet_s
 from appliance.jobs.trip import StoppedError
 from appliance.settings.partitions import DEFAULT
 from appliance.system import space
+from appliance.system.audit import ITSELF, AuditLog
 
 log = logging.getLogger(__name__)
 
@@ -231,6 +232,7 @@ class Keeper:
                     raise ApplianceError(f"{len(expired)} studies have expired at once; check the clock and the rules")
                 for deletion in retention.delete(library, expired, self._tick):
                     log.warning("%s", deletion)
+                    AuditLog(library.directory).record(ITSELF, deletion)
         except UnavailableError:
             raise
         except ApplianceError as error:

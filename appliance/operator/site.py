@@ -1,6 +1,5 @@
 """What a command works on, for whom, and how it reaches the other processes."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from appliance.daemon import control
 from appliance.errors import ApplianceError, UnconfirmedError
+from appliance.operator import storage_log
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.partitions import DEFAULT
@@ -97,7 +97,7 @@ class Site:
         from appliance.archive.tiers.library import Library
         from appliance.encoding.decoders import Decoders
 
-        logging.getLogger("appliance.archive.tiers").setLevel(logging.CRITICAL)  # The command's result says it.
+        storage_log.keep(self.directory)
         decoders = Decoders()
         try:
             with self.volume() as online:

@@ -26,7 +26,7 @@ def make(library: Library, file: StoredFile, tick: Tick) -> Card:
         icon = before.icon if before and before.icon is not None else _icon(library, fd, file, tick)
     with library.partition.reading() as db:
         known, is_earlier = copies.of_file(db, file.number), copies.is_earlier(db, file.number)
-    return Card(meta, file.offset, without_bulk(found), known, icon, is_earlier)
+    return Card(meta, file.offset, without_bulk(found), known, icon, is_earlier, before.unknown if before else {})
 
 
 def save(library: Library, number: int, card: Card) -> None:

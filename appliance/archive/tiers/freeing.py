@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
@@ -67,14 +67,19 @@ def free_study(
     tick: Tick,
     progress: Progress = lambda done, total: None,
     total: Freed | None = None,
+    only: Collection[StoredFile] | None = None,
 ) -> Freed:
-    """Copy it if need be, and free each file that has its copies, one of which has matched just now."""
+    """Copy it if need be, and free each file that has its copies, one of which has matched just now.
+
+    With `only`, the study's other files stay online.
+    """
     result, partition = total or Freed(), library.partition
     if refusal := refusal_to_free(library, study):
         result.obstacle = result.obstacle or refusal
         return result
     with partition.reading() as db:
-        asked = {file.number for file in stock.files_of(db, study)}  # What arrives from now on has no copy, and stays.
+        # What arrives from now on has no copy, and stays.
+        asked = {file.number for file in (stock.files_of(db, study) if only is None else only)}
     copied, before = copy_study(library, study, tick, progress), result.files
     with partition.reading() as db:
         files = stock.files_of(db, study)

@@ -14,7 +14,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import IO, Any
 
-from appliance.archive import copies
+from appliance.archive import copies, later_records
 from appliance.archive.files import DamagedFileError
 from appliance.archive.tiers import layout
 from appliance.archive.tiers.library import Library
@@ -44,6 +44,8 @@ def back_up(library: Library, volume: Volume, tick: Tick) -> str:
     with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
         with gzip.open(file, "wt", encoding="ascii") as lines, library.partition.reading() as db:
             print(json.dumps({"format": label.FORMAT_VERSION, "tables": library.settings_file.tables()}), file=lines)
+            for later in later_records.rows_to_back_up(db, beside=_SAVED):
+                print(json.dumps(later), file=lines)
             db.row_factory = sqlite3.Row
             for table, sql in _SAVED.items():
                 for row in db.execute(sql):
@@ -115,6 +117,8 @@ class Backup:
         with self._library.partition.changing() as db:
             columns = {one: {row[1] for row in db.execute(f"PRAGMA table_info({one})")} - {"id"} for one in tables}
             for table, row in lines:
+                if table not in _SAVED and "jobs" in tables:  # With the jobs, which are restored last.
+                    later_records.restore_row(db, table, row)
                 if table not in columns or (table == "jobs" and _has_job(db, row)):
                     continue
                 if table == "job_items" and not (row := row | {"job": numbers.get(row["job"])})["job"]:

@@ -1,10 +1,13 @@
 """Read every copy again. What is damaged is noted, and `copying` repairs it."""
 
+import json
+import logging
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from appliance.archive import cards, copies, index, maintenance
 from appliance.archive.copies import ONLINE
@@ -12,8 +15,11 @@ from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.maintenance import Problem, Progress, Report
 from appliance.archive.tiers import carding, stock
 from appliance.archive.tiers.copying import UNREADABLE, copy_study
+from appliance.archive.tiers.damage import STUDY_UID
 from appliance.archive.tiers.library import Library
 from appliance.archive.tiers.store import Tick
+
+log = logging.getLogger(__name__)
 
 _STEP = 200
 _HAS_GOOD_COPY = """EXISTS (SELECT 1 FROM sound_copies WHERE file = d.file) OR NOT (
@@ -102,8 +108,8 @@ def note_finished(db: sqlite3.Connection, place: str) -> None:
 
 
 def verify_volumes(library: Library, tick: Tick, progress: Progress) -> Report:
-    """The copies on the volumes that are there. Nothing is noted or repaired."""
-    report = Report()
+    """The copies on the volumes that are there. Damage is noted, and nothing is repaired."""
+    report, damaged = Report(), []
     with library.partition.reading() as db:
         last = index.totals(db).last_file
     for volume in (library.volumes()[place] for place in places(library)[1:]):
@@ -113,8 +119,24 @@ def verify_volumes(library: Library, tick: Tick, progress: Progress) -> Report:
                 volume.check(held.path, held.file, tick)
             except DamagedFileError as error:
                 report.problems.append(Problem(f"{volume.name}:{held.path}", held.file.sop_instance_uid, str(error)))
+                damaged.append((held.file, volume.id, error))
             progress(min(held.file.number, last), last)
+    for file, place, fault in damaged:
+        library.note_damage(file, place, fault)
     return report
+
+
+def note_online_problems(library: Library, problems: Iterable[Problem], tick: Tick) -> None:
+    """Record the damaged files among what `verify` found on the data disk, and log the rest."""
+    files = library.partition.files
+    for problem in problems:
+        versions = []
+        if problem.sop_instance_uid:
+            with library.partition.reading() as db:
+                number = files.number_of(Path(problem.file))
+                versions = index.files_between(db, number, number)
+        if not any(examine(library, ONLINE, Held(file, ""), tick) for file in versions):
+            log.error("%s: %s", problem.file, problem.problem)
 
 
 @dataclass(frozen=True)
@@ -123,17 +145,19 @@ class Damage:
     where: str
     fault: str
     has_good_copy: bool
+    study_uid: str = ""
 
 
-def damage(db: sqlite3.Connection, limit: int) -> list[Damage]:
-    """What has not been repaired, and what has lost its last volume."""
+def damage(db: sqlite3.Connection, limit: int, files: Sequence[int] | None = None) -> list[Damage]:
+    """What has not been repaired, and what has lost its last volume. `files` narrows it to those numbers."""
     rows = db.execute(
-        f"""SELECT coalesce(i.uid, e.uid), iif(d.volume = '', 'online', v.name), d.fault, {_HAS_GOOD_COPY}
+        f"""SELECT coalesce(i.uid, e.uid), iif(d.volume = '', 'online', v.name), d.fault, {_HAS_GOOD_COPY}, {STUDY_UID}
         FROM damage d LEFT JOIN volumes v ON v.id = d.volume LEFT JOIN instances i ON i.id = d.file
-        LEFT JOIN earlier_versions e ON e.id = d.file ORDER BY 4, d.file LIMIT ?""",
-        (limit,),
+        LEFT JOIN earlier_versions e ON e.id = d.file
+        WHERE :files = 'null' OR d.file IN (SELECT value FROM json_each(:files)) ORDER BY 4, d.file LIMIT :limit""",
+        {"files": json.dumps(files), "limit": limit},
     )
-    return [Damage(uid, where, fault, bool(has_good_copy)) for uid, where, fault, has_good_copy in rows]
+    return [Damage(uid, where, fault, bool(has_good_copy), study) for uid, where, fault, has_good_copy, study in rows]
 
 
 def count_damage(db: sqlite3.Connection) -> tuple[int, int]:

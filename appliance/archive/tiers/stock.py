@@ -27,7 +27,7 @@ def mark(db: sqlite3.Connection, name: str, otherwise: Any = 0) -> Any:
 
 
 def set_mark(db: sqlite3.Connection, name: str, value: str | float) -> None:
-    db.execute("INSERT OR REPLACE INTO marks VALUES (?, ?)", (name, value))
+    db.execute("INSERT OR REPLACE INTO marks (name, value) VALUES (?, ?)", (name, value))
 
 
 def notice(partition: Partition) -> None:
@@ -74,9 +74,21 @@ def seconds_of(received: str) -> float:
         return time.time()
 
 
-def files_of(db: sqlite3.Connection, study: str, *, current_only: bool = False) -> list[StoredFile]:
+def files_of(
+    db: sqlite3.Connection, study: str, *, current_only: bool = False, row: int | None = None
+) -> list[StoredFile]:
+    """`row` chooses one patient's part of a study whose UID stands under several."""
     numbers = sorted(number for (number,) in db.execute(_CURRENT if current_only else _FILES, {"study": study}))
-    return [file for number in numbers for file in index.files_between(db, number, number)]
+    files = [file for number in numbers for file in index.files_between(db, number, number)]
+    if row is None:
+        return files
+    own = {uid for (uid,) in db.execute(f"SELECT i.uid FROM {STUDY_JOIN} WHERE s.id = ?", (row,))}
+    return [file for file in files if file.sop_instance_uid in own]
+
+
+def rows_of(db: sqlite3.Connection, study: str) -> list[int]:
+    """Return the rows of `studies` with this UID: one for each patient that it came with."""
+    return [row for (row,) in db.execute("SELECT id FROM studies WHERE uid = ? AND uid != ''", (study,))]
 
 
 def has_study(db: sqlite3.Connection, study: str) -> bool:

@@ -138,7 +138,8 @@ def replace_slice(db: sqlite3.Connection, job: int, asked: Slice, parts: Iterabl
 
 
 def add_doubt(db: sqlite3.Connection, job: int, asked: Slice, doubt: str, is_certain: bool) -> None:
-    db.execute("INSERT OR REPLACE INTO migration_slices VALUES (?, ?, ?, ?)", (job, asked.dump(), doubt, is_certain))
+    sql = "INSERT OR REPLACE INTO migration_slices (job, slice, doubt, is_certain) VALUES (?, ?, ?, ?)"
+    db.execute(sql, (job, asked.dump(), doubt, is_certain))
 
 
 def doubts(db: sqlite3.Connection, job: int) -> list[tuple[Slice, str, bool]]:

@@ -34,6 +34,7 @@ def verify(site: Site, online: bool) -> dict[str, object]:
     reports, copies = [], 0
     for library in site.libraries():
         reports.append(maintenance.verify(library.partition, site.dialog.progress))
+        scrub.note_online_problems(library, reports[-1].problems, site.dialog.waiting)
         if not online:
             on_volumes = scrub.verify_volumes(library, site.dialog.waiting, site.dialog.progress)
             reports[-1].problems += on_volumes.problems

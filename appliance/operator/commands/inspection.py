@@ -97,23 +97,40 @@ def instance_show(site: Site, uid: str, grep: str, limit: int) -> object:
 @command(
     "study copies",
     argument("uid", "its UID in `study list`", metavar="UID", type=str.strip),
+    WHOSE,
     access=Access.LOOK,
     examples=[_UID],
 )
-def study_copies(site: Site, uid: str) -> object:
-    """Show how many of a study's instances are online, and how many have a good copy on each volume."""
-    from appliance.archive.tiers.stock import STUDY_JOIN
+def study_copies(site: Site, uid: str, patient: str | None = None) -> object:
+    """Show how many of a study's instances have a good copy online and on each volume, and which are damaged."""
+    from appliance.archive.corrections.patients import study_row
+    from appliance.archive.tiers import damage, pins, scrub, stock
 
-    own = f"SELECT i.id FROM {STUDY_JOIN} WHERE s.uid = ?"
     with site.library() as library, library.partition.reading() as db:
-        sums = "count(*), sum(data_length), sum(NOT EXISTS (SELECT 1 FROM away WHERE file = i.id))"
-        instances, size, online = db.execute(f"SELECT {sums} FROM {STUDY_JOIN} WHERE s.uid = ?", (uid,)).fetchone()
-        if not instances:
+        if not (rows := stock.rows_of(db, uid)):
             raise ApplianceError(f"there is no study {uid}; `study list` shows them")
-        sql = f"SELECT v.id, v.name, count(*) FROM sound_copies JOIN volumes v ON v.id = volume WHERE file IN ({own})"
+        rows = rows if patient is None else [study_row(db, uid, patient)]
+        own = f"{stock.STUDY_JOIN} WHERE s.id IN ({', '.join('?' * len(rows))})"
+        lacking = "i.id IN (SELECT file FROM away) OR i.id IN (SELECT file FROM damage WHERE volume = '')"
+        sql = f"SELECT count(*), sum(data_length), sum(NOT ({lacking})) FROM {own}"
+        instances, size, online = db.execute(sql, rows).fetchone()
+        sql = (
+            "SELECT v.id, v.name, count(*) FROM sound_copies JOIN volumes v ON v.id = volume "
+            f"WHERE file IN (SELECT i.id FROM {own}) GROUP BY 1 ORDER BY 2"
+        )
         volumes = [
             {"name": name, "instances": count, "present": library.is_present(volume)}
-            for volume, name, count in db.execute(f"{sql} GROUP BY 1 ORDER BY 2", (uid,)).fetchall()
+            for volume, name, count in db.execute(sql, rows).fetchall()
         ]
-    is_pinned = uid in site.settings.load().pins
-    return {"instances": instances, "bytes": size, "online": online, "pinned": is_pinned, "volumes": volumes}
+        faults = scrub.damage(db, -1, damaged := damage.files_in(db, rows))
+        is_pinned = uid in site.settings.load().pins and not pins.holders(db, uid).isdisjoint(rows)
+    return {
+        "instances": instances,
+        "bytes": size,
+        "online": online,
+        "pinned": is_pinned,
+        "volumes": volumes,
+        "damaged": len(damaged),
+        "lost": len({one.sop_instance_uid for one in faults if not one.has_good_copy}),
+        "damage": [asdict(one) for one in faults],
+    }

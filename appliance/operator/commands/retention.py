@@ -1,7 +1,8 @@
 """The rules by which old studies are deleted."""
 
 import time
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from appliance.errors import ApplianceError
 from appliance.operator.commands.routes import WHEN, brief_rules, single_conditions
@@ -12,16 +13,21 @@ from appliance.settings.retention import RetentionRule
 from appliance.system import confirmation
 from appliance.system.audit import AuditLog
 
+if TYPE_CHECKING:
+    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.retention import Expired
+
 
 @command(
     "retention add",
     argument("keep", "such as 90d, 18m or 10y, or forever", metavar="PERIOD", type=checked(retention.period)),
     WHEN,
+    CONFIRM,
     examples=["10y", "30y --when Modality=MG"],
     brief=brief_rules,
     private="when",
 )
-def retention_add(site: Site, keep: str, when: list[tuple[str, str]] | None) -> object:
+def retention_add(site: Site, keep: str, when: list[tuple[str, str]] | None, confirm: str = "") -> object:
     """Say how long studies are kept. Nothing is deleted unasked until the setting `retention` is on."""
     from appliance.archive.tiers.retention import query_of
 
@@ -37,8 +43,13 @@ def retention_list(site: Site) -> object:
     return [_describe(rule) for rule in site.settings.load().retention]
 
 
-@command("retention remove", argument("number", "its id in `retention list`", metavar="ID", type=int), examples=["2"])
-def retention_remove(site: Site, number: int) -> str:
+@command(
+    "retention remove",
+    argument("number", "its id in `retention list`", metavar="ID", type=int),
+    CONFIRM,
+    examples=["2"],
+)
+def retention_remove(site: Site, number: int, confirm: str = "") -> str:
     """Remove a retention rule. A shorter one may then hold for its studies."""
     site.settings.remove_retention_rule(number)
     return f"Rule {number} is removed."
@@ -59,18 +70,39 @@ def retention_run(site: Site, dry_run: bool, confirm: str) -> object:
     with site.library() as library:
         expired = retention.expired(library, time.time(), site.dialog.waiting)
         if dry_run:
-            return [
-                {"uid": one.study, "last_day": one.last_day, "rule": one.rule, "files": len(one.files)}
-                for one in expired
-            ]
+            return [_row(one) for one in expired]
         if expired:
-            consequence = f"this deletes {len(expired)} studies for good; --dry-run lists them"
-            confirmation.require(confirm, f"delete {len(expired)} studies", consequence)
+            consequence = f"this deletes {len(expired)} studies for good"
+            confirmation.require(confirm, f"delete {len(expired)} studies", consequence, **_scope(library, expired))
         count = 0
         for deletion in retention.delete(library, expired, site.dialog.waiting, site.actor):
             AuditLog(site.directory).record(site.actor, deletion)
             site.dialog.progress(count := count + 1, len(expired))
-    return f"{count} studies are deleted. `serve` removes their copies from each volume when it is there."
+        said = f"{count} studies are deleted."
+        if count and library.volumes():
+            said += " `serve` removes their copies from each volume when it is there."
+        if kept := len(expired) - count:
+            said += f" {kept} were left, since they changed or were pinned meanwhile."
+    return said
+
+
+def _scope(library: "Library", expired: Sequence["Expired"]) -> dict[str, Any]:
+    """What a question about these studies shows, and is bound to."""
+    from appliance.archive import identities
+    from appliance.encoding.attributes import text_of
+
+    with library.partition.reading() as db:
+        shown = [
+            {"patient_name": text_of(who.attributes, "PatientName"), "patient_id": text_of(who.attributes, "PatientID")}
+            | _row(one)
+            for one in expired
+            for who in identities.of_study(db, one.study)
+        ]
+    return {"objects": [(library.name, one.study, one.files) for one in expired], "shown": shown}
+
+
+def _row(study: "Expired") -> dict[str, object]:
+    return {"uid": study.study, "last_day": study.last_day, "rule": study.rule, "files": len(study.files)}
 
 
 def _describe(rule: RetentionRule) -> dict[str, Any]:

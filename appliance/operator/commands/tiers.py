@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from appliance.errors import ApplianceError
+from appliance.operator.commands.studies import WHOSE
 from appliance.operator.site import Site
 from appliance.operator.table import Access, FindingsError, argument, command
 from appliance.system.accounts import Role
@@ -18,13 +19,11 @@ _STUDY = argument("uid", "its UID in `study list`", metavar="UID", type=str.stri
 _UID = "1.2.840.113619.2.55.3.1"
 
 
-def _files_of(library: "Library", uid: str) -> list["StoredFile"]:
-    from appliance.archive.tiers import stock
+def _row_of(library: "Library", uid: str, patient: str | None) -> int:
+    from appliance.archive.corrections.patients import study_row
 
     with library.partition.reading() as db:
-        if not stock.has_study(db, uid):
-            raise ApplianceError(f"there is no study {uid}; `study list` shows them")
-        return stock.files_of(db, uid, current_only=True)
+        return study_row(db, uid, patient)
 
 
 @command(
@@ -38,25 +37,37 @@ def _files_of(library: "Library", uid: str) -> list["StoredFile"]:
         choices=["online", "nearline"],
         type=lambda text: text.lower().replace("-", ""),
     ),
+    WHOSE,
     access=Access.ACT,
     examples=[f"{_UID} --to online"],
+    private="patient",
 )
-def study_migrate(site: Site, uid: str, to: str) -> object:
+def study_migrate(site: Site, uid: str, to: str, patient: str | None = None) -> object:
     """Bring a study online, or copy it to the volumes and free its online copy."""
-    from appliance.archive.tiers import freeing
+    from appliance.archive import copies
+    from appliance.archive.tiers import freeing, stock
 
     with site.library() as library:
-        files = _files_of(library, uid)
+        row = _row_of(library, uid, patient)
+        with library.partition.reading() as db:
+            files, versions = (stock.files_of(db, uid, current_only=only, row=row) for only in (True, False))
+            if to == "online":
+                to_move = len(copies.not_at_hand(db, (file.number for file in files)))
+            else:
+                to_move = sum(not copies.is_away(db, file.number) for file in files)
         if to == "online":
             _recall(site, library, files)
         elif site.role is not Role.SERVICE:
             raise ApplianceError("freeing a study needs the service role")
         else:
-            freed = freeing.free_study(library, uid, site.dialog.waiting, site.dialog.progress)
+            freed = freeing.free_study(library, uid, site.dialog.waiting, site.dialog.progress, only=versions)
             _tidy_volumes(site, library)
             if freed.obstacle:
                 raise ApplianceError(f"{'some of ' * bool(freed.files)}it stays online: {freed.obstacle}")
-    return {"study": uid, "tier": to, "instances": len(files)}
+        with library.partition.reading() as db:
+            if not stock.has_study(db, uid):
+                raise ApplianceError(f"study {uid} was deleted meanwhile")
+    return {"study": uid, "tier": to, "instances": len(files), "moved": to_move}
 
 
 def _recall(site: Site, library: "Library", files: list["StoredFile"]) -> None:
@@ -102,6 +113,9 @@ def volume_free(site: Site, everything: bool) -> object:
         result = _describe(freed) | {"gate": "closed" if library.online.gate() else "open"}
         if freed.obstacle and not is_enough():
             raise FindingsError(f"not everything could be freed: {freed.obstacle}", result)
+        if not freed.files:
+            reason = "the data disk is below the low water mark" if is_enough() else "no unpinned study is online"
+            result["note"] = f"Nothing was freed: {reason}."
     return result
 
 
@@ -122,26 +136,44 @@ def _tidy_volumes(site: Site, library: "Library") -> None:
                 upkeep.tidy(library, volume, site.dialog.waiting)
 
 
-@command("study pin", _STUDY, access=Access.ACT, examples=[_UID])
-def study_pin(site: Site, uid: str) -> str:
+@command("study pin", _STUDY, WHOSE, access=Access.ACT, examples=[_UID], private="patient")
+def study_pin(site: Site, uid: str, patient: str | None = None) -> str:
     """Keep a study online, and safe from the retention rules."""
     from appliance.archive import copies
+    from appliance.archive.corrections.patients import study_row
+    from appliance.archive.tiers import pins, stock
     from appliance.jobs import recall
     from appliance.jobs.queue import Kind
 
-    with site.library() as library:
-        files = _files_of(library, uid)
+    with site.library() as library, library.partition.changing() as db:
+        row = study_row(db, uid, patient)
+        holders = pins.holders(db, uid) if uid in site.settings.load().pins else set()
+        pins.set_holders(db, uid, holders | {row})
         site.settings.pin(uid)
-        with library.partition.changing() as db:
-            if copies.not_at_hand(db, (file.number for file in files)):
-                return f"It is pinned, and job {recall.ask(db, Kind.RECALL, uid)} brings it online."
-    return "It is pinned."
+        said = "It was pinned already" if row in holders else "It is pinned"
+        if copies.not_at_hand(db, (file.number for file in stock.files_of(db, uid, current_only=True, row=row))):
+            said += f", and job {recall.ask(db, Kind.RECALL, uid)} brings it online"
+        is_shared = len(stock.rows_of(db, uid)) > 1
+    return f"{said}.{' The pin also keeps what other patients have under this UID.' * is_shared}"
 
 
-@command("study unpin", _STUDY, examples=[_UID])
-def study_unpin(site: Site, uid: str) -> str:
+@command("study unpin", _STUDY, WHOSE, examples=[_UID], private="patient")
+def study_unpin(site: Site, uid: str, patient: str | None = None) -> str:
     """Leave a pinned study to the policy again."""
-    site.settings.unpin(uid)
+    from appliance.archive.corrections.patients import study_row
+    from appliance.archive.tiers import pins, stock
+
+    with site.library() as library, library.partition.changing() as db:
+        others = set[int]()
+        if uid in site.settings.load().pins and stock.has_study(db, uid):  # A pin can outlive its study.
+            row, holders = study_row(db, uid, patient), pins.holders(db, uid)
+            if row not in holders:
+                raise ApplianceError(f"study {uid} is pinned for another patient, and not for this one")
+            others = holders - {row}
+        pins.set_holders(db, uid, others)
+        if others:
+            return "This patient's pin is removed. Another patient's pin still keeps everything under this UID."
+        site.settings.unpin(uid)
     return "It is no longer pinned."
 
 

@@ -226,10 +226,28 @@ def volume_requests(site: Site) -> object:
 )
 def volume_retire(site: Site, name: str, undo: bool) -> str:
     """Write no more to a volume, and copy what it holds to the others."""
-    site.settings.put_volume(entry := replace(named(site, name), retired=not undo))
-    if undo:
-        return f"{entry.name} is in use again."
-    return f"{entry.name} is retired. `serve` copies its files to the other volumes; then use `volume remove`."
+    entry = named(site, name)
+    if entry.retired != undo:
+        return f"{entry.name} is {'not retired' if undo else 'retired already'}; nothing was changed."
+    site.settings.put_volume(replace(entry, retired=not undo))
+    return f"{entry.name} is in use again." if undo else f"{entry.name} is retired. {_after_retiring(site, entry)}"
+
+
+def _after_retiring(site: Site, entry: VolumeEntry) -> str:
+    """Say what becomes of a retired volume's files."""
+    listed = volume_list(replace(site, partition=DEFAULT))
+    own = next(row for row in listed if row["id"] == entry.id)
+    others = [row for row in listed if not row["retired"]]
+    if not own["files"]:
+        return "The index knows of no copy on it, so there is nothing to move."
+    if not others:
+        return "Its files cannot be copied, since no other volume is in use; add one with `volume add`."
+    if all(row["state"] != "present" for row in others):
+        return "Its files cannot be copied until another volume with room is attached; see `volume list`."
+    if own["state"] == "absent":
+        return "It is absent: attach it, so that `serve` can copy the files that are only there."
+    when = "" if site.ask_serve("listening", otherwise=None) else "Once it runs, "
+    return f"{when}`serve` copies its files to the other volumes; then use `volume remove`."
 
 
 @command("volume remove", VOLUME, CONFIRM, examples=["ARRAY1"])
@@ -257,7 +275,21 @@ def volume_remove(site: Site, name: str, confirm: str) -> str:
 def volume_sync(site: Site, name: str) -> str:
     """Back up the records to a volume, and bring its DICOMDIR up to date, as before it goes on the shelf."""
     tidy(site, name)
-    return f"{named(site, name).name} is up to date."
+    if (entry := named(site, name)).retired:
+        return f"{entry.name} is retired, so no backup was written to it. `volume retire --undo` takes it into use."
+    said = f"The records are backed up to {entry.name}{', and its DICOMDIR is up to date' * entry.offline}."
+    if waiting := sum(map(_waiting_for_copies, site.libraries())):
+        said += f" Studies that still wait for their copies: {waiting}."
+    return said
+
+
+def _waiting_for_copies(library: "Library") -> int:
+    from appliance.archive.tiers import stock
+
+    stock.notice(library.partition)
+    with library.partition.reading() as db:
+        sql = "SELECT count(*) FROM stock WHERE to_copy AND study IN (SELECT uid FROM studies)"
+        return int(db.execute(sql).fetchone()[0])
 
 
 def tidy(site: Site, name: str) -> None:

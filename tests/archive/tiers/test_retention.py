@@ -76,6 +76,7 @@ def test_the_rules_apply_only_when_they_are_on_and_never_to_many_studies_at_once
     assert len(stored(archive)) == 22
     archive.set(retention="on")
     wait_for(lambda: uid_of(first) not in stored(archive))
+    wait_for(lambda: f"study {uid_of(first)} is deleted under retention rule 1" in str(archive.run("audit")))
     archive.run("retention", "add", "1y")
     assert "21 studies have expired at once" in check_reaches(archive, "retention", "warning")["detail"]
     assert len(stored(archive)) == 21
@@ -94,3 +95,17 @@ def test_a_condition_that_the_index_cannot_judge_deletes_nothing(archive):
 @pytest.mark.parametrize(("typed", "days"), [("90d", 90), ("1 Day", 1), ("2m", 62), ("1y", 366), ("10 years", 3653)])
 def test_a_period_is_never_shorter_than_the_calendar_makes_it(typed, days):
     assert RetentionRule(1, period(typed)).keep_s == days * 86400
+
+
+def test_the_confirmation_holds_only_for_the_studies_that_were_shown(archive):
+    shown, unseen = archive.store(image(PatientID="SHOWN")), archive.store(image(PatientID="UNSEEN"))
+    came_in_2001(archive, shown)
+    archive.run("retention", "add", "1y")
+    _, listed, question = archive.try_run("retention", "run")
+    assert uid_of(shown) in listed
+    archive.run("study", "pin", uid_of(shown))
+    came_in_2001(archive, unseen)
+    question = archive.refuse("retention", "run", "--confirm", question.split('"')[1])
+    assert ("no longer what was shown" in question, len(stored(archive))) == (True, 2)
+    assert archive.run("retention", "run", "--confirm", question.split('"')[1]) == "1 studies are deleted."
+    assert stored(archive) == {uid_of(shown)}

@@ -1,0 +1,23 @@
+"""Remember for which patients a study is pinned, where its UID stands under several.
+
+The pin itself is in the settings, and protects the whole UID. The index only says who still wants it, so that
+unpinning one patient's study does not expose another's. If the index does not say, every patient counts.
+"""
+
+import sqlite3
+from collections.abc import Iterable
+
+from appliance.archive.tiers.stock import STUDY_JOIN, rows_of
+
+
+def holders(db: sqlite3.Connection, study: str) -> set[int]:
+    """Return the rows of `studies` for which a pinned UID is pinned."""
+    sql = f"SELECT s.id FROM {STUDY_JOIN} JOIN pin_holders h ON h.instance = i.uid WHERE h.study = ?1 AND s.uid = ?1"
+    return {row for (row,) in db.execute(sql, (study,))} or set(rows_of(db, study))
+
+
+def set_holders(db: sqlite3.Connection, study: str, rows: Iterable[int]) -> None:
+    """Each row is recorded by one of its instances, since rows change with corrections and `reindex`."""
+    db.execute("DELETE FROM pin_holders WHERE study = ?", (study,))
+    one = f"SELECT s.uid, i.uid FROM {STUDY_JOIN} WHERE s.id = ? LIMIT 1"
+    db.executemany(f"INSERT OR IGNORE INTO pin_holders (study, instance) {one}", zip(rows))

@@ -1,0 +1,35 @@
+"""Send what a command logs about stored files, such as damage, to the log that `log` and the support bundle read."""
+
+import logging
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from appliance import durable
+from appliance.errors import printable
+from appliance.settings.directory import DataDirectory
+from appliance.system import journal, updates
+
+JOURNAL_SOCKET = "/dev/log"
+
+
+class _Handler(logging.Handler):
+    def __init__(self, file: Path) -> None:
+        super().__init__(logging.WARNING)
+        self._file = file
+
+    def emit(self, record: logging.LogRecord) -> None:
+        priority, message = journal.LEVELS[record.levelname.lower()], printable(record.getMessage())
+        with suppress(OSError):  # The command's result says it too.
+            if updates.is_appliance():
+                with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as line:
+                    line.sendto(f"<{priority}>command: {message}".encode(), JOURNAL_SOCKET)
+            else:
+                durable.append_line(self._file, journal.line(record.created, priority, message).encode())
+
+
+def keep(directory: DataDirectory) -> None:
+    """A command's terminal gets its result instead. A service, such as the web server, has its log already."""
+    is_service = logging.getLogger("appliance").getEffectiveLevel() < logging.WARNING
+    storage = logging.getLogger("appliance.archive.tiers")
+    storage.handlers, storage.propagate = [] if is_service else [_Handler(directory.log)], is_service
