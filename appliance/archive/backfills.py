@@ -7,13 +7,14 @@ import sqlite3
 from collections.abc import Callable
 
 from appliance.archive import index_migrations
+from appliance.archive.corrections import upgrade
 from appliance.archive.partition import Partition
 
 # Does some milliseconds of work after a position, such as a file's number, and returns the new position, or None at
 # the end. It starts after 0, and has to give the same result if it is run again from there.
 Backfill = Callable[[Partition, sqlite3.Connection, int], int | None]
 
-BACKFILLS: dict[int, Backfill] = {}  # By the number of its migration.
+BACKFILLS: dict[int, Backfill] = {8: upgrade.refile_next}  # By the number of its migration.
 
 
 def unfinished(db: sqlite3.Connection) -> dict[int, int]:

@@ -40,7 +40,7 @@ def add(db: sqlite3.Connection, number: int, entry: Entry, settings: Settings) -
     An instance with the same UID becomes an earlier version, unless it had the same content.
     """
     meta = entry.meta
-    if (scanned := standing.corrected(db, entry.scanned)) is not entry.scanned:
+    if (scanned := standing.corrected(db, entry.scanned, settings.patient_identity)) is not entry.scanned:
         entry = Entry.of(meta, entry.offset, scanned, indexed_keys(settings.extra_query_keys))
     if old := index.current_file(db, meta.sop_instance_uid):
         remove(db, old)
@@ -53,11 +53,14 @@ def add(db: sqlite3.Connection, number: int, entry: Entry, settings: Settings) -
     patient = _patient(db, entry.levels[Level.PATIENT], study_uid, settings.patient_identity)
     study, changed = _child(db, "studies", patient, study_uid, entry.levels[Level.STUDY])
     if changed:
-        db.executemany("INSERT OR IGNORE INTO study_terms VALUES (?, ?, ?)", terms.rows(changed, study))
+        db.executemany(
+            "INSERT OR IGNORE INTO study_terms (keyword, term, study) VALUES (?, ?, ?)", terms.rows(changed, study)
+        )
     series, _ = _child(db, "series", study, series_uid, entry.levels[Level.SERIES])
     file = (number, meta.sop_instance_uid, meta.sop_class_uid, meta.syntax, entry.offset, meta.length, meta.sha256)
     db.execute(
-        "INSERT INTO instances VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        f"INSERT INTO instances ({index.FILE_COLUMNS}, parent, source, received, attributes) "
+        "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         (*file, series, meta.source_ae_title, meta.received, index.dump(entry.levels[Level.IMAGE])),
     )
     db.execute(
@@ -89,7 +92,8 @@ def _patient(db: sqlite3.Connection, sent: Attributes, study_uid: str, rule: Col
         return int(fitting[0][0])
     if candidates:
         log.warning("study %s: its patient differs from another with the same ID, and is kept apart", study_uid)
-    return db.execute("INSERT INTO patients VALUES (NULL, ?, ?)", (patient_id, index.dump(sent))).lastrowid or 0
+    cursor = db.execute("INSERT INTO patients (patient_id, attributes) VALUES (?, ?)", (patient_id, index.dump(sent)))
+    return cursor.lastrowid or 0
 
 
 def _child(db: sqlite3.Connection, table: str, parent: int, uid: str, sent: Attributes) -> tuple[int, Attributes]:
@@ -100,7 +104,9 @@ def _child(db: sqlite3.Connection, table: str, parent: int, uid: str, sent: Attr
             return row, _complete(db, table, row, index.load(stored), sent)
     if rows and uid:
         log.warning("%s is already among the %s of another parent, and is kept apart", uid, table)
-    cursor = db.execute(f"INSERT INTO {table} VALUES (NULL, ?, ?, ?)", (parent, uid, index.dump(sent)))
+    cursor = db.execute(
+        f"INSERT INTO {table} (parent, uid, attributes) VALUES (?, ?, ?)", (parent, uid, index.dump(sent))
+    )
     return cursor.lastrowid or 0, sent
 
 
@@ -118,7 +124,7 @@ def add_earlier(db: sqlite3.Connection, file: StoredFile) -> None:
 
 def add_to_bin(db: sqlite3.Connection, file: StoredFile, correction: int) -> None:
     add_earlier(db, file)
-    db.execute("INSERT INTO binned VALUES (?, ?)", (file.number, correction))
+    db.execute("INSERT INTO binned (file, correction) VALUES (?, ?)", (file.number, correction))
 
 
 def remove_all(db: sqlite3.Connection, files: Sequence[StoredFile]) -> None:
@@ -147,7 +153,8 @@ def remove(db: sqlite3.Connection, old: StoredFile) -> None:
     for table, children in (("series", "instances"), ("studies", "series"), ("patients", "studies")):
         if db.execute(f"SELECT 1 FROM {children} WHERE parent = ?", (row,)).fetchone():
             return
-        _, parent, *_, stored = db.execute(f"SELECT * FROM {table} WHERE id = ?", (row,)).fetchone()
+        above = "NULL" if table == "patients" else "parent"
+        parent, stored = db.execute(f"SELECT {above}, attributes FROM {table} WHERE id = ?", (row,)).fetchone()
         if table == "studies":
             stale = terms.rows(index.load(stored), row)
             db.executemany("DELETE FROM study_terms WHERE (keyword, term, study) = (?, ?, ?)", stale)

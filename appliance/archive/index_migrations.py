@@ -53,6 +53,7 @@ MIGRATIONS = [
     IndexMigration(5, script("migrator.sql")),
     IndexMigration(6, script("compression.sql")),
     IndexMigration(7, script("held_rows.sql")),
+    IndexMigration(8, lambda db: None),  # Only a backfill: see corrections/upgrade.py.
 ]
 
 

@@ -32,6 +32,8 @@ class Amendment:
     changes: Mapping[str, str]
     moment: str  # A DICOM DT.
     system: str
+    # The tags that lose their value unless `changes` gives one. No earlier value of these goes on record.
+    erases: Callable[[int], bool] | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ def _spliced(
     spans = [_Span(one.tag, one.header_start, walker.end_of(one), one) for one in walker.data_set(layout)]
     layout = spans[0].element.layout  # What was announced as implicit may be explicit.
     tags = {tag_of(key) for one in amendments for key in one.changes} | {_ISSUER, _ORIGINALS}
+    tags |= {span.tag for span in spans if _is_erased(span.tag, amendments)}
     source, stored = opener(), dict[int, bytes]()
     for span in (span for span in spans if span.tag in tags):
         if span.end - span.start > _MAX_VALUE_BYTES:
@@ -119,12 +122,14 @@ def _changes(
 ) -> tuple[dict[int, bytes], list[bytes]]:
     """The new elements, and an item of the Original Attributes Sequence for each amendment that changes any."""
     new, records = dict[int, bytes](), []
-    for amendment in amendments:
+    for at, amendment in enumerate(amendments):
         before, earlier = stored | new, {}
-        for key, text in amendment.changes.items():
+        erased = {attributes.key_of(tag): "" for tag in before if _is_erased(tag, [amendment])}
+        for key, text in (erased | dict(amendment.changes)).items():
             if (attributes.decode(before.get(tag := tag_of(key), b""), layout, charset)[0].get(key) or "") != text:
                 earlier[tag] = before.get(tag) or attributes.encode({key: ""}, layout)
                 new[tag] = attributes.encode({key: text}, layout, charset)
+        earlier = {tag: value for tag, value in earlier.items() if not _is_erased(tag, amendments[at:])}
         if _ID in earlier:  # An ID means nothing without its issuer.
             earlier.setdefault(_ISSUER, before.get(_ISSUER) or attributes.encode({"IssuerOfPatientID": ""}, layout))
         if earlier:
@@ -137,6 +142,10 @@ def _changes(
             values = _wrapped(ITEM, b"".join(earlier[tag] for tag in sorted(earlier)), layout)
             records.append(_wrapped(_MODIFIED, values, layout) + attributes.encode(facts, layout))
     return new, records
+
+
+def _is_erased(tag: int, amendments: Sequence[Amendment]) -> bool:
+    return any(one.erases and one.erases(tag) for one in amendments)
 
 
 def _originals(earlier: _Span | None, whole: bytes, records: list[bytes], layout: Layout) -> bytes:

@@ -27,6 +27,10 @@ BINARY_VRS = frozenset({"OB", "OD", "OF", "OL", "OV", "OW", "UN"})  # Kept as La
 NUMBER_FORMATS = {"US": "H", "SS": "h", "UL": "L", "SL": "l", "UV": "Q", "SV": "q", "FL": "f", "FD": "d", "AT": "H"}
 _LEADING_SPACE_VRS = frozenset({"LT", "ST", "UT", "UC"})
 MAX_MESSAGE_ELEMENTS = 200_000
+# Where a scan under an override puts the patient's identity as the declared character set reads it. DICOM uses this
+# sequence only within another, so it cannot clash with a top-level attribute.
+AS_DECLARED = "ModifiedAttributesSequence"
+_IDENTITY_TEXTS = ("PatientName", "PatientID", "IssuerOfPatientID")
 
 
 @lru_cache(maxsize=8192)
@@ -89,23 +93,31 @@ class Decoder:
         self._override = override
         self._budget_bytes = self._left_bytes = budget_bytes
         self.charset = override or charsets.DEFAULT
+        self.overridden: dict[str, bytes] = {}  # The patient's identity, where the override decides how it reads.
 
     def take(self, element: Element, into: Attributes) -> None:
         """Add a top-level element, unless an earlier one had the same tag."""
         self._left_bytes = self._budget_bytes
-        self.charset = self._take(element, into, self.charset)
+        self.charset = self._take(element, into, self.charset, is_top_level=True)
 
     def take_plain(self, into: Attributes, tag: int, vr: str, value: bytes, little_endian: bool) -> None:
         """The same, as a walker's `Taker`."""
         if (key := key_of(tag)) not in into and len(value) + 8 <= self._budget_bytes:
             into[key] = text = decode_value(value, vr or vr_of(key), little_endian, self.charset)
+            self._note_overridden(key, value)
             if tag == SPECIFIC_CHARACTER_SET:
                 self.charset = self._declared(text)
+
+    def _note_overridden(self, key: str, value: bytes) -> None:
+        if self._override and key in _IDENTITY_TEXTS and not value.isascii():
+            self.overridden[key] = value
 
     def _declared(self, text: str) -> CharacterSet:
         return self._override or charsets.named(text[:256])
 
-    def _take(self, element: Element, into: Attributes, charset: CharacterSet) -> CharacterSet:
+    def _take(
+        self, element: Element, into: Attributes, charset: CharacterSet, *, is_top_level: bool = False
+    ) -> CharacterSet:
         key = key_of(element.tag)
         vr = element.vr if element.vr not in ("", "UN") else standard_vr(element.tag)[:2]
         self._left_bytes -= 8
@@ -116,7 +128,10 @@ class Decoder:
         elif element.length <= self._left_bytes:
             self._left_bytes -= element.length
             little_endian = element.layout.little_endian or element.vr == "UN"
-            into[key] = text = decode_value(self._walker.source.read(element.length), vr, little_endian, charset)
+            value = self._walker.source.read(element.length)
+            into[key] = text = decode_value(value, vr, little_endian, charset)
+            if is_top_level:
+                self._note_overridden(key, value)
             if element.tag == SPECIFIC_CHARACTER_SET:
                 return self._declared(text)
         return charset

@@ -1,10 +1,13 @@
 """Specific Character Set: read whatever is declared as well as can be, and write only what reads back the same."""
 
 import codecs
+import encodings
+import pkgutil
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from pydicom import charset
 
@@ -104,6 +107,21 @@ def for_answer(texts: Iterable[str], asked_in: CharacterSet) -> CharacterSet:
         if candidate.term and all(map(candidate.can_hold, beyond_ascii)):
             return candidate
     return named("ISO_IR 192")
+
+
+def readings(value: bytes) -> set[str]:
+    """What these bytes read as in each character set that a station's option can name."""
+    found = set()
+    for codec in _every_code_page():
+        with suppress(UnicodeError):
+            found.add(value.decode(codec))
+    return found
+
+
+@cache
+def _every_code_page() -> frozenset[str]:
+    names = {*_CODECS.values(), *(module.name for module in pkgutil.iter_modules(encodings.__path__))}
+    return frozenset(filter(None, map(_code_page, names)))
 
 
 def _code_page(name: str) -> str | None:

@@ -7,7 +7,16 @@ from functools import partial
 from pydicom.datadict import DicomDictionary
 
 from appliance.encoding import charsets
-from appliance.encoding.attributes import Attributes, Decoder, integer_of, tags_of, text_of
+from appliance.encoding.attributes import (
+    AS_DECLARED,
+    Attributes,
+    Decoder,
+    decode_value,
+    integer_of,
+    tags_of,
+    text_of,
+    vr_of,
+)
 from appliance.encoding.elements import UNDEFINED, Walker
 from appliance.encoding.source import MalformedError, Source
 from appliance.encoding.syntaxes import ENCAPSULATED, VIDEO, layout_of
@@ -58,6 +67,11 @@ def scan(
                     result.fragments = sum(1 for index, fragment in fragments if index and fragment.length)
     except MalformedError as fault:
         result.fault = fault
+    if decoder.overridden:
+        declared = charsets.named(text_of(result.attributes, "SpecificCharacterSet")[:256])
+        result.attributes[AS_DECLARED] = [
+            {key: decode_value(value, vr_of(key), True, declared) for key, value in decoder.overridden.items()}
+        ]
     return result
 
 

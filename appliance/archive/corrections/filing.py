@@ -6,17 +6,20 @@ An instance's place follows from its file and the journal alone, so it does not 
 import logging
 import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 from appliance.archive import copies, hierarchy, index, recovery
 from appliance.archive.corrections import journal, standing
-from appliance.archive.corrections.journal import Action, Correction, Deletion
+from appliance.archive.corrections.journal import Action, Correction, Deletion, Summary
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.hierarchy import Entry
 from appliance.archive.keys import indexed_keys
 from appliance.archive.recovery import Listener
-from appliance.encoding.attributes import text_of
-from appliance.encoding.part10 import FileMeta
+from appliance.encoding.attributes import Attributes, tag_of, text_of
+from appliance.encoding.part10 import FileMeta, read_meta
+from appliance.encoding.scan import scan
+from appliance.encoding.source import MalformedError, open_source
 from appliance.errors import ApplianceError
 from appliance.settings.file import Configuration
 
@@ -38,6 +41,15 @@ class Headers:
             is_usable = entry and file.holds(entry.meta) and (not fault or "StudyInstanceUID" in entry.scanned)
             self._read[file.number] = entry if is_usable else None
         return self._read[file.number]
+
+    def more_of(self, file: StoredFile, keys: Iterable[str]) -> Attributes:
+        """Attributes that the index does not keep, as far as the file is online and can be read."""
+        with suppress(OSError, MalformedError), self.files.path(file.number).open("rb", buffering=0) as opened:
+            meta, offset = read_meta(opened.fileno())
+            source = open_source(opened.fileno(), offset, meta.length, meta.syntax)
+            override = recovery.charset_of(meta, self.configuration)
+            return scan(source, meta.syntax, set(map(tag_of, keys)), override).attributes
+        return {}
 
     def of_current(self, db: sqlite3.Connection, file: StoredFile) -> Entry:
         """One that cannot be read keeps what the index has, so that retrieves go on reporting it."""
@@ -73,6 +85,18 @@ def catch_up(
         with index.transaction(db):
             if not standing.with_id(db, correction.id):
                 apply(db, headers, number, correction, listener)
+    summarise(db, headers.files)
+
+
+def summarise(db: sqlite3.Connection, files: Files) -> None:
+    """Add the index's corrections to the list that names their studies if a record is lost along with the index."""
+    more = []
+    for number in sorted(standing.numbers(db) - journal.summaries(files).keys()):
+        correction = standing.get(db, number).correction
+        concerned = standing.with_id(db, correction.concerns)
+        more.append((number, Summary(correction.id, (concerned.correction if concerned else correction).studies)))
+    with suppress(OSError):  # On a full disk; the next correction or start adds them.
+        journal.add_summaries(files, more)
 
 
 def apply(
@@ -84,13 +108,14 @@ def apply(
         _bin(db, headers, number, correction.deletion)
     elif undone and undone.correction.deletion:
         _bring_back(db, headers, undone.number)
-    else:
-        _refile(db, headers, undone.correction.studies if undone else correction.studies)
-    if listener:
+    elif undone or correction.edits:
+        refile(db, headers, undone.correction.studies if undone else correction.studies)
+    if listener and correction.action != journal.UNKNOWN:
         listener.on_corrected(db, number, correction, headers.configuration)
 
 
-def _refile(db: sqlite3.Connection, headers: Headers, studies: list[str]) -> None:
+def refile(db: sqlite3.Connection, headers: Headers, studies: list[str]) -> None:
+    """File these studies' instances afresh, from their headers and the edits that hold."""
     files = sorted((file for uid in studies for file in current_files(db, "s.uid = ?", uid)), key=lambda f: f.number)
     entries = [headers.of_current(db, file) for file in files]
     hierarchy.remove_all(db, files)

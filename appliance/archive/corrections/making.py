@@ -1,5 +1,6 @@
 """Make a correction. docs/corrections.md names each step, and what a crash after it leaves."""
 
+import itertools
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -10,12 +11,13 @@ from typing import Any
 
 from appliance import durable
 from appliance.archive import copies, hierarchy, index
-from appliance.archive.corrections import filing, journal, standing
+from appliance.archive.corrections import binned, filing, journal, standing
 from appliance.archive.corrections.filing import Headers
-from appliance.archive.corrections.journal import Action, Correction, Deletion, Edit
+from appliance.archive.corrections.journal import Action, Correction, Deletion
+from appliance.archive.corrections.planning import EditPlanner
 from appliance.archive.corrections.standing import Known
-from appliance.archive.files import StoredFile
-from appliance.archive.keys import Level, indexed_keys
+from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.keys import Level
 from appliance.archive.partition import Partition
 from appliance.archive.tiers.library import Library
 from appliance.encoding.attributes import Attributes, text_of
@@ -41,11 +43,16 @@ class Corrector:
     def partition(self) -> Partition:
         return self.library.partition
 
-    def edit(self, changes: Changes) -> Known | None:
-        """None if everything has those values already."""
+    def edit(self, changes: Changes, *, whole_patient: bool = False, checks_dates: bool = True) -> Known | None:
+        """Change studies' attributes. Returns None if everything has those values already.
+
+        `whole_patient` says that the studies are all of one patient's, so that those in the bin change too.
+        `checks_dates` refuses a birth date after the date of a study.
+        """
 
         def plan(db: sqlite3.Connection, headers: Headers) -> Correction | None:
-            edits = [edit for row, wanted in changes(db).items() if (edit := self._edit(db, headers, row, wanted))]
+            planner = EditPlanner(db, headers, self.tick, self.what == journal.MOVE, checks_dates)
+            edits = planner.edits(changes(db), whole_patient=whole_patient)
             return self._new(Action.EDIT, edits=edits) if edits else None
 
         return self._make(plan)
@@ -72,33 +79,42 @@ class Corrector:
         return self._make(plan)
 
     def undo(self, number: int) -> Known:
+        """Take back an edit or a deletion. It is refused if it would restore nothing."""
+
         def plan(db: sqlite3.Connection, headers: Headers) -> Correction:
             known = standing.get(db, number)
             if known.correction.action not in (Action.EDIT, Action.DELETE) or known.fate:
                 reasons = {"undo": "it is undone already", "purge": "it has left the bin, and its files are gone"}
                 reason = reasons.get(known.fate, "only an edit or a deletion can be")
                 raise ApplianceError(f"correction {number} cannot be undone: {reason}")
-            for study in known.correction.studies if known.correction.edits else ():
-                if (later := standing.last_edit(db, study)) > number:
+            if known.correction.deletion:
+                if not [file for file in binned.files_of(db, number) if headers.of(file)]:
+                    reason = "none of its files can be read; have them sent again, or use `volume scan`"
+                    raise ApplianceError(f"correction {number} cannot be undone: {reason}")
+            elif not (reached := self._reach(db, headers, known)):
+                raise ApplianceError(f"correction {number} cannot be undone: nothing that it changed is stored")
+            else:
+                for study in (one for one in reached if standing.last_edit(db, one) > number):
+                    later = standing.last_edit(db, study)
                     raise ApplianceError(f"correction {later} has changed study {study} since; undo that first")
-                for file in filing.current_files(db, "s.uid = ?", study):
-                    self.tick()
-                    headers.of(file)
             return self._new(Action.UNDO, concerns=known.correction.id)
 
-        made = self._make(plan)
+        made = self._make(plan, headers=self._with_binned_files_repaired(number))
         assert made
         return made
 
     def empty_bin(self, older_than_days: int) -> list[Known]:
-        """Returns the deletions that are now for good."""
+        """Erase the deletions that are at least so old. Returns those that are now for good."""
         before = f"{datetime.now(UTC) - timedelta(older_than_days):%Y%m%d%H%M%S.%f}+0000"
         with self.partition.reading() as db:
             due = standing.in_bin(db, before)
-        for known in due:
-            self._make(partial(self._purge, known))
+        return self.erase(due)
+
+    def erase(self, deletions: Sequence[Known]) -> list[Known]:
+        """Erase these deletions and no others. Returns those that were still in the bin."""
+        erased = [known for known in deletions if self._make(partial(self._purge, known))]
         self._discard_purged()
-        return due
+        return erased
 
     def adopt(self, correction: Correction) -> None:
         """One from a volume, which another appliance may have made."""
@@ -121,37 +137,45 @@ class Corrector:
                 db.execute("DELETE FROM stock WHERE NOT EXISTS (SELECT 1 FROM studies WHERE uid = study)")
             self.partition.settle(db)
 
-    def _edit(self, db: sqlite3.Connection, headers: Headers, row: int, wanted: Mapping[str, str]) -> Edit | None:
-        study = _attributes(db, row)
-        uid, own = text_of(study, "StudyInstanceUID"), set(filing.current_files(db, "s.id = ?", row))
-        ours, others = list[Attributes](), list[Attributes]()
-        for file in filing.current_files(db, "s.uid = ?", uid):
+    def _reach(self, db: sqlite3.Connection, headers: Headers, edit: Known) -> set[str]:
+        """The studies in which the edit holds for an instance that is stored or in the bin."""
+        studies, rule, found = edit.correction.studies, headers.configuration.settings.patient_identity, set[str]()
+        deletions = [one for one in standing.in_bin(db) if one.correction.studies[0] in studies]
+        entries = itertools.chain(
+            (headers.of_current(db, file) for uid in studies for file in filing.current_files(db, "s.uid = ?", uid)),
+            filter(None, (headers.of(file) for one in deletions for file in binned.files_of(db, one.number))),
+        )
+        for entry in entries:
             self.tick()
-            (ours if file in own else others).append(standing.corrected(db, headers.of_current(db, file).scanned))
-        # What the index does not keep may be in the files, so it counts as different until an edit has set it.
-        kept = indexed_keys().by_level[Level.STUDY]
-        changes = {
-            key: text
-            for key, text in wanted.items()
-            if any((one.get(key) or "") != text or (key not in kept and key not in one) for one in ours)
-        }
-        identify = standing.loose_identity
-        if {tuple(identify(one)) for one in ours} & {tuple(identify(one)) for one in others}:
-            identify = standing.exact_identity
-        identities = [list(one) for one in sorted({tuple(identify(one)) for one in ours})]
-        known = [key for key in (*changes, *standing.IDENTITY_KEYS) if key in kept or key in ours[0]]
-        before = {key: text_of(study, key) or text_of(ours[0], key) for key in known}
-        return Edit(uid, identities, changes, before) if changes else None
+            if edit.number in standing.edited_by(db, entry.scanned, rule):
+                found.add(text_of(entry.scanned, "StudyInstanceUID"))
+        return found
+
+    def _with_binned_files_repaired(self, deletion: int) -> Headers:
+        """Fetch from the volumes those of a deletion's files that cannot be read. Raises if a volume is absent."""
+        headers = Headers(self.partition.files, self.partition.configuration())
+        with self.partition.reading() as db:
+            files = binned.files_of(db, deletion)
+        if not (unreadable := [file for file in files if not headers.of(file)]):
+            return headers
+        for file in unreadable:
+            with suppress(DamagedFileError):
+                self.library.recall(file, self.tick)
+        return Headers(headers.files, headers.configuration)
 
     def _new(self, action: Action, **parts: Any) -> Correction:
         title = self.partition.configuration().settings.ae_title
         return Correction(action, self.what, self.actor.name, title, self.station, **parts)
 
     def _make(
-        self, plan: Callable[[sqlite3.Connection, Headers], Correction | None], *, is_news: bool = True
+        self,
+        plan: Callable[[sqlite3.Connection, Headers], Correction | None],
+        *,
+        is_news: bool = True,
+        headers: Headers | None = None,
     ) -> Known | None:
         partition = self.partition
-        headers = Headers(partition.files, partition.configuration())
+        headers = headers or Headers(partition.files, partition.configuration())
         partition.follow_journal()
         with partition.reading() as db:
             plan(db, headers)
@@ -169,6 +193,7 @@ class Corrector:
                     if standing.last(db) < number:
                         durable.remove(journal.path(partition.files, number))
                 raise
+            filing.summarise(db, partition.files)
             partition.settle(db)
             concerned = standing.with_id(db, correction.concerns)
         if is_news:

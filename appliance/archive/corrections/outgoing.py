@@ -16,12 +16,15 @@ from appliance.archive.tiers.store import Tick
 from appliance.encoding.amend import amend
 from appliance.encoding.source import Source, open_source
 
+# Raise it when the same journal gives other bytes, so that copies exported before are replaced.
+_RULES = "2"
+
 
 def version_of(library: Library, file: StoredFile) -> str:
     """A digest that changes with the content and with each edit of its study. It reads no file."""
     with library.partition.reading() as db:
         edits = standing.edits_of_instance(db, file.sop_instance_uid)
-    return hashlib.sha256(" ".join([file.sha256, *edits]).encode()).hexdigest() if edits else file.sha256
+    return hashlib.sha256(" ".join([_RULES, file.sha256, *edits]).encode()).hexdigest() if edits else file.sha256
 
 
 @contextmanager
@@ -41,7 +44,7 @@ def opened(
             meta, configuration = library.header_of(fd, file), partition.configuration()
             as_received = recovery.scan_for_index(source(), meta, configuration).attributes
             with partition.reading() as db:
-                amendments = standing.amendments(db, as_received)
+                amendments = standing.amendments(db, as_received, configuration.settings.patient_identity)
             if amendments:
                 override, scratch = recovery.charset_of(meta, configuration), partition.files.incoming
                 with tempfile.TemporaryFile(dir=scratch) as copy:

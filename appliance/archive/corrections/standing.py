@@ -2,18 +2,24 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from appliance.archive.corrections.journal import Action, Correction
+from appliance.archive.corrections import personal, scope
+from appliance.archive.corrections.journal import MOVE, Action, Correction
+from appliance.archive.corrections.scope import IDENTITY_KEYS as IDENTITY_KEYS
+from appliance.archive.corrections.scope import exact_identity as exact_identity
+from appliance.archive.corrections.scope import loose_identity as loose_identity
 from appliance.encoding.amend import Amendment
 from appliance.encoding.attributes import Attributes, text_of
 from appliance.encoding.part10 import FileMeta
 from appliance.errors import ApplianceError, NotFoundError
-
-IDENTITY_KEYS = ("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate", "PatientSex")
+from appliance.settings.parsing import IDENTITY_PARTS
 
 _IN_BIN = "action = 'delete' AND fate = ''"
+_MOST_DECODED = 256
+# By the id and the step of an edit. Every instance of an edited study needs its records, which never change.
+_decoded: dict[tuple[str, str], Correction] = {}
 
 
 @dataclass(frozen=True)
@@ -23,33 +29,45 @@ class Known:
     correction: Correction
 
 
-def exact_identity(attributes: Attributes) -> list[str]:
-    return [text_of(attributes, key) for key in IDENTITY_KEYS]
+def amendments(
+    db: sqlite3.Connection, as_received: Attributes, rule: Collection[str] = IDENTITY_PARTS
+) -> list[Amendment]:
+    """The edits that hold for an instance, in order. `rule` is the setting `patient_identity`."""
+    return [amendment for _, amendment, _ in _steps(db, as_received, rule)]
 
 
-def loose_identity(attributes: Attributes) -> list[str]:
-    """The same whichever character set the values are read in, which a station's option can change later."""
-    return [text if text.isascii() else "\N{REPLACEMENT CHARACTER}" for text in exact_identity(attributes)]
+def corrected(db: sqlite3.Connection, as_received: Attributes, rule: Collection[str] = IDENTITY_PARTS) -> Attributes:
+    """The attributes with every edit applied; the same object if there is none."""
+    return [as_received, *(after for *_, after in _steps(db, as_received, rule))][-1]
 
 
-def amendments(db: sqlite3.Connection, as_received: Attributes) -> list[Amendment]:
-    """Those that hold for an instance, in order. Each sees the values that the one before it has left."""
-    found, attributes = [], as_received
-    sql = "SELECT step FROM edits WHERE study = ? ORDER BY correction, position"
-    for (step,) in db.execute(sql, (text_of(as_received, "StudyInstanceUID"),)):
-        identities, changes, moment, system = json.loads(step)
-        if exact_identity(attributes) in identities or loose_identity(attributes) in identities:
-            found.append(Amendment(changes, moment, system))
-            attributes = attributes | changes
-    return found
+def edited_by(db: sqlite3.Connection, as_received: Attributes, rule: Collection[str]) -> set[int]:
+    """The numbers of the corrections that hold for an instance."""
+    return {number for number, *_ in _steps(db, as_received, rule)}
 
 
-def corrected(db: sqlite3.Connection, as_received: Attributes) -> Attributes:
-    """The same object if nothing holds for it."""
-    attributes = as_received
-    for amendment in amendments(db, as_received):
-        attributes = attributes | dict(amendment.changes)
-    return attributes
+def _steps(
+    db: sqlite3.Connection, attributes: Attributes, rule: Collection[str]
+) -> Iterator[tuple[int, Amendment, Attributes]]:
+    """Each edit that holds, with its number and its result. Each sees the values that the one before it has left."""
+    sql = "SELECT number, position, id, step FROM edits JOIN corrections ON number = correction WHERE study = ?"
+    rows = db.execute(f"{sql} ORDER BY 1, 2", (text_of(attributes, "StudyInstanceUID"),)).fetchall()
+    for number, position, identifier, step in rows:
+        if not (correction := _decoded.get((identifier, step))):
+            if len(_decoded) >= _MOST_DECODED:
+                _decoded.clear()
+            correction = _decoded[identifier, step] = get(db, number).correction
+        if scope.holds_for(edit := correction.edits[position], attributes, rule):
+            is_move = correction.what == MOVE
+            changes = personal.cleared_by_move(attributes, edit.changes) | edit.changes if is_move else edit.changes
+            erases, attributes = personal.is_cleared_by_move if is_move else None, scope.changed(attributes, changes)
+            yield number, Amendment(changes, correction.moment, correction.system, erases), attributes
+
+
+def was_ever_edited(db: sqlite3.Connection, study: str) -> bool:
+    """Whether its patient may differ from the one that a deletion has recorded. An undone edit leaves no row."""
+    sql = "SELECT 1 FROM corrections WHERE action = 'edit' AND fate = 'undo' AND instr(record, CAST(? AS BLOB))"
+    return is_edited(db, study) or db.execute(sql, (study,)).fetchone() is not None
 
 
 def is_edited(db: sqlite3.Connection, study: str) -> bool:
@@ -106,6 +124,19 @@ def after(db: sqlite3.Connection, number: int, most: int) -> list[Known]:
     return list(_select(db, "number > ? ORDER BY number LIMIT ?", number, most))
 
 
+def numbers(db: sqlite3.Connection) -> set[int]:
+    return {number for (number,) in db.execute("SELECT number FROM corrections")}
+
+
+def with_action(db: sqlite3.Connection, action: str) -> list[Known]:
+    return list(_select(db, "action = ? ORDER BY number", action))
+
+
+def forget(db: sqlite3.Connection, number: int) -> None:
+    """Remove a correction that has had no effect, so that it can be noted again."""
+    db.execute("DELETE FROM corrections WHERE number = ?", (number,))
+
+
 def in_bin(db: sqlite3.Connection, before: str = "9") -> list[Known]:
     return list(_select(db, f"{_IN_BIN} AND moment <= ? ORDER BY moment", before))
 
@@ -119,12 +150,21 @@ def note(db: sqlite3.Connection, number: int, correction: Correction) -> Known |
         correction.moment,
         correction.deletion and correction.deletion.study,
     )
-    db.execute("INSERT INTO corrections VALUES (?, ?, ?, ?, ?, '', ?)", (*row, correction.encode()))
+    db.execute(
+        "INSERT INTO corrections (number, id, action, moment, deleted_in, record) VALUES (?, ?, ?, ?, ?, ?)",
+        (*row, correction.encode()),
+    )
     for position, edit in enumerate(correction.edits):
         step = json.dumps([edit.identities, edit.changes, correction.moment, correction.system])
-        db.execute("INSERT INTO edits VALUES (?, ?, ?, ?)", (edit.study, number, position, step))
+        db.execute(
+            "INSERT INTO edits (study, correction, position, step) VALUES (?, ?, ?, ?)",
+            (edit.study, number, position, step),
+        )
     if deletion := correction.deletion:
-        db.executemany("INSERT OR IGNORE INTO deletions VALUES (?, ?, ?)", ((*one, number) for one in deletion.files))
+        db.executemany(
+            "INSERT OR IGNORE INTO deletions (uid, received, correction) VALUES (?, ?, ?)",
+            ((*one, number) for one in deletion.files),
+        )
     if not (concerned := with_id(db, correction.concerns)) or concerned.fate:
         return None
     db.execute("UPDATE corrections SET fate = ? WHERE number = ?", (correction.action, concerned.number))

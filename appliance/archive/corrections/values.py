@@ -6,7 +6,7 @@ from datetime import datetime
 
 from pydicom.datadict import DicomDictionary, keyword_dict
 
-from appliance.archive import normal
+from appliance.archive import normal, plausibility
 from appliance.archive.keys import Level, indexed_keys
 from appliance.encoding.attributes import UNSPLIT_VRS, tag_of, vr_of
 from appliance.errors import PrivateError
@@ -72,6 +72,7 @@ def checked(key: str, typed: str) -> str:
         raise PrivateError(f"{key} takes {hint}")
     if key == "PatientSex" and values[0] not in ("", "M", "F", "O"):
         raise PrivateError("PatientSex takes M, F or O")
+    plausibility.check(key, values[0])
     return "\\".join(values)
 
 

@@ -1,12 +1,15 @@
 """Every volume has the whole journal of corrections, so that its images never come back without them."""
 
 import re
+import sqlite3
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
-from appliance.archive.corrections import journal, standing
+from appliance.archive.corrections import journal, repair, standing
 from appliance.archive.corrections.journal import Correction
 from appliance.archive.corrections.making import Corrector
+from appliance.archive.corrections.repair import LostRecord
 from appliance.archive.files import DamagedFileError
 from appliance.archive.maintenance import Problem
 from appliance.archive.tiers import layout, stock
@@ -43,6 +46,7 @@ def copy_to(library: Library, volume: Volume, tick: Tick) -> None:
 
 def adopt(library: Library, volumes: Sequence[Volume], tick: Tick) -> list[Problem]:
     """Take in those that the index lacks, in the order in which they were made."""
+    restore_lost(library, volumes, tick)
     found = [(*one, volume) for volume in volumes for one in _listed(library, volume, tick)]
     damaged: dict[str, Problem] = {}
     for path, identifier, volume in sorted(found, key=lambda one: one[0]):
@@ -55,6 +59,36 @@ def adopt(library: Library, volumes: Sequence[Volume], tick: Tick) -> list[Probl
         else:
             damaged[identifier] = Problem(f"{volume.name}:{path}", "", "this correction is damaged")
     return list(damaged.values())
+
+
+def check_journal(library: Library, tick: Tick = lambda: None) -> list[str]:
+    """Restore what can be restored of the records that the index lacks. Returns the faults that remain."""
+    if repair.not_indexed(partition := library.partition):
+        repair.index_restored_files(partition)
+        for volume in library.volumes().values() if repair.lost_records(partition) else ():
+            with suppress(VolumeError):
+                restore_lost(library, [] if volume.absence() else [volume], tick)
+    return repair.faults(partition)
+
+
+def restore_lost(library: Library, volumes: Sequence[Volume], tick: Tick) -> None:
+    """Restore from these volumes the records that the data disk and the index have both lost. Raises VolumeError."""
+    partition = library.partition
+    for volume in volumes:
+        lost = repair.lost_records(partition)
+        listed = list(_listed(library, volume, tick)) if lost else []
+        for record in lost:
+            with partition.reading() as db:
+                paths = [path for path, its in listed if _may_be(db, record, path, its)]
+            if len(paths) == 1 and (correction := _read(volume, paths[0], tick)):
+                repair.restore(partition, record.number, correction, f"volume {volume.name}")
+
+
+def _may_be(db: sqlite3.Connection, record: LostRecord, path: str, identifier: str) -> bool:
+    """By its id if that is known, since a volume can also hold another appliance's record with the same number."""
+    if record.summary.id:
+        return identifier == record.summary.id
+    return path.endswith(f"/{record.number:08d}-{identifier}.json") and not standing.with_id(db, identifier)
 
 
 def _listed(library: Library, volume: Volume, tick: Tick) -> Iterator[tuple[str, str]]:

@@ -4,10 +4,10 @@ import itertools
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
-from appliance.errors import ApplianceError, PrivateError
+from appliance.errors import ApplianceError, NotFoundError, PrivateError
+from appliance.operator import correction_report as report
 from appliance.operator.commands.studies import WHOSE
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
@@ -16,7 +16,6 @@ from appliance.system import confirmation
 
 if TYPE_CHECKING:
     from appliance.archive.corrections.making import Corrector
-    from appliance.archive.corrections.standing import Known
     from appliance.archive.files import StoredFile
 
 _UID = "1.2.840.113619.2.55.3.1"
@@ -33,16 +32,26 @@ _TARGET = argument("target", "the patient who is right, named in the same way", 
     _STUDY,
     _VALUES,
     WHOSE,
+    argument(
+        "--other-patient",
+        "the values are those of a patient who is not stored, so clear the rest as `study move` does",
+        action="store_true",
+    ),
     examples=[f"{_UID} AccessionNumber=A4711 'StudyDescription=CT head'"],
     private=("values", "patient"),
 )
-def study_edit(site: Site, uid: str, values: list[str], patient: str | None) -> object:
+def study_edit(site: Site, uid: str, values: list[str], patient: str | None, other_patient: bool = False) -> object:
     """Change a study's attributes, or those of its patient in this study alone."""
+    from appliance.archive.corrections import journal, personal
     from appliance.archive.corrections.patients import study_row
 
     wanted = _parsed(values)
-    with _corrector(site, "study edit") as corrector:
-        return _made(site, corrector, corrector.edit(lambda db: {study_row(db, uid, patient): wanted}))
+    if other_patient:
+        if not (wanted.get("PatientID") and wanted.get("PatientName")):
+            raise ApplianceError("--other-patient needs that patient's PatientID and PatientName")
+        wanted = dict.fromkeys(sorted(personal.FOLLOWING), "") | wanted
+    with _corrector(site, journal.MOVE if other_patient else "study edit") as corrector:
+        return report.made(corrector.partition, corrector.edit(lambda db: {study_row(db, uid, patient): wanted}))
 
 
 @command("patient edit", _PATIENT, _VALUES, examples=["4711 PatientName=Doe^Jane"], private=("patient", "values"))
@@ -55,8 +64,10 @@ def patient_edit(site: Site, patient: str, values: list[str]) -> object:
     for key in (key for key in wanted if not is_of_patient(key)):
         raise ApplianceError(f"{key} belongs to one study; use `study edit`")
     with _corrector(site, "patient edit") as corrector:
-        made = corrector.edit(lambda db: dict.fromkeys(identities.named(db, patient).studies, wanted))
-        return _made(site, corrector, made)
+        made = corrector.edit(
+            lambda db: dict.fromkeys(identities.named(db, patient).studies, wanted), whole_patient=True
+        )
+        return report.made(corrector.partition, made)
 
 
 @command("patient merge", _PATIENT, _TARGET, examples=["EMERGENCY-17 4711"], private=("patient", "target"))
@@ -72,18 +83,23 @@ def patient_merge(site: Site, patient: str, target: str) -> object:
         return dict.fromkeys(one.studies, patients.for_merge(into))
 
     with _corrector(site, "patient merge") as corrector:
-        return _made(site, corrector, corrector.edit(changes))
+        return report.made(corrector.partition, corrector.edit(changes, whole_patient=True, checks_dates=False))
 
 
 @command("study move", _STUDY, _TARGET, WHOSE, examples=[f"{_UID} 4711"], private=("target", "patient"))
 def study_move(site: Site, uid: str, target: str, patient: str | None) -> object:
-    """Give a study to another patient who is stored. For one who is not, use `study edit`."""
+    """Give a study to another patient who is stored. For one who is not, use `study edit --other-patient`."""
     from appliance.archive import identities
+    from appliance.archive.corrections import journal
     from appliance.archive.corrections.patients import for_move, study_row
 
-    with _corrector(site, "study move") as corrector:
-        made = corrector.edit(lambda db: {study_row(db, uid, patient): for_move(identities.named(db, target))})
-        return _made(site, corrector, made)
+    def changes(db: sqlite3.Connection) -> dict[int, dict[str, str]]:
+        row, to = study_row(db, uid, patient), identities.named(db, target)
+        return {} if row in to.studies else {row: for_move(to)}
+
+    with _corrector(site, journal.MOVE) as corrector:
+        made = corrector.edit(changes, checks_dates=False)
+        return report.made(corrector.partition, made) if made else {"id": None, "note": "It is that patient's already."}
 
 
 @command("study delete", _STUDY, WHOSE, examples=[_UID], private=("patient",))
@@ -97,7 +113,7 @@ def study_delete(site: Site, uid: str, patient: str | None) -> object:
         return (row := study_row(db, uid, patient)), current_files(db, "s.id = ?", row)
 
     with _corrector(site, "study delete") as corrector:
-        return _made(site, corrector, corrector.delete(choose, Level.STUDY))
+        return report.made(corrector.partition, corrector.delete(choose, Level.STUDY))
 
 
 @command(
@@ -131,14 +147,14 @@ def _delete_part(site: Site, kind: str, uid: str, study: str | None, patient: st
         sql = f"SELECT DISTINCT s.id, s.uid FROM {STUDY_JOIN} WHERE {column} = ? AND {column} != ''"
         studies = {row: its for row, its in db.execute(sql, (uid,)) if study in (None, its)}
         if not studies:
-            raise ApplianceError(f"there is no {kind} {uid}{' in that study' * bool(study)}")
+            raise NotFoundError(f"there is no {kind} {uid}{' in that study' * bool(study)}")
         if len(uids := set(studies.values())) > 1:
             raise ApplianceError(f"that series came in several studies; choose with --study, from {', '.join(uids)}")
         row = next(iter(studies)) if len(studies) == 1 and patient is None else study_row(db, uids.pop(), patient)
         return row, current_files(db, f"{column} = ? AND +s.id = ?", uid, row)
 
     with _corrector(site, f"{kind} delete") as corrector:
-        return _made(site, corrector, corrector.delete(choose, level, [uid]))
+        return report.made(corrector.partition, corrector.delete(choose, level, [uid]))
 
 
 def _brief(rows: list[dict[str, Any]]) -> object:
@@ -159,7 +175,7 @@ def correction_list(site: Site, study: str | None, limit: int) -> object:
 
     with site.volume() as volume, volume.partition().reading() as db:
         found = (one for one in standing.newest_first(db) if not study or study in one.correction.studies)
-        return [_describe(site, db, one) for one in itertools.islice(found, limit)]
+        return [report.summary(db, one) for one in itertools.islice(found, limit)]
 
 
 @command("correction show", _NUMBER, access=Access.LOOK, examples=["12"])
@@ -168,14 +184,32 @@ def correction_show(site: Site, number: int) -> object:
     from appliance.archive.corrections import standing
 
     with site.volume() as volume, volume.partition().reading() as db:
-        return _in_full(site, db, standing.get(db, number))
+        return report.in_full(volume.partition(), db, standing.get(db, number))
 
 
 @command("correction undo", _NUMBER, examples=["12"])
 def correction_undo(site: Site, number: int) -> object:
     """Take back an edit, a merge or a move, or bring back what is in the bin."""
+    from appliance.archive.corrections import binned
+
     with _corrector(site, "correction undo") as corrector:
-        return _made(site, corrector, corrector.undo(number))
+        with corrector.partition.reading() as db:
+            were_binned = binned.files_of(db, number)
+        return report.undone(corrector.partition, corrector.undo(number), were_binned)
+
+
+@command("correction dismiss", _NUMBER, CONFIRM, examples=["12"])
+def correction_dismiss(site: Site, number: int, confirm: str) -> str:
+    """End the alarm for a correction whose record is lost, once you have made it again or found it needless."""
+    from appliance.archive.corrections import journal, repair
+
+    with site.volume() as volume:
+        if not (lost := next((one for one in repair.lost_records(volume.partition()) if one.number == number), None)):
+            raise ApplianceError(f"correction {number} is not lost; `health` names those that are")
+        about = journal.about(lost.summary)
+        confirmation.require(confirm, f"dismiss {number}", f"{about} goes out without that correction for good")
+        repair.give_up(volume.partition(), lost, site.actor.name)
+    return f"Correction {number} is dismissed. Check the patient of {about}."
 
 
 @command("bin list", access=Access.LOOK)
@@ -184,8 +218,7 @@ def bin_list(site: Site) -> object:
     from appliance.archive.corrections import standing
 
     with site.volume() as volume, volume.partition().reading() as db:
-        found = [_in_full(site, db, one) for one in reversed(standing.in_bin(db))]
-    return [{key: value for key, value in one.items() if key not in ("state", "when", "can_undo")} for one in found]
+        return report.bin_rows(volume.partition(), db, standing.in_bin(db))
 
 
 @command("bin empty", CONFIRM, examples=[""])
@@ -195,10 +228,16 @@ def bin_empty(site: Site, confirm: str) -> str:
 
     with _corrector(site, "bin empty") as corrector:
         with corrector.partition.reading() as db:
-            count = len(standing.in_bin(db))
-        if count:
-            confirmation.require(confirm, f"erase {count} deletions", "what is in the bin cannot be brought back then")
-        return f"{len(corrector.empty_bin(0))} deletions are for good. `serve` removes their copies from the volumes."
+            deletions = standing.in_bin(db)
+            shown = report.bin_rows(corrector.partition, db, deletions)
+        if deletions:
+            phrase, consequence = f"erase {len(deletions)} deletions", "what is in the bin cannot be brought back then"
+            objects = [one.correction.id for one in deletions]
+            confirmation.require(confirm, phrase, consequence, objects=objects, shown=shown)
+        if not (count := len(corrector.erase(deletions))):
+            return "The bin is empty, so nothing was erased."
+        later = " `serve` removes their copies from the volumes." if corrector.library.volumes() else ""
+        return f"{count} deletions are for good.{later}"
 
 
 @contextmanager
@@ -220,52 +259,3 @@ def _parsed(words: list[str]) -> dict[str, str]:
             raise ApplianceError(f"{key} is given twice")
         wanted[key] = values.checked(key, text)
     return wanted
-
-
-def _made(site: Site, corrector: "Corrector", made: "Known | None") -> object:
-    from appliance.archive import identities
-    from appliance.encoding.attributes import text_of
-
-    if not made:
-        return {"id": None, "note": "It has those values already."}
-    with corrector.partition.reading() as db:
-        result = _in_full(site, db, made)
-        owners = [one for uid in made.correction.studies for one in identities.of_study(db, uid)]
-        ids = {text_of(one.attributes, "PatientID") for one in owners if made.correction.edits} - {""}
-        if any(len(identities.with_id(db, one)) > 1 for one in ids):
-            result["note"] = "Its Patient ID now stands for several people; see `patient show` and `patient merge`."
-    return result
-
-
-def _describe(site: Site, db: sqlite3.Connection, known: "Known") -> dict[str, Any]:
-    from appliance.archive.corrections import standing
-
-    correction = known.correction
-    concerned = standing.with_id(db, correction.concerns)
-    state = {"undo": "undone", "purge": "erased"}.get(known.fate, "in the bin" if correction.deletion else "done")
-    return {
-        "id": known.number,
-        "when": f"{_moment(known):%F %R}",
-        "who": correction.who,
-        "what": correction.what + (f" {concerned.number}" if concerned else ""),
-        "state": state,
-        "can_undo": not known.fate and not correction.concerns,
-        "studies": (concerned.correction if concerned else correction).studies,
-    }
-
-
-def _in_full(site: Site, db: sqlite3.Connection, known: "Known") -> dict[str, Any]:
-    result = _describe(site, db, known)
-    if deletion := known.correction.deletion:
-        result |= {"patient_name": deletion.patient["PatientName"], "patient_id": deletion.patient["PatientID"]}
-        result["instances"] = len({uid for uid, _ in deletion.files})
-        if not known.fate:
-            result["kept_until"] = f"{_moment(known) + timedelta(site.settings.load().settings.bin_days):%F}"
-    if edits := known.correction.edits:
-        changes = ((key, edit.before.get(key, "?"), text) for edit in edits for key, text in edit.changes.items())
-        result["changes"] = [{"attribute": key, "from": old, "to": new} for key, old, new in dict.fromkeys(changes)]
-    return result
-
-
-def _moment(known: "Known") -> datetime:
-    return datetime.strptime(known.correction.moment, "%Y%m%d%H%M%S.%f%z").astimezone()

@@ -76,9 +76,10 @@ def brief_list(found: dict[str, Any]) -> object:
         tier = (
             "" if one.get("availability", "ONLINE") == "ONLINE" else f"  {one['availability']} {one['volume_needed']}"
         )
+        damaged = f"  {one['damaged']} with a damaged copy" if one.get("damaged") else ""
         lines += [
             "  ".join([*filter(None, facts), f"{one['instances'] or '?'} instances"]),
-            f"  {one['uid']}{tier}".rstrip(),
+            f"  {one['uid']}{tier}".rstrip() + damaged,
         ]
     if found["more"]:
         lines.append("There are more: narrow the search, or raise --limit.")
@@ -136,6 +137,7 @@ def search(
     from appliance.archive.keys import Level
     from appliance.archive.matching import Rules
     from appliance.archive.query import Query
+    from appliance.archive.tiers import damage
 
     with site.library() as library, library.reading() as db:
         matches = Query(db, level, keys, library.partition.keys(), Rules()).matches(site.dialog.waiting)
@@ -148,6 +150,8 @@ def search(
             row: dict[str, Any] = {name: (record.attributes | computed).get(key, "") for name, key in columns.items()}
             if level < Level.IMAGE:
                 row["instances"] = int(row["instances"])
+            if level is Level.STUDY:
+                row["damaged"] = damage.count_in_study(db, record.row)
             if level is Level.SERIES:
                 (row["images"],) = db.execute(_IMAGES, (record.row,)).fetchone()
             rows.append(row)

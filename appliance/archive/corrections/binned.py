@@ -1,0 +1,59 @@
+"""Whose instances lie in the bin. The index does not file them, so their headers are read."""
+
+import sqlite3
+from collections.abc import Callable, Collection, Iterator
+
+from appliance.archive import identities, index
+from appliance.archive.corrections import standing
+from appliance.archive.corrections.filing import Headers
+from appliance.archive.files import StoredFile
+from appliance.encoding.attributes import Attributes, text_of
+
+
+def files_of(db: sqlite3.Connection, deletion: int) -> list[StoredFile]:
+    """The files that the correction with this number has put in the bin, and that are still there."""
+    numbers = db.execute("SELECT file FROM binned WHERE correction = ? ORDER BY file", (deletion,)).fetchall()
+    return [file for (number,) in numbers for file in index.files_between(db, number, number)]
+
+
+def instances_of(db: sqlite3.Connection, headers: Headers, deletion: int) -> Iterator[Attributes]:
+    """The attributes, with their edits, of those of `files_of` that can be read."""
+    for entry in filter(None, map(headers.of, files_of(db, deletion))):
+        yield standing.corrected(db, entry.scanned, headers.configuration.settings.patient_identity)
+
+
+def of_patient(
+    db: sqlite3.Connection, headers: Headers, row: int, studies: Collection[str] | None, tick: Callable[[], None]
+) -> dict[str, list[Attributes]]:
+    """The instances in the bin that are this stored patient's, by study. None for `studies` means all.
+
+    One that could as well be another person's with the same ID is left out, as it is when it arrives.
+    """
+    rule = headers.configuration.settings.patient_identity
+    patient_id, stored = db.execute("SELECT patient_id, attributes FROM patients WHERE id = ?", (row,)).fetchone()
+    own, found = identities.of(index.load(stored), rule), list[tuple[tuple[str, ...], Attributes]]()
+    for known in standing.in_bin(db):
+        deletion = known.correction.deletion
+        if not deletion or (studies is not None and deletion.study not in studies):
+            continue
+        if deletion.patient["PatientID"] != patient_id and not standing.was_ever_edited(db, deletion.study):
+            continue
+        for attributes in instances_of(db, headers, known.number):
+            tick()
+            identity = identities.of(attributes, rule)
+            if text_of(attributes, "PatientID") == patient_id and identities.agree(identity, own):
+                found.append((identity, attributes))
+
+    stored_others = [
+        identities.of(one.attributes, rule) for one in identities.with_id(db, patient_id) if one.row != row
+    ]
+    in_bin = {identity for identity, _ in found}
+
+    def is_certain(identity: tuple[str, ...]) -> bool:
+        fits_another = bool(patient_id) and any(identities.agree(identity, other) for other in stored_others)
+        return identity == own or (not fits_another and all(identities.agree(identity, other) for other in in_bin))
+
+    certain, by_study = set(filter(is_certain, in_bin)), dict[str, list[Attributes]]()
+    for attributes in (attributes for identity, attributes in found if identity in certain):
+        by_study.setdefault(text_of(attributes, "StudyInstanceUID"), []).append(attributes)
+    return by_study

@@ -1,0 +1,99 @@
+"""Work out what an edit changes in each study, from the values that are wanted and those that the instances have."""
+
+import sqlite3
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+
+from pydicom.datadict import keyword_dict
+
+from appliance.archive import index, plausibility
+from appliance.archive.corrections import binned, filing, personal, scope, standing, values
+from appliance.archive.corrections.journal import Edit
+from appliance.archive.keys import Level, indexed_keys
+from appliance.encoding.attributes import Attributes, tag_of, text_of
+from appliance.errors import PrivateError
+
+_DATES = frozenset({"PatientBirthDate", "StudyDate"})
+_UNSET_CLOCK = "19700101"  # A study's date up to this one says nothing.
+
+
+@dataclass(frozen=True)
+class EditPlanner:
+    db: sqlite3.Connection
+    headers: filing.Headers
+    tick: Callable[[], None]
+    is_move: bool = False
+    checks_dates: bool = True
+
+    def edits(self, changes: Mapping[int, Mapping[str, str]], *, whole_patient: bool = False) -> list[Edit]:
+        """One for each study that changes. `changes` has the wanted values by the study's row.
+
+        The patient's instances of those studies that are in the bin are included. With `whole_patient`, so are the
+        patient's studies that are in the bin altogether.
+        """
+        found, in_bin = [], dict[int, dict[str, list[Attributes]]]()
+        rows = {row: self._study(row) for row in changes}
+        for row, (patient, uid, study) in rows.items():
+            if patient not in in_bin:
+                uids = None if whole_patient else [its for _, its, _ in rows.values()]
+                in_bin[patient] = binned.of_patient(self.db, self.headers, patient, uids, self.tick)
+            instances = self._instances(row, changes[row]) + in_bin[patient].pop(uid, [])
+            found.append(self._edit(uid, study, instances, changes[row]))
+        for patient, studies in in_bin.items():
+            wanted = next(changes[row] for row, (its, *_) in rows.items() if its == patient)
+            is_linked = self.db.execute("SELECT patient_id != '' FROM patients WHERE id = ?", (patient,)).fetchone()[0]
+            found += [self._edit(uid, {}, own, wanted) for uid, own in studies.items() if uid and is_linked]
+        return list(filter(None, found))
+
+    def _study(self, row: int) -> tuple[int, str, Attributes]:
+        patient, uid, text = self.db.execute(
+            "SELECT parent, uid, attributes FROM studies WHERE id = ?", (row,)
+        ).fetchone()
+        return patient, uid, index.load(text)
+
+    def _instances(self, row: int, wanted: Mapping[str, str]) -> list[Attributes]:
+        """With their edits. The first also has the values that will change and that the index does not keep."""
+        found, rule = list[Attributes](), self.headers.configuration.settings.patient_identity
+        for file in filing.current_files(self.db, "s.id = ?", row):
+            self.tick()
+            scanned = self.headers.of_current(self.db, file).scanned
+            if not found:
+                scanned = self.headers.more_of(file, {*wanted, *(_personal_keys() if self.is_move else ())}) | scanned
+            found.append(standing.corrected(self.db, scanned, rule))
+        return found
+
+    def _edit(self, uid: str, study: Attributes, instances: list[Attributes], wanted: Mapping[str, str]) -> Edit | None:
+        kept, now = indexed_keys().by_level[Level.STUDY], instances[0] | study
+        if self.is_move:  # In full, since instances that come later may have values that these lack.
+            cleared = personal.cleared_by_move(now, dict(wanted))
+            changes = {key: text for key, text in cleared.items() if values.is_editable(key)} | dict(wanted)
+        else:
+            # What the index does not keep may be in the files, so it counts as different until an edit has set it.
+            changes = {
+                key: text
+                for key, text in wanted.items()
+                if any((one.get(key) or "") != text or (key not in kept and key not in one) for one in instances)
+            }
+            if changes.keys() & _DATES and now.get("PatientAge") and "PatientAge" not in wanted:
+                age = personal.age_at_study({**now, **changes})
+                changes |= {"PatientAge": age} if age not in ("", now["PatientAge"]) else {}
+        if self.checks_dates:
+            _check_dates(uid, now, changes)
+        before = {key: text_of(now, key) for key in (*changes, *scope.IDENTITY_KEYS) if key in kept or key in now}
+        return Edit(uid, scope.identities_for(instances), changes, before) if changes else None
+
+
+def _check_dates(uid: str, now: Attributes, changes: dict[str, str]) -> None:
+    is_comparable = "StudyDate" in changes or (
+        "PatientBirthDate" in changes and text_of(now, "StudyDate") > _UNSET_CLOCK
+    )
+    if is_comparable and plausibility.is_born_after_study({**now, **changes}):
+        raise PrivateError(
+            f"PatientBirthDate would be after the StudyDate of study {uid}; correct the one that is wrong"
+        )
+
+
+@cache
+def _personal_keys() -> list[str]:
+    return [key for key in keyword_dict if key and personal.is_cleared_by_move(tag_of(key)) and values.is_editable(key)]
