@@ -3,7 +3,7 @@
 import json
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -13,6 +13,7 @@ from tinydb.storages import Storage
 
 from appliance import durable
 from appliance.errors import ApplianceError
+from appliance.settings.label import LaterFormatError
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +53,10 @@ class TableFile(ABC, Generic[T]):
     def interpret(self, tables: Tables) -> T:
         """The typed content. Raises ApplianceError for tables that make no sense."""
 
+    def migrated(self, tables: Tables) -> Tables:
+        """The tables in today's form. Raises LaterFormatError for those that this version cannot use."""
+        return tables
+
     def load(self) -> T:
         _, content, fault = self._read()
         if fault and fault != self._reported:
@@ -69,9 +74,15 @@ class TableFile(ABC, Generic[T]):
     @contextmanager
     def edit(self) -> Iterator[TinyDB]:
         """Change any tables under the lock. All the changes are saved, or none."""
+        with self.changing() as tables:
+            yield TinyDB(tables, storage=_Snapshot)
+
+    @contextmanager
+    def changing(self) -> Iterator[Tables]:
+        """As `edit`, with the tables as plain dictionaries."""
         with durable.locked(self.path.parent):
             tables = self.tables()
-            yield TinyDB(tables, storage=_Snapshot)
+            yield tables
             self._write(tables)
 
     def replace(self, tables: Tables) -> None:
@@ -83,8 +94,9 @@ class TableFile(ABC, Generic[T]):
         with suppress(ApplianceError, OSError), durable.locked(self.path.parent):
             content = self.path.read_bytes()
             if not self._copy.exists() or content != self._copy.read_bytes():
-                self.interpret(check_tables(parse_json(content)))
-                durable.write_file(self._copy, content)
+                self.interpret(tables := check_tables(parse_json(content)))
+                if not self._loss(tables):
+                    durable.write_file(self._copy, content)
 
     def remove(self) -> None:
         durable.remove(self._set_aside, self._copy, self.path)
@@ -92,11 +104,14 @@ class TableFile(ABC, Generic[T]):
     def _write(self, tables: Tables) -> None:
         self.interpret(tables)
         try:
-            self._parse(self.path)
+            self._parse_file()
+        except LaterFormatError:
+            raise
         except ApplianceError:
             with suppress(FileNotFoundError):  # It may hold someone's edits, with one mistake among them.
                 self.path.rename(self._set_aside)
-        for path in (self.path, self._copy):
+        # A file that is meant to shrink follows its copy, so that it never looks damaged beside it.
+        for path in (self._copy, self.path) if self._loss(tables) else (self.path, self._copy):
             durable.write_file(path, json.dumps(tables, indent=2).encode() + b"\n")
 
     def _read(self) -> tuple[Tables, T, str | None]:
@@ -105,23 +120,61 @@ class TableFile(ABC, Generic[T]):
         if not has_copy and not self.path.exists():
             return {}, self.interpret({}), None
         try:
-            return *self._parse(self.path), None
+            return *self._parse_file(), None
+        except LaterFormatError:
+            raise
         except ApplianceError as error:
             fault = str(error)
         try:
-            return *self._parse(self._copy), fault
+            return *self._understand(_read_tables(self._copy)), fault
+        except LaterFormatError:
+            raise
         except ApplianceError:
             raise DamagedError(f"{self.path} cannot be used: {fault}; {self.cure}") from None
 
-    def _parse(self, path: Path) -> tuple[Tables, T]:
-        try:
-            with path.open("rb") as file:
-                tables = check_tables(parse_json(file.read(MAX_FILE_BYTES + 1)))
-        except PermissionError:
-            raise  # The file is not at fault.
-        except OSError as error:
-            raise ApplianceError(str(error.strerror)) from None
+    def _parse_file(self) -> tuple[Tables, T]:
+        tables = _read_tables(self.path)
+        while True:
+            understood = self._understand(tables)  # First, since a later format may have given up a table.
+            if not (loss := self._loss(tables)):
+                return understood
+            if (again := _read_tables(self.path)) == tables:  # Otherwise a writer came between the two reads.
+                raise ApplianceError(loss)
+            tables = again
+
+    def _understand(self, tables: Tables) -> tuple[Tables, T]:
+        tables = self.migrated(tables)
         return tables, self.interpret(tables)
+
+    def _loss(self, tables: Tables) -> str | None:
+        """Say what these tables lack of the good copy, if that is a whole table or every record."""
+        try:
+            filled = [name for name, rows in _read_tables(self._copy).items() if rows]
+        except ApplianceError:
+            return None
+        if filled and not any(tables.values()):
+            return "it has lost all its records"
+        lost = [name for name in filled if name not in tables]
+        return f"it has lost the table {', '.join(lost)}" if lost else None
+
+
+def _read_tables(path: Path) -> Tables:
+    try:
+        with path.open("rb") as file:
+            return check_tables(parse_json(file.read(MAX_FILE_BYTES + 1)))
+    except PermissionError:
+        raise  # The file is not at fault.
+    except OSError as error:
+        raise ApplianceError(str(error.strerror)) from None
+
+
+def append_row(tables: Tables, table: str, row: dict[str, Any]) -> None:
+    rows = tables.setdefault(table, {})
+    rows[str(max(map(int, rows), default=0) + 1)] = row
+
+
+def numbered(rows: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    return {str(number): row for number, row in enumerate(rows, 1)}
 
 
 def parse_json(content: bytes) -> Any:
