@@ -61,19 +61,26 @@ def keyword_of(heading: str) -> str | None:
 
 def entry_of(cells: Mapping[str, str], order: DateOrder | None) -> Attributes:
     """`cells` are by keyword. Raises ValueError."""
-    cells = {key: text for key, text in cells.items() if text}
-    if _DATE in cells and (time := schedule_cells.split_time(cells[_DATE])[1]):
-        cells.setdefault(_TIME, time)
-    if not any(key in cells for key in _PATIENT):
+    if not any(cells.get(key) for key in _PATIENT):
         raise ValueError("it has neither a PatientID nor a PatientName")
     entry: Attributes = {}
     step: Attributes = {}
+    for keyword, value in values_of({key: text for key, text in cells.items() if text}, order).items():
+        (step if keyword in STEP_KEYS else entry)[keyword] = value
+    return entry | {STEPS: [step]}
+
+
+def values_of(cells: Mapping[str, str], order: DateOrder | None) -> dict[str, str]:
+    """The cells, by keyword, as DICOM values. An empty one stays so. Raises ValueError."""
+    if time := schedule_cells.split_time(cells.get(_DATE, ""))[1]:
+        cells = {**cells, _TIME: cells.get(_TIME, time)}
+    values = {}
     for keyword, text in cells.items():
         try:
-            (step if keyword in STEP_KEYS else entry)[keyword] = schedule_cells.value(keyword, text, order)
+            values[keyword] = text and schedule_cells.value(keyword, text, order)
         except ValueError as error:
             raise ValueError(f"{keyword} '{text[:80]}': {error}") from None
-    return entry | {STEPS: [step]}
+    return values
 
 
 def _read_dicom(content: bytes) -> list[Attributes]:

@@ -3,13 +3,13 @@
 import json
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 
 from appliance.archive import index, normal
 from appliance.encoding.attributes import Attributes, items_of, new_uid, text_of, without_bulk
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, NotFoundError
 
 MAX_ENTRIES = 50_000
 STEPS, STATUS = "ScheduledProcedureStepSequence", "ScheduledProcedureStepStatus"
@@ -30,6 +30,8 @@ ORDER_KEYS = """
     StudyID StudyDescription StudyDate StudyTime ReasonForTheRequestedProcedure InstitutionName PatientComments
 """.split()  # noqa: SIM905
 ORDER_SEQUENCES = ("RequestedProcedureCodeSequence", "ReferencedStudySequence", "ReferencedPatientSequence")
+# In an entry's identity, these follow its patient.
+_IDENTIFYING = ("AccessionNumber", "RequestedProcedureID", "StudyInstanceUID", "ScheduledProcedureStepID")
 
 OnScheduled = Callable[[Attributes], None]  # Told of an entry that is new, or has moved to another day.
 
@@ -69,15 +71,55 @@ def put(
             sql = "INSERT INTO worklist (source, identity, last_day, attributes) VALUES (?, ?, '', '')"
             number, new = db.execute(sql, (source, identity)).lastrowid, new + 1
         entry = _completed(entry, number or 0, index.load(earlier))
-        start = normal.moment(text_of(step_of(entry), "ScheduledProcedureStepStartDate"), "DA") or ""
-        values = (max(start, f"{date.today():%Y%m%d}"), index.dump(entry), number)
-        db.execute("UPDATE worklist SET last_day = ?, attributes = ? WHERE id = ?", values)
+        _save(db, number or 0, entry)
         numbers.append(number or 0)
         if on_scheduled and _appointment(entry) != _appointment(index.load(earlier)):
             on_scheduled(entry)
     if not source and db.execute("SELECT count(*) FROM worklist WHERE source = ''").fetchone()[0] > MAX_ENTRIES:
         raise ApplianceError(f"the worklist would have more than {MAX_ENTRIES} entries; lower worklist_keep_days")
     return numbers, new
+
+
+def get(db: sqlite3.Connection, number: int) -> Entry:
+    """The entry as it is stored, without what a performed step has said of it."""
+    if not (row := db.execute("SELECT source, attributes FROM worklist WHERE id = ?", (number,)).fetchone()):
+        raise NotFoundError(f"there is no entry {number}; `worklist list` shows them")
+    return Entry(number, row[0], index.load(row[1]))
+
+
+def replaced_by(db: sqlite3.Connection, entry: Attributes) -> Entry | None:
+    """Our own entry for the same step, which `put` would replace."""
+    sql = "SELECT id FROM worklist WHERE source = '' AND identity = ?"
+    row = db.execute(sql, (f"{_identity(entry)}#1",)).fetchone()
+    return get(db, row[0]) if row else None
+
+
+def edit(db: sqlite3.Connection, number: int, values: Mapping[str, str], on_scheduled: OnScheduled) -> Entry:
+    """Change these attributes of an entry and no others. An empty value clears one."""
+    before = get(db, number)
+    order, step = dict(before.attributes), dict(before.step)
+    for keyword, value in values.items():
+        (step if keyword in STEP_KEYS else order)[keyword] = value
+    entry = {key: value for key, value in order.items() if value} | {STEPS: [step]}
+    if not text_of(entry, "PatientID") and not text_of(entry, "PatientName"):
+        raise ApplianceError("an entry needs a PatientID or a PatientName")
+    (stored,) = db.execute("SELECT identity FROM worklist WHERE id = ?", (number,)).fetchone()
+    earlier = stored.rpartition("#")[0]
+    # Its identity follows, or adding the old values again would overwrite it. What we made up is no part of that.
+    made_up = {key for key, given in zip(_IDENTIFYING, json.loads(earlier)[1:], strict=False) if not given}
+    made_up -= {key for key, value in values.items() if value != text_of(before.attributes | before.step, key)}
+    identity = _identity(_without(entry, made_up))
+    if identity != earlier:
+        sql = "SELECT id FROM worklist WHERE source = ? AND identity = ?"
+        if other := db.execute(sql, (before.source, f"{identity}#1")).fetchone():
+            raise ApplianceError(f"entry {other[0]} is for that patient, order and step already; change or remove that")
+        db.execute("UPDATE worklist SET identity = ? WHERE id = ?", (f"{identity}#1", number))
+    _save(db, number, entry := _completed(entry, number, before.attributes))
+    if _appointment(entry) != _appointment(before.attributes) or entry.get("PatientID") != before.attributes.get(
+        "PatientID"
+    ):
+        on_scheduled(entry)
+    return get(db, number)
 
 
 def replace_source(
@@ -112,11 +154,23 @@ def note_progress(db: sqlite3.Connection, scheduled: Attributes, patient_id: str
 
 def remove(db: sqlite3.Connection, number: int) -> None:
     if not db.execute("DELETE FROM worklist WHERE id = ?", (number,)).rowcount:
-        raise ApplianceError(f"there is no entry {number}; `worklist list` shows them")
+        raise NotFoundError(f"there is no entry {number}; `worklist list` shows them")
 
 
 def expire(db: sqlite3.Connection, today: date, keep_days: int) -> None:
     db.execute("DELETE FROM worklist WHERE last_day < ?", (_first_day(today, keep_days),))
+
+
+def _save(db: sqlite3.Connection, number: int, entry: Attributes) -> None:
+    last_day = max(normal.moment(_appointment(entry), "DA") or "", f"{date.today():%Y%m%d}")
+    db.execute("UPDATE worklist SET last_day = ?, attributes = ? WHERE id = ?", (last_day, index.dump(entry), number))
+
+
+def _without(entry: Attributes, keywords: set[str]) -> Attributes:
+    order, step = (
+        {key: value for key, value in part.items() if key not in keywords} for part in (entry, step_of(entry))
+    )
+    return order | {STEPS: [step]}
 
 
 def _appointment(entry: Attributes) -> str:
@@ -129,8 +183,7 @@ def _first_day(today: date, keep_days: int) -> str:
 
 def _identity(entry: Attributes) -> str:
     step = step_of(entry)
-    order = [text_of(entry, key) for key in ("AccessionNumber", "RequestedProcedureID", "StudyInstanceUID")]
-    which = [text_of(step, "ScheduledProcedureStepID")]
+    order, which = [text_of(entry, key) for key in _IDENTIFYING[:-1]], [text_of(step, _IDENTIFYING[-1])]
     if not any(which):
         which += [text_of(step, "Modality"), text_of(step, "ScheduledProcedureStepDescription")]
         which += [text_of(entry, "RequestedProcedureDescription")]

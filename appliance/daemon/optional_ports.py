@@ -3,13 +3,15 @@
 import selectors
 import socket
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from appliance.daemon.ports import Port
 from appliance.daemon.web_child import WebChild
 from appliance.errors import ApplianceError
+from appliance.settings import ports
 from appliance.settings.directory import DataDirectory
+from appliance.settings.ports import GivenPorts
 from appliance.settings.values import Settings
 from appliance.system import updates
 
@@ -34,7 +36,7 @@ class OptionalPorts:
         selector: selectors.BaseSelector,
         accept: Callable[[bool, socket.socket], None],  # Told whether the port is for TLS.
     ) -> None:
-        self._wanted, self._already_open = wanted, already_open
+        self._wanted, self.given = wanted, GivenPorts(tuple(already_open), wanted.tls_port, wanted.web_port)
         self._extra = Port("extra port", wanted.bind, selector, partial(accept, False))
         self._tls = Port("TLS", wanted.bind, selector, partial(accept, True))
         self._web = Port("HTTPS", wanted.bind, selector, None)
@@ -77,12 +79,27 @@ class OptionalPorts:
         return {"port": self._web.number, "is_fixed": self._wanted.web_port is not None, "fault": self._web.fault}
 
     def _move(self, settings: Settings) -> None:
-        self._extra.move_to(0 if settings.extra_port in self._already_open else settings.extra_port, "set extra_port")
-        if self._wanted.tls_port is None:
-            self._tls.move_to(settings.tls_port, "set tls_port")
+        """Of two that want one port, a flag has it before a setting, so that no setting keeps `serve` from starting."""
+        tls, web = self.given.tls, self.given.web
+        settings = replace(
+            settings,
+            extra_port=0 if settings.extra_port in self.given.plain else settings.extra_port,
+            tls_port=settings.tls_port if tls is None else 0,
+            web_port=settings.web_port if web is None else 0,
+        )
+        wanted = [(self._extra, "extra_port", settings.extra_port, "set extra_port")]
+        if tls is None:
+            wanted.append((self._tls, "tls_port", settings.tls_port, "set tls_port"))
         else:
-            self._tls.move_to(self._wanted.tls_port, "--tls-port")
-        if self._wanted.web_port is not None:
-            self._web.move_to(self._wanted.web_port, "--web-port")
+            wanted.append((self._tls, "--tls-port", tls, "--tls-port"))
+        if web is not None:
+            wanted.append((self._web, "--web-port", web, "--web-port"))
         elif self._child:
-            self._web.move_to(settings.web_port, "web enable --port")
+            wanted.append((self._web, "web_port", settings.web_port, "web enable --port"))
+        clashes = ports.clashes(settings, self.given)
+        for port, name, number, choice in wanted:
+            if name in clashes:
+                port.withhold(number, f"{clashes[name]}; choose another with {choice}")
+        for port, name, number, choice in wanted:
+            if name not in clashes:
+                port.move_to(number, choice)

@@ -37,9 +37,7 @@ class Port:
         try:
             self.sockets = listeners.listen(self._bind, number, choice) if number else []
         except ApplianceError as error:
-            if (fault := f"{self._purpose}: {error}") != self.fault:
-                log.error("%s", fault)
-            self.fault = fault
+            self._fail(str(error))
             return
         self.fault = None
         for sock in self.sockets:
@@ -50,9 +48,20 @@ class Port:
         self.addresses = [f"{place} ({self._purpose})" for place in places]
         log.info("%s is %s", self._purpose, f"on {', '.join(places)}" if places else "off")
 
+    def withhold(self, number: int, reason: str) -> None:
+        """Stay closed, since the port is another listener's."""
+        self.close()
+        self.number = number
+        self._fail(reason)
+
     def close(self) -> None:
         for sock in self.sockets:
             if self._accept:
                 self._selector.unregister(sock)
             sock.close()
         self.sockets, self.addresses = [], []
+
+    def _fail(self, reason: str) -> None:
+        if (fault := f"{self._purpose}: {reason}") != self.fault:
+            log.error("%s", fault)
+        self.fault = fault

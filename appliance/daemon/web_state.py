@@ -7,6 +7,7 @@ from appliance.daemon import control
 from appliance.errors import ApplianceError
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
+from appliance.settings.ports import GivenPorts
 from appliance.settings.values import Settings
 from appliance.wire.listeners import DEFAULT_PORTS
 
@@ -30,3 +31,11 @@ def web_state(directory: DataDirectory, settings: SettingsFile) -> dict[str, Any
         except ApplianceError as error:
             state["fault"] = str(error)
     return state
+
+
+def given_ports(directory: DataDirectory) -> GivenPorts | None:
+    """The ports that a running `serve` has from its command line."""
+    with suppress(ApplianceError, OSError):
+        answer = control.ask(directory.serve_socket, "given_ports", timeout_s=2)
+        return GivenPorts(tuple(answer["plain"]), answer["tls"], answer["web"])
+    return None

@@ -6,26 +6,49 @@ of the machine as a whole, stand once.
 
 import copy
 import logging
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from tinydb import Query
 
-from appliance.errors import ApplianceError
-from appliance.settings import compression, partitions, prefetch, retention
+from appliance import durable
+from appliance.errors import ApplianceError, NotFoundError
+from appliance.settings import (
+    backups,
+    compression,
+    file_migrations,
+    limits,
+    partitions,
+    prefetch,
+    retention,
+    rule_conditions,
+    rule_numbers,
+    suspension,
+    validation,
+)
 from appliance.settings.compression import CompressionRule
-from appliance.settings.partitions import DEFAULT, MAX_PARTITIONS
+from appliance.settings.partitions import DEFAULT, MAX_PARTITIONS, table_of
+from appliance.settings.ports import GivenPorts
 from appliance.settings.prefetch import PrefetchRule
 from appliance.settings.retention import MAX_PINS, RetentionRule
 from appliance.settings.routes import MAX_ROUTES, Route
+from appliance.settings.rule_conditions import Subject
+from appliance.settings.rule_numbers import RuleNumbers
 from appliance.settings.stations import Station, same_title
-from appliance.settings.tables import DamagedError, TableFile, Tables
+from appliance.settings.suspension import Suspension
+from appliance.settings.tables import DamagedError, TableFile, Tables, append_row, numbered
+from appliance.settings.validation import Cause, Fault
 from appliance.settings.values import MACHINE_WIDE, MEANINGS, Settings, parse_setting
 from appliance.settings.volumes import MAX_VOLUMES, VolumeEntry
 
 log = logging.getLogger(__name__)
+
+_HELD_JOBS = "held_jobs"
+# A restore takes these tables from the backup alone.
+_RESTORED = ("settings", "stations", *rule_numbers.READERS, suspension.TABLE, file_migrations.TABLE)
 
 
 @dataclass(frozen=True)
@@ -39,9 +62,22 @@ class Configuration:
     prefetch: tuple[PrefetchRule, ...] = ()
     compression: tuple[CompressionRule, ...] = ()
     titles: dict[str, str] = field(default_factory=dict)  # Of every partition, by its name; the default one first.
+    suspended: tuple[Suspension, ...] = ()
+    # By a station's title in capitals, the jobs that were put on the retry list when it lost its port.
+    held_jobs: dict[str, tuple[int, ...]] = field(default_factory=dict)
 
     def partition_called(self, title: str) -> str | None:
         return next((name for name, own in self.titles.items() if same_title(own, title)), None)
+
+
+@dataclass(frozen=True)
+class Restored:
+    """What a backup would make of the settings."""
+
+    tables: Tables
+    partitions: dict[str, Configuration]
+    notes: list[str]  # What is not as in the backup.
+    faults: list[Fault]  # Those that could not be put right.
 
 
 class SettingsFile(TableFile[Configuration]):
@@ -50,6 +86,8 @@ class SettingsFile(TableFile[Configuration]):
     def __init__(self, path: Path, partition: str = DEFAULT) -> None:
         super().__init__(path)
         self.partition = partition
+        self._numbers_path = path.with_name("rule_numbers.json")
+        self._unknown = set[str]()
         self._cached: tuple[object, Configuration] | None = None
 
     def settings_or_defaults(self) -> Settings:
@@ -79,68 +117,113 @@ class SettingsFile(TableFile[Configuration]):
         self._cached = (stamp, configuration)
         return configuration
 
+    def faults(self, given: GivenPorts | None = None) -> list[Fault]:
+        """What is wrong with the configuration as a whole, in any partition."""
+        return validation.faults(self.partitions(self.tables()), given)
+
+    def warn_of_faults(self) -> None:
+        for fault in self.faults():
+            log.warning("%s: %s", self.path, fault)
+
     def set(self, name: str, value: object) -> Any:
-        parsed = parse_setting(name, value)
-        with self.edit() as db:
-            table = db.table("settings" if name in MACHINE_WIDE else self._own("settings"))
-            table.upsert({"name": name, "value": parsed}, Query().name == name)
-        return parsed
+        self.change_settings({name: value})
+        return parse_setting(name, value)
+
+    def change_settings(self, values: Mapping[str, object], given: GivenPorts | None = None) -> list[str]:
+        """Change settings together, with any that have to give way to them. Returns a note on each side effect."""
+        parsed = {name: parse_setting(name, value) for name, value in values.items()}
+        # A condition whose key has left the index shows and deletes nothing, so it may be removed afterwards.
+        with self._change(given, tolerated=[Cause.NOT_INDEXED]) as change:
+            before = self.interpret(change.tables).settings
+            followers = limits.followers(before, replace(before, **parsed), parsed)
+            for name, value in (parsed | followers).items():
+                _put_setting(change.tables, DEFAULT if name in MACHINE_WIDE else self.partition, name, value)
+        named = " and ".join(parsed)
+        notes = [
+            f"{name} has gone from {getattr(before, name)} to {to}, to fit {named}" for name, to in followers.items()
+        ]
+        return notes + [str(fault) for fault in change.new_faults]
 
     def add_station(self, station: Station) -> None:
         """Add a station, or replace the one with the same title and host."""
-        with self.edit() as db:
-            table = db.table(self._own("stations"))
-            for record in table.all():
-                other = Station.from_record(record)
-                if other.has_title(station.ae_title) and other.host == station.host:
-                    table.remove(doc_ids=[record.doc_id])
-                elif other.has_title(station.ae_title) and other.port and station.port:
+        self.put_station(station)
+
+    def put_station(self, station: Station) -> Station | None:
+        """As `add_station`. Returns the station that it has replaced."""
+        station = replace(station, restrict=rule_conditions.read(station.restrict, Subject.STUDY))
+        with self.changing() as tables:
+            rows, replaced, earlier = tables.setdefault(self._own("stations"), {}), None, {}
+            for key, other in _stations(rows, station.ae_title, None).items():
+                if other.host == station.host:
+                    replaced, earlier = other, rows.pop(key)
+                elif other.port and station.port:
                     raise ApplianceError(
                         f"{other.ae_title} is already a destination at {other.host}; "
-                        f"run `station remove {other.ae_title} {other.host}` first, or leave out the port"
+                        f"move it with `station edit {other.ae_title} --host {station.host}`, or leave out the port"
                     )
-            table.insert(station.to_record())
+            append_row(tables, self._own("stations"), earlier | station.to_record())
+        return replaced
+
+    def edit_station(self, title: str, host: str | None, edit: Callable[[Station], Station]) -> tuple[Station, Station]:
+        """Change a station in place. Returns it as it was and as it is."""
+        with self.changing() as tables:
+            rows = tables.get(self._own("stations"), {})
+            key, before = _one_station(rows, title, host, "change")
+            rows[key] |= (after := edit(before)).to_record()
+        return before, after
+
+    def station(self, title: str, host: str | None, purpose: str) -> Station:
+        """The one station with this title, and this host if it is given. `purpose` is a verb, for the error."""
+        return _one_station(self.tables().get(self._own("stations"), {}), title, host, purpose)[1]
 
     def remove_station(self, title: str, host: str | None) -> Station:
+        with self.changing() as tables:
+            rows = tables.get(self._own("stations"), {})
+            key, station = _one_station(rows, title, host, "remove")
+            del rows[key]
+        return station
+
+    def hold_jobs(self, title: str, numbers: Collection[int]) -> None:
+        """Remember the jobs that are to be tried again once this station has a port. No jobs forgets them."""
         with self.edit() as db:
-            table = db.table(self._own("stations"))
-            stations = {record.doc_id: Station.from_record(record) for record in table}
-            found = [key for key, one in stations.items() if one.has_title(title) and host in (None, one.host)]
-            if not found:
-                where = f" at {host}" if host else ""
-                raise ApplianceError(f"there is no station {title}{where}; `station list` shows them")
-            if len(found) > 1:
-                hosts = ", ".join(stations[key].host for key in found)
-                raise ApplianceError(f"{title} stands for several hosts; add the one to remove: {hosts}")
-            table.remove(doc_ids=found)
-        return stations[found[0]]
+            db.table(self._own(_HELD_JOBS)).remove(Query().station == title.upper())
+            if numbers:
+                db.table(self._own(_HELD_JOBS)).insert({"station": title.upper(), "jobs": sorted(numbers)})
 
     def add_route(self, route: Route) -> Route:
+        route = replace(route, when=rule_conditions.read(route.when, Subject.ARRIVAL))
         return replace(route, id=self._add_numbered("routes", route.to_record(), MAX_ROUTES))
 
     def remove_route(self, number: int) -> None:
         self._remove_numbered("routes", number, f"there is no route {number}; `route list` shows them")
 
     def add_retention_rule(self, rule: RetentionRule) -> RetentionRule:
+        rule = replace(rule, when=rule_conditions.read(rule.when, Subject.QUERY))
         return replace(rule, id=self._add_numbered("retention_rules", rule.to_record(), retention.MAX_RULES))
 
     def remove_retention_rule(self, number: int) -> None:
         self._remove_numbered("retention_rules", number, f"there is no rule {number}; `retention list` shows them")
 
     def add_prefetch_rule(self, rule: PrefetchRule) -> PrefetchRule:
+        rule = replace(rule, when=rule_conditions.read(rule.when, Subject.INSTANCE))
         return replace(rule, id=self._add_numbered("prefetch_rules", rule.to_record(), prefetch.MAX_RULES))
 
     def remove_prefetch_rule(self, number: int) -> None:
         self._remove_numbered("prefetch_rules", number, f"there is no rule {number}; `prefetch list` shows them")
 
     def add_compression_rule(self, rule: CompressionRule) -> CompressionRule:
+        rule = replace(rule, when=rule_conditions.read(rule.when, Subject.INSTANCE))
         return replace(rule, id=self._add_numbered("compression_rules", rule.to_record(), compression.MAX_RULES))
 
     def remove_compression_rule(self, number: int) -> None:
         self._remove_numbered("compression_rules", number, f"there is no rule {number}; `compression list` shows them")
 
     def pin(self, study: str) -> None:
-        self._add_numbered("pins", {"study": study}, MAX_PINS)
+        with self.changing() as tables:
+            if study not in (pins := _pins(tables, self.partition)):
+                if len(pins) >= MAX_PINS:
+                    raise ApplianceError(f"there are {MAX_PINS} pins; remove one first")
+                append_row(tables, self._own("pins"), {"study": study})
 
     def unpin(self, study: str) -> None:
         with self.edit() as db:
@@ -158,92 +241,170 @@ class SettingsFile(TableFile[Configuration]):
 
     def add_partition(self, name: str, ae_title: str) -> None:
         """It starts with the default partition's settings and stations. Its rules are its own."""
-        with self.edit() as db:
-            if db.table("partitions").contains(Query().name == name):
+        with self._change() as change:
+            tables = change.tables
+            if name in _partition_names(tables):
                 raise ApplianceError(f"another partition has the folder {name}; choose one with --folder")
-            db.table("partitions").insert({"name": name})
+            append_row(tables, "partitions", {"name": name})
             for table in ("settings", "stations"):
-                rows = [copy.deepcopy(dict(row)) for row in db.table(table) if row.get("name") not in MACHINE_WIDE]
-                db.table(_table(name, table)).truncate()
-                db.table(_table(name, table)).insert_multiple(rows)
-            db.table(_table(name, "settings")).upsert(
-                {"name": "ae_title", "value": ae_title}, Query().name == "ae_title"
-            )
+                rows = (row for row in tables.get(table, {}).values() if row.get("name") not in MACHINE_WIDE)
+                tables[table_of(name, table)] = numbered(map(copy.deepcopy, rows))
+            _put_setting(tables, name, "ae_title", ae_title)
+            change.numbers.carry(partitions.name_for(ae_title), name)
 
     def remove_partition(self, name: str) -> None:
         """Its pins stay, as its files do."""
-        with self.edit() as db:
-            db.table("partitions").remove(Query().name == name)
-            for table in db.tables() - {_table(name, "pins")}:
+        with self._change() as change:
+            tables = change.tables
+            if title := self.interpret(tables).titles.get(name):  # A script knows it by this, in whichever folder.
+                change.numbers.carry(name, partitions.name_for(title))
+            tables["partitions"] = numbered(row for row in tables.get("partitions", {}).values() if row["name"] != name)
+            for table in tables.keys() - {table_of(name, "pins")}:
                 if table.startswith(f"{name}/"):
-                    db.table(table).truncate()
+                    tables[table] = {}
 
-    def restore(self, tables: Tables) -> None:
-        """Go back to a backup. The volumes, partitions and pins that are here stay: stored images depend on them."""
-        own: Tables = {}
+    def restore(self, tables: Tables) -> list[str]:
+        """Go back to a backup. The volumes, partitions and pins that are here stay: stored images depend on them.
+
+        No fault of the configuration as a whole stops it. Returns a note on each, and on all that it has put right.
+        """
+        with durable.locked(self.path.parent):
+            restored = self._restored(tables, numbers := RuleNumbers(self._numbers_path))
+            numbers.save(restored.tables)
+            self._write(restored.tables)
+        return restored.notes + [str(fault) for fault in restored.faults]
+
+    def preview_restore(self, tables: Tables) -> Restored:
+        return self._restored(tables, RuleNumbers(self._numbers_path))
+
+    def replace(self, tables: Tables) -> None:
+        with durable.locked(self.path.parent):
+            numbers = RuleNumbers(self._numbers_path)
+            for known in (self._readable_tables(), tables := self.migrated(copy.deepcopy(tables))):
+                numbers.learn(_with_whole_rules(known), self.partitions(known))
+            numbers.save(tables)
+            self._write(tables)
+
+    def remove(self) -> None:
+        super().remove()
+        durable.remove(self._numbers_path)
+
+    @contextmanager
+    def changing(self) -> Iterator[Tables]:
+        with self._change() as change:
+            yield change.tables
+
+    @contextmanager
+    def _change(self, given: GivenPorts | None = None, tolerated: Collection[Cause] = ()) -> Iterator["_Change"]:
+        """Every change goes through here. It is refused if it brings a fault that the file did not have.
+
+        Meanwhile the tables have the suspended rules too, whole.
+        """
+        with super().changing() as tables:
+            before, change = self.partitions(tables), _Change(tables, RuleNumbers(self._numbers_path))
+            missing = {name: suspension.missing_titles(tables, name) for name in before}
+            for name in before:
+                suspension.lift(tables, name)
+            change.numbers.learn(tables, before)
+            yield change
+            change.numbers.learn(tables, names := self.partitions(tables))
+            for name in names:
+                suspension.impose(tables, name, but=missing.get(name, ()))
+            if found := validation.faults(self.partitions(tables), given):
+                earlier = validation.faults(before, given)
+                change.new_faults = [fault for fault in found if fault not in earlier]
+            if refused := [fault.text for fault in change.new_faults if fault.cause not in tolerated]:
+                raise ApplianceError("; ".join(refused))
+            change.numbers.save(tables)
+
+    def _restored(self, backup: Tables, numbers: RuleNumbers) -> Restored:
+        own, tables = self._readable_tables(), self.migrated(copy.deepcopy(backup))
+        there, here = self.partitions(tables), self.partitions(own)
+        numbers.learn(_with_whole_rules(own), here)
+        corrected = backups.corrected_settings(there[DEFAULT].settings)
+        notes = [note for _, note in corrected.values()]
+        for name, (value, _) in corrected.items():
+            _put_setting(tables, DEFAULT, name, value)
+        for name, one in there.items():
+            suspension.lift(tables, name)
+            found = backups.correct_conditions(tables, name) + numbers.renumber(tables, name)
+            numbers.learn(tables, [name])
+            suspension.impose(tables, name)
+            found += [rule.describe() for rule in suspension.read(tables, name)]
+            notes += [note if name == DEFAULT else f"partition {one.settings.ae_title}: {note}" for note in found]
+        tables = _joined(tables, own)
+        found_partitions = self.partitions(tables)
+        return Restored(tables, found_partitions, notes, validation.faults(found_partitions))
+
+    def _readable_tables(self) -> Tables:
         with suppress(DamagedError):
-            own = self.tables()
-        there, here = self.interpret(tables), self.interpret(own)
-        more = [a for a in there.volumes if not any(a.id == b.id or a.has_name(b.name) for b in here.volumes)]
-        only_here = [name for name in here.titles if name not in there.titles]
-        kept = {
-            "volumes": [one.to_record() for one in (*here.volumes, *more)],
-            "partitions": [{"name": name} for name in (*there.titles, *only_here) if name != DEFAULT],
-        }
-        for name in there.titles:
-            pins = _pins(own, name) | _pins(tables, name)
-            kept[_table(name, "pins")] = [{"study": study} for study in sorted(pins)]
-        self.replace(
-            tables
-            | {table: rows for table, rows in own.items() if "/" in table and table.partition("/")[0] in only_here}
-            | {name: {str(at): row for at, row in enumerate(rows, 1)} for name, rows in kept.items() if rows}
-        )
+            return self.tables()
+        return {}
 
     def _own(self, table: str) -> str:
-        return _table(self.partition, table)
+        return table_of(self.partition, table)
 
     def _add_numbered(self, name: str, record: dict[str, Any], most: int) -> int:
-        """The same record a second time has the same number."""
-        with self.edit() as db:
-            table = db.table(self._own(name))
-            same = next((one.doc_id for one in table if one == record), None)
-            if not same and len(table) >= most:
+        """The same rule a second time has the same number."""
+        with self._change() as change:
+            rows, digest = change.tables.setdefault(self._own(name), {}), rule_numbers.digest(name, record)
+            if same := next((key for key, row in rows.items() if rule_numbers.digest(name, row) == digest), None):
+                return int(same)
+            if len(rows) >= most:
                 raise ApplianceError(f"there are {most} {name.replace('_', ' ')}; remove one first")
-            return same or table.insert(record)
+            rows[str(number := change.numbers.next(self._own(name)))] = record
+            return number
 
     def _remove_numbered(self, name: str, number: int, otherwise: str) -> None:
-        with self.edit() as db:
-            if not db.table(self._own(name)).contains(doc_id=number):
-                raise ApplianceError(otherwise)
-            db.table(self._own(name)).remove(doc_ids=[number])
+        with self.changing() as tables:
+            if tables.get(self._own(name), {}).pop(str(number), None) is None:
+                raise NotFoundError(otherwise)
+
+    def migrated(self, tables: Tables) -> Tables:
+        return file_migrations.migrated(tables, self.path)
 
     def interpret(self, tables: Tables) -> Configuration:
-        """Every partition is checked, so that all views agree on whether the file is sound."""
+        found = self.partitions(tables)
+        default = found[DEFAULT]
+        machine = {name: getattr(default.settings, name) for name in MACHINE_WIDE}
+        # One that was removed admits nobody, and has no rule, while its last work ends.
+        removed = Configuration(Settings(**machine, unknown_callers="none"), volumes=default.volumes)
+        return found.get(self.partition) or replace(removed, titles=default.titles)
+
+    def partitions(self, tables: Tables) -> dict[str, Configuration]:
+        """By name. Every partition is checked, so that all views agree on whether the file is sound."""
+        tables = self.migrated(tables)
         values = {name: self._values(tables, name) for name in _partition_names(tables)}
         machine = {key: value for key, value in values[DEFAULT].items() if key in MACHINE_WIDE}
         found = {
             name: _configuration(tables, name, {key: own[key] for key in own.keys() - MACHINE_WIDE} | machine)
             for name, own in values.items()
         }
-        titles = {name: one.settings.ae_title for name, one in found.items()}
+        titles, volumes = {name: one.settings.ae_title for name, one in found.items()}, _volumes(tables)
         if len({title.upper() for title in titles.values()}) < len(titles):
             raise ApplianceError("two partitions cannot have the same AE title; `partition list` shows them")
-        # One that was removed admits nobody, and has no rule, while its last work ends.
-        own = found.get(self.partition) or Configuration(Settings(**machine, unknown_callers="none"))
-        return replace(own, volumes=_volumes(tables), titles=titles)
+        return {name: replace(one, volumes=volumes, titles=titles) for name, one in found.items()}
 
     def _values(self, tables: Tables, partition: str) -> dict[str, Any]:
-        records = tables.get(_table(partition, "settings"), {}).values()
+        records = tables.get(table_of(partition, "settings"), {}).values()
         values = {str(record.get("name")): record.get("value") for record in records}
         # After a rollback the file can hold settings of a later version. They stay in it, unused.
-        for name in values.keys() - MEANINGS.keys():
+        for name in values.keys() - MEANINGS.keys() - self._unknown:
+            self._unknown.add(name)
             log.warning("%s: ignoring the unknown setting %s", self.path, name)
         return {name: parse_setting(name, value) for name, value in values.items() if name in MEANINGS}
 
 
+@dataclass
+class _Change:
+    tables: Tables
+    numbers: RuleNumbers
+    new_faults: list[Fault] = field(default_factory=list)  # Known once it is made.
+
+
 def _configuration(tables: Tables, partition: str, values: dict[str, Any]) -> Configuration:
     def rows(table: str) -> list[tuple[int, dict[str, Any]]]:
-        return [(int(number), record) for number, record in tables.get(_table(partition, table), {}).items()]
+        return [(int(number), record) for number, record in tables.get(table_of(partition, table), {}).items()]
 
     return Configuration(
         settings=Settings(**values),
@@ -253,11 +414,64 @@ def _configuration(tables: Tables, partition: str, values: dict[str, Any]) -> Co
         pins=_pins(tables, partition),
         prefetch=tuple(PrefetchRule.from_record(*row) for row in rows("prefetch_rules")),
         compression=tuple(CompressionRule.from_record(*row) for row in rows("compression_rules")),
+        suspended=suspension.read(tables, partition),
+        held_jobs={
+            str(row.get("station")): tuple(row["jobs"])
+            for _, row in rows(_HELD_JOBS)
+            if isinstance(row.get("jobs"), list)
+        },
     )
 
 
-def _table(partition: str, table: str) -> str:
-    return table if partition == DEFAULT else f"{partition}/{table}"
+def _put_setting(tables: Tables, partition: str, name: str, value: object) -> None:
+    table = table_of(partition, "settings")
+    rows = [row for row in tables.get(table, {}).values() if row.get("name") == name]
+    for row in rows:
+        row["value"] = value
+    if not rows:
+        append_row(tables, table, {"name": name, "value": value})
+
+
+def _stations(rows: dict[str, Any], title: str, host: str | None) -> dict[str, Station]:
+    stations = {key: Station.from_record(record) for key, record in rows.items()}
+    return {key: one for key, one in stations.items() if one.has_title(title) and host in (None, one.host)}
+
+
+def _one_station(rows: dict[str, Any], title: str, host: str | None, purpose: str) -> tuple[str, Station]:
+    if not (found := _stations(rows, title, host)):
+        raise NotFoundError(f"there is no station {title}{f' at {host}' if host else ''}; `station list` shows them")
+    if len(hosts := dict.fromkeys(one.host for one in found.values())) > 1:
+        raise ApplianceError(f"{title} stands for several hosts; add the one to {purpose}: {', '.join(hosts)}")
+    return next(iter(found.items()))
+
+
+def _with_whole_rules(tables: Tables) -> Tables:
+    tables = copy.deepcopy(tables)
+    for name in _partition_names(tables):
+        suspension.lift(tables, name)
+    return tables
+
+
+def _joined(backup: Tables, own: Tables) -> Tables:
+    """A backup's tables, with what a restore leaves as it is here. Tables of a later version are among that."""
+    only_here = [name for name in _partition_names(own) if name not in _partition_names(backup)]
+    tables = {name: rows for name, rows in own.items() if name.rpartition("/")[2] not in _RESTORED}
+    tables |= {name: rows for name, rows in backup.items() if name.rpartition("/")[2] != _HELD_JOBS}
+    tables |= {name: rows for name, rows in own.items() if "/" in name and name.partition("/")[0] in only_here}
+
+    def join(table: str, *keys: str) -> None:
+        """The rows that are here, then those of the backup that differ from them in each of these keys."""
+        rows = list(own.get(table, {}).values())
+        taken = {(key, str(row.get(key)).upper()) for row in rows for key in keys}
+        more = backup.get(table, {}).values()
+        rows += [row for row in more if not any((key, str(row.get(key)).upper()) in taken for key in keys)]
+        tables[table] = numbered(rows)
+
+    join("volumes", "id", "name")
+    join("partitions", "name")
+    for table in [name for name in tables if name.rpartition("/")[2] == "pins"]:
+        join(table, "study")
+    return tables
 
 
 def _partition_names(tables: Tables) -> list[str]:
@@ -271,7 +485,7 @@ def _partition_names(tables: Tables) -> list[str]:
 
 
 def _pins(tables: Tables, partition: str) -> frozenset[str]:
-    return frozenset(str(record.get("study")) for record in tables.get(_table(partition, "pins"), {}).values())
+    return frozenset(str(record.get("study")) for record in tables.get(table_of(partition, "pins"), {}).values())
 
 
 def _volumes(tables: Tables) -> tuple[VolumeEntry, ...]:

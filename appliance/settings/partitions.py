@@ -17,6 +17,11 @@ def name(text: str) -> str:
     return word
 
 
+def table_of(partition: str, table: str) -> str:
+    """The name of a partition's table in the settings file."""
+    return table if partition == DEFAULT else f"{partition}/{table}"
+
+
 def name_for(ae_title: str) -> str:
     """The same for the same title, so that a partition that is added again finds its files."""
     title = ae_title.lower()

@@ -40,8 +40,8 @@ class Presets:
     def store(self, directory: DataDirectory) -> None:
         """Can be repeated after a power cut. The password comes last, because it closes provisioning."""
         file = SettingsFile(directory.settings)
-        for name, value in self.settings.items():
-            file.set(name, value)
+        if self.settings:
+            file.change_settings(self.settings)
         for station in self.stations:
             file.add_station(station)
         if self.password:
@@ -95,7 +95,7 @@ def _parse(document: dict[str, Any]) -> Presets:
         tuple(Station.from_record(_table(station, "[[stations]]", _field_names(Station))) for station in stations),
         PasswordHash.parse(str(document["password_hash"])) if "password_hash" in document else None,
     )
-    # Stations can be right one by one and still conflict.
+    # Settings and stations can be right one by one and still conflict.
     with TemporaryDirectory() as scratch:
         presets.store(DataDirectory(Path(scratch)))
     return presets

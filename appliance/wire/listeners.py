@@ -5,8 +5,9 @@ import ipaddress
 import socket
 
 from appliance.errors import ApplianceError
+from appliance.settings import ports
 
-DEFAULT_PORTS = (104, 4006)
+DEFAULT_PORTS = ports.DEFAULT_PORTS
 _BACKLOG = 256
 
 

@@ -1,18 +1,19 @@
 """Settings backups, and the files that are kept on the appliance."""
 
 import json
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
 from appliance import __version__, durable
 from appliance.errors import ApplianceError
-from appliance.operator import files
+from appliance.operator import destinations, files, restoring
 from appliance.operator.commands.network import change_plan
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, command
 from appliance.settings.label import FORMAT_VERSION, check_format
 from appliance.settings.tables import MAX_FILE_BYTES, Tables, check_tables, parse_json
-from appliance.system import clock, confirmation, updates
+from appliance.system import clock, updates
 from appliance.system.network.plan import Plan
 from appliance.system.service_volume import check_name
 
@@ -52,13 +53,16 @@ def settings_restore(site: Site, name: str, usb: bool, keep_network: bool, confi
     tables, plan = _read_backup(site, name, files.read(site, name, MAX_FILE_BYTES, usb=usb))
     if keep_network or not updates.is_appliance():
         plan = None
-    confirmation.require(
-        confirm, "restore", f"this replaces all settings and stations{' and the network' * bool(plan)}"
-    )
+    consequence = f"this replaces all settings and stations{' and the network' * bool(plan)}"
+    notes = restoring.confirm_restore(site, tables, confirm, consequence)
     if plan:
         change_plan(site, lambda _: plan)  # The last step that can find fault with the file.
-    site.settings.restore(tables)
-    return f"The settings and stations are restored{', and the network is on trial' * bool(plan)}."
+    before = restoring.present(site)
+    notes += site.settings.restore(tables)
+    for partition, earlier in before.items():
+        notes += destinations.settle_jobs(replace(site, partition=partition), earlier)
+    done = f"The settings and stations are restored{', and the network is on trial' * bool(plan)}."
+    return f"{done} Note: {'; '.join(notes)}." if notes else done
 
 
 @command("file list", files.USB, access=Access.LOOK, examples=["--usb"])
@@ -99,7 +103,7 @@ def _read_backup(site: Site, name: str, content: bytes) -> tuple[Tables, Plan | 
             raise ApplianceError("it is not a file that `settings backup` wrote")
         check_format(backup["format"], Path("it"))
         tables = check_tables(backup.get("tables"))
-        site.settings.interpret(tables)
+        restoring.check(site, tables)
         return tables, Plan.from_record(backup["network"]) if backup.get("network") else None
     except ApplianceError as error:
         raise ApplianceError(f"{name} cannot be restored: {error}") from None

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from appliance.errors import ApplianceError
-from appliance.operator.commands.routes import WHEN, brief_rules, single_conditions
+from appliance.operator.commands.routes import WHEN, added, brief_rules, single_conditions
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import compression
@@ -45,7 +45,6 @@ def compression_add(
     ratio: int | None,
 ) -> object:
     """Compress images in the background, those that are stored already too."""
-    from appliance.archive.compression import matcher
     from appliance.archive.keys import indexed_keys
 
     for option, value, owner in (("--quality", quality, Method.JPEG_LOSSY), ("--ratio", ratio, Method.JPEG_2000_LOSSY)):
@@ -57,8 +56,8 @@ def compression_add(
     for keyword, _ in rule.when:
         if not any(keyword in keywords for keywords in kept):
             raise ApplianceError(f"{keyword} is not in the index; add it to extra_query_keys, and run `reindex`")
-    matcher(rule)
-    return _describe(site.settings.add_compression_rule(rule))
+    before = site.settings.load().compression
+    return added(site.settings.add_compression_rule(rule), before)
 
 
 @command("compression list", access=Access.LOOK, brief=brief_rules)

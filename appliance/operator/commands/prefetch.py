@@ -4,7 +4,14 @@ from typing import Any
 
 from appliance.errors import ApplianceError
 from appliance.operator.commands.jobs import destination, destination_titles
-from appliance.operator.commands.routes import attribute_condition, brief_rules, single_conditions
+from appliance.operator.commands.routes import (
+    SUSPENDED,
+    added,
+    attribute_condition,
+    brief_rules,
+    listed,
+    single_conditions,
+)
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import prefetch
@@ -37,24 +44,20 @@ def prefetch_add(
 ) -> object:
     """Have a new order or study bring the patient's priors online, also from other archives, and to stations."""
     from appliance.archive.keys import indexed_keys
-    from appliance.archive.matching import BadKeyError, Rules, compile_keys
 
     titles = tuple(dict.fromkeys(destination(site, title).ae_title for title in stations))
     rule = PrefetchRule(0, (on,) if on else OCCASIONS, single_conditions(when), stations=titles, **choice)
     indexed = frozenset().union(*indexed_keys(site.settings.load().settings.extra_query_keys).by_level.values())
     for keyword in dict(rule.when).keys() - indexed if ARRIVAL in rule.on else ():
         raise ApplianceError(f"{keyword} is not read from arriving images; add --on worklist, or see extra_query_keys")
-    try:
-        compile_keys(dict(rule.when), Rules())
-    except BadKeyError as error:
-        raise ApplianceError(str(error)) from None
-    return _describe(site.settings.add_prefetch_rule(rule))
+    before = site.settings.load().prefetch
+    return added(site.settings.add_prefetch_rule(rule), before)
 
 
-@command("prefetch list", access=Access.LOOK, brief=brief_rules)
-def prefetch_list(site: Site) -> object:
+@command("prefetch list", SUSPENDED, access=Access.LOOK, brief=brief_rules, examples=["--suspended"])
+def prefetch_list(site: Site, suspended: bool = False) -> object:
     """List the prefetch rules. Beside them, the setting prefetch_priors holds."""
-    return [_describe(rule) for rule in site.settings.load().prefetch]
+    return listed(site, "prefetch_rules", site.settings.load().prefetch, suspended)
 
 
 @command("prefetch remove", argument("number", "its id in `prefetch list`", metavar="ID", type=int), examples=["2"])
@@ -62,7 +65,3 @@ def prefetch_remove(site: Site, number: int) -> str:
     """Remove a prefetch rule."""
     site.settings.remove_prefetch_rule(number)
     return f"Rule {number} is removed."
-
-
-def _describe(rule: PrefetchRule) -> dict[str, Any]:
-    return {"id": rule.id, **rule.to_record()}

@@ -1,36 +1,37 @@
 """The rules by which arriving instances are sent on."""
 
-import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 from appliance.errors import ApplianceError
 from appliance.operator.commands.jobs import destination, destination_titles
+from appliance.operator.present import Parts
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
-from appliance.settings import parsing, routes
+from appliance.settings import patterns, routes, rule_conditions
 from appliance.settings.routes import CALLED, CALLING, Route
+from appliance.settings.rule_conditions import Subject
+from appliance.settings.rule_numbers import Rule
 
 
-def _condition(text: str) -> tuple[str, str]:
-    name, _, pattern = (part.strip() for part in text.partition("="))
-    for title in (CALLING, CALLED) if pattern else ():
-        if re.sub("[^a-z]", "", name.lower()) in (title.lower(), title.lower()[:-4], title.lower()[:-5]):
-            return title, pattern
-    return attribute_condition(text)
+class AddedRule(dict[str, Any]):
+    """A rule as its list shows it, which is all that JSON has. A person is also told the `note`."""
+
+    is_new: bool
+    note: str
+
+
+def _condition(text: str, *, with_titles: bool = True) -> tuple[str, str]:
+    name, _, pattern = (part.strip() for part in patterns.unquoted(text).partition("="))
+    if not pattern:
+        raise ValueError("expected KEYWORD=PATTERN, such as Modality=CT")
+    keyword = rule_conditions.keyword_of(patterns.unquoted(name), with_titles=with_titles)
+    return keyword.replace("ModalitiesInStudy", "Modality"), pattern  # An instance has only its own modality.
 
 
 def attribute_condition(text: str) -> tuple[str, str]:
-    name, _, pattern = (part.strip() for part in text.partition("="))
-    if not pattern:
-        raise ValueError("expected KEYWORD=PATTERN, such as Modality=CT")
-    if private := re.fullmatch(r"\(?([0-9A-Fa-f]{3}[13579BDFbdf]),? ?([0-9A-Fa-f]{4})\)?", name):
-        return (private[1] + private[2]).upper(), pattern
-    (key,) = parsing.query_keys(name) if re.fullmatch(r"[\w(), ]+", name) and "," not in name[6:] else ("",)
-    if not key:
-        raise ValueError("expected one keyword or tag before the =")
-    # An instance has only its own modality.
-    return key.partition(":")[2].replace("ModalitiesInStudy", "Modality"), pattern
+    return _condition(text, with_titles=False)
 
 
 WHEN = argument(
@@ -42,22 +43,45 @@ WHEN = argument(
 )
 
 
-def single_conditions(when: list[tuple[str, str]] | None) -> tuple[tuple[str, str], ...]:
-    from appliance.encoding.attributes import vr_of
+SUSPENDED = argument("--suspended", "list those that wait for a station to have a port", action="store_true")
 
+
+def single_conditions(when: list[tuple[str, str]] | None) -> tuple[tuple[str, str], ...]:
+    """The conditions as they were meant. Raises ApplianceError for one that can never match."""
     for keyword, count in Counter(keyword for keyword, _ in when or ()).items():
         if count > 1:
             raise ApplianceError(f"{keyword} has two conditions; for either of two values, write 'CT\\MR'")
-        if keyword not in (CALLING, CALLED) and vr_of(keyword) == "SQ":
-            raise ApplianceError(f"{keyword} is a sequence; a rule matches only plain attributes")
-    return tuple(when or ())
+    return tuple(
+        rule_conditions.read_one(keyword, pattern, Subject.ARRIVAL if keyword in (CALLING, CALLED) else Subject.QUERY)
+        for keyword, pattern in when or ()
+    )
+
+
+def added(rule: Rule, before: Iterable[Rule]) -> AddedRule:
+    """The result of adding a rule to those that were there `before`."""
+    same = next((one for one in before if one.id == rule.id), None)
+    result = AddedRule(id=rule.id, **(same or rule).to_record())
+    notes = [f"that rule exists already, as number {rule.id}, so nothing was added"] if same else []
+    result.is_new, result.note = not same, "; ".join(notes + rule_conditions.doubts(rule.when))
+    return result
+
+
+def listed(site: Site, table: str, rules: Iterable[Rule], suspended: bool) -> list[dict[str, Any]]:
+    """The rules in force of a table whose rules send to stations, or the suspended ones."""
+    waiting = [one for one in site.settings.load().suspended if one.table == table]
+    if suspended:
+        return [{"id": one.rule.id, **one.rule.to_record(), "waits_for": list(one.stations)} for one in waiting]
+    for one in waiting:
+        site.dialog.show(f"Note: {one.describe()}; --suspended shows it.")
+    return [{"id": rule.id, **rule.to_record()} for rule in rules]
 
 
 def brief_rules(found: Any) -> object:
-    return [
+    rows = [
         row | {"when": [f"{key}={pattern}" for key, pattern in row["when"].items()] or "always"}
         for row in (found if isinstance(found, list) else [found])
     ]
+    return Parts([rows, f"Note: {found.note}."]) if isinstance(found, AddedRule) and found.note else rows
 
 
 @command(
@@ -79,23 +103,15 @@ def brief_rules(found: Any) -> object:
 )
 def route_add(site: Site, stations: list[str], when: list[tuple[str, str]] | None, hours: str | None) -> object:
     """Send arriving instances on to stations."""
-    from appliance.archive.matching import BadKeyError
-    from appliance.jobs import triggers
-
-    conditions = single_conditions(when)
+    conditions, before = single_conditions(when), site.settings.load().routes
     titles = tuple(dict.fromkeys(destination(site, title).ae_title for title in stations))
-    route = Route(0, titles, conditions, hours or "")
-    try:
-        triggers.check(route)
-    except BadKeyError as error:
-        raise ApplianceError(str(error)) from None
-    return _describe(site.settings.add_route(route))
+    return added(site.settings.add_route(Route(0, titles, conditions, hours or "")), before)
 
 
-@command("route list", access=Access.LOOK, brief=brief_rules)
-def route_list(site: Site) -> object:
+@command("route list", SUSPENDED, access=Access.LOOK, brief=brief_rules, examples=["--suspended"])
+def route_list(site: Site, suspended: bool = False) -> object:
     """List the routes. The setting auto_routing switches them all."""
-    return [_describe(route) for route in site.settings.load().routes]
+    return listed(site, "routes", site.settings.load().routes, suspended)
 
 
 @command("route remove", argument("number", "its id in `route list`", metavar="ID", type=int), examples=["2"])

@@ -1,11 +1,13 @@
 """Read and change settings."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
+from appliance.daemon.web_state import given_ports
+from appliance.operator.expiry import confirm_expiry
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, command
 from appliance.settings.tables import DamagedError
-from appliance.settings.values import MACHINE_WIDE, MEANINGS, Settings
+from appliance.settings.values import MACHINE_WIDE, MEANINGS, Settings, parse_setting
 from appliance.system import confirmation
 
 
@@ -13,16 +15,24 @@ from appliance.system import confirmation
     "set",
     argument("key", "the setting's name", metavar="KEY", suggest=lambda site: MEANINGS),
     argument("value", "its new value; `none` empties it", metavar="VALUE"),
+    CONFIRM,
     examples=["ae_title ARCHIVE1", "mail_to pacs@example.org,it@example.org"],
 )
-def set_setting(site: Site, key: str, value: str) -> dict[str, object]:
+def set_setting(site: Site, key: str, value: str, confirm: str = "") -> dict[str, object]:
     """Change a setting. A running service follows at once."""
-    result = {key: site.settings.set(key, value)}
+    parsed, before, notes = parse_setting(key, value), site.settings.load(), list[str]()
+    if key in ("retention", "extra_query_keys"):  # With a key, a rule that could not be tested comes into force.
+        proposed = replace(before, settings=replace(before.settings, **{key: parsed}))
+        notes += filter(None, [confirm_expiry(site, confirm, proposed)])
+    given = given_ports(site.directory) if key.endswith("_port") else None
+    notes += site.settings.change_settings({key: parsed}, given)
     if key in ("extra_query_keys", "patient_identity"):
-        result["note"] = "run `reindex` to apply this to the images that are already stored"
-    elif key in MACHINE_WIDE and len(site.settings.load().titles) > 1:
-        result["note"] = "this holds for every partition"
-    return result
+        notes.append("run `reindex` to apply this to the images that are already stored")
+    elif key == "extra_port" and given and parsed in given.plain:
+        notes.append("`serve` has that port already")
+    elif key in MACHINE_WIDE and len(before.titles) > 1:
+        notes.append("this holds for every partition")
+    return {key: parsed} | ({"note": "; ".join(notes)} if notes else {})
 
 
 @command(
@@ -33,6 +43,7 @@ def set_setting(site: Site, key: str, value: str) -> dict[str, object]:
 )
 def settings(site: Site, explain: bool) -> object:
     """Show every setting."""
+    site.settings.warn_of_faults()
     values, defaults = asdict(site.settings.load().settings), asdict(Settings())
     if not explain:
         return values
@@ -47,7 +58,8 @@ def settings_repair(site: Site, confirm: str) -> str:
     """Put the last good copy in the place of a damaged settings file."""
     try:
         if not site.settings.fault():
-            return "The settings file is sound."
+            faults = "; ".join(map(str, site.settings.faults()))
+            return f"The settings file needs no repair, but {faults}." if faults else "The settings file is sound."
         site.settings.replace(site.settings.tables())
     except DamagedError:
         confirmation.require(confirm, "use defaults", "there is no good copy, so all settings and stations are lost")

@@ -1,18 +1,22 @@
 """Keep the station table."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 from appliance.daemon import control
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, NotFoundError
+from appliance.operator import changes, destinations
 from appliance.operator.commands.jobs import destination
 from appliance.operator.commands.routes import attribute_condition, single_conditions
 from appliance.operator.present import short_time
 from appliance.operator.site import Site
-from appliance.operator.table import Access, argument, checked, command
-from appliance.settings import parsing
+from appliance.operator.table import CONFIRM, Access, argument, checked, command
+from appliance.settings import parsing, rule_conditions
 from appliance.settings.refusals import Refusals
+from appliance.settings.rule_conditions import Subject
 from appliance.settings.stations import ANY, DEFAULT_RIGHTS, NOTIFICATIONS, Right, Station, find_caller, same_title
+from appliance.system import confirmation
 
 _PORT = argument(
     "port", "the port on which it receives, if it does", metavar="PORT", nargs="?", type=checked(parsing.port)
@@ -38,11 +42,28 @@ _WHICH = (
 )
 
 
-@command(
-    "station add",
-    argument("ae_title", "its AE title, or * for any", metavar="AE"),
-    argument("host", "its address, a range such as 10.1.0.0/16, a host name, or * for any", metavar="HOST"),
-    _PORT,
+_SWITCHES = {
+    "tls": "speak only TLS with it, in both directions",
+    "implicit_only": "use only implicit VR little endian with it",
+    "get_without_role": "serve its C-GET although it negotiates no SCP role",
+    "commit": "after a send, ask it for storage commitment",
+    "forward_mpps": "pass on performed procedure steps to it",
+    "worklist_source": "copy its worklist into ours",
+    "span": "pass queries on to it, and add its answers to ours",
+    "forward_moves": "retrieve what it holds as if it were ours",
+}
+_NONE = "none"
+
+
+def _flag(field: str) -> str:
+    return field.replace("_", "-")
+
+
+def _or_none(parse: Callable[[str], int]) -> Callable[[str], object]:
+    return checked(lambda text: _NONE if text.strip().lower() in (_NONE, "0") else parse(text))
+
+
+_OPTIONS = (
     argument("--rights", f"some of {','.join(Right)}, or none; `default` is all but the last three", metavar="LIST"),
     argument(
         "--restrict",
@@ -51,31 +72,117 @@ _WHICH = (
         action="append",
         type=checked(attribute_condition),
     ),
-    argument("--tls", "speak only TLS with it, in both directions", action="store_true"),
-    argument("--implicit-only", "use only implicit VR little endian with it", action="store_true"),
     argument(
         "--max-pdu",
         "the largest PDU in either direction",
         metavar="BYTES",
         dest="max_pdu_bytes",
-        type=checked(parsing.pdu_size),
+        type=_or_none(parsing.pdu_size),
     ),
     argument(
         "--charset", "read its text as this, such as 'ISO_IR 144' or cp1251, whatever it declares", metavar="NAME"
     ),
-    argument("--get-without-role", "serve its C-GET although it negotiates no SCP role", action="store_true"),
     argument("--worklist-charset", "answer its worklist queries in this, such as 'ISO_IR 100'", metavar="NAME"),
-    argument("--commit", "after a send, ask it for storage commitment", action="store_true"),
-    argument("--forward-mpps", "pass on performed procedure steps to it", action="store_true"),
-    argument("--worklist-source", "copy its worklist into ours", action="store_true"),
     argument("--notify", f"tell it some of {','.join(NOTIFICATIONS)}", metavar="LIST"),
-    argument("--span", "pass queries on to it, and add its answers to ours", action="store_true"),
-    argument("--forward-moves", "retrieve what it holds as if it were ours", action="store_true"),
+    *(argument(f"--{_flag(field)}", meaning, action="store_true") for field, meaning in _SWITCHES.items()),
+)
+
+
+@command(
+    "station add",
+    argument("ae_title", "its AE title, or * for any", metavar="AE"),
+    argument("host", "its address, a range such as 10.1.0.0/16, a host name, or * for any", metavar="HOST"),
+    _PORT,
+    *_OPTIONS,
+    argument("--ask", "if the title is known, show what would change, and wait for --confirm", action="store_true"),
+    CONFIRM,
     examples=["CT1 10.1.2.20", "VIEWER 10.1.2.30 104", "OLD_US 10.1.2.40 --rights echo,store --implicit-only"],
+    brief=changes.brief,
     private="restrict",
 )
-def station_add(site: Site, **record: Any) -> dict[str, object]:
-    """Add a station, or replace the one with the same title and host."""
+def station_add(site: Site, ask: bool = False, confirm: str = "", **record: Any) -> dict[str, object]:
+    """Add a station, or replace the one with the same title and host and say what has changed."""
+    restrict, before = _restriction(record.pop("restrict", None)), site.settings.load()
+    station = Station.from_record(_options(record) | {"restrict": restrict})
+    namesakes = [one for one in before.stations if one.has_title(station.ae_title)]
+    if ask and namesakes:
+        _ask_before_adding(site, station, namesakes, confirm)
+    result, notes = _describe(station), []
+    if replaced := site.settings.put_station(station):
+        found = changes.of_station(replaced, station)
+        result |= {"replaced": True, "changes": [one.row() for one in found]}
+        notes.append(f"it has replaced the earlier entry: {changes.summary(found)}" if found else "it was so already")
+    elif namesakes:
+        notes.append(_namesake_note(station, namesakes))
+    return changes.noted(result, *notes, *rule_conditions.doubts(restrict.items()), *destinations.settle(site, before))
+
+
+def _ask_before_adding(site: Site, station: Station, namesakes: list[Station], confirm: str) -> None:
+    objects = [one.to_record() for one in (station, *namesakes)]
+    if not (old := next((one for one in namesakes if one.host == station.host), None)):
+        if not (station.port and any(one.port for one in namesakes)):  # That is refused.
+            confirmation.require(confirm, "add", _namesake_note(station, namesakes), objects=objects)
+    elif found := changes.of_station(old, station):
+        needs = "" if station.port else destinations.needs(site, old)
+        what = "; ".join(filter(None, [f"this replaces the station {old.ae_title} at {old.host}", needs]))
+        confirmation.require(confirm, "replace", what, objects=objects, shown=[one.row() for one in found])
+
+
+def _namesake_note(station: Station, namesakes: list[Station]) -> str:
+    hosts = " and ".join(one.host for one in namesakes)
+    return (
+        f"{station.ae_title} is also a station at {hosts}, which stays; each host has its own rights and options, "
+        "and `station edit --host` moves a station instead"
+    )
+
+
+@command(
+    "station edit",
+    *_WHICH,
+    argument("--host", "its new address, range or host name", metavar="HOST", dest="new_host"),
+    argument("--port", "the port on which it receives, or none", metavar="PORT", type=_or_none(parsing.port)),
+    *_OPTIONS,
+    *(argument(f"--no-{_flag(field)}", f"turn --{_flag(field)} off", action="store_true") for field in _SWITCHES),
+    argument("--no-restrict", "drop the conditions that it has", action="store_true"),
+    CONFIRM,
+    examples=["CT1 --host 10.1.2.21", "VIEWER --port 11112 --no-tls", "OLD_US --charset none"],
+    brief=changes.brief,
+    private="restrict",
+)
+def station_edit(site: Site, ae_title: str, host: str | None, confirm: str = "", **named: Any) -> dict[str, object]:
+    """Change what is named of a station, and keep the rest. `none` clears a value."""
+    if not any(named.values()):
+        raise ApplianceError("name what is to change, as in --host or --port")
+    restrict, keeps_restriction = _restriction(named.pop("restrict", None)), not named.pop("no_restrict", False)
+    off = [field for field in _SWITCHES if named.pop(f"no_{field}", False)]
+    for field in filter(named.get, off):
+        raise ApplianceError(f"give either --{_flag(field)} or --no-{_flag(field)}")
+    named["host"] = named.pop("new_host", None)
+    values = _options({key: value for key, value in named.items() if value}) | dict.fromkeys(off, False)
+    if str(values.get("rights")).strip().lower() == "default":
+        values["rights"] = None  # So that it gains the services that an update adds.
+
+    def edit(station: Station) -> Station:
+        kept = dict(station.restrict) if keeps_restriction else {}
+        return Station.from_record(station.to_record() | values | {"restrict": kept | restrict})
+
+    before, old = site.settings.load(), _named(site, ae_title, host, "change")
+    if not edit(old).port and (needs := destinations.needs(site, old)):
+        confirmation.require(confirm, "clear the port", needs, objects=[old.to_record()])
+    old, new = site.settings.edit_station(old.ae_title, old.host, edit)
+    found = changes.of_station(old, new)
+    return changes.noted(
+        _describe(new) | {"changes": [one.row() for one in found]},
+        changes.summary(found) or "it was so already",
+        *rule_conditions.doubts(restrict.items()),
+        *destinations.settle(site, before),
+    )
+
+
+def _options(record: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a station's record, from what was typed."""
+    cleared = ("port", "max_pdu_bytes", "charset", "worklist_charset")
+    record = record | {key: None for key in cleared if str(record.get(key)).strip().lower() == _NONE and key in record}
     for name in filter(None, (record.get("charset"), record.get("worklist_charset"))):
         from appliance.encoding import charsets
 
@@ -83,32 +190,27 @@ def station_add(site: Site, **record: Any) -> dict[str, object]:
             raise ApplianceError(
                 f"'{name}' is neither a DICOM character set like 'ISO_IR 144' nor a code page like cp1251"
             )
-    if restrict := single_conditions(record.pop("restrict", None)):
-        record["restrict"] = _restriction(site, dict(restrict))
-    station = Station.from_record(record)
-    site.settings.add_station(station)
-    return _describe(station)
+    return record
 
 
-def _restriction(site: Site, wanted: dict[str, str]) -> dict[str, str]:
-    from appliance.archive.keys import indexed_keys
-    from appliance.archive.matching import BadKeyError
-    from appliance.archive.restriction import Restriction
-
-    wanted = {"ModalitiesInStudy" if key == "Modality" else key: pattern for key, pattern in wanted.items()}
-    try:
-        Restriction(tuple(wanted.items()), indexed_keys(site.settings.load().settings.extra_query_keys))
-    except BadKeyError as error:
-        raise ApplianceError(str(error)) from None
-    return wanted
+def _restriction(typed: list[tuple[str, str]] | None) -> dict[str, str]:
+    return dict(rule_conditions.read(single_conditions(typed), Subject.STUDY))
 
 
-@command("station remove", *_WHICH, examples=["CT1"])
-def station_remove(site: Site, ae_title: str, host: str | None) -> dict[str, object]:
-    """Remove a station."""
-    if host:
-        host = Station.from_record({"ae_title": ae_title, "host": host}).host
-    return _describe(site.settings.remove_station(ae_title.strip(), host))
+def _named(site: Site, ae_title: str, host: str | None, purpose: str) -> Station:
+    host = Station.from_record({"ae_title": ae_title, "host": host}).host if host else None
+    return site.settings.station(ae_title.strip(), host, purpose)
+
+
+@command("station remove", *_WHICH, CONFIRM, examples=["CT1"])
+def station_remove(site: Site, ae_title: str, host: str | None, confirm: str = "") -> dict[str, object]:
+    """Remove a station. The rules and jobs that need it are suspended until it is added again."""
+    station = _named(site, ae_title, host, "remove")
+    if needs := destinations.needs(site, station):
+        site.confirm_if_attended(confirm, "remove", needs, objects=[station.to_record()])
+    before = site.settings.load()
+    removed = site.settings.remove_station(station.ae_title, station.host)
+    return changes.noted(_describe(removed), *destinations.settle(site, before))
 
 
 @command("station show", *_WHICH, access=Access.LOOK, examples=["CT1"])
@@ -117,7 +219,7 @@ def station_show(site: Site, ae_title: str, host: str | None) -> dict[str, objec
     stations = site.settings.load().stations
     found = [one for one in stations if one.has_title(ae_title.strip()) and host in (None, one.host)]
     if not found:
-        raise ApplianceError(f"there is no station {ae_title}; `station list` shows them")
+        raise NotFoundError(f"there is no station {ae_title}; `station list` shows them")
     if len(found) > 1:
         raise ApplianceError(f"{ae_title} stands for several; name one of {', '.join(one.host for one in found)}")
     return found[0].to_record() | {"rights": _describe(found[0])["rights"]}

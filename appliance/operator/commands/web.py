@@ -3,7 +3,7 @@
 import secrets
 from typing import Any
 
-from appliance.daemon.web_state import clash, web_state
+from appliance.daemon.web_state import clash, given_ports, web_state
 from appliance.errors import ApplianceError
 from appliance.operator.commands.certificates import certificate_list
 from appliance.operator.site import Site, glance
@@ -47,7 +47,7 @@ def web_disable(site: Site) -> str:
 def _set_port(site: Site, port: int) -> None:
     if web_state(site.directory, site.settings)["is_fixed"]:
         raise ApplianceError("`serve` runs with --web-port, which takes the place of this; start it without")
-    site.settings.set("web_port", port)
+    site.settings.change_settings({"web_port": port}, given_ports(site.directory))
 
 
 @command("web show", access=Access.LOOK)

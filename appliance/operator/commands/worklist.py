@@ -8,20 +8,25 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from appliance.errors import ApplianceError, PrivateError
-from appliance.operator import files
+from appliance.operator import changes, files
 from appliance.operator.present import Text
 from appliance.operator.site import Site
-from appliance.operator.table import Access, argument, checked, command, limit_option
+from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
+from appliance.settings.dates import DateOrder
+from appliance.system import confirmation
 
 if TYPE_CHECKING:
     import sqlite3
 
     from appliance.archive.steps import Step
+    from appliance.archive.worklist import OnScheduled
     from appliance.encoding.attributes import Attributes
 
 _DATE_ORDER = argument("--date-order", "how to read 01/02/2026: dmy or mdy", metavar="ORDER", choices=["dmy", "mdy"])
+_ENTRY = argument("number", "its id in `worklist list`", metavar="ID", type=checked(parsing.whole_number(1, 10**15)))
 _ORDER = {"patient_name": "PatientName", "patient_id": "PatientID", "accession": "AccessionNumber"}
+_ORDER |= {"born": "PatientBirthDate", "sex": "PatientSex", "procedure": "RequestedProcedureDescription"}
 _STEP = {
     "date": "ScheduledProcedureStepStartDate",
     "time": "ScheduledProcedureStepStartTime",
@@ -44,7 +49,6 @@ _STEP = {
 def worklist_import(site: Site, names: list[str], usb: bool, encoding: str | None, date_order: str | None) -> object:
     """Add or update worklist entries from files. One mistake, and nothing is imported."""
     from appliance.archive import schedule_files
-    from appliance.archive.schedule_cells import DateOrder
 
     entries, notes = [], []
     for name in names if usb or site.confined else _with_folders_opened(names):
@@ -63,14 +67,67 @@ def worklist_import(site: Site, names: list[str], usb: bool, encoding: str | Non
     "worklist add",
     argument("values", "DICOM keywords with their values", metavar="KEYWORD=VALUE", nargs="+"),
     _DATE_ORDER,
+    argument(
+        "--ask", "if it would replace an entry, show what would change, and wait for --confirm", action="store_true"
+    ),
+    CONFIRM,
     access=Access.ACT,
     examples=["PatientName=Doe^Jane PatientID=4711 Modality=CT"],
+    brief=changes.brief,
     private="values",
 )
-def worklist_add(site: Site, values: list[str], date_order: str | None) -> object:
-    """Add a worklist entry. Without a date, it is for today."""
+def worklist_add(site: Site, values: list[str], date_order: str | None, ask: bool = False, confirm: str = "") -> object:
+    """Add an entry, or replace the one for the same patient, order and step. Without a date, it is for today."""
+    from appliance.archive import schedule_files, worklist
+
+    try:
+        entry = schedule_files.entry_of(_cells(values), DateOrder(date_order) if date_order else None)
+    except ValueError as error:
+        raise PrivateError(str(error)) from None
+    with site.volume() as volume, volume.partition().changing() as db:
+        before = worklist.replaced_by(db, entry)
+        (number,), _ = worklist.put(db, [entry], on_scheduled=_on_scheduled(site, db))
+        if not before:
+            return {"id": number}
+        found = changes.of_entry(before.attributes, worklist.get(db, number).attributes)
+        rows = [one.row() for one in found]
+        if ask and found:  # Asking rolls the transaction back.
+            consequence = f"this replaces entry {number}, which is for the same patient, order and step"
+            confirmation.require(confirm, "replace", consequence, objects=[number, *rows], shown=rows)
+    note = f"it has replaced entry {number}: {changes.summary(found)}" if found else f"entry {number} was so already"
+    return {"id": number, "replaced": True, "changes": rows, "note": note}
+
+
+@command(
+    "worklist edit",
+    _ENTRY,
+    argument("values", "DICOM keywords with their new values; no value clears one", metavar="KEYWORD=VALUE", nargs="+"),
+    _DATE_ORDER,
+    access=Access.ACT,
+    examples=["7 ScheduledProcedureStepStartTime=14:30 ScheduledStationAETitle=CT2"],
+    brief=changes.brief,
+    private="values",
+)
+def worklist_edit(site: Site, number: int, values: list[str], date_order: str | None) -> object:
+    """Change what is named of a worklist entry, and keep the rest."""
+    from appliance.archive import schedule_files, worklist
+
+    try:
+        new = schedule_files.values_of(_cells(values), DateOrder(date_order) if date_order else None)
+    except ValueError as error:
+        raise PrivateError(str(error)) from None
+    with site.volume() as volume, volume.partition().changing() as db:
+        if _is_polled(site, (before := worklist.get(db, number)).source):
+            raise ApplianceError(
+                f"entry {number} is a copy from {before.source}, which would overwrite it; change it there"
+            )
+        found = changes.of_entry(before.attributes, worklist.edit(db, number, new, _on_scheduled(site, db)).attributes)
+    note = changes.summary(found) or f"entry {number} was so already"
+    return {"id": number, "changes": [one.row() for one in found], "note": note}
+
+
+def _cells(values: list[str]) -> dict[str, str]:
     from appliance.archive import schedule_files
-    from appliance.archive.schedule_cells import DateOrder
     from appliance.archive.worklist import ORDER_KEYS, STEP_KEYS
 
     cells = {}
@@ -79,11 +136,11 @@ def worklist_add(site: Site, values: list[str], date_order: str | None) -> objec
             hint = parsing.suggestion(name, [*ORDER_KEYS, *STEP_KEYS])
             raise PrivateError(f"'{name}' does not begin a KEYWORD=VALUE{hint}")
         cells[keyword] = text.strip()
-    try:
-        entry = schedule_files.entry_of(cells, DateOrder(date_order) if date_order else None)
-    except ValueError as error:
-        raise PrivateError(str(error)) from None
-    return {"id": _put(site, [entry])[0][0]}
+    return cells
+
+
+def _is_polled(site: Site, source: str) -> bool:
+    return any(one.worklist_source and one.has_title(source) for one in site.settings.load().stations)
 
 
 def _brief_list(entries: list[dict[str, Any]]) -> object:
@@ -118,7 +175,7 @@ def worklist_list(site: Site, grep: str, limit: int) -> object:
 
 @command(
     "worklist remove",
-    argument("number", "its id in `worklist list`", metavar="ID", type=checked(parsing.whole_number(1, 10**15))),
+    _ENTRY,
     access=Access.ACT,
     examples=["7"],
 )
@@ -127,7 +184,13 @@ def worklist_remove(site: Site, number: int) -> str:
     from appliance.archive import worklist
 
     with site.volume() as volume, volume.partition().changing() as db:
+        source = worklist.get(db, number).source
         worklist.remove(db, number)
+    if _is_polled(site, source):
+        return (
+            f"Entry {number} is a copy from its source {source}, and comes back within "
+            f"{site.settings.load().settings.worklist_poll_s} s if {source} still has it. Cancel the order there."
+        )
     return f"Entry {number} is removed."
 
 
@@ -187,10 +250,15 @@ def _describe(db: "sqlite3.Connection", step: "Step") -> dict[str, Any]:
 
 def _put(site: Site, entries: list["Attributes"]) -> tuple[list[int], int]:
     from appliance.archive import worklist
-    from appliance.jobs import prefetch
 
     with site.volume() as volume, volume.partition().changing() as db:
-        return worklist.put(db, entries, on_scheduled=partial(prefetch.on_order, db, site.settings.load()))
+        return worklist.put(db, entries, on_scheduled=_on_scheduled(site, db))
+
+
+def _on_scheduled(site: Site, db: "sqlite3.Connection") -> "OnScheduled":
+    from appliance.jobs import prefetch
+
+    return partial(prefetch.on_order, db, site.settings.load())
 
 
 def _with_folders_opened(names: list[str]) -> Iterator[str]:

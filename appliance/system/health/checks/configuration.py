@@ -1,0 +1,13 @@
+"""Faults of the configuration as a whole, which an earlier version or an edit by hand can have left."""
+
+from collections.abc import Iterator
+
+from appliance.system.health.check import Reading, State, check
+from appliance.system.health.look import Look
+
+
+@check("configuration", "Change the setting, station or rule that it names. `settings` shows every such fault.")
+def configuration(look: Look) -> Iterator[Reading]:
+    """Warning: settings conflict, a rule sends to a station that has no port, or a condition can never match."""
+    faults = look.settings.faults()
+    yield Reading(State.WARNING, "; ".join(map(str, faults))) if faults else Reading(State.OK, "valid")
