@@ -1,25 +1,32 @@
 """What people and spreadsheets write in a schedule, as DICOM values. ValueError says what is wrong with one."""
 
 import re
-from datetime import date
 
+from appliance.archive import plausibility
 from appliance.encoding.attributes import NUMBER_FORMATS, vr_of
+from appliance.errors import PrivateError
 from appliance.settings.dates import DateOrder, order_of, read_date, read_time, split_time
 
 __all__ = ["DateOrder", "order_of", "split_time", "value"]
 
 _LONGEST = {"AE": 16, "CS": 16, "SH": 16, "LO": 64, "UI": 64, "PN": 194, "ST": 1024, "LT": 10240, "DS": 16, "IS": 12}
 _SEXES = {"m": "M", "male": "M", "f": "F", "female": "F", "w": "F", "o": "O", "other": "O", "u": "", "unknown": ""}
-_OLDEST_YEARS = 150
 
 
 def value(keyword: str, text: str, order: DateOrder | None) -> str:
+    found = _well_formed(keyword, text, order)
+    try:
+        if keyword.startswith("Patient"):  # The dates of an order do lie in the future.
+            plausibility.check(keyword, found)
+    except PrivateError as error:
+        raise ValueError(str(error)) from None
+    return found
+
+
+def _well_formed(keyword: str, text: str, order: DateOrder | None) -> str:
     vr = vr_of(keyword)
     if vr == "DA":
-        day, today = read_date(split_time(text)[0], order, is_birth="Birth" in keyword), date.today()
-        if "Birth" in keyword and not f"{today.year - _OLDEST_YEARS}" <= day <= f"{today:%Y%m%d}":
-            raise ValueError(f"a date of birth lies neither in the future nor more than {_OLDEST_YEARS} years back")
-        return day
+        return read_date(split_time(text)[0], order, is_birth="Birth" in keyword)
     if vr == "TM":
         return read_time(text.lower())
     if vr in ("DS", "IS", *NUMBER_FORMATS):

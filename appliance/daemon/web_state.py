@@ -35,7 +35,7 @@ def web_state(directory: DataDirectory, settings: SettingsFile) -> dict[str, Any
 
 def given_ports(directory: DataDirectory) -> GivenPorts | None:
     """The ports that a running `serve` has from its command line."""
-    with suppress(ApplianceError, OSError):
-        answer = control.ask(directory.serve_socket, "given_ports", timeout_s=2)
+    with suppress(ApplianceError, OSError, KeyError):  # An earlier version's `serve` does not tell.
+        answer = control.ask(directory.serve_socket, "web_port", timeout_s=2)["given_ports"]
         return GivenPorts(tuple(answer["plain"]), answer["tls"], answer["web"])
     return None

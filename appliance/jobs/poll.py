@@ -28,6 +28,9 @@ def add(db: sqlite3.Connection, station: str) -> int | None:
 
 def run(attempt: Attempt) -> Verdict:
     """The source's entries are replaced only by a whole answer. Otherwise they stay as they are."""
+    if not any(one.worklist_source and one.has_title(attempt.job.station) for one in attempt.configuration.stations):
+        attempt.note(queue.forget_earlier, attempt.job)
+        return Verdict(Next.DONE, "it is not a worklist source any more, and was not asked")
     if attempt.job.attempts >= attempt.settings.retry_count:  # So that a long outage is one row of the retry list.
         attempt.note(queue.forget_earlier, attempt.job)
     found: list[Attributes] = []

@@ -1,6 +1,8 @@
 import pytest
 
 from appliance.archive import worklist
+from appliance.jobs import poll
+from tests.support.waiting import free_port, wait_for
 
 ORDER = ("PatientID=1", "PatientName=Doe^Jane", "AccessionNumber=A1", "Modality=CT")
 
@@ -61,3 +63,11 @@ def test_nothing_is_promised_of_an_entry_that_its_source_will_bring_back(idle):
     assert "comes back within 60 s if RIS still has it" in idle.run("worklist", "remove", 1)
     idle.run("station", "edit", "RIS", "--no-worklist-source")
     assert idle.run("worklist", "remove", 2) == "Entry 2 is removed."
+
+
+def test_a_poll_that_was_queued_does_not_ask_a_station_that_has_ceased_to_be_a_source(idle):
+    idle.run("station", "add", "RIS", "127.0.0.1", free_port())
+    with idle.site().volume() as volume, volume.partition().changing() as db:
+        poll.add(db, "RIS")
+    idle.start()
+    wait_for(lambda: idle.run("job", "list")[0]["state"] == "done")

@@ -148,7 +148,8 @@ def route_test(site: Site, uid: str) -> object:
             site.dialog.progress(done, len(found))
             if entry := recovery.read_entry(partition.files, item.position, configuration)[0]:
                 with partition.reading() as db:
-                    source, scanned = entry.meta.source_ae_title, standing.corrected(db, entry.scanned)
+                    scanned = standing.corrected(db, entry.scanned, configuration.settings.patient_identity)
+                source = entry.meta.source_ae_title
                 matching = [one for one in configuration.routes if triggers.matches(one, scanned, source, title)]
                 matched.update(route.id for route in matching)
                 sent.update(list(triggers.destinations(matching, source)))
