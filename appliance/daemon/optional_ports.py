@@ -36,7 +36,7 @@ class OptionalPorts:
         selector: selectors.BaseSelector,
         accept: Callable[[bool, socket.socket], None],  # Told whether the port is for TLS.
     ) -> None:
-        self._wanted, self._given = wanted, GivenPorts(tuple(already_open), wanted.tls_port, wanted.web_port)
+        self._wanted, self.given = wanted, GivenPorts(tuple(already_open), wanted.tls_port, wanted.web_port)
         self._extra = Port("extra port", wanted.bind, selector, partial(accept, False))
         self._tls = Port("TLS", wanted.bind, selector, partial(accept, True))
         self._web = Port("HTTPS", wanted.bind, selector, None)
@@ -76,14 +76,14 @@ class OptionalPorts:
     def describe_web(self) -> dict[str, object]:
         """The web server's port on a host, and the ports from the command line, which no setting may take."""
         state = {"port": self._web.number, "is_fixed": self._wanted.web_port is not None, "fault": self._web.fault}
-        return {"given_ports": self._given} | (state if self._child else {})
+        return {"given_ports": self.given} | (state if self._child else {})
 
     def _move(self, settings: Settings) -> None:
         """Of two that want one port, a flag has it before a setting, so that no setting keeps `serve` from starting."""
-        tls, web = self._given.tls, self._given.web
+        tls, web = self.given.tls, self.given.web
         settings = replace(
             settings,
-            extra_port=0 if settings.extra_port in self._given.plain else settings.extra_port,
+            extra_port=0 if settings.extra_port in self.given.plain else settings.extra_port,
             tls_port=settings.tls_port if tls is None else 0,
             web_port=settings.web_port if web is None else 0,
         )
@@ -96,7 +96,7 @@ class OptionalPorts:
             wanted.append((self._web, "--web-port", web, "--web-port"))
         elif self._child:
             wanted.append((self._web, "web_port", settings.web_port, "web enable --port"))
-        clashes = ports.clashes(settings, self._given)
+        clashes = ports.clashes(settings, self.given)
         for port, name, number, choice in wanted:
             if name in clashes:
                 port.withhold(number, f"{clashes[name]}; choose another with {choice}")

@@ -40,9 +40,10 @@ def kind_of(table: str) -> str:
 
 
 def digest(table: str, record: Mapping[str, Any]) -> str:
-    """The same for two records of the same rule, in whatever order they name its stations and conditions."""
+    """The same for two records of the same rule, in whatever order they name its stations, conditions and values."""
     plain = {**record, **READERS[table.rpartition("/")[2]](0, record).to_record()}
     plain["stations"] = sorted(str(title).upper() for title in plain.get("stations", ()))
+    plain["when"] = {keyword: sorted(pattern.split("\\")) for keyword, pattern in plain["when"].items()}
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
 
 

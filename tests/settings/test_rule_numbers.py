@@ -35,8 +35,8 @@ def test_the_number_of_a_removed_rule_is_not_used_again(site, kind):
 @pytest.mark.parametrize("kind", ["route", "prefetch", "compression"])
 def test_adding_a_rule_that_exists_says_so(site, kind):
     words = [*ADD[kind].split(), "--when"]
-    assert "exists already" not in site.try_run(*words, "Modality=CT")[1]
-    assert "exists already, as number 1" in site.try_run(*words, "modality=ct")[1]
+    assert "exists already" not in site.try_run(*words, "Modality=CT,MR")[1]
+    assert "exists already, as number 1" in site.try_run(*words, "modality=mr,ct")[1]
     assert len(site.run(kind, "list")) == 1
 
 
