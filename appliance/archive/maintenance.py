@@ -6,9 +6,8 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from appliance import durable
-from appliance.archive import cards, copies, index, recovery
-from appliance.archive.corrections import filing, journal, standing
+from appliance.archive import cards, copies, index, index_repair, later_records, recovery
+from appliance.archive.corrections import filing, journal, repair
 from appliance.archive.files import DamagedFileError, Files, StoredFile, checked_meta
 from appliance.archive.partition import Partition
 from appliance.errors import ApplianceError
@@ -34,10 +33,10 @@ class Report:
 def verify(partition: Partition, progress: Progress) -> Report:
     """Check the index, each file against its checksum and its record, and that every file has a record."""
     report, files = Report(), partition.files
+    if fault := partition.check():
+        return Report(0, [Problem(str(partition.index_path), "", f"the index is damaged: {fault}")])
     with partition.reading() as db:
         last = index.totals(db).last_file
-        if faults := _index_faults(db):
-            return Report(0, [Problem(str(partition.index_path), "", f"the index is damaged: {faults}")])
     known = bytearray(last + 1)
     for first in range(1, last + 1, _STEP):
         with partition.reading() as db:  # Short snapshots, or the log could not be trimmed for hours.
@@ -67,11 +66,19 @@ def reindex(partition: Partition, progress: Progress) -> Report:
 
     with ExitStack() as stack:
         stack.enter_context(partition.unless_reindexing())
+        if partition.check():
+            last = max(files.numbers(), default=0)
+            repaired = index_repair.repair(files, partition.configuration(), observe)
+            partition.require_sound()
+            losses = repaired.losses if repaired else []
+            report.problems += [Problem(str(partition.index_path), "", f"may be lost: {one}") for one in losses]
+            report.problems += [*_strangers(files), *_unreadable_records(files, set())]
+            return report
         _remove(fresh_path)
         stack.callback(_remove, fresh_path)
         fresh = stack.enter_context(closing(index.create(fresh_path)))
         with partition.reading() as db:
-            last, damaged = index.totals(db).last_file, bool(_index_faults(db))
+            last = index.totals(db).last_file
         _mend_journal(partition)
         with partition.writing():  # A correction whose file is there may still fail.
             filing.catch_up(fresh, filing.Headers(files, partition.configuration()), complain=lambda _: None)
@@ -80,13 +87,7 @@ def reindex(partition: Partition, progress: Progress) -> Report:
         with partition.writing() as live:
             filing.catch_up(fresh, filing.Headers(files, partition.configuration()), complain=lambda _: None)
             recovery.catch_up(fresh, files, partition.configuration(), observer=observe)
-            if damaged:
-                fresh.close()
-                recovery.set_aside(partition.index_path)
-                fresh_path.rename(partition.index_path)
-                durable.sync_directory(files.root)
-            else:
-                report.problems += _replace_tables(live, fresh_path, files)
+            report.problems += _replace_tables(live, fresh_path, files)
     report.problems += [*_strangers(files), *_journal_faults(partition)]
     return report
 
@@ -94,20 +95,21 @@ def reindex(partition: Partition, progress: Progress) -> Report:
 def _journal_faults(partition: Partition) -> Iterator[Problem]:
     with partition.reading() as db:
         known = {number for (number,) in db.execute("SELECT number FROM corrections")}
-    for number in sorted(known.union(journal.numbers(partition.files))):
+    yield from _unreadable_records(partition.files, known)
+
+
+def _unreadable_records(files: Files, known: set[int]) -> Iterator[Problem]:
+    for number in sorted(known.union(journal.numbers(files))):
         try:
-            journal.read(partition.files, number)
+            journal.read(files, number)
         except ApplianceError as error:
-            yield Problem(str(journal.path(partition.files, number)), "", str(error))
+            yield Problem(str(journal.path(files, number)), "", str(error))
 
 
 def _mend_journal(partition: Partition) -> None:
     """From the index's copies, before that index is replaced."""
-    with suppress(sqlite3.Error):
-        for problem in list(_journal_faults(partition)):
-            with suppress(ApplianceError), partition.writing() as db:
-                known = standing.get(db, int(Path(problem.file).stem))
-                journal.write(partition.files, known.number, known.correction)
+    with suppress(sqlite3.Error, ApplianceError):
+        repair.rewrite_damaged_files(partition)
 
 
 def _replace_tables(live: sqlite3.Connection, fresh_path: Path, files: Files) -> list[Problem]:
@@ -120,11 +122,11 @@ def _replace_tables(live: sqlite3.Connection, fresh_path: Path, files: Files) ->
             ).fetchall()
             copies.take_from_fresh(live)
             for table in index.DERIVED_TABLES:
-                live.execute(f"DELETE FROM main.{table}")
-                live.execute(f"INSERT INTO main.{table} SELECT * FROM fresh.{table}")
+                later_records.replace_table(live, table)
+            later_records.restart_backfills(live)
             # A lost file's number is not used again, so that the file can be restored from a backup.
             live.execute("UPDATE main.totals SET last_file = max(last_file, ?)", (last,))
-            live.execute("INSERT OR IGNORE INTO main.discards SELECT * FROM fresh.discards")
+            live.execute("INSERT OR IGNORE INTO main.discards (volume, path) SELECT volume, path FROM fresh.discards")
             copies.drop_orphans(live)
             copies.settle(live, files)
             live.execute("DELETE FROM main.marks")  # The policy looks at everything again.
@@ -136,16 +138,6 @@ def _replace_tables(live: sqlite3.Connection, fresh_path: Path, files: Files) ->
 def _remove(path: Path) -> None:
     for file in index.companions(path):
         file.unlink(missing_ok=True)
-
-
-def _index_faults(db: sqlite3.Connection) -> str | None:
-    try:
-        (first,) = db.execute("PRAGMA integrity_check(1)").fetchone()
-    except sqlite3.Error as error:
-        if not index.is_damage(error):
-            raise
-        return str(error)
-    return None if first == "ok" else " ".join(first.split())
 
 
 def _strangers(files: Files) -> Iterator[Problem]:

@@ -1,29 +1,32 @@
 """The online volume, which can be absent, and the admission gate that guards its free space."""
 
+import fcntl
 import logging
 import os
 import sqlite3
 import threading
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive.partition import Partition
+from appliance.archive import index_check
+from appliance.archive.partition import CHECK_WANTED_NAME, Partition
 from appliance.archive.recovery import Listener
+from appliance.archive.unavailable import DamagedIndexError
+from appliance.archive.unavailable import UnavailableError as UnavailableError
 from appliance.errors import ApplianceError
-from appliance.settings import label
+from appliance.settings import index_records, label
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 
 log = logging.getLogger(__name__)
 
 MB = 1024 * 1024
+BRIEF_REPAIR_WAIT_S = 2
+_REPAIR_WAIT_S = 15
 _OPEN_WAIT_S = 10
-
-
-class UnavailableError(ApplianceError):
-    """The disk or its index cannot be used just now."""
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,11 @@ class OnlineVolume:
         owns_drafts: bool = False,
     ) -> None:
         """Only the one `serve` process owns the drafts, and clears those that a crash left."""
+        # For so long after damage was found, a caller waits for the repair, which on a small archive is enough.
+        self.repair_wait_s: float = BRIEF_REPAIR_WAIT_S if owns_drafts else _REPAIR_WAIT_S
         self.root = directory.online
         self.partition_root = self.root / "partitions" / settings.partition
-        self._hold = directory.hold
+        self._hold, self._serve_lock = directory.hold, directory.serve_lock
         self._settings = settings
         self._listener = listener
         self._owns_drafts = owns_drafts
@@ -59,13 +64,40 @@ class OnlineVolume:
 
     def partition(self) -> Partition:
         """Its settings' partition. Checks on each call that its disk is still there, and opens it again if need be."""
+        while True:
+            try:
+                return self._partition_now()
+            except DamagedIndexError:
+                if not self._wait_for_repair():
+                    raise
+
+    def is_check_wanted(self) -> bool:
+        """Whether a process has met an error that damage to the index may have caused."""
+        return (self.partition_root / CHECK_WANTED_NAME).exists()
+
+    def _wait_for_repair(self) -> bool:
+        """Return whether a repair has just ended."""
+        with suppress(OSError):
+            while damage := index_records.damage(self.partition_root):
+                if damage.obstacle or abs(time.time() - damage.found) > self.repair_wait_s:
+                    return False
+                time.sleep(0.05)
+            repair = index_records.last_repair(self.partition_root)
+            return repair is not None and abs(time.time() - repair.repaired) < 1
+        return False
+
+    def _partition_now(self) -> Partition:
         if not self._lock.acquire(timeout=_OPEN_WAIT_S):
             raise UnavailableError("the index is being built from the files")
         try:
-            if self._partition and not (self._partition.is_current() and self.root.stat().st_dev == self._device):
+            if self._partition and not self._is_usable(self._partition):
                 self._close()
             self._partition = self._partition or self._open()
             return self._partition
+        except DamagedIndexError:
+            raise
+        except label.LaterFormatError as error:
+            raise UnavailableError(str(error)) from None
         except OSError as error:
             raise UnavailableError(f"the data disk cannot be used: {error.strerror}") from error
         except sqlite3.Error as error:
@@ -103,6 +135,33 @@ class OnlineVolume:
         except OSError as error:
             return f"the data disk cannot be used: {error.strerror}"
 
+    def _is_usable(self, partition: Partition) -> bool:
+        """False if it has to be opened again. Raises DamagedIndexError while it waits for a repair by `serve`."""
+        if self.root.stat().st_dev != self._device:
+            return False
+        if (fault := index_check.absence(partition.index_path)) and partition.files.objects.exists():
+            partition.report_damage(fault)
+        try:
+            partition.require_sound()
+        except DamagedIndexError:
+            if partition.is_writing() or self._is_served():
+                raise
+            return False
+        return partition.is_current()
+
+    def _is_served(self) -> bool:
+        """Whether `serve` runs, and so does the repairs."""
+        if self._owns_drafts:
+            return True
+        try:
+            with self._serve_lock.open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        except FileNotFoundError:
+            pass
+        return False
+
     def _close(self) -> None:
         partition, self._partition = self._partition, None
         if partition:
@@ -113,7 +172,14 @@ class OnlineVolume:
         for name in ("objects", "incoming"):
             durable.make_directory(self.partition_root / name, inside=self.root)
         self._device = self.root.stat().st_dev
-        partition = Partition(self.partition_root, self._settings.current, self._listener)
+        is_alone = not self._is_served()
+        partition = Partition(
+            self.partition_root,
+            self._settings.current,
+            self._listener,
+            repair=is_alone,
+            check_log=is_alone or self._owns_drafts,
+        )
         if self._owns_drafts and (count := partition.files.clear_drafts()):
             log.info("removed %d unfinished files", count)
         return partition

@@ -4,24 +4,27 @@ import logging
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive import copies, hierarchy, index, recovery
+from appliance.archive import copies, hierarchy, index, index_check, index_repair, recovery
 from appliance.archive.corrections import filing, journal, standing
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.hierarchy import Entry
 from appliance.archive.keys import Keys, indexed_keys
 from appliance.archive.recovery import Listener
-from appliance.errors import ApplianceError
+from appliance.archive.unavailable import DamagedIndexError, ReindexRunningError, UnavailableError
+from appliance.settings import index_records
 from appliance.settings.file import Configuration
 
 log = logging.getLogger(__name__)
 
-INDEX_NAME = "index.sqlite"
+INDEX_NAME = index_repair.INDEX_NAME
+CHECK_WANTED_NAME = "index-check-wanted"  # While this file exists, `serve` checks the index without delay.
+_CHECKED_AT_ONCE_BYTES = 8 << 20
 _IDLE_READERS = 4
 
 
@@ -51,8 +54,20 @@ class _Commit:
 
 
 class Partition:
-    def __init__(self, root: Path, configuration: Callable[[], Configuration], listener: Listener | None) -> None:
-        """Open the partition, and index whatever files the index lacks."""
+    def __init__(
+        self,
+        root: Path,
+        configuration: Callable[[], Configuration],
+        listener: Listener | None,
+        *,
+        repair: bool = True,
+        check_log: bool = True,
+    ) -> None:
+        """Open the partition, and index whatever files the index lacks.
+
+        An index that is lost or damaged is repaired first. Without `repair` that is left to `serve`, and
+        DamagedIndexError is raised. `check_log` costs a checkpoint, and is needless while `serve` has the index open.
+        """
         self.files = Files(root)
         self.index_path = root / INDEX_NAME
         self.configuration = configuration
@@ -61,17 +76,46 @@ class Partition:
         self._writer_lock = threading.Lock()
         self._readers: list[index.Reader] = []
         self._is_closed = False
-        with durable.locked(root):
-            self._writer, is_new = recovery.open_index(self.index_path)
+        self._index_inode: int | None = None
+        self._unrecorded_fault: str | None = None
+        try:
+            self._open(check_log)
+        except DamagedIndexError:
+            if not repair:
+                raise
+            with suppress(ReindexRunningError), self.unless_reindexing():
+                index_repair.repair(self.files, configuration())
+            self._unrecorded_fault = None
+            self._open(check_log)
+
+    def _open(self, check_log: bool) -> None:
+        self.require_sound()  # Without waiting for the lock.
+        with durable.locked(self.files.root), self._watching(), ExitStack() as stack:
+            self.require_sound()
+            if (fault := index_check.absence(self.index_path)) and self._has_been_used():
+                raise DamagedIndexError(fault)
+            commits = index_check.commits_in_log(self.index_path) if check_log else []
+            self._writer, is_new = recovery.open_index(self.index_path, replace_damaged=False)
+            stack.callback(self._writer.close)
+            has_lost_commits = False
+            with suppress(sqlite3.OperationalError):  # On a disk that cannot be written, the rest must still open.
+                has_lost_commits = index_check.has_lost_commits(self._writer, commits)
             try:
                 if count := self.catch_up(self._writer, is_news=not is_new):
                     log.warning("indexed %d files that the index lacked", count)
-            except BaseException:
-                self._writer.close()
-                raise
-            self._index_inode = self.index_path.stat().st_ino
-            with suppress(OSError, sqlite3.Error):  # On a disk that cannot be written, the rest must still open.
+            finally:  # Only now, so that those files are routed.
+                if has_lost_commits:
+                    self.report_damage("its log is garbled", index_repair.LOST_COMMITS)
+            self.require_sound()
+            with suppress(OSError, sqlite3.Error):
                 self.settle(self._writer)
+            self._index_inode = self.index_path.stat().st_ino
+            stack.pop_all()
+
+    def _has_been_used(self) -> bool:
+        """Whether there was an index before. If not, the partition is new."""
+        wal = index.companions(self.index_path)[0]
+        return wal.exists() or self.files.corrections.exists() or next(self.files.numbers(), None) is not None
 
     def close(self) -> None:
         self._is_closed = True
@@ -91,14 +135,77 @@ class Partition:
         except OSError:
             return False
 
+    def is_writing(self) -> bool:
+        """Whether a thread of this process holds `writing`, which `close` would wait for."""
+        return self._writer_lock.locked()
+
+    def require_sound(self) -> None:
+        """Raise DamagedIndexError while damage that any process has met waits for its repair."""
+        if self._unrecorded_fault and self.is_current():
+            self.report_damage(self._unrecorded_fault)
+        if damage := index_records.damage(self.files.root):
+            raise DamagedIndexError(damage.fault, damage.obstacle)
+        if self._unrecorded_fault:
+            raise DamagedIndexError(self._unrecorded_fault, "the data disk cannot be written")
+
+    def report_damage(self, fault: str, *losses: str) -> None:
+        """Take the index out of use, raise the alarm, and have `serve` repair it. `fault` must name no patient."""
+        is_replaced = self._index_inode and not self.is_current() and self.index_path.exists()
+        if is_replaced or not self.files.objects.exists():  # Or else it is the whole disk that has gone.
+            self._unrecorded_fault = None
+            return
+        try:
+            index_repair.report(self.files.root, fault, *losses)
+            self._unrecorded_fault = None
+        except OSError:
+            self._unrecorded_fault = fault
+
+    def check(self, pause: Callable[[], None] = lambda: None) -> str | None:
+        """Look for damage in the whole index, and report and return what is found. `pause` is called often."""
+        with suppress(OSError):
+            (self.files.root / CHECK_WANTED_NAME).unlink()
+        if fault := index_check.find_fault(self.index_path, pause):
+            self.report_damage(fault)
+        return fault
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        """Turn each error that damage to the index has caused into DamagedIndexError, and report the damage."""
+        try:
+            yield
+        except Exception as error:
+            if fault := index_check.proven_by(error):
+                self.report_damage(fault)
+            elif index_check.is_suspicious(error):
+                fault = self._check_soon()
+            if fault and not isinstance(error, DamagedIndexError):
+                raise DamagedIndexError(fault) from None
+            if isinstance(error, sqlite3.OperationalError) and not hasattr(error, "sqlite_errorcode"):
+                raise sqlite3.OperationalError("a value in it is not text") from None  # Python's message quotes it.
+            raise
+
+    def _check_soon(self) -> str | None:
+        """Check a small index now, and leave a large one to `serve`. One that is still to be opened cannot wait."""
+        with suppress(OSError, sqlite3.Error):
+            if not self._index_inode or self.index_path.stat().st_size <= _CHECKED_AT_ONCE_BYTES:
+                return self.check()
+            durable.touch(self.files.root / CHECK_WANTED_NAME)
+        return None
+
+    def _require_writable(self) -> None:
+        """Under the lock. What is written to an index that is being replaced would be lost."""
+        self.require_sound()
+        if self._is_closed or not self.is_current():
+            raise UnavailableError("the index has just been replaced, or its disk has gone; try again")
+
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         """A snapshot of the index. Readers and the writer do not wait for each other."""
-        try:
-            db = self._readers.pop()
-        except IndexError:
-            db = index.connect(self.index_path, index.Reader)
-        with ExitStack() as stack:
+        with self._watching(), ExitStack() as stack:
+            try:
+                db = self._readers.pop()
+            except IndexError:
+                db = self._new_reader()
             stack.callback(db.close)
             db.execute("BEGIN")
             yield db
@@ -107,10 +214,16 @@ class Partition:
                 stack.pop_all()
                 self._readers.append(db)
 
+    def _new_reader(self) -> index.Reader:
+        if self.is_current() and (fault := index_check.absence(self.index_path)):
+            raise DamagedIndexError(fault)
+        return index.connect(self.index_path, index.Reader)
+
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
         """The right to change files and index, among all threads and processes."""
-        with self._writer_lock, durable.locked(self.files.root):
+        with self._watching(), self._writer_lock, durable.locked(self.files.root):
+            self._require_writable()
             yield self._writer
 
     @contextmanager
@@ -119,15 +232,9 @@ class Partition:
         with self.writing() as db, index.transaction(db):
             yield db
 
-    @contextmanager
-    def unless_reindexing(self) -> Iterator[None]:
+    def unless_reindexing(self) -> AbstractContextManager[None]:
         """A reindex, and what it must not miss: it reads the files long before its tables take effect."""
-        with ExitStack() as stack:
-            try:
-                stack.enter_context(durable.locked(self.files.objects, wait=False))
-            except BlockingIOError:
-                raise ApplianceError("another reindex is running; wait for it") from None
-            yield
+        return index_repair.exclusively(self.files)
 
     def catch_up(self, db: sqlite3.Connection, *, is_news: bool = True) -> int:
         """Take in the corrections, and then the files and cards, after the last that are known. It takes `writing`."""
@@ -180,7 +287,8 @@ class Partition:
     def _commit_batch(self, batch: list[_Commit]) -> None:
         results: Sequence[Outcome | BaseException]
         try:
-            with durable.locked(self.files.root):
+            with self._watching(), durable.locked(self.files.root):
+                self._require_writable()
                 results = self._write(batch)
         except BaseException as error:
             results = [error] * len(batch)

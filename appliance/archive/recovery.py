@@ -43,14 +43,14 @@ class Listener(Protocol):
     ) -> None: ...
 
 
-def open_index(path: Path) -> tuple[sqlite3.Connection, bool]:
+def open_index(path: Path, *, replace_damaged: bool = True) -> tuple[sqlite3.Connection, bool]:
     """Open the index for writing, and say whether it is a new one. The caller holds the partition's lock."""
     if is_new := not path.exists():
         set_aside(path)  # A log that outlived its index would damage the new one.
     try:
         return index.create(path), is_new
     except sqlite3.Error as error:
-        if not index.is_damage(error):
+        if not (replace_damaged and index.is_damage(error)):
             raise
         log.error("the index is damaged (%s); setting it aside and building it from the files", error)
         set_aside(path)
@@ -64,7 +64,7 @@ def set_aside(path: Path) -> None:
             file.rename(file.with_name(f"{suffix}-{file.name}"))
 
 
-def _log_file(number: int, fault: str | None) -> None:
+def log_file(number: int, fault: str | None) -> None:
     if fault:
         log.error("file %d: %s", number, fault)
     elif number % _FILES_PER_LOG_LINE == 0:  # Building a lost index can take hours.
@@ -77,7 +77,7 @@ def catch_up(
     configuration: Configuration,
     *,
     up_to: int | None = None,
-    observer: Observer = _log_file,
+    observer: Observer = log_file,
     listener: Listener | None = None,
 ) -> int:
     """Index the files after the last one that the index knows, and return how many there were.

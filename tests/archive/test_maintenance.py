@@ -7,6 +7,7 @@ from contextlib import closing
 import pytest
 
 from appliance.archive.files import Files
+from tests.support.index_damage import overwrite_root_of
 from tests.support.objects import CT, EXPLICIT, image, series
 
 
@@ -105,16 +106,15 @@ def test_a_running_service_follows_an_index_that_was_removed(archive):
     assert archive.run("verify") == {"files": 4, "problems": []}
 
 
-def test_reindex_replaces_an_index_that_is_damaged_inside(archive):
+@pytest.mark.parametrize("found_by", ["verify", "reindex"])
+def test_an_index_that_is_damaged_inside_is_replaced(archive, found_by):
     archive.store(*series(40))
     archive.stop()
-    with (archive.partition / "index.sqlite").open("r+b") as file:
-        file.seek(-4096, 2)
-        file.write(b"\xff" * 4096)
-    archive.start()
-    assert "the index is damaged" in problems(archive, "verify")[0][1]
-    archive.run("reindex")
-    archive.store(image())
+    overwrite_root_of(archive.partition / "index.sqlite", "instances_by_parent")
+    if found_by == "verify":
+        assert "the index is damaged" in problems(archive, "verify")[0][1]
+    assert archive.run("reindex") == {"files": 40, "problems": []}
+    archive.start().store(image())
     assert len(listing(archive)) == 41
 
 

@@ -10,10 +10,11 @@ from appliance.archive.corrections.journal import MOVE, Action, Correction
 from appliance.archive.corrections.scope import IDENTITY_KEYS as IDENTITY_KEYS
 from appliance.archive.corrections.scope import exact_identity as exact_identity
 from appliance.archive.corrections.scope import loose_identity as loose_identity
+from appliance.archive.unavailable import DamagedIndexError
 from appliance.encoding.amend import Amendment
 from appliance.encoding.attributes import Attributes, text_of
 from appliance.encoding.part10 import FileMeta
-from appliance.errors import ApplianceError, NotFoundError
+from appliance.errors import NotFoundError
 from appliance.settings.parsing import IDENTITY_PARTS
 
 _IN_BIN = "action = 'delete' AND fate = ''"
@@ -180,5 +181,5 @@ def note(db: sqlite3.Connection, number: int, correction: Correction) -> Known |
 def _select(db: sqlite3.Connection, where: str, *values: object) -> Iterator[Known]:
     for number, fate, record in db.execute(f"SELECT number, fate, record FROM corrections WHERE {where}", values):
         if not (correction := Correction.decode(record)):
-            raise ApplianceError(f"the index is damaged at correction {number}; run `reindex`")
+            raise DamagedIndexError(f"its copy of correction {number} is garbled")
         yield Known(number, fate, correction)

@@ -1,0 +1,90 @@
+"""The thread of `serve` that checks a partition's index for damage, and repairs it whoever has found that."""
+
+import logging
+import math
+import sqlite3
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from appliance.archive import index_repair
+from appliance.archive.files import Files
+from appliance.archive.online import OnlineVolume
+from appliance.archive.unavailable import ReindexRunningError, UnavailableError
+from appliance.errors import ApplianceError
+from appliance.settings import index_records
+from appliance.settings.file import SettingsFile
+
+log = logging.getLogger(__name__)
+
+_LOOK_EVERY_S = 0.25
+_FIRST_CHECK_S = 5
+_CHECK_EVERY_S = (20, 86_400)  # At least and at most. In between, checks take a thousandth of the time.
+_REST_FACTOR = 3  # A long check rests so many times as long as it works.
+_LONGEST_PAUSE_S = 60
+
+
+class _InterruptedError(Exception):
+    pass
+
+
+class IndexCare:
+    def __init__(self, volume: OnlineVolume, settings: SettingsFile, on_repaired: Callable[[], None]) -> None:
+        self._volume, self._settings, self._on_repaired = volume, settings, on_repaired
+        self._files = Files(volume.partition_root)
+        self._stopping = threading.Event()
+        self._check_at = time.monotonic() + _FIRST_CHECK_S
+        self._checked_at = -math.inf
+        self._rested_at = 0.0
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="index", daemon=True).start()
+
+    def stop(self) -> None:
+        """A repair that is cut short goes on at the next start."""
+        self._stopping.set()
+
+    def wait_for_repair(self, deadline: float) -> None:
+        with suppress(OSError):
+            while (damage := index_records.damage(self._files.root)) and not damage.obstacle:
+                if time.monotonic() > deadline or self._stopping.wait(_LOOK_EVERY_S / 5):
+                    return
+
+    def _run(self) -> None:
+        pause_s, logged = _LOOK_EVERY_S, ""
+        while not self._stopping.wait(pause_s):
+            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)  # Unless this turn goes well.
+            try:
+                with suppress(ReindexRunningError, UnavailableError, _InterruptedError):
+                    self._take_turn()
+                pause_s, logged = _LOOK_EVERY_S, ""
+            except (ApplianceError, OSError, sqlite3.Error) as error:
+                if logged != (logged := str(error)):
+                    log.error("the index of partition %s cannot be checked or repaired: %s", self._name, error)
+            except Exception:
+                log.exception("the care of the index of partition %s met a fault of ours", self._name)
+
+    @property
+    def _name(self) -> str:
+        return self._settings.partition
+
+    def _take_turn(self) -> None:
+        now = time.monotonic()
+        if index_records.damage(self._files.root):
+            with index_repair.exclusively(self._files):
+                index_repair.repair(self._files, self._settings.current())
+            self._on_repaired()
+        elif now >= self._check_at or (now >= self._checked_at + _FIRST_CHECK_S and self._volume.is_check_wanted()):
+            partition, self._rested_at, cpu_s = self._volume.partition(), now, time.thread_time()
+            partition.check(self._rest)
+            self._checked_at = time.monotonic()
+            least_s, most_s = _CHECK_EVERY_S
+            self._check_at = self._checked_at + min(max(1000 * (time.thread_time() - cpu_s), least_s), most_s)
+
+    def _rest(self) -> None:
+        """Leave the disk and the interpreter to the senders for most of the time, and give way to a repair."""
+        rest_s = min(_REST_FACTOR * (time.monotonic() - self._rested_at), 1)
+        if self._stopping.wait(rest_s) or index_records.damage(self._files.root):
+            raise _InterruptedError
+        self._rested_at = time.monotonic()
