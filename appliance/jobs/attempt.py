@@ -74,6 +74,9 @@ class Attempt:
                 pass
         self._saved_at = time.monotonic()
 
+    def forget_notes(self) -> None:
+        self._unsaved.clear()
+
     @contextmanager
     def saving(self) -> Iterator[sqlite3.Connection]:
         """A transaction that begins with what was noted."""

@@ -2,7 +2,9 @@
 
 import sqlite3
 from contextlib import suppress
+from dataclasses import replace
 
+from appliance.archive import identities, index
 from appliance.archive.corrections import standing
 from appliance.archive.corrections.journal import Action, Correction, Deletion
 from appliance.archive.corrections.values import is_editable
@@ -25,6 +27,7 @@ REFERENCES = {
     "SERIES": ("ReferencedSeriesSequence", "SeriesInstanceUID"),
     "IMAGE": ("ReferencedImageSequence", "ReferencedSOPInstanceUID"),
 }
+_SHARED = "the notice would also change another patient's images with this study UID; edit it there, and drop this job"
 
 
 def add(db: sqlite3.Connection, correction: Correction, configuration: Configuration) -> None:
@@ -40,22 +43,42 @@ def add(db: sqlite3.Connection, correction: Correction, configuration: Configura
     for station in configuration.stations:
         if CHANGES in station.notify and not station.has_title(correction.station):
             for study, detail in notices:
-                queue.add(db, Kind.CHANGE, station.ae_title, study, detail=detail)
+                queue.add(db, Kind.CHANGE, station.ae_title, study, detail=detail | {"shared": _is_shared(db, study)})
 
 
 def run(attempt: Attempt) -> Verdict:
     if "values" in (detail := attempt.detail()):
+        with attempt.partition.reading() as db:
+            if detail.get("shared") or _is_shared(db, attempt.job.subject):
+                return Verdict(Next.FAILED, _SHARED)
         values: Attributes = {key: text for key, text in detail["values"].items() if is_editable(key)}
         return _tell(attempt, STUDY_MANAGEMENT, UPDATED, values)
     with attempt.partition.reading() as db:
         known = standing.with_id(db, detail["deletion"])
     if not known or known.fate == Action.UNDO or not (deletion := known.correction.deletion):
         return Verdict(Next.DONE, "the deletion was undone before it was told")
+    with attempt.partition.reading() as db:
+        if not (deletion := _narrowed(db, deletion)):
+            return Verdict(Next.DONE, "what was deleted has been stored again before it was told")
     if deletion.level in REFERENCES:
         return _tell(attempt, DETAILED_MANAGEMENT, DELETED, _references(deletion))
     with suppress(NotOfferedError):
         return _tell(attempt, DETAILED_MANAGEMENT, DELETED, {"QueryRetrieveLevel": deletion.level})
     return _tell(attempt, STUDY_MANAGEMENT, DELETED, {})  # The standard class knows only whole studies.
+
+
+def _is_shared(db: sqlite3.Connection, study: str) -> bool:
+    return len(identities.of_study(db, study)) > 1
+
+
+def _narrowed(db: sqlite3.Connection, deletion: Deletion) -> Deletion | None:
+    """Name single instances if the deleted UID is still in use here, for another patient or for images sent since."""
+    table = {"SERIES": "series", "IMAGE": "instances"}.get(deletion.level, "studies")
+    named = deletion.named if deletion.level in REFERENCES else [deletion.study]
+    if not any(db.execute(f"SELECT 1 FROM {table} WHERE uid = ?", (uid,)).fetchone() for uid in named):
+        return deletion
+    gone = [uid for uid in dict.fromkeys(uid for uid, _ in deletion.files) if not index.current_file(db, uid)]
+    return replace(deletion, level="IMAGE", named=gone) if gone else None
 
 
 def _references(deletion: Deletion) -> Attributes:

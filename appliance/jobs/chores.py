@@ -1,44 +1,92 @@
-"""What recurs: polls of worklist sources, the expiry of old records, and the emptying of the bin."""
+"""A partition's periodic tasks: polling worklist sources, checking the journal, expiring records, emptying the bin."""
 
 import logging
-import math
-import time
-from contextlib import suppress
 from datetime import date
+from functools import partial
 
 from appliance.archive import steps, worklist
+from appliance.archive.corrections import repair, standing
+from appliance.archive.corrections.journal import Action
 from appliance.archive.corrections.making import Corrector
+from appliance.archive.tiers.corrections import check_journal
 from appliance.archive.tiers.library import Library
-from appliance.errors import ApplianceError
 from appliance.jobs import poll
+from appliance.jobs.periodic import PeriodicTask
 from appliance.settings.file import Configuration
-from appliance.system.audit import ITSELF
+from appliance.system.audit import ITSELF, AuditLog
 
 log = logging.getLogger(__name__)
 
-_EXPIRE_EVERY_S = 3600
+_HOUR_S = 3600
+_CHECK_JOURNAL_EVERY_S = 10
+_BIN_DAYS = "bin_days"
+_ALL = -1  # As a limit in SQL.
 
 
 class Chores:
     def __init__(self) -> None:
-        self._polled_at: dict[str, float] = {}
-        self._expired_at = -math.inf
-        self._bin_days: int | None = None
+        self.correction_faults: list[str] | None = None  # The corrections that are not in effect, once that is known.
+        self._polls: dict[str, PeriodicTask] = {}
+        self._journal = PeriodicTask("following the journal of corrections")
+        self._journal_repair = PeriodicTask("repairing the journal of corrections")
+        self._journal_check = PeriodicTask("checking the journal of corrections")
+        self._worklist = PeriodicTask("the expiry of worklist entries")
+        self._steps = PeriodicTask("the expiry of performed steps")
+        self._bin = PeriodicTask("emptying the bin")
 
     def do(self, library: Library, configuration: Configuration) -> None:
-        partition = library.partition
-        now, settings = time.monotonic(), configuration.settings
-        for title in (station.ae_title for station in configuration.stations if station.worklist_source):
-            if now - self._polled_at.get(title, -math.inf) >= settings.worklist_poll_s:
-                self._polled_at[title] = now
-                with partition.changing() as db:
-                    poll.add(db, title)
-        partition.follow_journal()
-        if now - self._expired_at >= _EXPIRE_EVERY_S or settings.bin_days != self._bin_days:
-            self._expired_at, self._bin_days = now, settings.bin_days
-            with partition.changing() as db:
-                worklist.expire(db, date.today(), settings.worklist_keep_days)
-                steps.expire(db)
-            with suppress(ApplianceError, OSError):  # A reindex is running, or the disk is full. Then in an hour.
-                for known in Corrector(library, ITSELF, "bin_days").empty_bin(settings.bin_days):
-                    log.warning("deletion %d has left the bin: study %s", known.number, known.correction.studies[0])
+        """Run the tasks that are due. It does not raise: `faults` tells of those that fail."""
+        settings = configuration.settings
+        sources = [station.ae_title for station in configuration.stations if station.worklist_source]
+        self._polls = {title: self._polls.get(title) or PeriodicTask(f"polling {title}") for title in sources}
+        for title, task in self._polls.items():
+            task.run_if_due(partial(_poll, library, title), every_s=settings.worklist_poll_s)
+        self._journal.run_if_due(lambda: library.partition.follow_journal())
+        self._journal_repair.run_if_due(lambda: repair.rewrite_damaged_files(library.partition), every_s=_HOUR_S)
+        self._journal_check.run_if_due(partial(self._check_journal, library), every_s=_CHECK_JOURNAL_EVERY_S)
+        self._worklist.run_if_due(
+            partial(_expire_worklist, library), every_s=_HOUR_S, under=settings.worklist_keep_days
+        )
+        self._steps.run_if_due(partial(_expire_steps, library), every_s=_HOUR_S)
+        self._bin.run_if_due(partial(_empty_bin, library), every_s=_HOUR_S, under=settings.bin_days)
+
+    def faults(self) -> dict[str, str]:
+        """Why each failing task fails, by its name."""
+        journal = (self._journal, self._journal_repair, self._journal_check)
+        tasks = (*self._polls.values(), *journal, self._worklist, self._steps, self._bin)
+        return {task.name: fault for task in tasks if (fault := task.fault)}
+
+    def _check_journal(self, library: Library) -> None:
+        self.correction_faults = check_journal(library)
+
+
+def _poll(library: Library, title: str) -> None:
+    with library.partition.changing() as db:
+        poll.add(db, title)
+
+
+def _expire_worklist(library: Library) -> None:
+    with library.partition.changing() as db:
+        worklist.expire(db, date.today(), library.settings.worklist_keep_days)
+
+
+def _expire_steps(library: Library) -> None:
+    with library.partition.changing() as db:
+        steps.expire(db)
+
+
+def _empty_bin(library: Library) -> None:
+    partition = library.partition
+    with partition.reading() as db:
+        before = standing.last(db)
+    try:
+        Corrector(library, ITSELF, _BIN_DAYS).empty_bin(library.settings.bin_days)
+    finally:  # The journal says what has gone, also if that failed half way.
+        with partition.reading() as db:
+            made = [one.correction for one in standing.after(db, before, _ALL)]
+            purges = [one for one in made if (one.action, one.what) == (Action.PURGE, _BIN_DAYS)]
+            gone = [known for one in purges if (known := standing.with_id(db, one.concerns))]
+        for known in gone:
+            what = f"deletion {known.number} has left the bin: study {known.correction.studies[0]}"
+            log.warning("%s", what)
+            AuditLog(library.directory).record(ITSELF, f"{_BIN_DAYS} of {library.settings.ae_title}: {what}")

@@ -8,12 +8,13 @@ from dataclasses import dataclass, fields
 from enum import Enum, IntEnum, StrEnum, auto
 from typing import Any
 
-from appliance.errors import ApplianceError
+from appliance.errors import NotFoundError
 from appliance.jobs import items
 from appliance.settings.values import Settings
 from appliance.system import clock
 
 MAX_HISTORY = 1000
+REFUSALS = "refusals"  # In the detail of a step's job: how often the station has answered it with an error.
 
 
 class Kind(StrEnum):
@@ -89,12 +90,21 @@ class Job:
 _COLUMNS = ", ".join(field.name for field in fields(Job))
 # If a job was put off in what is now the future, the clock has been set back.
 _IS_DUE = "state = 'pending' AND (due <= :now OR touched > :now + 5)"
-# Steps and changes go in order. One on the retry list holds up only the later messages of its own step or study.
+# A later version's jobs wait, untouched, for it to come back.
+_IS_KNOWN = f"kind IN ({', '.join(repr(kind.value) for kind in Kind)})"
+# An open message of the same kind, for the same station, about the same step or study as the job `{0}`.
+_ITS_OWN = (
+    "SELECT 1 FROM jobs f INDEXED BY jobs_by_subject WHERE f.subject = {0}.subject AND f.station = {0}.station "
+    "AND f.kind = {0}.kind AND f.state IN ('pending', 'failed')"
+)
+_IS_STUCK = f"f.state = 'failed' OR json_extract(f.detail, '$.{REFUSALS}') > 1"
+# The messages of one step, and the notices about one study, go in order. Different steps keep their order too, but
+# pass one that is on the retry list or that the station has refused twice.
 _IS_NEXT = f"""(kind NOT IN ('{Kind.STEP}', '{Kind.CHANGE}') OR NOT (
-    EXISTS (SELECT 1 FROM jobs e WHERE e.state = 'pending' AND e.station = j.station AND e.priority = j.priority
-        AND e.id < j.id AND e.kind = j.kind AND NOT EXISTS (
-            SELECT 1 FROM jobs f WHERE f.subject = e.subject AND f.station = e.station AND f.state = 'failed'))
-    OR EXISTS (SELECT 1 FROM jobs f WHERE f.subject = j.subject AND f.station = j.station AND f.state = 'failed')))"""
+    EXISTS ({_ITS_OWN.format("j")} AND f.id < j.id)
+    OR kind = '{Kind.STEP}' AND EXISTS (
+        SELECT 1 FROM jobs e WHERE e.state = 'pending' AND e.station = j.station AND e.priority = j.priority
+        AND e.id < j.id AND e.kind = j.kind AND NOT EXISTS ({_ITS_OWN.format("e")} AND ({_IS_STUCK})))))"""
 
 
 def add(
@@ -136,7 +146,7 @@ def gather(db: sqlite3.Connection, kind: Kind, station: str, subject: str, wait_
 
 def get(db: sqlite3.Connection, number: int) -> Job:
     if not (job := _first(db, "id = ?", number)):
-        raise ApplianceError(f"there is no job {number}; `job list` shows them")
+        raise NotFoundError(f"there is no job {number}; `job list` shows them")
     return job
 
 
@@ -187,11 +197,16 @@ def pending_for(db: sqlite3.Connection, station: str, subject: str | None = None
 
 def due(db: sqlite3.Connection, each: int) -> list[Job]:
     """The next few of each station's reports and of its other jobs, so that a long line hides no other."""
-    where = f"{_IS_DUE} AND station = :station AND (kind = '{Kind.REPORT}') = :reports AND {_IS_NEXT}"
+    where = f"{_IS_DUE} AND {_IS_KNOWN} AND station = :station AND (kind = '{Kind.REPORT}') = :reports AND {_IS_NEXT}"
     sql = f"SELECT {_COLUMNS} FROM jobs j WHERE {where} ORDER BY priority DESC, id LIMIT :each"
     values = {"now": time.time(), "each": each}
     lines = ({"station": name, "reports": one} for name in counts(db, JobState.PENDING) for one in (True, False))
     return [Job(*row) for line in lines for row in db.execute(sql, values | line)]
+
+
+def is_due(db: sqlite3.Connection, number: int) -> bool:
+    sql = f"SELECT 1 FROM jobs WHERE id = :id AND {_IS_DUE}"
+    return db.execute(sql, {"id": number, "now": time.time()}).fetchone() is not None
 
 
 def set_token(db: sqlite3.Connection, job: Job, token: str | None) -> None:
@@ -233,7 +248,8 @@ def put_off_station(
 ) -> None:
     """One call that fails counts for every job that was due, so a dead station costs one call in each interval."""
     others = f"id NOT IN ({', '.join(map(str, but))})"
-    _put_off(db, f"{_IS_DUE} AND station = :station AND {others}", {"station": station}, reason, settings)
+    where = f"{_IS_DUE} AND {_IS_KNOWN} AND station = :station AND {others}"
+    _put_off(db, where, {"station": station}, reason, settings)
 
 
 def wake(db: sqlite3.Connection, job: Job, at_least: Priority = Priority.LOW) -> None:
@@ -249,9 +265,10 @@ def retry(db: sqlite3.Connection, job: Job, running: Collection[int] = ()) -> bo
 
     `running` has the ids of the jobs that `serve` is working on. A job whose own time has run out gets the usual tries.
     """
-    sql = f"SELECT state = 'failed' OR (state = 'pending' AND NOT ({_IS_DUE})), state FROM jobs WHERE id = :id"
-    is_waiting, state = db.execute(sql, {"id": job.id, "now": time.time()}).fetchone() or (False, None)
-    if not is_waiting or (state == JobState.PENDING and job.id in running):
+    current = if_open(db, job.id)
+    if not current or current.kind not in list(Kind):
+        return False
+    if current.state == JobState.PENDING and (job.id in running or is_due(db, job.id)):
         return False
     items.forgive(db, job.id)
     db.execute(

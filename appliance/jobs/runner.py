@@ -6,15 +6,15 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
 
-from appliance.archive.online import UnavailableError
 from appliance.archive.tiers.library import Library
+from appliance.archive.unavailable import UnavailableError
 from appliance.jobs import changes, forward, migrate, notify, poll, prefetch, queue, remote, report, send
 from appliance.jobs.attempt import Attempt, CancelledError
 from appliance.jobs.chores import Chores
 from appliance.jobs.lines import OpenLines
 from appliance.jobs.migrator import migration
+from appliance.jobs.periodic import PeriodicTask
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
 from appliance.jobs.trip import StoppedError
 from appliance.settings.values import Settings
@@ -38,7 +38,8 @@ _KINDS: Mapping[str, Callable[[Attempt], Verdict]] = {
     Kind.MIGRATOR: migration.run,
 }
 _LOOK_EVERY_S = 0.5
-_FORESEEN = (UnavailableError, OSError, sqlite3.OperationalError)  # The disk, most likely.
+_MOST_IDLE_TURNS = 5  # Attempts in a row that get no further and leave their job due. Then one counts as a try.
+_FORESEEN = (OSError, sqlite3.OperationalError)  # The disk, most likely.
 
 
 def choose(due: Sequence[Job], running: Collection[Job], down: Collection[str], settings: Settings) -> Iterator[Job]:
@@ -65,6 +66,8 @@ class Runner:
         self._library = library
         self.lines = OpenLines()
         self._chores = Chores()
+        self._starting = PeriodicTask("starting jobs")
+        self._idle_turns = Counter[int]()
         self._running: dict[Job, threading.Thread] = {}
         self._down: set[str] = set()
         self._lock = threading.Lock()
@@ -72,6 +75,15 @@ class Runner:
 
     def start(self) -> None:
         threading.Thread(target=self._schedule, name="queue", daemon=True).start()
+        threading.Thread(target=self._do_chores, name="chores", daemon=True).start()
+
+    def faults(self) -> dict[str, str]:
+        """Why each failing periodic task fails, by its name."""
+        return self._chores.faults() | ({self._starting.name: fault} if (fault := self._starting.fault) else {})
+
+    def correction_faults(self) -> list[str] | None:
+        """The corrections that are not in effect. None until the journal has been checked."""
+        return self._chores.correction_faults
 
     def running(self) -> list[int]:
         return [job.id for job in list(self._running)]
@@ -88,22 +100,22 @@ class Runner:
     def _schedule(self) -> None:
         while not self._stopping.is_set():
             self._wake.clear()
-            try:
-                with suppress(UnavailableError, sqlite3.Error):  # The gate reports that.
-                    self._start_due()
-            except Exception:
-                log.exception("the queue met a fault of ours")
+            self._starting.run_if_due(self._start_due)
             self._wake.wait(_LOOK_EVERY_S)
+
+    def _do_chores(self) -> None:
+        """On a thread of their own, since emptying a large bin takes minutes."""
+        while not self._stopping.is_set():
+            self._chores.do(self._library, self._library.settings_file.current())
+            self._stopping.wait(_LOOK_EVERY_S)
 
     def _start_due(self) -> None:
         configuration, partition = self._library.settings_file.current(), self._library.partition
-        self._chores.do(self._library, configuration)
         self.lines.jobs()  # Lets go of the associations that have ended.
         # Under the lock, a job that has just ended is either still running or no longer due.
         with self._lock, partition.reading() as db:
             due = queue.due(db, 4 * configuration.settings.jobs_per_station)
-            known = [job for job in due if job.kind in _KINDS]  # A later version's jobs wait for it to come back.
-            for job in list(choose(known, self._running, self._down, configuration.settings)):
+            for job in list(choose(due, self._running, self._down, configuration.settings)):
                 attempt = Attempt(job, partition, self._library, configuration, self.lines, self._stopping)
                 thread = threading.Thread(target=self._work, args=[attempt], name=f"job-{job.id}", daemon=True)
                 thread.start()
@@ -112,11 +124,10 @@ class Runner:
     def _work(self, attempt: Attempt) -> None:
         try:
             self._try(attempt)
+        except UnavailableError:  # No job starts until the index is back, and then this one is tried again.
+            self._stopping.wait(_LOOK_EVERY_S)
         except Exception as error:  # Starting again at once would send in a loop.
-            if isinstance(error, _FORESEEN):
-                log.error("job %d cannot be recorded: %s", attempt.job.id, error)
-            else:
-                log.exception("job %d cannot be recorded", attempt.job.id)
+            log.error("job %d cannot be recorded: %s", attempt.job.id, _fault_of(attempt.job, error).reason)
             self._stopping.wait(attempt.configuration.settings.retry_interval_s)
         finally:
             with self._lock:
@@ -124,34 +135,65 @@ class Runner:
             self._wake.set()
 
     def _try(self, attempt: Attempt) -> None:
-        job, settings = attempt.job, attempt.settings
+        job = attempt.job
         try:
             verdict = _KINDS[job.kind](attempt)
-        except (StoppedError, CancelledError):
+        except StoppedError:
             attempt.save()
+            return
+        except CancelledError:  # If it was dropped, as is usual, this verdict changes nothing.
+            self._conclude(attempt, Verdict(Next.FAILED, "the records that it works from are gone; drop it"))
             return
         except CallError as error:
             verdict = Verdict(Next.AGAIN if isinstance(error, BrokenError) else Next.STATION_DOWN, str(error))
-        except _FORESEEN as error:
-            verdict = Verdict(Next.AGAIN, f"a fault on our side: {getattr(error, 'strerror', None) or error}")
+        except UnavailableError:
+            raise
         except Exception as error:
-            log.exception("job %d met a fault of ours", job.id)
-            verdict = Verdict(Next.AGAIN, f"a fault on our side ({type(error).__name__})")
+            verdict = _fault_of(job, error)
         if verdict.next is not Next.LATER:
             with self._lock:
                 (self._down.add if verdict.next is Next.STATION_DOWN else self._down.discard)(_lane(job))
+        try:
+            self._conclude(attempt, verdict)
+        except (UnavailableError, *_FORESEEN):
+            raise
+        except Exception as error:  # In what the job has noted. Without that, the try can still be counted.
+            attempt.forget_notes()
+            self._conclude(attempt, _fault_of(job, error))
+
+    def _conclude(self, attempt: Attempt, verdict: Verdict) -> None:
+        job, settings = attempt.job, attempt.settings
         with attempt.saving() as db:
             ended = queue.conclude(db, job.id, verdict, settings)
             if verdict.next is Next.STATION_DOWN:
                 spared = [job.id, *self.running(), *self.lines.jobs()]
                 queue.put_off_station(db, job.station, spared, verdict.reason, settings)
+            turns = self._idle_turns.pop(job.id, 0) + 1
+            if (ended.done, ended.total) == (job.done, job.total) and queue.is_due(db, job.id):
+                if turns < _MOST_IDLE_TURNS:
+                    self._idle_turns[job.id] = turns
+                else:
+                    ended = queue.conclude(db, job.id, verdict := Verdict(Next.AGAIN, "it gets no further"), settings)
         _log_end(job, ended, verdict)
+
+
+def _fault_of(job: Job, error: Exception) -> Verdict:
+    """The verdict on a job that has raised. Call it while the exception is being handled."""
+    if isinstance(error, _FORESEEN):
+        return Verdict(Next.AGAIN, f"a fault on our side: {getattr(error, 'strerror', None) or error}")
+    log.exception("job %d met a fault of ours", job.id)
+    return Verdict(Next.AGAIN, f"a fault on our side ({type(error).__name__})")
 
 
 def _log_end(before: Job, after: Job, verdict: Verdict) -> None:
     """Not what recurs unchanged, which would fill the log."""
     is_news = (after.state, after.reason) != (before.state, before.reason)
-    if is_news and verdict.next is not Next.LATER and (after.kind, after.state) != (Kind.POLL, JobState.DONE):
+    if (
+        is_news
+        and after.state != JobState.DROPPED
+        and verdict.next is not Next.LATER
+        and (after.kind, after.state) != (Kind.POLL, JobState.DONE)
+    ):
         level = logging.INFO if verdict.next is Next.DONE and after.state != JobState.FAILED else logging.WARNING
         what = f"job {after.id}, {after.kind} {after.subject}, station {after.station}"
         log.log(level, "%s: %s%s", what, after.state, after.reason and f": {after.reason}")

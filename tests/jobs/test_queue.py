@@ -93,3 +93,27 @@ def test_only_a_job_that_waits_or_has_failed_counts_as_retried(db):
     assert queue.retry(db, job)
     queue.conclude(db, job.id, Verdict(Next.DONE), settings)
     assert (queue.retry(db, job), queue.get(db, job.id).state) == (False, "done")
+
+
+@pytest.mark.parametrize("verdict", [Next.AGAIN, Next.FAILED])
+def test_a_notice_that_fails_holds_up_only_the_later_ones_of_its_study_to_its_station(db, verdict):
+    queue.conclude(db, queue.add(db, Kind.SEND, "VNA", "1.2"), Verdict(Next.FAILED), Settings())
+    notices = [("VNA", "1.1"), ("VNA", "1.1"), ("VNA", "1.2"), ("VNA", "1.2"), ("RIS", "1.1")]
+    first, _, other_study, _, other_station = (queue.add(db, Kind.CHANGE, *one) for one in notices)
+    queue.conclude(db, first, Verdict(verdict), Settings())
+    assert sorted(job.id for job in queue.due(db, 9)) == [other_study, other_station]
+
+
+def test_other_steps_pass_one_that_the_station_keeps_refusing(db):
+    first, _, other = (queue.add(db, Kind.STEP, "RIS", uid) for uid in ("1.1", "1.1", "1.2"))
+    queue.set_detail(db, first, {queue.REFUSALS: 2})
+    queue.conclude(db, first, Verdict(Next.AGAIN), Settings())
+    assert [job.id for job in queue.due(db, 9)] == [other]
+
+
+def test_jobs_of_a_later_version_wait_untouched_and_hide_no_other(db):
+    later = [queue.get(db, queue.add(db, "teleport", "WS", "1.2")) for _ in range(5)]
+    ours = add(db)
+    assert queue.due(db, 2) == [ours]
+    queue.put_off_station(db, "WS", [0], "it is down", Settings(retry_count=0))
+    assert [queue.get(db, job.id) for job in later] == later
