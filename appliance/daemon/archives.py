@@ -12,6 +12,7 @@ from appliance.archive import index
 from appliance.archive.online import MB, OnlineVolume, UnavailableError
 from appliance.archive.tiers.carding import Icons
 from appliance.archive.tiers.library import Library
+from appliance.daemon.index_care import IndexCare
 from appliance.encoding.decoders import Decoders
 from appliance.jobs import queue, triggers
 from appliance.jobs.keeper import Keeper
@@ -37,12 +38,14 @@ class Archive:
         self.gate: str | None = "the archive is starting"
         self.totals: index.Totals | None = None
         self.failed_jobs: dict[str, int] | None = None
+        self.index_care = IndexCare(self.volume, self.settings, self.take_stock)
 
     def start(self) -> None:
         self.runner.start()
         self.keeper.start()
 
     def stop(self, deadline: float) -> None:
+        self.index_care.stop()
         self.runner.ask_to_stop()
         self.runner.wait(deadline)
         self.keeper.stop(deadline)
@@ -60,7 +63,7 @@ class Archives:
     def __init__(self, directory: DataDirectory, decoders: Decoders) -> None:
         self._directory, self._decoders, self._turns = directory, decoders, Turns()
         self._lock = threading.Lock()
-        self._is_started = False
+        self._is_started = self._is_cared_for = False
         self.default = Archive(directory, DEFAULT, decoders, self._turns)
         self._by_name = {DEFAULT: self.default}
 
@@ -70,6 +73,8 @@ class Archives:
             titles = self.default.settings.current().titles
             for name in titles.keys() - self._by_name.keys():
                 self._by_name[name] = Archive(self._directory, name, self._decoders, self._turns)
+                if self._is_cared_for:
+                    self._by_name[name].index_care.start()
                 if self._is_started:
                     self._by_name[name].start()
             for name in self._by_name.keys() - titles.keys():
@@ -81,6 +86,13 @@ class Archives:
         """The default one turns away those who call no partition's title."""
         name = self.default.settings.current().partition_called(title)
         return next((one for one in self.all() if one.settings.partition == name), self.default)
+
+    def start_index_care(self) -> None:
+        """Before `start`, so that a lost index is being built while `serve` waits to begin."""
+        with self._lock:
+            self._is_cared_for = True
+            for one in self._by_name.values():
+                one.index_care.start()
 
     def start(self) -> None:
         with self._lock:
@@ -94,6 +106,7 @@ class Archives:
     def state(self) -> dict[str, Any]:
         """Of them all, as of the last `take_stock`. What concerns another than the default one has its title."""
         every, gates, quotas, failed, peers = self.all(), [], {}, Counter[str](), dict[str, str]()
+        tasks, corrections = dict[str, str](), list[str]()
         for one in every:
             settings = one.settings.current().settings
             its = "" if one is self.default else f"{settings.ae_title}: "
@@ -101,6 +114,8 @@ class Archives:
             failed.update({its + station: count for station, count in (one.failed_jobs or {}).items()})
             asked = {peer.ae_title for peer in one.settings.current().stations if peer.span or peer.forward_moves}
             peers |= {its + title: fault for title, fault in one.services.federation.faults().items() if title in asked}
+            tasks |= {its + task: fault for task, fault in one.runner.faults().items()}
+            corrections += [its + fault for fault in one.runner.correction_faults() or ()]
             if settings.quota_mb and one.totals:
                 quotas[settings.ae_title] = [one.totals.bytes / MB, settings.quota_mb]
         is_known = self.default.totals is not None
@@ -109,6 +124,8 @@ class Archives:
             "instances": sum(one.totals.instances for one in every if one.totals) if is_known else None,
             "failed_jobs": failed if is_known else None,
             "quotas": quotas,
+            "task_faults": tasks,
+            "correction_faults": None if self.default.runner.correction_faults() is None else corrections,
             "spanned_faults": peers,
             "storage": _together([one.keeper.state for one in every if one.keeper.state]),
         }

@@ -26,12 +26,15 @@ from appliance.daemon.optional_ports import OptionalPorts, Wanted
 from appliance.daemon.session import Host
 from appliance.daemon.switchboard import Switchboard
 from appliance.daemon.traces import Traces
+from appliance.daemon.trial_archive import TrialArchive
+from appliance.daemon.upgrade import Upgrade
+from appliance.daemon.watch import HostWatch
 from appliance.daemon.watchdog import start_watchdog
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import ApplianceError
 from appliance.settings.directory import DataDirectory
 from appliance.settings.refusals import Refusals
-from appliance.system import clock, space
+from appliance.system import clock, space, updates
 from appliance.system.trail.alerts import Alerts
 from appliance.system.trail.events import Trail
 from appliance.wire import listeners
@@ -43,6 +46,7 @@ _HOUSEKEEPING_S = 2
 _M_ARENA_MAX = -8  # In malloc.h.
 _START_WAIT_S = 10
 _LAST_MESSAGES_S = 5
+_CLAIM_TRIES = 10
 
 
 def serve(
@@ -54,13 +58,19 @@ def serve(
     with suppress(AttributeError):  # Only glibc has it. Its eight heaps a core each keep what they once held.
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
     with ExitStack() as stack:
-        durable.touch(directory.serve_lock)
-        try:
-            stack.enter_context(durable.locked(directory.serve_lock, wait=False))
-        except BlockingIOError:
-            raise ApplianceError(f"another `serve` uses {directory.path}; stop it, or choose another --data") from None
+        _claim(directory, stack)
         sockets = [stack.enter_context(sock) for port in dict.fromkeys(ports) for sock in listeners.listen(bind, port)]
         _Server(directory, sockets, Wanted(bind, tls_port, web_port)).run()
+
+
+def _claim(directory: DataDirectory, stack: ExitStack) -> None:
+    """Take the lock of the one `serve`. A command that looks whether one runs holds it for a moment."""
+    durable.touch(directory.serve_lock)
+    for _ in range(_CLAIM_TRIES):
+        with suppress(BlockingIOError):
+            return stack.enter_context(durable.locked(directory.serve_lock, wait=False))
+        time.sleep(0.05)
+    raise ApplianceError(f"another `serve` uses {directory.path}; stop it, or choose another --data")
 
 
 class _Server:
@@ -70,6 +80,7 @@ class _Server:
         self._archives = Archives(directory, self._decoders)
         self._settings = self._archives.default.settings
         self._settings.current()  # Refuse to start on settings that cannot be read.
+        self._settings.warn_of_faults()
         self._refusals = Refusals(directory.refusals)
         self._traces = Traces()
         self._trail = Trail(directory, self._settings)
@@ -83,6 +94,9 @@ class _Server:
         self._ports = OptionalPorts(directory, wanted, numbers, self._selector, self._accept)
         self._ports.open(self._settings.current().settings)
         self._audit_sender = AuditSender(directory, self._settings)
+        self._trial_archive = TrialArchive(self._decoders)
+        self._upgrade = Upgrade(directory, self._archives)
+        self._watch = None if updates.is_appliance() else HostWatch(directory)  # There, `system` runs the checks.
         self._opened = threading.Event()
         self._stopping = False
 
@@ -100,6 +114,9 @@ class _Server:
                 "jobs": self._archives.running_jobs,
                 "tally": self._tally,
                 "web_port": self._ports.describe_web,
+                "given_ports": lambda: self._ports.given,
+                "open_trial_archive": self._trial_archive.open,
+                "close_trial_archive": self._trial_archive.close,
             },
         )
         wake, wake_writer = socket.socketpair()
@@ -116,12 +133,16 @@ class _Server:
 
             self._ports.follow(self._settings.current().settings)
             self._trail.started()
+            self._archives.start_index_care()
             threading.Thread(target=self._keep_house, name="housekeeping", daemon=True).start()
             self._opened.wait(_START_WAIT_S)  # Building a lost index takes longer. Echo works meanwhile.
             title = self._settings.current().settings.ae_title
             log.info("appliance %s is listening as %s on %s", __version__, title, ", ".join(self._addresses))
             notifier.notify("READY=1")
             self._archives.start()
+            self._upgrade.start()
+            if self._watch:
+                self._watch.start()
             start_watchdog(notifier, self._self_check)
             next_look = 0.0
             while not self._stopping:
@@ -135,6 +156,9 @@ class _Server:
 
         notifier.notify("STOPPING=1")
         log.info("stopping once the objects in flight are done")
+        if self._watch:
+            self._watch.stop()
+        self._upgrade.stop()
         control_socket.close()
         for sock in self._sockets:
             sock.close()
@@ -168,7 +192,10 @@ class _Server:
             time.sleep(0.1)  # Out of descriptors or threads, and the listener stays readable.
 
     def _keep_house(self) -> None:
-        was_closed, copied = False, None
+        was_closed, copied, deadline = False, None, time.monotonic() + _START_WAIT_S
+        for archive in self._archives.all():
+            archive.take_stock()
+            archive.index_care.wait_for_repair(deadline)
         while not self._stopping:
             for archive in self._archives.all():
                 archive.take_stock()
@@ -199,6 +226,7 @@ class _Server:
         return {
             "listening": self._addresses + self._ports.addresses,
             "port_fault": self._ports.fault,
+            "monitored": bool(self._watch and self._watch.is_at_work()),
             "audit_fault": self._audit_sender.fault,
             **self._archives.state(),
             "associations": self._switchboard.describe(),

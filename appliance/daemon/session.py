@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from functools import partial
 from typing import Protocol
 
@@ -68,6 +69,7 @@ class Session:
         self._is_secure = is_secure
         self._port = sock.getsockname()[1]
         self._started = time.monotonic()
+        self._began = datetime.now().astimezone().isoformat()  # Numbers start again with `serve`.
         self._caller: Caller | None = None
         self._activity = "waiting for its request"
         self._requests = 0
@@ -83,6 +85,7 @@ class Session:
             "tls": self._is_secure,
             "activity": self._activity,
             "requests": self._requests,
+            "began": self._began,
             "age_s": int(now - self._started),
             "silent_s": int(now - self.connection.last_traffic),
         }

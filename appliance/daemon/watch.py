@@ -1,14 +1,15 @@
-"""The health monitor, at work on the appliance or for one command on a host."""
+"""The health monitor at work: in `system` on the appliance, in `serve` on a host, or for one command."""
 
 import logging
+import math
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from appliance import durable
 from appliance.daemon import control
 from appliance.daemon.web_state import web_state
 from appliance.errors import ApplianceError
@@ -26,30 +27,42 @@ log = logging.getLogger(__name__)
 
 ROUND_S = 10
 _SERVICE_KEPT_S = 1
+_STALE_AFTER_S = 6 * ROUND_S
 
 
 class Watch:
-    def __init__(self, directory: DataDirectory, appliance: Appliance | None = None) -> None:
+    def __init__(
+        self, directory: DataDirectory, appliance: Appliance | None = None, *, continuous: bool = False
+    ) -> None:
         self._directory = directory
         settings = SettingsFile(directory.settings)
         self._look = Look(directory, settings, self._ask_serve, appliance, partial(web_state, directory, settings))
         self._latest: list[Finding] = []
-        self._monitor = Monitor(self._look, continuous=appliance is not None)
+        self._monitor = Monitor(self._look, continuous=continuous or appliance is not None)
         self._overheating = safeguards.Overheating(self._shut_down)
 
     def handlers(self) -> control.Handlers:
         return {
             "health": lambda: [asdict(finding) for finding in self._monitor.round(fresh=True)],
             "findings": lambda: [asdict(finding) for finding in self._latest or self._monitor.round()],
-            "alarms": lambda: [asdict(alarm) for alarm in self._monitor.board.worst_first()],
+            "alarms": self.alarms,
             "alarm_history": lambda after: [asdict(one) for one in self._monitor.board.history if one.number > after],
             "acknowledge": self._monitor.acknowledge,
             "test_alarms": self._monitor.test_channels,
         }
 
+    def alarms(self) -> list[dict[str, Any]]:
+        return self._monitor.board.describe()
+
+    def check_once(self, *, clear_at_once: bool = False) -> None:
+        self._latest = self._monitor.round(clear_at_once=clear_at_once)
+
+    def recheck(self, name: str) -> None:
+        self._monitor.recheck(name)
+
     def check_forever(self) -> None:
         while True:
-            self._latest = self._monitor.round()
+            self.check_once()
             findings = {finding.id: finding for finding in self._latest}
             heat, limit_s = findings[TEMPERATURE], self._look.settings.settings_or_defaults().overheat_shutdown_s
             self._overheating.observe(heat.state, heat.detail, time.monotonic(), limit_s)
@@ -83,11 +96,40 @@ class Watch:
         return self._look.cached("serve", _SERVICE_KEPT_S, partial(control.ask, self._directory.serve_socket, "state"))
 
 
+class HostWatch:
+    """The threads of `serve` that run the checks and send the alarms on a host. They close and shut down nothing."""
+
+    def __init__(self, directory: DataDirectory) -> None:
+        self._watch = Watch(directory, continuous=True)
+        self._stopping = threading.Event()
+        self._checked_at = -math.inf
+
+    def start(self) -> None:
+        for name, work, every_s in (("health", self._check, ROUND_S), ("alarms", self._watch.deliver, 1)):
+            threading.Thread(target=self._repeat, args=[work, every_s], name=name, daemon=True).start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def is_at_work(self) -> bool:
+        """Whether the alarms on the board are those of a recent round."""
+        return time.monotonic() - self._checked_at < _STALE_AFTER_S
+
+    def _check(self) -> None:
+        # What was raised while `serve` was down has had its time to pass.
+        self._watch.check_once(clear_at_once=self._checked_at == -math.inf)
+        self._checked_at = time.monotonic()
+
+    def _repeat(self, work: Callable[[], None], every_s: float) -> None:
+        while not self._stopping.is_set():
+            try:
+                work()
+            except Exception:
+                log.exception("the health monitor met a fault of ours")
+                self._stopping.wait(ROUND_S)
+            self._stopping.wait(every_s)
+
+
 @contextmanager
 def for_one_command(directory: DataDirectory) -> Iterator[Watch]:
-    with ExitStack() as stack:
-        with suppress(OSError):  # On a full disk nothing is saved either.
-            durable.make_directory(directory.service)
-            durable.touch(lock := directory.service / "alarms.lock")
-            stack.enter_context(durable.locked(lock))
-        yield Watch(directory)
+    yield Watch(directory)

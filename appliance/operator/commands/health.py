@@ -1,20 +1,22 @@
 """Health checks and alarms."""
 
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
 
+from appliance.daemon import control
 from appliance.daemon.control import NotRunningError
 from appliance.errors import ApplianceError
 from appliance.operator.present import Text, short_time
-from appliance.operator.site import Site, glance
+from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, command, limit_option
 from appliance.system.health.alarms import MAX_HISTORY, BoardFile
 from appliance.system.health.check import State
 
+_QUICK_S = 30
+
 
 def ask_monitor(site: Site, request: str, **arguments: object) -> Any:
-    """On a host, where no monitor runs, this process is the monitor for a moment."""
+    """Ask `system`. On a host, this process is a monitor for a moment, beside that of `serve`."""
     with suppress(NotRunningError):
         return site.ask_system(request, **arguments)
     from appliance.daemon import watch
@@ -26,12 +28,37 @@ def ask_monitor(site: Site, request: str, **arguments: object) -> Any:
         return result
 
 
-def active_alarms(site: Site) -> list[dict[str, Any]]:
-    alarms: list[dict[str, Any]] | None = glance("alarms")
-    if alarms is None:
+def active_alarms(site: Site, service: dict[str, Any] | None = None) -> list[dict[str, Any]]:
+    """The alarms as they stand. If nothing runs the checks in the background, they are run now.
+
+    `service` is the state of `serve`, if the caller has asked for it already.
+    """
+    try:
+        alarms: list[dict[str, Any]] = control.ask(control.SYSTEM_SOCKET, "alarms", timeout_s=_QUICK_S)
+        return alarms
+    except NotRunningError:
+        pass
+    except (ApplianceError, OSError):  # It hangs, and the board is its own.
         with suppress(ApplianceError, OSError):
-            return [asdict(alarm) for alarm in BoardFile(site.directory).load().worst_first()]
-    return alarms or []
+            return BoardFile(site.directory).load().describe(all_stale=True)
+        return []
+    from appliance.daemon import watch
+    from appliance.system.health.checks.index import INDEX
+
+    with watch.for_one_command(site.directory) as monitor:
+        if (serve_state(site) if service is None else service).get("monitored"):
+            monitor.recheck(INDEX)  # Damage that was just met is not to wait for the next round.
+        else:
+            monitor.check_once()
+        return monitor.alarms()
+
+
+def serve_state(site: Site) -> dict[str, Any]:
+    """What `serve` says of itself. It is empty if that is down or hangs."""
+    try:
+        return dict(site.ask_serve("state", otherwise={}))
+    except ApplianceError:
+        return {}
 
 
 def _brief_health(health: dict[str, Any]) -> object:
@@ -54,7 +81,8 @@ def _brief_alarms(alarms: list[dict[str, Any]]) -> object:
     for alarm in alarms:
         seen = f", acknowledged by {alarm['acknowledged_by']}" if alarm["acknowledged_by"] else ""
         lines.append(f"{alarm['state'].upper()} {alarm['id']}, since {short_time(alarm['since'])}{seen}")
-        lines += [f"  {alarm['detail']}", f"  {alarm['advice']}"]
+        stale = " (as last seen; it cannot be checked now)" if alarm.get("stale") else ""
+        lines += [f"  {alarm['detail']}{stale}", f"  {alarm['advice']}"]
     return lines or "No alarms."
 
 

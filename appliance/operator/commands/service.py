@@ -49,7 +49,7 @@ def serve(site: Site, bind: str | None, port: list[int] | None, tls_port: int | 
 
 
 def _brief(associations: list[dict[str, Any]]) -> object:
-    return [{key: value for key, value in one.items() if key not in ("port", "tls")} for one in associations]
+    return [{key: value for key, value in one.items() if key not in ("port", "tls", "began")} for one in associations]
 
 
 @command("association list", access=Access.LOOK, brief=_brief)

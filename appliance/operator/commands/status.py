@@ -9,7 +9,7 @@ from appliance import __version__
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.queue import JobState
-from appliance.operator.commands.health import active_alarms
+from appliance.operator.commands.health import active_alarms, serve_state
 from appliance.operator.present import Headlines, size_text
 from appliance.operator.site import Site, glance
 from appliance.operator.table import Access, command
@@ -40,26 +40,23 @@ def _brief(status: dict[str, Any]) -> object:
 def status(site: Site) -> dict[str, object]:
     """Show alarms, gate, space, addresses, associations and queue on one screen."""
     settings = site.settings.settings_or_defaults()
-    try:
-        service = site.ask_serve("state", otherwise={})
-    except ApplianceError:  # It hangs, which this command must outlast.
-        service = {}
+    service, holdings = serve_state(site), _holdings(site)  # Before the alarms, since it may meet damage.
     links, outlook = glance("links"), space.outlook(site.directory, settings.min_free_mb)
-    is_monitored = links is not None
-    if not is_monitored:
+    is_monitored = links is not None or bool(service.get("monitored"))
+    if links is None:
         links = _host_links()
     atm = glance("atm")
     return {
         "version": updates.running_version() if updates.is_appliance() else __version__,
         "ae_title": settings.ae_title,
-        "alarms": active_alarms(site),
+        "alarms": active_alarms(site, service),
         "monitored": is_monitored,
         "serving": bool(service),
         "listening": service.get("listening", []),
         "associations": len(service.get("associations", [])),
         "data": str(site.directory.path),
         **(asdict(outlook) if outlook else {}),
-        **_holdings(site),
+        **holdings,
         "links": links,
         "atm": atm if atm and atm["address"] else None,
     }
@@ -80,10 +77,11 @@ def _host_links() -> list[dict[str, Any]]:
 
 def _holdings(site: Site) -> dict[str, object]:
     from appliance.archive import copies, identities, index
-    from appliance.archive.online import MB
+    from appliance.archive.online import BRIEF_REPAIR_WAIT_S, MB
 
     rule = site.settings.settings_or_defaults().patient_identity
     with site.volume() as volume:
+        volume.repair_wait_s = BRIEF_REPAIR_WAIT_S
         try:
             closed = volume.gate()
         except ApplianceError as error:
@@ -102,7 +100,8 @@ def _holdings(site: Site) -> dict[str, object]:
                     "queue": {one: sum(queue.counts(db, one).values()) for one in (JobState.PENDING, JobState.FAILED)},
                 }
         except (ApplianceError, sqlite3.Error) as error:
-            return gate | {"index": str(error)}
+            closed = closed or volume.gate()  # It closes with the damage that was just met.
+            return {"gate": "closed" if closed else "open", "gate_reason": closed, "index": str(error)}
 
 
 def _at_most(count: int, lines: Sequence[str], more: str) -> list[str]:
@@ -114,9 +113,10 @@ def _at_most(count: int, lines: Sequence[str], more: str) -> list[str]:
 def _alarm_lines(status: dict[str, Any]) -> Iterator[str]:
     for alarm in status["alarms"]:
         seen = " (acknowledged)" if alarm["acknowledged_by"] else ""
-        yield f"{alarm['state'].upper()} {alarm['id']}{seen}: {alarm['detail']}"
+        stale = " (as last seen)" if alarm.get("stale") else ""
+        yield f"{alarm['state'].upper()} {alarm['id']}{seen}{stale}: {alarm['detail']}"
     if not status["monitored"]:
-        yield "nothing is checking; `health` looks now"
+        yield "nothing is checking in the background; `health` shows every check"
     else:
         yield "`alarm list` says what to do" if status["alarms"] else "none"
 

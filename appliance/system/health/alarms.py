@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
+from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
@@ -68,6 +69,7 @@ class Board:
     delivered: dict[str, int] = field(default_factory=dict)  # By channel, the last event that it has had.
     grades: dict[str, State] = field(default_factory=dict)
     _differs_since: dict[tuple[str, bool], float] = field(default_factory=dict, compare=False)
+    stale: set[str] = field(default_factory=set)  # The alarms whose check could not tell, the last time that it ran.
 
     @property
     def last_number(self) -> int:
@@ -76,9 +78,26 @@ class Board:
     def worst_first(self) -> list[Alarm]:
         return sorted(self.active.values(), key=lambda alarm: (-alarm.state.rank, bool(alarm.acknowledged_by)))
 
+    def describe(self, *, all_stale: bool = False) -> list[dict[str, Any]]:
+        """The alarms, worst first, each with whether it is `stale`: known to have held, but not known to hold now."""
+        return [asdict(alarm) | {"stale": all_stale or alarm.id in self.stale} for alarm in self.worst_first()]
+
+    def acknowledged_at(self, name: str) -> float:
+        """When this alarm was last acknowledged, in seconds since the epoch, or 0."""
+        events = (one for one in reversed(self.history) if (one.id, one.change) == (name, Change.ACKNOWLEDGED))
+        return next((datetime.fromisoformat(one.when).timestamp() for one in events), 0)
+
+    def adopt(self, saved: "Board") -> None:
+        """Take on what another process has saved, and keep counting how long each fault has lasted."""
+        self.active, self.history, self.delivered = saved.active, saved.history, saved.delivered
+        self.stale = saved.stale
+        self.grades.update(saved.grades)
+
     def take(self, finding: Finding, now_s: float, *, raise_after_s: float, clear_after_s: float) -> None:
         alarm = self.active.get(finding.id)
+        self.stale.discard(finding.id)
         if alarm and _is_blind(alarm, finding):
+            self.stale.add(finding.id)
             # A sensor that falls silent has not recovered. It is up to a person to let it go.
             self._differs_since.pop((finding.id, False), None)
             if alarm.acknowledged_by:
@@ -122,6 +141,7 @@ class Board:
 
     def _clear(self, alarm: Alarm, detail: str) -> None:
         del self.active[alarm.id]
+        self.stale.discard(alarm.id)
         self._record(alarm.id, Change.CLEARED, State.OK, detail)
 
     def _record(self, name: str, change: Change, state: State, detail: str, advice: str = "") -> None:
@@ -151,7 +171,8 @@ class BoardFile(TableFile[Board]):
             events = [Event(**row | {"state": State(row["state"]), "change": Change(row["change"])}) for row in history]
             note: Any = next(iter(notes), {"delivered": {}, "grades": {}})
             grades = {key: State(state) for key, state in note["grades"].items()}
-            return Board({alarm.id: alarm for alarm in alarms}, events, dict(note["delivered"]), grades)
+            active_by_id, stale = {alarm.id: alarm for alarm in alarms}, set(note.get("stale", ()))
+            return Board(active_by_id, events, dict(note["delivered"]), grades, stale=stale)
         except (KeyError, TypeError, ValueError, AttributeError):
             raise ApplianceError("a record is incomplete") from None
 
@@ -162,7 +183,7 @@ class BoardFile(TableFile[Board]):
             {
                 "active": _numbered(map(asdict, board.active.values())),
                 "history": _numbered(map(asdict, board.history)),
-                "notes": _numbered([{"delivered": board.delivered, "grades": grades}]),
+                "notes": _numbered([{"delivered": board.delivered, "grades": grades, "stale": sorted(board.stale)}]),
             }
         )
 

@@ -41,6 +41,7 @@ class Look:
     grades: dict[str, State] = field(default_factory=dict)  # The last state of each measured part.
     ever_up: set[str] = field(default_factory=set)  # Links.
     _cache: dict[str, tuple[float, Any]] = field(default_factory=dict)
+    acknowledged_at: Callable[[str], float] = lambda name: 0  # When an alarm last was, in seconds since the epoch.
 
     def grade(self, key: str, value: float, limits: Limits) -> State:
         self.grades[key] = limits.grade(value, self.grades.get(key, State.OK))

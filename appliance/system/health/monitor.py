@@ -4,8 +4,10 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
+from appliance import durable
 from appliance.errors import ApplianceError, printable
 from appliance.system import clock
 from appliance.system.health.alarms import CLEAR_AFTER_S, Board, BoardFile, Change, Event, Finding
@@ -17,36 +19,52 @@ log = logging.getLogger(__name__)
 
 RETRY_DELIVERY_S = 120
 _PARTS_SHOWN = 3
+_ROUND, _BOARD, _DELIVERY = "alarms", "alarms-board", "alarms-delivery"  # Locks. The second is taken last.
+_LOCK_PATIENCE_S = {_ROUND: 5, _BOARD: 5, _DELIVERY: 60}
 _LEVELS = {State.CRITICAL: logging.CRITICAL, State.WARNING: logging.WARNING}
 
 
 class Monitor:
-    """With `continuous`, rounds follow one another, so a fault can be given time to pass."""
+    """With `continuous`, rounds follow one another, so a fault can be given time to pass.
+
+    On a host, `serve` and any number of commands each have a monitor, and share the board through its file.
+    """
 
     def __init__(self, look: Look, *, continuous: bool) -> None:
         self.look = look
         self._continuous = continuous
+        self._is_shared = look.appliance is None
         self._file = BoardFile(look.directory)
+        self._stamp = self._file_stamp()
         try:
             self.board = self._file.load()
         except (ApplianceError, OSError) as error:
             log.error("%s", error)
             self.board = Board()
-        look.grades = self.board.grades
+        look.grades, look.acknowledged_at = self.board.grades, self.board.acknowledged_at
         self._saved = self._essence()
         self._retry_at = {channel.name: 0.0 for channel in CHANNELS}
-        self._round_lock, self._board_lock = threading.Lock(), threading.Lock()
+        self._locks = {name: threading.Lock() for name in (_ROUND, _BOARD, _DELIVERY)}
 
-    def round(self, *, fresh: bool = False) -> list[Finding]:
-        with self._round_lock:
+    def round(self, *, fresh: bool = False, clear_at_once: bool = False) -> list[Finding]:
+        with self._locked(_ROUND):
             if fresh:
                 self.look.forget()
-            results = [(one, examine(one, self.look)) for one in checks()]
-            with self._changing():
-                for one, finding in results:
-                    patience_s, clear_s = (one.patience_s, CLEAR_AFTER_S) if self._continuous else (0, 0)
-                    self.board.take(finding, time.monotonic(), raise_after_s=patience_s, clear_after_s=clear_s)
-            return [finding for _, finding in results]
+            return self._run(checks(), clear_at_once=clear_at_once)
+
+    def recheck(self, name: str) -> None:
+        """Run one quick check now, without waiting for a round that is under way."""
+        self._run([one for one in checks() if one.id == name], clear_at_once=False)
+
+    def _run(self, chosen: list[Check], *, clear_at_once: bool) -> list[Finding]:
+        self._refresh()
+        results = [(one, examine(one, self.look)) for one in chosen]
+        clear_s = CLEAR_AFTER_S if self._continuous and not clear_at_once else 0
+        with self._changing():
+            for one, finding in results:
+                patience_s = one.patience_s if self._continuous else 0
+                self.board.take(finding, time.monotonic(), raise_after_s=patience_s, clear_after_s=clear_s)
+        return [finding for _, finding in results]
 
     def acknowledge(self, name: str | None, who: str) -> None:
         with self._changing():
@@ -54,6 +72,13 @@ class Monitor:
 
     def deliver(self) -> None:
         """What a channel does not take waits, also across a restart. A new channel starts with the next event."""
+        self._refresh()
+        if any(self.board.delivered.get(channel.name, 0) < self.board.last_number for channel in CHANNELS):
+            with self._locked(_DELIVERY):
+                self._refresh()
+                self._deliver()
+
+    def _deliver(self) -> None:
         settings, history = self.look.settings.settings_or_defaults(), self.board.history
         for channel in CHANNELS:
             events = [event for event in history if event.number > self.board.delivered.get(channel.name, 0)]
@@ -79,7 +104,8 @@ class Monitor:
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
-        with self._board_lock:
+        with self._locked(_BOARD):
+            self._reload()
             before = self.board.last_number
             yield
             for event in self.board.history:
@@ -89,13 +115,50 @@ class Monitor:
             if self._essence() != self._saved:
                 try:
                     self._file.save(self.board)
-                    self._saved = self._essence()
+                    self._saved, self._stamp = self._essence(), self._file_stamp()
                 except OSError as error:  # The board in memory goes on.
                     log.debug("the alarms cannot be saved: %s", error.strerror)
 
+    @contextmanager
+    def _locked(self, name: str) -> Iterator[None]:
+        with self._locks[name], ExitStack() as stack:
+            if self._is_shared:
+                with suppress(OSError):  # On a full disk nothing is saved either.
+                    durable.make_directory(self.look.directory.service)
+                    durable.touch(lock := self.look.directory.service / f"{name}.lock")
+                    _take_unless_stuck(lock, stack, _LOCK_PATIENCE_S[name])
+            yield
+
+    def _refresh(self) -> None:
+        with self._locks[_BOARD]:
+            self._reload()
+
+    def _reload(self) -> None:
+        if self._is_shared and (stamp := self._file_stamp()) != self._stamp:
+            with suppress(ApplianceError, OSError):  # The board in memory goes on.
+                self.board.adopt(self._file.load())
+            self._saved, self._stamp = self._essence(), stamp
+
+    def _file_stamp(self) -> object:
+        with suppress(OSError):
+            stat = self._file.path.stat()
+            return stat.st_ino, stat.st_ctime_ns, stat.st_size
+        return None
+
     def _essence(self) -> object:
-        """What is worth a write to the disk. A changed reading in an alarm's text is not."""
-        return self.board.last_number, dict(self.board.delivered)
+        """What is worth a write to the disk. A changed reading in an alarm's text is, only if others read it there."""
+        shown = self.board.describe() if self._is_shared else None
+        return self.board.last_number, dict(self.board.delivered), shown
+
+
+def _take_unless_stuck(lock: Path, stack: ExitStack, patience_s: float) -> None:
+    """Go on without the lock after a while: its holder may be the `serve` that hangs, which has to be reported."""
+    deadline = time.monotonic() + patience_s
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            return stack.enter_context(durable.locked(lock, wait=False))
+        time.sleep(0.02)
+    return None
 
 
 def examine(check: Check, look: Look) -> Finding:

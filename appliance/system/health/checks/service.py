@@ -34,3 +34,12 @@ def failed_jobs(look: Look) -> Iterator[Reading]:
         yield Reading(State.OK, "none")
     else:
         yield from (Reading(State.WARNING, f"{count} failed", station) for station, count in by_station.items())
+
+
+@check("periodic-tasks", "See `log`. The task is tried again every minute, and the other work goes on.")
+def periodic_tasks(look: Look) -> Iterator[Reading]:
+    """Warning: a task that `serve` repeats fails, such as emptying the bin or starting jobs."""
+    faults = look.service().get("task_faults", {})
+    yield from [Reading(State.WARNING, text, task) for task, text in faults.items()] or [
+        Reading(State.OK, "none fails")
+    ]

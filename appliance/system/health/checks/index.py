@@ -1,0 +1,39 @@
+"""The indexes of the partitions."""
+
+import time
+from collections.abc import Iterator
+
+from appliance.settings import index_records
+from appliance.settings.index_records import IndexDamage
+from appliance.system.health.check import Reading, State, check
+from appliance.system.health.look import Look
+
+INDEX = "index"
+_HARMLESS_SHOWN_S = 86_400
+
+
+@check(
+    INDEX,
+    "`serve` repairs it. Then check the disk, enter or send again what was lost, run `reindex` if instances were, "
+    "and use `alarm ack index`.",
+)
+def index(look: Look) -> Iterator[Reading]:
+    """Critical: an index is damaged, and refuses its work. Warning: a repair has not been acknowledged."""
+    faults = []
+    for name, title in look.settings.current().titles.items():
+        root = look.directory.online / "partitions" / name
+        if damage := index_records.damage(root):
+            obstacle = f"; the repair fails: {damage.obstacle}" if damage.obstacle else ""
+            faults.append(Reading(State.CRITICAL, f"the index is damaged: {damage.fault}{obstacle}", title))
+        elif (repair := index_records.last_repair(root)) and _is_news(repair, look):
+            lost = f"it may have lost {', '.join(repair.losses)}" if repair.losses else "nothing was lost"
+            part = f"{title}, {time.strftime('%F %T', time.localtime(repair.repaired))}"
+            faults.append(Reading(State.WARNING, f"the index was damaged, and is repaired; {lost}", part))
+    if not faults:
+        look.service()  # Without `serve`, nothing looks for damage.
+    yield from faults or [Reading(State.OK, "no damage found")]
+
+
+def _is_news(repair: IndexDamage, look: Look) -> bool:
+    is_recent = abs(time.time() - repair.repaired) < _HARMLESS_SHOWN_S
+    return bool(is_recent or repair.losses) and look.acknowledged_at(INDEX) < int(repair.repaired)
