@@ -4,7 +4,7 @@ import itertools
 from dataclasses import asdict
 from typing import Any
 
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, NotFoundError
 from appliance.operator.commands.jobs import require_exact
 from appliance.operator.commands.studies import SERIES_COLUMNS, WHOSE, search
 from appliance.operator.present import Text
@@ -31,7 +31,7 @@ def series_show(site: Site, uid: str, study: str, patient: str | None) -> object
     require_exact("SeriesInstanceUID", uid)
     keys = {"SeriesInstanceUID": uid, "StudyInstanceUID": study}
     if not (found := search(site, Level.SERIES, keys, SERIES_COLUMNS, patient=patient)):
-        raise ApplianceError(f"there is no series {uid}; `study show` lists a study's")
+        raise NotFoundError(f"there is no series {uid}; `study show` lists a study's")
     instances = search(site, Level.IMAGE, keys, _INSTANCE, patient=patient)
     for one in instances:
         one["frames"] = max(integer_of(one, "frames") or 1, 1) if one.pop("rows") else 0
@@ -71,7 +71,7 @@ def instance_show(site: Site, uid: str, grep: str, limit: int) -> object:
     with site.library() as library:
         with library.partition.reading() as db:
             if not (file := index.current_file(db, uid)):
-                raise ApplianceError(f"there is no instance {uid}; `series show` lists those of a series")
+                raise NotFoundError(f"there is no instance {uid}; `series show` lists those of a series")
             sql = f"SELECT s.uid, e.uid, i.source FROM {stock.STUDY_JOIN} WHERE i.id = ?"
             study, series, source = db.execute(sql, (file.number,)).fetchone()
         try:
@@ -108,7 +108,7 @@ def study_copies(site: Site, uid: str, patient: str | None = None) -> object:
 
     with site.library() as library, library.partition.reading() as db:
         if not (rows := stock.rows_of(db, uid)):
-            raise ApplianceError(f"there is no study {uid}; `study list` shows them")
+            raise NotFoundError(f"there is no study {uid}; `study list` shows them")
         rows = rows if patient is None else [study_row(db, uid, patient)]
         own = f"{stock.STUDY_JOIN} WHERE s.id IN ({', '.join('?' * len(rows))})"
         lacking = "i.id IN (SELECT file FROM away) OR i.id IN (SELECT file FROM damage WHERE volume = '')"
