@@ -7,6 +7,7 @@ from enum import IntEnum
 from functools import lru_cache
 
 from appliance.encoding.attributes import tag_of, tags_of
+from appliance.settings import query_keys
 from appliance.settings.routes import Route
 
 
@@ -24,39 +25,6 @@ UNIQUE_KEYS = {
     Level.IMAGE: "SOPInstanceUID",
 }
 
-# A keyword that stands at two levels is answered from the lower one that the query reaches.
-_STANDARD = {
-    Level.PATIENT: """
-        PatientName PatientID IssuerOfPatientID PatientBirthDate PatientBirthTime PatientSex OtherPatientIDs
-        OtherPatientIDsSequence OtherPatientNames EthnicGroup PatientComments
-    """,
-    Level.STUDY: """
-        StudyInstanceUID StudyDate StudyTime AccessionNumber StudyID StudyDescription ReferringPhysicianName
-        PhysiciansOfRecord PerformingPhysicianName NameOfPhysiciansReadingStudy InstitutionName StationName
-        InstitutionalDepartmentName StudyStatusID ReasonForStudy SeriesInStudy PatientAge PatientSize PatientWeight
-        AdmittingDiagnosesDescription ProcedureCodeSequence ReferencedStudySequence Occupation
-        AdditionalPatientHistory
-    """,
-    Level.SERIES: """
-        SeriesInstanceUID Modality SeriesNumber SeriesDescription SeriesDate SeriesTime BodyPartExamined
-        ProtocolName FrameOfReferenceUID ImagesInAcquisition OperatorsName PerformingPhysicianName InstitutionName
-        StationName InstitutionalDepartmentName RequestAttributesSequence PerformedProcedureStepStartDate
-        PerformedProcedureStepStartTime Laterality Manufacturer
-    """,
-    Level.IMAGE: """
-        SOPInstanceUID SOPClassUID InstanceNumber ImageType ContentDate ContentTime AcquisitionNumber ImageComments
-        ReferencedImageSequence PositionerPrimaryAngle PositionerSecondaryAngle ContrastBolusAgent NumberOfFrames
-        Rows Columns BitsAllocated PixelRepresentation PhotometricInterpretation PixelSpacing PixelAspectRatio
-        ImagerPixelSpacing CassetteOrientation CassetteSize ImagePositionPatient ImageOrientationPatient
-        SliceLocation WindowCenter WindowWidth WindowCenterWidthExplanation RescaleIntercept RescaleSlope
-        RescaleType ContentLabel ContentDescription PresentationCreationDate PresentationCreationTime
-        ContentCreatorName ReferencedSeriesSequence ObservationDateTime CompletionFlag VerificationFlag
-        VerifyingObserverSequence ReferencedRequestSequence ConceptNameCodeSequence DocumentTitle
-        MIMETypeOfEncapsulatedDocument HL7InstanceIdentifier BlendingSequence DoseSummationType RTPlanLabel
-        RTPlanDate RTPlanTime StructureSetLabel StructureSetDate StructureSetTime TreatmentDate TreatmentTime
-    """,
-}
-
 
 @dataclass(frozen=True)
 class Keys:
@@ -67,7 +35,7 @@ class Keys:
 @lru_cache(maxsize=8)
 def indexed_keys(extra: tuple[str, ...] = ()) -> Keys:
     """The standard keys, and extra ones written `LEVEL:Keyword`."""
-    by_level = {level: set(keywords.split()) for level, keywords in _STANDARD.items()}
+    by_level = {Level[level]: set(keywords.split()) for level, keywords in query_keys.STANDARD.items()}
     for key in extra:
         level, _, keyword = key.partition(":")
         by_level[Level[level]].add(keyword)
