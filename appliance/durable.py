@@ -1,8 +1,14 @@
-"""The one way that anything reaches a disk for good: write under another name, sync, rename, sync the directory."""
+"""The one way that anything reaches a disk for good: write under another name, sync, rename, sync the directory.
 
+Root works in folders that the service user owns. Nothing here lets a link in such a folder lead root to a file or
+folder that is not that user's.
+"""
+
+import errno
 import fcntl
 import os
 import secrets
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,13 +26,14 @@ class Draft:
 
     def __init__(self, directory: Path, *, claim: bool = False) -> None:
         self.path = directory / f"{secrets.token_hex(8)}.part"
-        self.fd = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_EXCL, FILE_MODE)
+        with _pinned(self.path) as safe:
+            self.fd = os.open(safe, os.O_RDWR | os.O_CREAT | os.O_EXCL, FILE_MODE)
+            _inherit_owner(safe)
         if claim:
             with suppress(OSError):
                 fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         self._synced = False
         self._published = False
-        _inherit_owner(self.path)
 
     def write(self, data: bytes | memoryview, offset: int) -> None:
         self._synced = False
@@ -42,7 +49,7 @@ class Draft:
     def publish(self, path: Path) -> None:
         """Rename the file. The name is durable after `sync_directory`, which several files can share."""
         self.sync()
-        self.path.rename(path)
+        rename(self.path, path)
         self._published = True
 
     def close(self) -> None:
@@ -50,8 +57,8 @@ class Draft:
         if self.fd < 0:
             return
         if not self._published:
-            with suppress(OSError):  # On a disk that has failed; start-up clears drafts.
-                self.path.unlink()
+            with suppress(OSError), _pinned(self.path) as safe:  # On a disk that has failed; start-up clears drafts.
+                safe.unlink()
         fd, self.fd = self.fd, -1
         with suppress(OSError):  # Anything that mattered was reported by the sync.
             os.close(fd)
@@ -71,7 +78,7 @@ def write_file(path: Path, content: bytes, *, drafts: Path | None = None) -> Non
 def append_line(path: Path, line: bytes) -> None:
     """Add to a log. A line that a crash left unfinished does not spoil this one."""
     touch(path)
-    with path.open("r+b") as file:
+    with _pinned(path, follow=True) as safe, safe.open("r+b") as file:
         size = file.seek(0, os.SEEK_END)
         torn = size and os.pread(file.fileno(), 1, size - 1) != b"\n"
         file.write((b"\n" if torn else b"") + line + b"\n")
@@ -81,10 +88,16 @@ def append_line(path: Path, line: bytes) -> None:
         sync_directory(path.parent)
 
 
+def rename(old: Path, new: Path) -> None:
+    """Rename a file. The name is durable after `sync_directory`."""
+    with _pinned(old) as source, _pinned(new) as target:
+        source.rename(target)
+
+
 def remove(*paths: Path) -> None:
     for path in paths:
-        with suppress(FileNotFoundError):
-            path.unlink()
+        with suppress(FileNotFoundError), _pinned(path) as safe:
+            safe.unlink()
             sync_directory(path.parent)
 
 
@@ -101,27 +114,81 @@ def make_directory(path: Path, *, inside: Path | None = None) -> None:
     if path == inside or path.is_dir():
         return
     make_directory(path.parent, inside=inside)
-    path.mkdir(DIRECTORY_MODE, exist_ok=True)
-    _inherit_owner(path)
+    with _pinned(path) as safe:
+        safe.mkdir(DIRECTORY_MODE, exist_ok=True)
+        _inherit_owner(safe)
     sync_directory(path.parent)
 
 
 def touch(path: Path) -> None:
     """Create an empty file, if there is none, with the owner and mode of all our files."""
-    with suppress(FileExistsError):
-        os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, FILE_MODE))
-        _inherit_owner(path)
+    try:
+        with _pinned(path) as safe:
+            os.close(os.open(safe, os.O_WRONLY | os.O_CREAT | os.O_EXCL, FILE_MODE))
+            _inherit_owner(safe)
+    except FileExistsError:
+        if os.geteuid() == 0:  # The caller is about to open it.
+            _resolve(path)
 
 
 @contextmanager
 def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
     """Exclude other threads and processes by a file or directory. Without `wait`, raises BlockingIOError."""
-    fd = os.open(path, os.O_RDONLY)
+    with _pinned(path, follow=True) as safe:
+        fd = os.open(safe, os.O_RDONLY)
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         yield
     finally:
         os.close(fd)
+
+
+@contextmanager
+def _pinned(path: Path, *, follow: bool = False) -> Iterator[Path]:
+    """Yield a name for `path` that no other user can redirect. Without `follow`, its last part is not looked at."""
+    if os.geteuid() != 0:
+        yield path
+        return
+    real, is_exposed = _resolve(path if follow else path.parent)
+    if not is_exposed:
+        yield path
+        return
+    fd = os.open(real, os.O_PATH)
+    try:
+        if (handle := Path(f"/proc/self/fd/{fd}")).readlink() != real:  # A link was put in since we looked.
+            raise _refusal(path)
+        yield handle if follow else handle / path.name
+    except OSError as error:
+        error.filename = str(path)
+        raise
+    finally:
+        os.close(fd)
+
+
+def _resolve(path: Path) -> tuple[Path, bool]:
+    """Return the path without links, and whether it passes through a folder of a user other than root.
+
+    Raises PermissionError at a link that such a user controls, unless it leads to something of that user's own.
+    """
+    real, folder_owner, is_exposed = Path("/"), 0, False
+    for name in path.absolute().parts[1:]:
+        real = real.parent if name == ".." else real / name
+        status = real.lstat()
+        if stat.S_ISLNK(status.st_mode):
+            link, controller = real, folder_owner or status.st_uid
+            if not link.exists():  # It dangles, or is part of a loop.
+                raise _refusal(link) if controller else FileNotFoundError(errno.ENOENT, "it leads nowhere", str(link))
+            real, passed_exposed = _resolve(link.parent / link.readlink())
+            status, is_exposed = real.lstat(), is_exposed or passed_exposed or bool(controller)
+            if controller not in (0, status.st_uid):
+                raise _refusal(link)
+        folder_owner = status.st_uid
+        is_exposed = is_exposed or folder_owner != 0
+    return real, is_exposed
+
+
+def _refusal(link: Path) -> PermissionError:
+    return PermissionError(errno.EACCES, "root does not follow a link that another user controls", str(link))
 
 
 def _inherit_owner(path: Path) -> None:
