@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -10,6 +11,7 @@ from appliance import durable
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.system import clock
+from appliance.system.audit_inbox import AuditInbox
 from appliance.system.trail.events import Trail
 from appliance.system.trail.message import Code
 
@@ -44,18 +46,18 @@ class Entry:
 class AuditLog:
     def __init__(self, directory: DataDirectory) -> None:
         self._files = [directory.service / f"audit{f'.{age}' if age else ''}.jsonl" for age in range(EARLIER_FILES + 1)]
+        self._inbox = AuditInbox(directory)
         self._trail = Trail(directory, SettingsFile(directory.settings))
 
     def record(self, actor: Actor, what: str, outcome: str = "done") -> None:
         """Never raises: a full disk must not keep the engineer from mending it."""
         entry = Entry(clock.now(), actor.name, actor.place, what[:_MAX_TEXT_CHARACTERS], outcome[:_MAX_TEXT_CHARACTERS])
-        newest = self._files[0]
+        folder = self._files[0].parent
         try:
-            durable.make_directory(newest.parent)
-            with durable.locked(newest.parent):
-                if newest.exists() and newest.stat().st_size > MAX_FILE_BYTES:
-                    self._rotate()
-                durable.append_line(newest, json.dumps(asdict(entry)).encode())
+            if actor == ITSELF and folder.exists() and not os.access(folder, os.W_OK):  # `serve`, on the appliance.
+                self._inbox.add(entry.when, entry.what, entry.outcome)
+            else:
+                self._append(entry)
         except OSError as error:
             log.error("the audit log cannot be written (%s): %s did: %s", error.strerror, actor.name, entry.what)
         if kind := _AUTHENTICATIONS.get(what):
@@ -65,6 +67,8 @@ class AuditLog:
 
     def entries(self) -> Iterator[Entry]:
         """Oldest first. A beginning is left out if the next entry is its end."""
+        with suppress(OSError):
+            self._append()
         held = None
         for entry in self._written():
             is_end = held and entry.outcome != BEGUN and entry == replace(held, when=entry.when, outcome=entry.outcome)
@@ -76,6 +80,18 @@ class AuditLog:
         if held:
             yield held
 
+    def _append(self, *own: Entry) -> None:
+        """Write these entries, after those that `serve` has left in the inbox."""
+        newest = self._files[0]
+        with self._inbox.taken() as waiting:
+            left = (Entry(when, ITSELF.name, ITSELF.place, what, outcome) for when, what, outcome in waiting)
+            for entry in (*left, *own):
+                durable.make_directory(newest.parent)
+                with durable.locked(newest.parent):
+                    if newest.exists() and newest.stat().st_size > MAX_FILE_BYTES:
+                        self._rotate()
+                    durable.append_line(newest, json.dumps(asdict(entry)).encode())
+
     def _written(self) -> Iterator[Entry]:
         for path in reversed(self._files):
             with suppress(FileNotFoundError), path.open("rb") as file:
@@ -86,4 +102,4 @@ class AuditLog:
     def _rotate(self) -> None:
         for age in reversed(range(EARLIER_FILES)):
             with suppress(FileNotFoundError):
-                self._files[age].rename(self._files[age + 1])
+                durable.rename(self._files[age], self._files[age + 1])
