@@ -42,10 +42,19 @@ def know_volume(db: sqlite3.Connection, volume: str, name: str) -> None:
 def add(db: sqlite3.Connection, number: int, copy: Copy) -> None:
     know_volume(db, copy.volume, copy.volume_name)
     db.execute("UPDATE volumes SET changes = changes + 1 WHERE id = ?", (copy.volume,))
+    if is_damaged(db, number, copy.volume):  # The repair has another name if the instance was sent again.
+        replaced = "SELECT volume, path FROM copies WHERE (file, volume) = (?, ?) AND path != ?"
+        db.execute(f"{_DISCARD} {replaced}", (number, copy.volume, copy.path))
     db.execute("INSERT OR REPLACE INTO copies (file, volume, path) VALUES (?, ?, ?)", (number, copy.volume, copy.path))
     clear_damage(db, number, copy.volume)
     if is_away(db, number):  # It had lost its last volume.
         clear_damage(db, number, ONLINE)
+
+
+def is_recorded(db: sqlite3.Connection, volume: str, path: str) -> bool:
+    """Tell whether the index knows a volume's file, as a copy or as one that is to be removed."""
+    sql = " UNION ".join(f"SELECT 1 FROM {table} WHERE (volume, path) = (?1, ?2)" for table in ("copies", "discards"))
+    return db.execute(sql, (volume, path)).fetchone() is not None
 
 
 def is_indexed(db: sqlite3.Connection, number: int) -> bool:

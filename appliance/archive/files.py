@@ -96,12 +96,12 @@ class Files:
     def draft(self) -> durable.Draft:
         return durable.Draft(self.incoming, claim=True)
 
-    def clear_drafts(self, older_than: float = math.inf) -> int:
-        """Those whose writer has died. A command may be at work on others."""
+    def clear_drafts(self, older_than: float = math.inf, *, unless_empty: bool = False) -> int:
+        """Those whose writer has died. A command may be at work on others. An empty one may be about to be claimed."""
         count = 0
         for path in self.incoming.iterdir():
             with suppress(OSError):
-                if path.stat().st_mtime < older_than:
+                if (found := path.stat()).st_mtime < older_than and (found.st_size or not unless_empty):
                     with durable.locked(path, wait=False):
                         path.unlink()
                     count += 1

@@ -9,7 +9,7 @@ from appliance.archive import copies, hierarchy, index, maintenance
 from appliance.archive.compression import LOSSLESS_SYNTAXES
 from appliance.archive.copies import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
-from appliance.archive.tiers import copying
+from appliance.archive.tiers import copying, erased, layout
 from appliance.archive.tiers.library import Library
 from appliance.archive.tiers.store import Tick
 from appliance.encoding import syntaxes
@@ -56,6 +56,7 @@ def discard(library: Library, tick: Tick, *, study: str | None = None, since: in
                     if _may_go(library, db, pair, quiet_s):
                         hierarchy.remove(db, pair.original)
                         copies.discard(db, pair.original.number)
+                        erased.ask_for_sweep(db, [layout.minute_of(index.received(db, pair.current))])
                         count += 1
             partition.settle(db)
     return count

@@ -154,7 +154,7 @@ class Keeper:
         self._retain()
         began = time.monotonic()
         is_time = not has_more and began >= self._dicomdir_at
-        for volume in writable:
+        for volume in (one for one in library.volumes().values() if one.is_ready()):
             try:
                 upkeep.tidy(library, volume, self._tick, with_dicomdir=is_time)
             except VolumeError as error:

@@ -11,6 +11,7 @@ from appliance.settings.directory import DataDirectory
 from appliance.system import journal, updates
 
 JOURNAL_SOCKET = "/dev/log"
+_STORAGE = "appliance.archive.tiers"
 
 
 class _Handler(logging.Handler):
@@ -30,6 +31,12 @@ class _Handler(logging.Handler):
 
 def keep(directory: DataDirectory) -> None:
     """A command's terminal gets its result instead. A service, such as the web server, has its log already."""
-    is_service = logging.getLogger("appliance").getEffectiveLevel() < logging.WARNING
-    storage = logging.getLogger("appliance.archive.tiers")
-    storage.handlers, storage.propagate = [] if is_service else [_Handler(directory.log)], is_service
+    ours, storage = logging.getLogger("appliance"), logging.getLogger(_STORAGE)
+    if ours.getEffectiveLevel() >= logging.WARNING:
+        storage.handlers = [_Handler(directory.log)]
+        for terminal in ours.handlers:
+            terminal.addFilter(_is_for_the_terminal)
+
+
+def _is_for_the_terminal(record: logging.LogRecord) -> bool:
+    return not record.name.startswith(_STORAGE)

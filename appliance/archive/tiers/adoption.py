@@ -13,7 +13,8 @@ from appliance.archive.copies import Copy
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.maintenance import Problem, Report
 from appliance.archive.online import MB
-from appliance.archive.tiers import corrections, layout
+from appliance.archive.tiers import corrections, erased, erased_lists, layout, leftovers
+from appliance.archive.tiers.leftovers import Kind
 from appliance.archive.tiers.library import Library
 from appliance.archive.tiers.store import Tick
 from appliance.archive.tiers.volume import Volume, checked_header
@@ -26,9 +27,13 @@ _HEAD_BYTES = (MB // 16, MB, 16 * MB)  # As much is read as it takes to reach th
 _BATCH_FILES = 100
 
 
-def adopt(library: Library, volumes: Sequence[Volume], tick: Tick) -> Report:
-    """Only headers are read, and the files stay where they are. The next scrub checks the rest."""
+def adopt(library: Library, volumes: Sequence[Volume], tick: Tick, *, take_all: bool = False) -> Report:
+    """Only headers are read, and the files stay where they are. The next scrub checks the rest.
+
+    Erased files are left out, and so are earlier arrivals of their instances unless `take_all` is set.
+    """
     report, folder = Report(problems=corrections.adopt(library, volumes, tick)), layout.images(library.name)
+    report.problems += erased_lists.adopt(library, list(volumes), tick)
     listings = [zip(volume.paths(folder, tick), itertools.repeat(at)) for at, volume in enumerate(volumes)]
     found = ((path, volumes[at]) for path, at in heapq.merge(*listings))
     for _, of_minute in itertools.groupby(found, lambda one: one[0].rpartition("/")[0]):
@@ -36,21 +41,27 @@ def adopt(library: Library, volumes: Sequence[Volume], tick: Tick) -> Report:
         for path, volume in _unknown(library, list(of_minute)):
             try:
                 card = new.get(path) or _read_card(library, volume, path, tick)
-                new[path] = replace(card, copies=[*card.copies, Copy(volume.id, volume.name, path)])
             except DamagedFileError as error:
                 report.problems.append(Problem(f"{volume.name}:{path}", "", str(error)))
+                continue
+            if (kind := leftovers.judge(library, volume, card.meta)) is Kind.ERASED:
+                with library.partition.changing() as db:
+                    erased.ask_for_sweep(db, [layout.minute_in(path)])
+            elif kind is Kind.EARLIER and not take_all:
+                report.problems.append(leftovers.Leftover(path, kind, card.meta.sop_instance_uid).problem(volume))
+            else:
+                new[path] = replace(card, copies=[*card.copies, Copy(volume.id, volume.name, path)])
         for batch in _batches(sorted(new.values(), key=lambda card: card.meta.received)):
             _take(library, batch, report, tick)
     return report
 
 
 def _unknown(library: Library, found: list[tuple[str, Volume]]) -> list[tuple[str, Volume]]:
-    sql = " UNION ".join(f"SELECT 1 FROM {table} WHERE (volume, path) = (?1, ?2)" for table in ("copies", "discards"))
     with library.partition.reading() as db:
         return [
             (path, volume)
             for path, volume in found
-            if layout.is_image_path(path) and not db.execute(sql, (volume.id, path)).fetchone()
+            if layout.is_image_path(path) and not copies.is_recorded(db, volume.id, path)
         ]
 
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 from appliance import durable
 from appliance.archive.online import MB
+from appliance.archive.tiers import layout
 from appliance.archive.tiers.store import FullError, MissingError, Tick, VolumeError
 from appliance.encoding.source import CHUNK_BYTES
 from appliance.errors import printable
@@ -69,6 +70,23 @@ class Bucket:
 
     def clear_drafts(self) -> None:
         """Left to the bucket's lifecycle rule, which knows an upload's age better than we do."""
+
+    def drafts(self) -> list[str]:
+        """The incomplete multipart uploads of images. Keys that may not list them leave them to the lifecycle rule."""
+        with suppress(VolumeError), _explained():
+            pages = self._client.get_paginator("list_multipart_uploads")
+            uploads = (
+                (one["Key"].removeprefix(self._prefix), one["UploadId"])
+                for page in pages.paginate(Bucket=self._bucket, Prefix=self._prefix)
+                for one in page.get("Uploads", ())
+            )
+            return [f"{path} {upload}" for path, upload in uploads if layout.is_image_path(path)]
+        return []
+
+    def remove_drafts(self, names: list[str]) -> None:
+        for path, _, upload in (name.partition(" ") for name in names):
+            with suppress(VolumeError), _explained():
+                self._client.abort_multipart_upload(**self._address(path), UploadId=upload)
 
     def paths(self, folder: str) -> Iterator[str]:
         with _explained():

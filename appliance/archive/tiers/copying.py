@@ -11,7 +11,7 @@ from appliance.archive import cards, copies, maintenance
 from appliance.archive.copies import ONLINE, Copy
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.maintenance import Progress
-from appliance.archive.tiers import carding, layout, stock
+from appliance.archive.tiers import carding, erased, layout, stock
 from appliance.archive.tiers.library import Library, NoRoomError, OfflineError
 from appliance.archive.tiers.store import Tick, VolumeError
 from appliance.archive.tiers.volume import Volume, checked_header
@@ -154,6 +154,8 @@ def _record(library: Library, made: list[tuple[int, Copy]]) -> None:
         for number, copy in made:
             if copy.volume in library.volumes() and copies.is_indexed(db, number):
                 copies.add(db, number, copy)
+            else:  # It may have been erased while it was copied.
+                erased.ask_for_sweep(db, [layout.minute_in(copy.path)])
         library.save_rates(db)
     for number in {number for number, _ in made}:
         if card := cards.read_if_sound(partition.files.card(number)):

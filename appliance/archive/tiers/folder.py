@@ -94,6 +94,13 @@ class Folder:
                 if time.time() - draft.stat().st_mtime > _STALE_DRAFT_S:
                     draft.unlink()
 
+    def drafts(self) -> list[str]:
+        return [path for path in self.paths(DRAFTS) if path.endswith(".part")]
+
+    def remove_drafts(self, names: list[str]) -> None:
+        for name in names:
+            self.remove(name)
+
     @contextmanager
     def _labelled(self) -> Iterator[Path]:
         """The folder whose label was just seen. If that is unmounted meanwhile, this path goes with it."""

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from appliance.archive import copies, index
-from appliance.archive.tiers import layout, stock
+from appliance.archive.tiers import layout, leftovers, stock
 from appliance.archive.tiers.copying import wanted_copies
 from appliance.archive.tiers.layout import Label
 from appliance.archive.tiers.library import Library
@@ -70,8 +70,11 @@ def _has(store: Store, path: str) -> bool:
         return False
 
 
-def remove(libraries: Sequence[Library], entry: VolumeEntry, confirm_loss: Callable[[int], None]) -> None:
-    """From every partition. `confirm_loss` hears how many files have no other good copy, and may raise."""
+def remove(libraries: Sequence[Library], entry: VolumeEntry, confirm_loss: Callable[[int], None]) -> int:
+    """From every partition. `confirm_loss` hears how many files have no other good copy, and may raise.
+
+    Returns how many files of erased instances are known to be still on the volume.
+    """
     with ExitStack() as stack:
         writers = [stack.enter_context(library.partition.writing()) for library in libraries]
         others = [one for one in libraries[0].volumes() if one != entry.id]
@@ -79,12 +82,16 @@ def remove(libraries: Sequence[Library], entry: VolumeEntry, confirm_loss: Calla
         if count := sum(map(len, lost)):
             confirm_loss(count)
         libraries[0].settings_file.remove_volume(entry)
+        sql = "SELECT count(*) FROM discards WHERE volume = ?"
+        left = sum(int(db.execute(sql, (entry.id,)).fetchone()[0]) for db in writers)
         for db, numbers in zip(writers, lost, strict=True):
             with index.transaction(db):
-                for table in ("copies", "damage", "discards"):
+                for table in ("copies", "damage", "discards", "erased_lists"):
                     db.execute(f"DELETE FROM {table} WHERE volume = ?", (entry.id,))
+                stock.set_mark(db, leftovers.swept_mark(entry.id), 0)  # For when it is added again.
                 for number in numbers:
                     copies.set_damage(db, number, copies.ONLINE, f"its last copy went with volume {entry.name}")
+    return left
 
 
 def _only_on(db: sqlite3.Connection, volume: str, others: list[str]) -> list[int]:

@@ -20,6 +20,7 @@ DRAFTS = "DRAFTS"
 DICOMDIR = "DICOMDIR"
 MAX_LABEL_BYTES = 4096
 
+_CORRECTIONS = "CORRECT"
 _KIND = "dicom-appliance volume"
 _IMAGE_PATH = re.compile(r"\w+/[0-9]{8}/[0-9]{4}/[A-Z2-7]{8}")
 
@@ -57,12 +58,30 @@ def images(partition: str) -> str:
 
 
 def corrections(partition: str) -> str:
-    return f"{images(partition)}/CORRECT"
+    return f"{images(partition)}/{_CORRECTIONS}"
 
 
 def own_root(partition: str) -> str:
     """Where a partition's DICOMDIR and records lie: the default one's at the top, another's in its folder."""
     return "" if partition == DEFAULT else f"{images(partition)}/"
+
+
+def erased_lists(partition: str) -> str:
+    return f"{own_root(partition)}{RECORDS}/ERASED"
+
+
+def minute_of(received: str) -> str:
+    """Return the twelve digits of a time of arrival that name its folder."""
+    return received[:12] if re.match("[0-9]{12}", received) else "0" * 12
+
+
+def folder_of(partition: str, minute: str) -> str:
+    return f"{images(partition)}/{minute[:8]}/{minute[8:]}"
+
+
+def minute_in(path: str) -> str:
+    """Return the minute of arrival that an image's path names."""
+    return "".join(path.split("/")[1:3])
 
 
 def paths_for(partition: str, header: bytes, received: str) -> list[str]:
@@ -71,9 +90,13 @@ def paths_for(partition: str, header: bytes, received: str) -> list[str]:
     The folders are the minute of arrival, so a sorted listing is in that order. The name is part of the header's
     digest. The header holds the data set's, so the name vouches for every byte.
     """
-    minute = received[:12] if re.match("[0-9]{12}", received) else "0" * 12
     digest = base64.b32encode(hashlib.sha256(header).digest()).decode()
-    return [f"{images(partition)}/{minute[:8]}/{minute[8:]}/{digest[at : at + 8]}" for at in range(0, 48, 8)]
+    return [f"{folder_of(partition, minute_of(received))}/{digest[at : at + 8]}" for at in range(0, 48, 8)]
+
+
+def is_record(path: str) -> bool:
+    """Tell whether a path in a partition's folder is one of its journal, its backups or its DICOMDIR."""
+    return path.split("/")[1] in (_CORRECTIONS, RECORDS, DICOMDIR)
 
 
 def is_image_path(path: str) -> bool:

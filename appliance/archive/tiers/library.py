@@ -22,6 +22,7 @@ from appliance.archive.tiers.bucket import Bucket, Credentials
 from appliance.archive.tiers.folder import Folder
 from appliance.archive.tiers.store import Tick, VolumeError
 from appliance.archive.tiers.volume import Volume
+from appliance.archive.tiers.write_lock import WriteLock
 from appliance.encoding.decoders import Decoders
 from appliance.encoding.part10 import FileMeta
 from appliance.errors import ApplianceError
@@ -264,7 +265,7 @@ class Library:
             return self._volumes[entry.id]
         self._made_from[entry.id] = (entry, access)
         store = Bucket(entry, *access) if entry.is_bucket else Folder(Path(entry.location), entry.id)
-        return Volume(entry, store, self._stall_s)
+        return Volume(entry, store, self._stall_s, WriteLock(self.directory))
 
     def _stall_s(self) -> float:
         return self.settings.volume_timeout_s

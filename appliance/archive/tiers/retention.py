@@ -7,16 +7,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 
-from appliance.archive import copies, hierarchy, index, normal
+from appliance.archive import cards, copies, hierarchy, index, normal
+from appliance.archive.files import Files, StoredFile
 from appliance.archive.keys import Level
 from appliance.archive.matching import BadKeyError, Rules
 from appliance.archive.query import Query, level_of
 from appliance.archive.subjects import studies_of
-from appliance.archive.tiers import stock
+from appliance.archive.tiers import erased, erased_lists, stock
 from appliance.archive.tiers.library import Library
 from appliance.archive.tiers.store import Tick
 from appliance.archive.tiers.volume import Volume
+from appliance.encoding import part10
 from appliance.encoding.attributes import text_of
+from appliance.encoding.source import MalformedError
 from appliance.errors import ApplianceError
 from appliance.settings.retention import RetentionRule
 from appliance.system.audit import ITSELF, Actor
@@ -75,6 +78,8 @@ def delete(library: Library, studies: Iterable[Expired], tick: Tick, actor: Acto
     partition, trail = library.partition, Trail(library.directory, library.settings_file)
     for one in studies:
         tick()
+        with partition.reading() as db:
+            arrivals = _arrivals(db, partition.files, one.study)
         with partition.unless_reindexing(), partition.writing() as db:
             files = stock.files_of(db, one.study)
             if one.study in library.settings_file.current().pins or tuple(f.number for f in files) != one.files:
@@ -85,10 +90,27 @@ def delete(library: Library, studies: Iterable[Expired], tick: Tick, actor: Acto
                     hierarchy.remove(db, file)
                     copies.discard(db, file.number)
                 db.execute("DELETE FROM stock WHERE study = ?", (one.study,))
+                erased.add(db, ((uid, received, one.study) for uid, received in arrivals))
             partition.settle(db)
         for study in told:
             trail.deleted(actor, study)
         yield f"study {one.study} is deleted under retention rule {one.rule}: {len(files)} files"
+    erased_lists.catch_up(library)
+
+
+def _arrivals(db: sqlite3.Connection, files: Files, study: str) -> set[tuple[str, str]]:
+    """The UID and time of arrival of each of a study's files. Only their headers have those of earlier versions."""
+    found = set(db.execute(f"SELECT i.uid, i.received FROM {stock.STUDY_JOIN} WHERE s.uid = ?", (study,)))
+    for file in stock.files_of(db, study):
+        if received := _received(files, file):
+            found.add((file.sop_instance_uid, received))
+    return found
+
+
+def _received(files: Files, file: StoredFile) -> str | None:
+    with suppress(OSError, MalformedError), files.path(file.number).open("rb") as opened:
+        return part10.read_meta(opened.fileno())[0].received
+    return card.meta.received if (card := cards.read_if_sound(files.card(file.number))) else None
 
 
 def remove_discards(library: Library, volume: Volume, tick: Tick) -> None:
@@ -98,7 +120,10 @@ def remove_discards(library: Library, volume: Volume, tick: Tick) -> None:
             sql = "SELECT volume, path FROM discards WHERE volume = ? LIMIT ?"
             if not (some := db.execute(sql, (volume.id, _DISCARDS_AT_ONCE)).fetchall()):
                 return
-        for _, path in some:
+            # A discard from an old backup may name a file that is a copy again.
+            sql = "SELECT 1 FROM copies WHERE (volume, path) = (?, ?)"
+            paths = [one[1] for one in some if not db.execute(sql, one).fetchone()]
+        for path in paths:
             volume.remove(path, tick)
         with library.partition.changing() as db:
             db.executemany("DELETE FROM discards WHERE (volume, path) = (?, ?)", some)

@@ -13,7 +13,7 @@ from appliance.archive import cards, copies, index, maintenance
 from appliance.archive.copies import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.maintenance import Problem, Progress, Report
-from appliance.archive.tiers import carding, stock
+from appliance.archive.tiers import carding, leftovers, stock
 from appliance.archive.tiers.copying import UNREADABLE, copy_study
 from appliance.archive.tiers.damage import STUDY_UID
 from appliance.archive.tiers.library import Library
@@ -108,7 +108,7 @@ def note_finished(db: sqlite3.Connection, place: str) -> None:
 
 
 def verify_volumes(library: Library, tick: Tick, progress: Progress) -> Report:
-    """The copies on the volumes that are there. Damage is noted, and nothing is repaired."""
+    """Check the attached volumes' copies, and look for unknown files. Damage is noted, and nothing is repaired."""
     report, damaged = Report(), []
     with library.partition.reading() as db:
         last = index.totals(db).last_file
@@ -121,6 +121,7 @@ def verify_volumes(library: Library, tick: Tick, progress: Progress) -> Report:
                 report.problems.append(Problem(f"{volume.name}:{held.path}", held.file.sop_instance_uid, str(error)))
                 damaged.append((held.file, volume.id, error))
             progress(min(held.file.number, last), last)
+        report.problems += [one.problem(volume) for one in leftovers.find(library, volume, tick)]
     for file, place, fault in damaged:
         library.note_damage(file, place, fault)
     return report

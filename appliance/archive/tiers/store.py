@@ -35,6 +35,11 @@ class Store(Protocol):
     def clear_drafts(self) -> None:
         """Those that a crash left long ago. A newer one may be another process's."""
 
+    def drafts(self) -> list[str]:
+        """Name the writes that are unfinished, whether their writers live or not."""
+
+    def remove_drafts(self, names: list[str]) -> None: ...
+
     def paths(self, folder: str) -> Iterator[str]:
         """The files at any depth, sorted."""
 

@@ -5,9 +5,9 @@ import tempfile
 from collections.abc import Iterator
 
 from appliance.archive import index
-from appliance.archive.tiers import corrections, layout, records, retention, stock
+from appliance.archive.tiers import corrections, erased_lists, layout, leftovers, records, retention, stock
 from appliance.archive.tiers.library import Library
-from appliance.archive.tiers.store import Tick
+from appliance.archive.tiers.store import FullError, Tick
 from appliance.archive.tiers.volume import Volume
 from appliance.encoding import dicomdir
 from appliance.encoding.dicomdir import Member
@@ -15,20 +15,44 @@ from appliance.encoding.dicomdir import Member
 
 def tidy(
     library: Library, volume: Volume, tick: Tick, *, with_dicomdir: bool = True, backup_age_s: float = 86_400
-) -> None:
-    """Whatever of those is due. Raises VolumeError."""
-    corrections.copy_to(library, volume, tick)
-    retention.remove_discards(library, volume, tick)
+) -> bool:
+    """Whatever of those is due; on a retired volume, only `remove_erased`, whose result this returns.
+
+    Raises VolumeError.
+    """
+    if volume.entry.retired:
+        return remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+    erased_lists.catch_up(library)
+    try:
+        corrections.copy_to(library, volume, tick)
+        erased_lists.copy_to(library, volume, tick)
+    except FullError:
+        remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+        raise
+    is_complete = remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
     with library.partition.reading() as db:
         needs_backup = records.is_due(db, volume, backup_age_s)
+    if needs_backup:
+        records.back_up(library, volume, tick)
+        volume.recover()  # That was written and read back.
+    return is_complete
+
+
+def remove_erased(library: Library, volume: Volume, tick: Tick, *, with_dicomdir: bool = True) -> bool:
+    """Remove the files of erased instances, and bring the DICOMDIR up to date. Raises VolumeError.
+
+    Returns False if a write that is under way may still leave such a file.
+    """
+    erased_lists.catch_up(library)
+    retention.remove_discards(library, volume, tick)
+    is_complete = leftovers.sweep(library, volume, tick)
+    with library.partition.reading() as db:
         (changes,) = db.execute("SELECT changes FROM volumes WHERE id = ?", (volume.id,)).fetchone() or (0,)
     if changes and with_dicomdir and volume.entry.offline:
         _write_dicomdir(library, volume, tick)
         with library.partition.changing() as db:
             db.execute("UPDATE volumes SET changes = max(changes - ?, 0) WHERE id = ?", (changes, volume.id))
-    if needs_backup:
-        records.back_up(library, volume, tick)
-        volume.recover()  # That was written and read back.
+    return is_complete
 
 
 def _write_dicomdir(library: Library, volume: Volume, tick: Tick) -> None:

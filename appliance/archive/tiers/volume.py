@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -19,6 +19,7 @@ from appliance.archive.tiers import layout
 from appliance.archive.tiers.layout import Label
 from appliance.archive.tiers.patience import begin, patiently
 from appliance.archive.tiers.store import FullError, MissingError, Store, Tick, VolumeError
+from appliance.archive.tiers.write_lock import WriteLock
 from appliance.encoding import part10
 from appliance.encoding.part10 import FileMeta
 from appliance.encoding.source import MalformedError
@@ -70,11 +71,13 @@ def checked_header(path: str, start: bytes) -> tuple[FileMeta, int]:
 
 
 class Volume:
-    def __init__(self, entry: VolumeEntry, store: Store, stall_s: Callable[[], float]) -> None:
+    def __init__(
+        self, entry: VolumeEntry, store: Store, stall_s: Callable[[], float], write_lock: WriteLock | None = None
+    ) -> None:
         self.entry, self.store = entry, store
         self.id, self.name = entry.id, entry.name
         self.trouble: VolumeError | None = None  # What the last write met.
-        self._stall_s = stall_s
+        self._stall_s, self._write_lock = stall_s, write_lock
         self._lock = threading.Lock()
         self._probe: futures.Future[_Sight] | None = None
         self._probed_at = self._rests_until = -math.inf
@@ -90,8 +93,11 @@ class Volume:
         return self._look().space
 
     def is_writable(self) -> bool:
-        """After a failure it is left alone for a while, and longer each time."""
-        return not self.entry.retired and not self.absence() and time.monotonic() >= self._rests_until
+        return not self.entry.retired and self.is_ready()
+
+    def is_ready(self) -> bool:
+        """Whether it is there. After a failure it is left alone for a while, and longer each time."""
+        return not self.absence() and time.monotonic() >= self._rests_until
 
     def rest(self, trouble: VolumeError) -> None:
         if str(trouble) != str(self.trouble):
@@ -161,7 +167,8 @@ class Volume:
             with own:
                 self.store.write(path, own, pulse)
 
-        self.call(work, tick)
+        with self._write_lock.shared() if self._write_lock else nullcontext():
+            self.call(work, tick)
 
     def remove(self, path: str, tick: Tick) -> None:
         self.call(lambda _: self.store.remove(path), tick)

@@ -1,12 +1,12 @@
 """Check, repair and recover what is stored."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from appliance.errors import ApplianceError
-from appliance.operator.commands.volumes import VOLUME, present
+from appliance.operator.commands.volumes import VOLUME, named, present
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command, limit_option
 from appliance.settings.partitions import DEFAULT
@@ -42,6 +42,7 @@ def verify(site: Site, online: bool) -> dict[str, object]:
     more, cure = {}, "send damaged instances again or restore their files"
     if site.settings.load().volumes:
         more, cure = {} if online else {"copies": copies, "absent": _absent(site)}, "`scrub` repairs from good copies"
+        cure += ", and `volume scan` or `volume clean` deals with a volume's unknown files" * (not online)
     return _conclude(reports, f"{cure}; `reindex` mends the index", more)
 
 
@@ -93,13 +94,63 @@ def reindex(site: Site) -> dict[str, object]:
     return _conclude(reports, cure, more)
 
 
-@command("volume scan", VOLUME, examples=["SHELF-001"])
-def volume_scan(site: Site, name: str) -> dict[str, object]:
-    """Index the images on a volume that the index lacks."""
-    from appliance.archive.tiers import adoption
+@command(
+    "volume scan",
+    VOLUME,
+    argument("--all", "also earlier arrivals of instances that were erased here", action="store_true", dest="take_all"),
+    examples=["SHELF-001"],
+)
+def volume_scan(site: Site, name: str, take_all: bool = False) -> dict[str, object]:
+    """Index the images on a volume that the index lacks, and remove those that were erased here."""
+    from appliance.archive.maintenance import Problem
+    from appliance.archive.tiers import adoption, leftovers, upkeep
+    from appliance.archive.tiers.store import VolumeError
 
-    reports = [adoption.adopt(one, [present(site, one, name)], site.dialog.waiting) for one in site.libraries()]
+    tick, reports = site.dialog.waiting, []
+    for library in site.libraries():
+        volume = present(site, library, name)
+        reports.append(adoption.adopt(library, [volume], tick, take_all=take_all))
+        try:
+            upkeep.remove_erased(library, volume, tick, with_dicomdir=False)
+        except VolumeError as error:
+            reports[-1].problems.append(Problem(volume.name, "", f"erased files may be left: {error}"))
+        with suppress(VolumeError):  # A volume that is read-only can still be scanned.
+            leftovers.remove_dead_drafts(library, volume, tick)
+            upkeep.remove_erased(library, volume, tick)
     return _conclude(reports, "the rest is indexed, and another volume may have good copies")
+
+
+@command(
+    "volume clean",
+    VOLUME,
+    argument("--unindexed", "also the sound images that `volume scan` would take in", action="store_true"),
+    CONFIRM,
+    examples=["ARRAY2"],
+)
+def volume_clean(site: Site, name: str, unindexed: bool, confirm: str) -> str:
+    """Erase the files on a volume that the archive does not know, which `verify` reports."""
+    from appliance.archive.tiers import leftovers, upkeep
+
+    tick, going, spared = site.dialog.waiting, {}, 0
+    for library in site.libraries():
+        found = list(leftovers.find(library, present(site, library, name), tick))
+        going[library.name] = [one for one in found if unindexed or one.kind is not leftovers.Kind.UNINDEXED]
+        spared += len(found) - len(going[library.name])
+    shown = [
+        {"file": one.path, "sop_instance_uid": one.sop_instance_uid, "kind": one.kind.name.lower()}
+        for found in going.values()
+        for one in found
+    ]
+    if shown:
+        consequence = f"this erases {len(shown)} files for good; they may be another archive's, or an image's only copy"
+        objects = [named(site, name).id, *shown]
+        confirmation.require(confirm, f"erase {len(shown)} files", consequence, objects=objects, shown=shown)
+    count = 0
+    for library in site.libraries():
+        count += leftovers.remove(library, volume := present(site, library, name), going.get(library.name, []), tick)
+        upkeep.remove_erased(library, volume, tick)
+    left = f" {spared} sound images that the index lacks were left; see `volume scan`, or add --unindexed."
+    return f"{count} unknown files are erased.{left * bool(spared)}"
 
 
 @command(

@@ -132,7 +132,7 @@ def _tidy_volumes(site: Site, library: "Library") -> None:
 
     for volume in library.volumes().values():
         with suppress(VolumeError):
-            if not volume.entry.retired and not volume.absence():
+            if not volume.absence():
                 upkeep.tidy(library, volume, site.dialog.waiting)
 
 

@@ -263,12 +263,12 @@ def volume_remove(site: Site, name: str, confirm: str) -> str:
 
     with ExitStack() as stack:
         everywhere = replace(site, partition=DEFAULT).everywhere()
-        inventory.remove([stack.enter_context(one.library()) for one in everywhere], entry, confirm_loss)
+        left = inventory.remove([stack.enter_context(one.library()) for one in everywhere], entry, confirm_loss)
     durable.remove(site.directory.volume_keys(entry.id), site.directory.volume_authority(entry.id))
     durable.remove(site.directory.volume_growth(entry.id))
     if updates.is_appliance():
         site.ask_system("detach", name=entry.name)
-    return f"{entry.name} is forgotten."
+    return f"{entry.name} is forgotten." + f" {left} files of erased instances are still on it." * bool(left)
 
 
 @command("volume sync", VOLUME, access=Access.ACT, examples=["SHELF-001"])
@@ -276,7 +276,7 @@ def volume_sync(site: Site, name: str) -> str:
     """Back up the records to a volume, and bring its DICOMDIR up to date, as before it goes on the shelf."""
     tidy(site, name)
     if (entry := named(site, name)).retired:
-        return f"{entry.name} is retired, so no backup was written to it. `volume retire --undo` takes it into use."
+        return f"{entry.name} is retired, so no backup was written; only erased files are removed from it."
     said = f"The records are backed up to {entry.name}{', and its DICOMDIR is up to date' * entry.offline}."
     if waiting := sum(map(_waiting_for_copies, site.libraries())):
         said += f" Studies that still wait for their copies: {waiting}."
@@ -296,5 +296,5 @@ def tidy(site: Site, name: str) -> None:
     from appliance.archive.tiers import upkeep
 
     for library in site.libraries():
-        if not (volume := present(site, library, name)).entry.retired:
-            upkeep.tidy(library, volume, site.dialog.waiting, backup_age_s=0)
+        if not upkeep.tidy(library, present(site, library, name), site.dialog.waiting, backup_age_s=0):
+            raise ApplianceError("a copy is still being written, and may be of an erased instance; try again")

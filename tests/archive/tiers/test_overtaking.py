@@ -27,7 +27,6 @@ def library(archive, study):
 
 
 def listening(caplog):
-    """Each command silences this log."""
     return caplog.at_level(logging.WARNING, "appliance.archive.tiers")
 
 

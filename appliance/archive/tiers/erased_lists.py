@@ -1,0 +1,131 @@
+"""Keep the record of what retention has erased outside the index: in lists on the data disk and on every volume.
+
+A list never changes. It is written only after the deletion is in the index, so a crash cannot mark a study as erased
+that is still here. Lists name no patient.
+"""
+
+import gzip
+import json
+import logging
+import re
+import secrets
+import sqlite3
+import tempfile
+import time
+import zlib
+from pathlib import Path
+
+from appliance import durable
+from appliance.archive.copies import ONLINE
+from appliance.archive.maintenance import Problem
+from appliance.archive.tiers import erased, layout, stock
+from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.store import Tick, VolumeError
+from appliance.archive.tiers.volume import Volume
+
+log = logging.getLogger(__name__)
+
+_NAME = re.compile(r"[0-9]{8}T[0-9]{6}Z-[0-9a-f]{8}\.json\.gz")
+_READ = "erased lists read"
+_MAX_ROWS = 20_000
+_MAX_BYTES = 64 << 20
+
+
+def catch_up(library: Library) -> None:
+    """Read the lists that a new index lacks, and write a list of the erasures that are in none."""
+    partition = library.partition
+    with partition.reading() as db:
+        is_read = stock.mark(db, _READ)
+    if not is_read:
+        _read_own(library)
+    while True:
+        with partition.reading() as db:
+            sql = "SELECT uid, received, study FROM erased WHERE NOT is_listed LIMIT ?"
+            if not (rows := db.execute(sql, (_MAX_ROWS,)).fetchall()):
+                return
+        name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(4)}.json.gz"
+        _save(library, name, gzip.compress(json.dumps(rows).encode()))
+        with partition.changing() as db:
+            db.executemany("UPDATE erased SET is_listed = 1 WHERE (uid, received, study) = (?, ?, ?)", rows)
+            _note(db, ONLINE, name)
+
+
+def copy_to(library: Library, volume: Volume, tick: Tick) -> None:
+    """Write the lists that a volume lacks. Raises VolumeError."""
+    with library.partition.reading() as db:
+        sql = "SELECT name FROM erased_lists WHERE volume = '' EXCEPT SELECT name FROM erased_lists WHERE volume = ?"
+        names = [name for (name,) in db.execute(sql, (volume.id,))]
+    for name in names:
+        path = f"{layout.erased_lists(library.name)}/{name}"
+        if (content := _read_if_sound(_folder(library) / name)) and volume.head(path, _MAX_BYTES, tick) != content:
+            with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+                file.write(content)
+                file.flush()
+                volume.write(path, file.fileno(), tick)
+            if volume.head(path, _MAX_BYTES, tick) != content:
+                raise VolumeError(f"volume {volume.name}: it does not give back what was written")
+        with library.partition.changing() as db:
+            _note(db, volume.id, name)
+
+
+def adopt(library: Library, volumes: list[Volume], tick: Tick) -> list[Problem]:
+    """Take in the volumes' lists that the data disk lacks. Returns those of which no volume has a good copy."""
+    catch_up(library)
+    damaged: dict[str, Problem] = {}
+    for volume in volumes:
+        for path in volume.paths(layout.erased_lists(library.name), tick):
+            if not _NAME.fullmatch(name := path.rpartition("/")[2]) or _read_if_sound(_folder(library) / name):
+                continue
+            if rows := _decode(content := volume.head(path, _MAX_BYTES, tick) or b""):
+                _save(library, name, content)
+                _take(library, name, rows)
+                damaged.pop(name, None)
+            else:
+                damaged[name] = Problem(f"{volume.name}:{path}", "", "this list of erased instances is damaged")
+    return list(damaged.values())
+
+
+def _read_own(library: Library) -> None:
+    for path in sorted(_folder(library).glob("*.json.gz")):
+        if rows := _decode(_read_if_sound(path)):
+            _take(library, path.name, rows)
+        else:
+            log.error("%s is damaged; `reindex` takes it from a volume", path)
+    with library.partition.changing() as db:
+        stock.set_mark(db, _READ, 1)
+
+
+def _take(library: Library, name: str, rows: list[tuple[str, str, str]]) -> None:
+    with library.partition.changing() as db:
+        erased.add(db, rows, is_listed=True)
+        _note(db, ONLINE, name)
+
+
+def _note(db: sqlite3.Connection, volume: str, name: str) -> None:
+    db.execute("INSERT OR IGNORE INTO erased_lists (volume, name) VALUES (?, ?)", (volume, name))
+
+
+def _folder(library: Library) -> Path:
+    return library.partition.files.root / "erased"
+
+
+def _save(library: Library, name: str, content: bytes) -> None:
+    files = library.partition.files
+    durable.make_directory(_folder(library), inside=files.root)
+    durable.write_file(_folder(library) / name, content, drafts=files.incoming)
+
+
+def _read_if_sound(path: Path) -> bytes:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return b""
+    return content if _decode(content) else b""
+
+
+def _decode(content: bytes) -> list[tuple[str, str, str]]:
+    """Empty if it is damaged. Gzip brings the checksum."""
+    try:
+        return [(str(uid), str(received), str(study)) for uid, received, study in json.loads(gzip.decompress(content))]
+    except (OSError, EOFError, zlib.error, ValueError, TypeError):
+        return []
