@@ -14,8 +14,8 @@ def test_pins_and_moves_of_a_uid_under_two_patients(archive, folder):
     def of_each(key):
         return [archive.run("study", "copies", uid, "--patient", who)[key] for who in ("ANNA", "BERTA")]
 
-    for words in (["pin", uid], ["migrate", uid, "--to", "nearline"]):
-        assert re.search("--patient.*ANNA@.*BERTA@", archive.refuse("study", *words))
+    assert re.search("--patient.*ANNA@.*BERTA@", archive.refuse("study", "pin", uid))
+    assert re.search("--patient.*ANNA@.*BERTA@", archive.run("study", "migrate", uid, "--to", "online")["note"])
     for to, moved, online in (("nearline", 2, [0, 1]), ("nearline", 0, [0, 1]), ("online", 2, [2, 1])):
         assert archive.run("study", "migrate", uid, "--to", to, "--patient", "ANNA")["moved"] == moved
         assert of_each("online") == online

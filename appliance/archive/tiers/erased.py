@@ -8,6 +8,8 @@ import sqlite3
 from collections.abc import Iterable
 
 from appliance.archive.corrections import standing
+from appliance.archive.corrections.journal import Deletion
+from appliance.archive.keys import Level
 from appliance.archive.tiers import layout, stock
 
 _PURGES_NOTICED = "purges noticed"
@@ -37,10 +39,19 @@ def has_only_final_deletions(db: sqlite3.Connection, study: str) -> bool:
 def deleted_instances(db: sqlite3.Connection, study: str) -> set[str]:
     """Return the UIDs of a study's instances that are in the bin or erased, and have not been sent again."""
     uids = {uid for (uid,) in db.execute("SELECT uid FROM erased WHERE study = ?", (study,))}
-    for (number,) in db.execute("SELECT number FROM corrections WHERE deleted_in = ? AND fate != 'undo'", (study,)):
-        if deletion := standing.get(db, number).correction.deletion:
-            uids.update(uid for uid, _ in deletion.files)
+    uids.update(uid for deletion in _deletions(db, study) for uid, _ in deletion.files)
     return {uid for uid in uids if not db.execute("SELECT 1 FROM instances WHERE uid = ?", (uid,)).fetchone()}
+
+
+def was_deleted_whole(db: sqlite3.Connection, study: str) -> bool:
+    """Tell whether retention or a deletion that stands took the study as a whole, and not only parts of it."""
+    is_expired = db.execute("SELECT 1 FROM erased WHERE study = ?", (study,)).fetchone() is not None
+    return is_expired or any(deletion.level == Level.STUDY.name for deletion in _deletions(db, study))
+
+
+def _deletions(db: sqlite3.Connection, study: str) -> list[Deletion]:
+    rows = db.execute("SELECT number FROM corrections WHERE deleted_in = ? AND fate != 'undo'", (study,)).fetchall()
+    return [deletion for (number,) in rows if (deletion := standing.get(db, number).correction.deletion)]
 
 
 def ask_for_sweep(db: sqlite3.Connection, minutes: Iterable[str]) -> None:

@@ -9,7 +9,7 @@ import tempfile
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import IO, Any
@@ -23,6 +23,7 @@ from appliance.archive.tiers.volume import Volume
 from appliance.errors import ApplianceError
 from appliance.settings import label
 from appliance.settings.tables import Tables, check_tables
+from appliance.settings.takeover import Origins
 
 KEPT = 7
 MAX_LINE_BYTES = 32 << 20
@@ -35,12 +36,19 @@ _SAVED = {
     "performed_steps": "SELECT * FROM performed_steps",
     "discards": "SELECT * FROM discards WHERE volume != ''",
 }
+_IDENTIFYING = {
+    "jobs": ("kind", "station", "subject", "created", "id"),
+    "worklist": ("source", "identity"),
+    "performed_steps": ("uid",),
+}
 
 
 def back_up(library: Library, volume: Volume, tick: Tick) -> str:
     """Returns its name, once it has been read back. Raises VolumeError."""
     ours = _our_mark(library)
     name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{ours}"
+    with suppress(OSError):  # A full disk must not stop the backup.
+        Origins(library.directory).add(name)
     with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
         with gzip.open(file, "wt", encoding="ascii") as lines, library.partition.reading() as db:
             print(json.dumps({"format": label.FORMAT_VERSION, "tables": library.settings_file.tables()}), file=lines)
@@ -57,6 +65,8 @@ def back_up(library: Library, volume: Volume, tick: Tick) -> str:
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
     with library.partition.changing() as db:
         copies.know_volume(db, volume.id, volume.name)
+        first = _first_backup(db)
+        db.execute("INSERT OR IGNORE INTO first_backup (name) VALUES (?)", (name if first is None else first,))
         db.execute("UPDATE volumes SET backed_up = ? WHERE id = ?", (time.time(), volume.id))
     # Another archive's stay: they are what a new appliance is restored from.
     for old in [one for one in names(library, volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
@@ -77,6 +87,24 @@ def names(library: Library, volume: Volume, tick: Tick) -> list[str]:
 def likeliest(library: Library, found: list[str]) -> str:
     """A new appliance may have made one of its own already, which is not the one that is wanted."""
     return max(found, key=lambda name: (not name.endswith(_our_mark(library)), name))
+
+
+def is_ours(library: Library, name: str) -> bool:
+    """Tell whether a backup was made from this data disk."""
+    return name.endswith(_our_mark(library))
+
+
+def is_from_this_index(library: Library, name: str) -> bool:
+    """Tell whether the index has had all of a backup's rows. Any that it lacks were done or removed since."""
+    with library.partition.reading() as db:
+        first = _first_backup(db)
+    return is_ours(library, name) and first is not None and first <= name
+
+
+def _first_backup(db: sqlite3.Connection) -> str | None:
+    sql = "SELECT coalesce((SELECT name FROM first_backup), (SELECT '' FROM volumes WHERE backed_up))"
+    first: str | None = db.execute(sql).fetchone()[0]
+    return first
 
 
 def nearest(found: list[str], other: str) -> str | None:
@@ -110,7 +138,7 @@ class Backup:
             raise ApplianceError(f"the backup {name} is damaged; choose another with --backup") from None
 
     def restore_rows(self, *tables: str) -> None:
-        """They join those that are here. Jobs get new numbers."""
+        """They join those that are here, each only once. Jobs get new numbers."""
         numbers: dict[int, int | None] = {}
         lines = self._lines()
         next(lines)
@@ -119,7 +147,7 @@ class Backup:
             for table, row in lines:
                 if table not in _SAVED and "jobs" in tables:  # With the jobs, which are restored last.
                     later_records.restore_row(db, table, row)
-                if table not in columns or (table == "jobs" and _has_job(db, row)):
+                if table not in columns or _was_restored(db, table, row) or (table == "jobs" and _has_job(db, row)):
                     continue
                 if table == "job_items" and not (row := row | {"job": numbers.get(row["job"])})["job"]:
                     continue
@@ -134,6 +162,14 @@ class Backup:
         with gzip.open(self._file) as lines:
             while line := lines.readline(MAX_LINE_BYTES):
                 yield json.loads(line)
+
+
+def _was_restored(db: sqlite3.Connection, table: str, row: dict[str, Any]) -> bool:
+    """Also records that the row is restored now."""
+    if table not in _IDENTIFYING:
+        return False
+    digest = hashlib.sha256(json.dumps([table, *map(row.get, _IDENTIFYING[table])]).encode()).hexdigest()
+    return not db.execute("INSERT OR IGNORE INTO restored_rows (digest) VALUES (?)", (digest,)).rowcount
 
 
 def _has_job(db: sqlite3.Connection, row: dict[str, Any]) -> bool:

@@ -47,15 +47,12 @@ def query_of(library: Library, db: sqlite3.Connection, rule: RetentionRule) -> Q
         raise ApplianceError(str(error)) from None
 
 
-def expired(library: Library, now: float, tick: Tick, rules: Iterable[RetentionRule] | None = None) -> list[Expired]:
-    """Of the rules that match a study, the longest holds. One that matches none is kept.
-
-    `rules` stand in for the partition's own, to see what a change would do.
-    """
+def expired(library: Library, now: float, tick: Tick) -> list[Expired]:
+    """Of the rules that match a study, the longest holds. One that matches none is kept."""
     configuration, longest = library.settings_file.current(), dict[int, RetentionRule]()
     stock.notice(library.partition)
     with library.reading() as db:
-        for rule in sorted(configuration.retention if rules is None else rules, key=lambda rule: rule.keep_s):
+        for rule in sorted(configuration.retention, key=lambda rule: rule.keep_s):
             longest |= {study.row: rule for _, study in query_of(library, db, rule).matches(tick)}
         found = []
         for (uid,) in db.execute("SELECT study FROM stock ORDER BY arrived").fetchall() if longest else ():

@@ -47,11 +47,7 @@ class Finder:
     def count(self, uid: str, silent_cap: int | None = None) -> int | None:
         """A study's instances, from the highest level that tells. None if the peer does not say."""
 
-        def answers(level: str, **keys: str) -> list[Attributes]:
-            found: list[Attributes] = []
-            if self.ask(level, {"StudyInstanceUID": uid} | keys, found.append) or len(found) == silent_cap:
-                raise _UncountableError
-            return found
+        answers = partial(self._answers, uid, silent_cap)
 
         def in_series(series: Attributes) -> int:
             return integer_of(series, "NumberOfSeriesRelatedInstances") or len(
@@ -65,3 +61,27 @@ class Finder:
             return sum(map(in_series, answers("SERIES", SeriesInstanceUID="", NumberOfSeriesRelatedInstances="")))
         except _UncountableError:
             return None
+
+    def instances(self, uid: str, silent_cap: int | None = None) -> dict[str, str]:
+        """Return a study's SOP Instance UIDs, each with its series. Empty if the peer does not list them all."""
+        answers = partial(self._answers, uid, silent_cap)
+        try:
+            found = {
+                text_of(instance, "SOPInstanceUID"): series
+                for series in [text_of(one, "SeriesInstanceUID") for one in answers("SERIES", SeriesInstanceUID="")]
+                for instance in answers("IMAGE", SeriesInstanceUID=series, SOPInstanceUID="")
+            }
+        except _UncountableError:
+            return {}
+        return found if all(map(is_usable_uid, (*found, *found.values()))) else {}
+
+    def _answers(self, uid: str, silent_cap: int | None, level: str, **keys: str) -> list[Attributes]:
+        found: list[Attributes] = []
+        if self.ask(level, {"StudyInstanceUID": uid} | keys, found.append) or len(found) == silent_cap:
+            raise _UncountableError
+        return found
+
+
+def is_usable_uid(uid: str) -> bool:
+    """A move with an empty key, a wildcard or a list might send anything."""
+    return bool(uid) and not set(uid) & set("*?\\")

@@ -32,7 +32,11 @@ _MAX_FRUITLESS_IN_A_ROW = 50  # Then the fault is hardly with the studies.
 
 
 def run(attempt: Attempt) -> Verdict:
-    migration = _current(attempt)
+    with attempt.partition.reading() as db:
+        migration = records.of_job(db, attempt.job.id)
+    if not migration:  # A job that a later one has replaced is dropped, and then this verdict has no effect.
+        cure = f"drop this job and use `migrator start {attempt.job.station}`, which skips what is here"
+        return Verdict(Next.FAILED, f"a volume's backup does not hold a migration's progress; {cure}")
     try:
         return _list(attempt, migration) or _Moves(attempt).run() or _conclude(attempt, migration)
     except UnknownDestinationError as error:
@@ -142,7 +146,10 @@ class _Moves:
             raise BrokenError(f"no station {title} has a port to call; add it with `station add AE HOST PORT`")
         is_capped_silently = max(migration.largest_cut, 1) < migration.largest < self._tally.total()
         silent_cap = migration.largest if is_capped_silently else None
-        return Transfer(attempt.station(), destination, attempt.partition, attempt.settings, silent_cap, self._tick)
+        with_deleted = bool(attempt.detail().get(records.WITH_DELETED))
+        return Transfer(
+            attempt.station(), destination, attempt.partition, attempt.settings, silent_cap, self._tick, with_deleted
+        )
 
     def _tick(self) -> None:
         if self._abandoned.is_set():

@@ -14,6 +14,7 @@ from appliance.jobs.queue import Job, Kind
 from appliance.system import clock
 
 BATCH = 500  # Studies in one transaction. Ingest waits for the same lock.
+WITH_DELETED = "with_deleted"  # In the job's detail.
 
 
 class StudyState(StrEnum):
@@ -22,6 +23,7 @@ class StudyState(StrEnum):
     SHORT = "short"
     SURPLUS = "surplus"  # The destination has more.
     UNVERIFIED = "unverified"  # Moved without a fault, but one side gives no count.
+    DELETED = "deleted"  # All or part of it was deleted here, and is left out. The rest is here.
 
 
 @dataclass(frozen=True)
@@ -76,18 +78,20 @@ def is_source(db: sqlite3.Connection, ae_title: str) -> bool:
     return db.execute(sql, (ae_title, queue.JobState.PENDING)).fetchone() is not None
 
 
-def add(db: sqlite3.Connection, plan: Plan) -> Migration:
+def add(db: sqlite3.Connection, plan: Plan, *, with_deleted: bool = False) -> Migration:
     (number,) = db.execute(
         "INSERT INTO migrations (job, source, destination, first_day, last_day, parallel, hours, started) "
         "VALUES (0, :source, :destination, :first_day, :last_day, :parallel, :hours, '') RETURNING id",
         vars(plan),
     ).fetchall()[0]
-    return begin(db, get(db, number))
+    return begin(db, get(db, number), with_deleted=with_deleted)
 
 
-def begin(db: sqlite3.Connection, migration: Migration) -> Migration:
-    """Queue a job that lists the source from the start."""
-    job = queue.add(db, Kind.MIGRATOR, migration.source, f"migration {migration.id}")
+def begin(db: sqlite3.Connection, migration: Migration, *, with_deleted: bool = False) -> Migration:
+    """Queue a job that lists the source from the start. `with_deleted` has it fetch what was deleted here too."""
+    job = queue.add(
+        db, Kind.MIGRATOR, migration.source, f"migration {migration.id}", detail={WITH_DELETED: with_deleted}
+    )
     db.execute("DELETE FROM migration_slices WHERE job = ?", (migration.job,))
     db.execute("INSERT INTO migration_slices (job, slice) VALUES (?, ?)", (job, migration.root.dump()))
     db.execute(

@@ -1,12 +1,14 @@
 """One study: have it moved unless the destination holds it whole, and compare the counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 
+from appliance.archive import index
 from appliance.archive.partition import Partition
+from appliance.archive.tiers import erased
 from appliance.encoding.attributes import Attributes
-from appliance.jobs.migrator.finder import Finder
+from appliance.jobs.migrator.finder import Finder, is_usable_uid
 from appliance.jobs.migrator.records import Study, StudyState
 from appliance.jobs.remote import MOVE, Moved
 from appliance.settings.stations import Station
@@ -18,6 +20,7 @@ from appliance.wire.framing import EndedError
 from appliance.wire.outbound import CallError, RejectedError
 from appliance.wire.status import Status
 
+_UIDS_IN_A_MOVE = 100
 _HELD = """SELECT count(*) FROM studies t JOIN series s ON s.parent = t.id JOIN instances i ON i.parent = s.id
     WHERE t.uid = ?"""
 
@@ -43,6 +46,7 @@ class Transfer:
     settings: Settings
     silent_cap: int | None
     tick: Callable[[], None]
+    with_deleted: bool = False  # What was deleted here is fetched too.
 
     @property
     def title(self) -> str:
@@ -50,8 +54,13 @@ class Transfer:
 
     def settle(self, study: Study) -> Study:
         """Raises CallError if a station cannot be called."""
-        if not study.uid or set(study.uid) & set("*?\\"):  # A move with that key might send anything.
+        if not is_usable_uid(study.uid):
             return replace(study, state=StudyState.SHORT, reason="the source gives no usable UID for it")
+        if not self.destination and not self.with_deleted:
+            with self.partition.reading() as db:
+                deleted, is_whole = erased.deleted_instances(db, study.uid), erased.was_deleted_whole(db, study.uid)
+            if deleted:
+                return self._settle_rest(study, deleted, is_whole)
         held = self._held(study.uid)
         known = study.held if held is None else held
         expected = study.expected or (self._at_source(study.uid) if known else None)
@@ -60,6 +69,40 @@ class Transfer:
         move = self._move(study.uid)
         expected = max(expected or 0, move.total) or self._at_source(study.uid)
         return self._judge(study, expected, self._held(study.uid), move)
+
+    def _settle_rest(self, study: Study, deleted: set[str], was_deleted_whole: bool) -> Study:
+        """Fetch only those of a study's instances that were not deleted here."""
+        held = self._held(study.uid) or 0
+        if was_deleted_whole and not held:
+            return replace(study, held=0, state=StudyState.DELETED, reason="it was deleted here")
+        with closing(Finder(self.source, self.settings, self.tick)) as finder:
+            listed = finder.instances(study.uid, self.silent_cap)
+        if not listed or len(listed) < (study.expected or 0):
+            return self._judge_unlisted(study, held, len(deleted))
+        wanted = {uid: series for uid, series in listed.items() if uid not in deleted}
+        faults = [self._move(study.uid, keys).fault for keys in _instance_keys(self._lacking(wanted))]
+        study, left_out = replace(study, expected=len(listed), held=self._held(study.uid)), len(listed) - len(wanted)
+        if lacking := self._lacking(wanted):
+            reason = next(filter(None, faults), f"the source left out {len(lacking)}, and reported no failure")
+            return replace(study, state=StudyState.SHORT, reason=reason)
+        if left_out:
+            return replace(study, state=StudyState.DELETED, reason=f"{left_out} of its instances were deleted here")
+        return self._judge(study, len(listed), study.held, _Move(sent=len(listed)))
+
+    def _judge_unlisted(self, study: Study, held: int, deleted: int) -> Study:
+        """By the counts alone. A move of the whole study would bring back what was deleted."""
+        expected = study.expected or self._at_source(study.uid)
+        if expected and held >= expected:
+            return self._judge(study, expected, held, _Move(sent=expected))
+        study, reason = replace(study, expected=expected, held=held), f"{deleted} of its instances were deleted here"
+        if expected and held + deleted >= expected:
+            return replace(study, state=StudyState.DELETED, reason=reason)
+        reason += ", and the source does not list the others; `migrator relist --with-deleted` fetches them all"
+        return replace(study, state=StudyState.SHORT, reason=reason)
+
+    def _lacking(self, instances: dict[str, str]) -> dict[str, str]:
+        with self.partition.reading() as db:
+            return {uid: series for uid, series in instances.items() if not index.current_file(db, uid)}
 
     def _judge(self, study: Study, expected: int | None, held: int | None, move: _Move) -> Study:
         if held is None:
@@ -79,10 +122,10 @@ class Transfer:
         held = move.sent if held is None else held
         return replace(study, expected=expected or study.expected, held=held, state=state, reason=reason)
 
-    def _move(self, uid: str) -> _Move:
+    def _move(self, uid: str, part: Attributes | None = None) -> _Move:
         moved = Moved()
         command = request(Operation.C_MOVE, MOVE) | {"MoveDestination": self.title}
-        identifier: Attributes = {"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": uid}
+        identifier: Attributes = {"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": uid} | (part or {})
         with conversation.call(self.source, self.settings, MOVE, self.tick) as peer:
             try:
                 for response, told in peer.stream(command, identifier):
@@ -120,3 +163,12 @@ class Transfer:
             return None
         except CallError as error:  # The source is not down for that.
             raise BrokenError(f"{self.title}: {error}") from None
+
+
+def _instance_keys(instances: dict[str, str]) -> Iterator[Attributes]:
+    """Yield the keys of moves that fetch these instances, which are given with their series."""
+    for series in dict.fromkeys(instances.values()):
+        uids = [uid for uid in instances if instances[uid] == series]
+        for first in range(0, len(uids), _UIDS_IN_A_MOVE):
+            some = "\\".join(uids[first : first + _UIDS_IN_A_MOVE])
+            yield {"QueryRetrieveLevel": "IMAGE", "SeriesInstanceUID": series, "SOPInstanceUID": some}

@@ -6,10 +6,13 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from appliance.errors import ApplianceError
+from appliance.operator import expiry, restoring
 from appliance.operator.commands.volumes import VOLUME, named, present
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command, limit_option
+from appliance.settings import takeover
 from appliance.settings.partitions import DEFAULT
+from appliance.settings.tables import Tables
 from appliance.system import confirmation
 
 if TYPE_CHECKING:
@@ -157,10 +160,13 @@ def volume_clean(site: Site, name: str, unindexed: bool, confirm: str) -> str:
     "volume restore",
     VOLUME,
     argument("--backup", "another than the likeliest; a wrong name lists them", metavar="NAME"),
+    argument("--replace-settings", "also put the backup's settings over newer ones", action="store_true"),
     CONFIRM,
     examples=["ARRAY2"],
 )
-def volume_restore(site: Site, name: str, backup: str | None, confirm: str) -> dict[str, object]:
+def volume_restore(
+    site: Site, name: str, backup: str | None, confirm: str, replace_settings: bool = False
+) -> dict[str, object]:
     """Take over from a lost appliance: its settings and records from a volume, and the index from all of them."""
     from appliance.archive.tiers import adoption, records
 
@@ -172,20 +178,70 @@ def volume_restore(site: Site, name: str, backup: str | None, confirm: str) -> d
         if (backup := backup or records.likeliest(library, found)) not in found:
             raise ApplianceError(f"volume {volume.name} has no such backup; it has {', '.join(found[-20:])}")
         with records.opened(library, volume, backup, tick) as saved:
-            confirmation.require(confirm, "restore", f"this replaces all settings and stations with those of {backup}")
-            everywhere.settings.restore(saved.tables)
+            is_ours = records.is_ours(library, backup)
+            notes = _restore_settings(everywhere, backup, saved.tables, confirm, is_ours, replace_settings)
     reports = []
     for library in everywhere.libraries():
         volume = present(site, library, name)
         own = records.nearest(records.names(library, volume, tick), backup)
+        if own and records.is_from_this_index(library, own):
+            own = None
+            notes.append(f"{library.settings.ae_title}: its jobs and worklist are newer than the backup, and stay")
         with records.opened(library, volume, own, tick) if own else nullcontext() as its:
             if its:
                 its.restore_rows("discards", "worklist", "performed_steps")
             reports.append(adoption.adopt(library, _there(library), tick))
             if its:
                 its.restore_rows("jobs", "job_items")  # Only now would they find their instances.
-    more = {"backup": backup, "absent": _absent(site)}
+    more = {"backup": backup, "absent": _absent(site)} | ({"notes": notes} if notes else {})
     return _conclude(reports, "the rest is restored, and another volume may have good copies", more)
+
+
+def _restore_settings(site: Site, backup: str, saved: Tables, confirm: str, is_ours: bool, replaces: bool) -> list[str]:
+    """Ask, and then take from the backup what is not newer here, or with `replaces` everything. Returns notes."""
+    origins, here = takeover.Origins(site.directory), site.settings.tables()
+    saved = site.settings.migrated(saved)
+    tables: Tables | None
+    if replaces or not takeover.is_set_up(here) or origins.is_superseded_by(backup, here):
+        tables, consequence = saved, f"this replaces all settings and stations with those of {backup}"
+    elif is_ours or origins.has(backup):
+        tables, consequence = None, f"this indexes the volumes; the settings here are newer than {backup}, and stay"
+    else:
+        tables, consequence = takeover.merged(here, saved), f"this adds the settings of {backup} to those made here"
+    after = here if tables is None else site.settings.preview_restore(tables).tables
+    changes = takeover.differences(here, after)
+    if tables is None:
+        confirmation.require(confirm, "restore", consequence, objects=[backup])
+        notes = []
+    else:
+        notes = _confirm_restore(site, tables, confirm, consequence, [backup, *changes], changes)
+        notes += site.settings.restore(tables)
+    kept = [str(one["what"]) for one in takeover.differences(after, site.settings.preview_restore(saved).tables)]
+    if tables is not None:
+        origins.add(backup, None if kept else site.settings.tables())
+    if kept:
+        notes.append(
+            f"kept what is newer here than the backup: {', '.join(dict.fromkeys(kept))}; "
+            "--replace-settings shows the backup's values, and takes them"
+        )
+    return notes
+
+
+def _confirm_restore(
+    site: Site, tables: Tables, confirm: str, consequence: str, objects: list[object], shown: list[dict[str, object]]
+) -> list[str]:
+    """One question for the changes to the settings, and for the studies that retention would then delete."""
+    before, going = restoring.present(site), expiry.Forecast()
+    for name, proposed in site.settings.preview_restore(tables).partitions.items():
+        if name in before:
+            going += expiry.forecast(replace(site, partition=name), before[name], proposed)
+    if going:
+        consequence = f"{consequence}, and {going.consequence}"
+        shown = shown + [
+            {"what": f"study {uid}", "before": "stored", "after": "deleted"} for _, uid, _ in going.studies
+        ]
+    confirmation.require(confirm, "restore", consequence, objects=[*objects, *going.studies], shown=shown)
+    return [going.note] if going else []
 
 
 def _there(library: "Library") -> list["Volume"]:

@@ -26,6 +26,7 @@ _ID = argument(
     nargs="?",
     type=checked(parsing.whole_number(1, 10**15)),
 )
+_WITH_DELETED = argument("--with-deleted", "also fetch what was deleted here", action="store_true")
 
 
 def _day(text: str) -> str:
@@ -60,6 +61,7 @@ def _brief_list(found: list[dict[str, Any]]) -> object:
         "--parallel", "moves at once (default: 4)", metavar="N", default=4, type=checked(parsing.whole_number(1, 16))
     ),
     argument("--hours", "work only in these hours", metavar="FROM-TO", type=checked(routes.hours)),
+    _WITH_DELETED,
     examples=["OLDPACS", "OLDPACS --to VNA --from 2015-01-01 --parallel 2 --hours 19:00-06:00"],
     brief=_brief,
 )
@@ -71,6 +73,7 @@ def migrator_start(
     last_day: str | None,
     parallel: int,
     hours: str | None,
+    with_deleted: bool = False,
 ) -> object:
     """Copy every study of another archive, newest first."""
     configuration = site.settings.load()
@@ -84,7 +87,7 @@ def migrator_start(
         raise ApplianceError("--from is later than --until; swap them")
     with _changing(site) as db:
         _require_no_twin(db, plan)
-        migration = records.add(db, plan)
+        migration = records.add(db, plan, with_deleted=with_deleted)
     notes = []
     if is_to_us and configuration.routes and configuration.settings.auto_routing:
         notes.append("Routes apply to migrated instances as to any other; see `route list`.")
@@ -116,6 +119,7 @@ def migrator_report(site: Site, number: int | None, limit: int) -> object:
         doubts = records.doubts(db, migration.job)
         differing = _studies(db, migration, limit, StudyState.SHORT, StudyState.SURPLUS)
         unverified = _studies(db, migration, limit, StudyState.UNVERIFIED)
+        deleted = _studies(db, migration, limit, StudyState.DELETED)
     is_capped = migration.largest < tally.total() or migration.largest_cut > 0
     gaps = [
         dict(zip(("date", "time", "patient_id"), part.keys().values(), strict=True)) | {"reason": doubt}
@@ -126,6 +130,7 @@ def migrator_report(site: Site, number: int | None, limit: int) -> object:
         "instances": {"source": expected, "destination": held},
         "differing": differing,
         "unverified": unverified,
+        "deleted_here": deleted,
         "incomplete_slices": gaps[:limit],
         "not_verified": list(_reservations(migration, tally, is_capped, len(doubts) > len(gaps))),
     }
@@ -167,15 +172,15 @@ def migrator_cancel(site: Site, number: int | None) -> object:
     return _show(site, number)
 
 
-@command("migrator relist", _ID, examples=["1"], brief=_brief)
-def migrator_relist(site: Site, number: int | None) -> object:
-    """List the source again, and fetch what is new or short."""
+@command("migrator relist", _ID, _WITH_DELETED, examples=["1"], brief=_brief)
+def migrator_relist(site: Site, number: int | None, with_deleted: bool = False) -> object:
+    """List the source again, and fetch what is new or short, but not what was deleted here."""
     with _changing(site) as db:
         migration = records.get(db, number)
         if job := records.open_job(db, migration):
             queue.drop(db, job, site.actor.name)
         _require_no_twin(db, migration)
-        records.begin(db, migration)
+        records.begin(db, migration, with_deleted=with_deleted)
     return _show(site, number)
 
 
@@ -255,6 +260,8 @@ def _reservations(migration: Migration, tally: Counter[str], is_capped: bool, ma
     yield f"Counts are compared, not contents. Studies that reached the source after {migration.started} may be absent."
     if count := tally[StudyState.UNVERIFIED]:
         yield f"{count} studies were moved without a fault, but their counts could not be compared."
+    if count := tally[StudyState.DELETED]:
+        yield f"{count} studies were deleted here, whole or in part; `migrator relist --with-deleted` fetches that."
     if migration.root.days:
         yield "Studies with no valid date are outside --from and --until."
     if is_capped:

@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from appliance.errors import ApplianceError
-from appliance.operator.commands.routes import WHEN, brief_rules, single_conditions
+from appliance.operator.commands.routes import WHEN, added, brief_rules, single_conditions
+from appliance.operator.expiry import confirm_expiry
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import retention
@@ -34,7 +36,11 @@ def retention_add(site: Site, keep: str, when: list[tuple[str, str]] | None, con
     rule = RetentionRule(0, keep, single_conditions(when))
     with site.library() as library, library.reading() as db:
         query_of(library, db, rule)
-    return _describe(site.settings.add_retention_rule(rule))
+    present = site.settings.load()
+    going = confirm_expiry(site, confirm, replace(present, retention=(*present.retention, rule)))
+    result = added(site.settings.add_retention_rule(rule), present.retention)
+    result.note = "; ".join(filter(None, (result.note, going)))
+    return result
 
 
 @command("retention list", access=Access.LOOK, brief=brief_rules)
@@ -51,8 +57,11 @@ def retention_list(site: Site) -> object:
 )
 def retention_remove(site: Site, number: int, confirm: str = "") -> str:
     """Remove a retention rule. A shorter one may then hold for its studies."""
+    present = site.settings.load()
+    rest = tuple(rule for rule in present.retention if rule.id != number)
+    going = confirm_expiry(site, confirm, replace(present, retention=rest)) if rest != present.retention else None
     site.settings.remove_retention_rule(number)
-    return f"Rule {number} is removed."
+    return f"Rule {number} is removed{f'; {going}' if going else ''}."
 
 
 @command(

@@ -19,13 +19,6 @@ _STUDY = argument("uid", "its UID in `study list`", metavar="UID", type=str.stri
 _UID = "1.2.840.113619.2.55.3.1"
 
 
-def _row_of(library: "Library", uid: str, patient: str | None) -> int:
-    from appliance.archive.corrections.patients import study_row
-
-    with library.partition.reading() as db:
-        return study_row(db, uid, patient)
-
-
 @command(
     "study migrate",
     _STUDY,
@@ -44,12 +37,15 @@ def _row_of(library: "Library", uid: str, patient: str | None) -> int:
 )
 def study_migrate(site: Site, uid: str, to: str, patient: str | None = None) -> object:
     """Bring a study online, or copy it to the volumes and free its online copy."""
-    from appliance.archive import copies
+    from appliance.archive import copies, identities
+    from appliance.archive.corrections.patients import study_row
     from appliance.archive.tiers import freeing, stock
 
     with site.library() as library:
-        row = _row_of(library, uid, patient)
         with library.partition.reading() as db:
+            owners = identities.of_study(db, uid)
+            is_for_all = patient is None and len(owners) > 1  # A change of tier harms nobody, and shows nothing.
+            row = None if is_for_all else study_row(db, uid, patient)
             files, versions = (stock.files_of(db, uid, current_only=only, row=row) for only in (True, False))
             if to == "online":
                 to_move = len(copies.not_at_hand(db, (file.number for file in files)))
@@ -67,7 +63,11 @@ def study_migrate(site: Site, uid: str, to: str, patient: str | None = None) -> 
         with library.partition.reading() as db:
             if not stock.has_study(db, uid):
                 raise ApplianceError(f"study {uid} was deleted meanwhile")
-    return {"study": uid, "tier": to, "instances": len(files), "moved": to_move}
+    choices = ", ".join(one.handle for one in owners)
+    note = f"This UID stands under several patients, and this was for all; --patient chooses among {choices}."
+    return {"study": uid, "tier": to, "instances": len(files), "moved": to_move} | (
+        {"note": note} if is_for_all else {}
+    )
 
 
 def _recall(site: Site, library: "Library", files: list["StoredFile"]) -> None:

@@ -1,6 +1,7 @@
 import pytest
 
 from appliance.settings.retention import RetentionRule, period
+from tests.archive.test_compression import take_in
 from tests.support.objects import image, series
 from tests.support.volumes import assert_comes_back, check_reaches, has_copies, migrate, uid_of
 from tests.support.waiting import wait_for
@@ -109,3 +110,15 @@ def test_the_confirmation_holds_only_for_the_studies_that_were_shown(archive):
     assert ("no longer what was shown" in question, len(stored(archive))) == (True, 2)
     assert archive.run("retention", "run", "--confirm", question.split('"')[1]) == "1 studies are deleted."
     assert stored(archive) == {uid_of(shown)}
+
+
+def test_a_change_of_the_rules_shows_what_would_newly_go(idle):
+    came_in_2001(idle, study := take_in(idle, [image()]))
+    long = idle.run("retention", "add", "forever")["id"]
+    idle.set(retention="on")
+    idle.run("retention", "add", "1y", "--confirm", "nothing would go, so nothing is asked")
+    code, shown, _ = idle.try_run("retention", "remove", long, "--confirm", "yes")
+    assert (code, uid_of(study) in shown, len(idle.run("retention", "list"))) == (1, True, 2)
+    assert uid_of(study) in idle.run("retention", "remove", long)
+    idle.run("retention", "remove", idle.run("retention", "list")[0]["id"])
+    assert "delete 1 studies" in idle.refuse("retention", "add", "2y", "--confirm", "yes")
