@@ -16,8 +16,8 @@ def test_pins_and_moves_of_a_uid_under_two_patients(archive, folder):
 
     assert re.search("--patient.*ANNA@.*BERTA@", archive.refuse("study", "pin", uid))
     assert re.search("--patient.*ANNA@.*BERTA@", archive.run("study", "migrate", uid, "--to", "online")["note"])
-    for to, moved, online in (("nearline", 2, [0, 1]), ("nearline", 0, [0, 1]), ("online", 2, [2, 1])):
-        assert archive.run("study", "migrate", uid, "--to", to, "--patient", "ANNA")["moved"] == moved
+    for to, moved, online in (("nearline", None, [0, 1]), ("nearline", 0, [0, 1]), ("online", None, [2, 1])):
+        assert archive.run("study", "migrate", uid, "--to", to, "--patient", "ANNA").get("moved") == moved
         assert of_each("online") == online
     assert "also keeps what other patients have" in archive.run("study", "pin", uid, "--patient", "ANNA")
     assert "pinned already" in archive.run("study", "pin", uid, "--patient", "ANNA")

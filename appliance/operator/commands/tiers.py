@@ -63,11 +63,13 @@ def study_migrate(site: Site, uid: str, to: str, patient: str | None = None) -> 
         with library.partition.reading() as db:
             if not stock.has_study(db, uid):
                 raise ApplianceError(f"study {uid} was deleted meanwhile")
-    choices = ", ".join(one.handle for one in owners)
-    note = f"This UID stands under several patients, and this was for all; --patient chooses among {choices}."
-    return {"study": uid, "tier": to, "instances": len(files), "moved": to_move} | (
-        {"note": note} if is_for_all else {}
-    )
+    result: dict[str, object] = {"study": uid, "tier": to, "instances": len(files)}
+    if to_move < len(files):  # The others were there already.
+        result["moved"] = to_move
+    if is_for_all:
+        choices = ", ".join(one.handle for one in owners)
+        result["note"] = f"This was for all the patients with this UID; --patient chooses among {choices}."
+    return result
 
 
 def _recall(site: Site, library: "Library", files: list["StoredFile"]) -> None:

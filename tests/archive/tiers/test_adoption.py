@@ -28,9 +28,8 @@ def everything(archive, **more):
 
 
 def later_version(instance, size):
-    return image(
-        size, **{key: instance.get(key) for key in ("SOPInstanceUID", "SeriesInstanceUID", "StudyInstanceUID")}
-    )
+    same = ("SOPInstanceUID", "SeriesInstanceUID", "StudyInstanceUID", "PatientID", "PatientName")
+    return image(size, **{key: instance.get(key) for key in same})
 
 
 def test_the_index_is_built_from_the_cards_while_the_volume_is_on_the_shelf(archive, folder):
