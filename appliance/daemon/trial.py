@@ -1,19 +1,24 @@
 """The trial of a newly installed slot. appliance-trial.service marks it good on exit 0, and restarts otherwise."""
 
+import os
 import sqlite3
 import sys
 import time
+from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from appliance.archive import index
 from appliance.archive.online import OnlineVolume
-from appliance.daemon import control
+from appliance.daemon import control, trial_image
 from appliance.errors import ApplianceError
 from appliance.jobs import triggers
+from appliance.settings import label
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.stations import UNKNOWN_CALLER_RIGHTS, Right, Station, find_caller
+from appliance.system.disks import Role
 from appliance.wire import outbound
 from appliance.wire.listeners import DEFAULT_PORTS
 
@@ -29,7 +34,12 @@ def try_slot(directory: DataDirectory) -> None:
             if control.ask(control.SYSTEM_SOCKET, "machine", timeout_s=60)["archive_restarts"] > MAX_RESTARTS:
                 sys.exit("the archive keeps stopping")
             echo_ourselves(directory, DEFAULT_PORTS[0])
-            _open_index(directory)
+            trial_image.store_and_retrieve(directory)
+            if label.read_label(directory.online):
+                open_indexes(directory)
+            else:
+                require_no_usable_disk(control.ask(control.SYSTEM_SOCKET, "disks", timeout_s=60))
+            print("passed: the archive has stored, found and retrieved an image", file=sys.stderr)
             return
         except (ApplianceError, outbound.CallError, sqlite3.Error, OSError) as error:
             print(f"not yet: {error}", file=sys.stderr)
@@ -49,10 +59,24 @@ def echo_ourselves(directory: DataDirectory, port: int) -> None:
             raise
 
 
-def _open_index(directory: DataDirectory) -> None:
-    volume = OnlineVolume(directory, SettingsFile(directory.settings), triggers)
-    with closing(volume), volume.partition().reading() as db:
-        index.totals(db)
+def open_indexes(directory: DataDirectory) -> None:
+    """Show that this version can use the index of each partition."""
+    if os.statvfs(directory.online).f_flag & os.ST_RDONLY:
+        return  # The kernel has met errors on the disk, and no version could.
+    for name in SettingsFile(directory.settings).load().titles:
+        volume = OnlineVolume(directory, SettingsFile(directory.settings, name), triggers)
+        with closing(volume), volume.partition().reading() as db:
+            index.totals(db)
+
+
+def require_no_usable_disk(disks: Mapping[str, Any]) -> None:
+    """With no data disk mounted, fail if one is attached that this version should have mounted.
+
+    `disks` is what `system` reports. A disk that is absent, or that waits for the operator, is no fault of a version.
+    """
+    is_attached = any(disk["role"] in (Role.DATA, Role.MIRROR) for disk in disks["disks"])
+    if is_attached and not disks.get("awaits_operator"):
+        raise ApplianceError(disks["problem"] or "the data disk is not mounted")
 
 
 if __name__ == "__main__":

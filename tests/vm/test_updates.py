@@ -52,14 +52,19 @@ def test_updates_that_must_not_run_are_refused(guest: Guest, tmp_path: Path) -> 
 def test_a_good_update_keeps_images_and_settings(guest: Guest, tmp_path: Path) -> None:
     assert guest.modality.store() == SUCCESS
     guest.terminal.run("set max_query_responses 321")
-    settings = guest.terminal.run("settings")
+    settings, studies = guest.terminal.run("settings"), guest.terminal.run("study list")
     target = slots(guest)[1]["name"]
     with offered(guest, tmp_path, media.SHIPPED_BUNDLE):
         guest.terminal.run(f"update install {media.SHIPPED_BUNDLE.name}")
     restart_into(guest, target)
 
     assert guest.terminal.run("settings") == settings
+    assert "stored, found and retrieved an image" in str(guest.terminal.run("log --grep passed:"))
+    assert guest.terminal.run("study list") == studies
     guest.modality.assert_nothing_lost()
+    # The first reads the data format from the other slot's kernel image.
+    states = [guest.terminal.run("update rollback")[1]["state"] for _ in ("ask", "call off")]
+    assert states == ["starts at the next boot", "good"]
 
 
 @pytest.mark.slow
