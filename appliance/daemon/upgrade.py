@@ -6,7 +6,7 @@ import threading
 import time
 
 from appliance.archive import backfills, index, index_migrations
-from appliance.archive.online import OnlineVolume
+from appliance.archive.online import OnlineVolume, UnavailableError
 from appliance.daemon.archives import Archives
 from appliance.errors import ApplianceError
 from appliance.settings import label
@@ -24,7 +24,7 @@ class Upgrade:
         self._directory, self._archives = directory, archives
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="upgrade", daemon=True)
-        self._faults: dict[object, str] = {}
+        self._faults: dict[OnlineVolume, str] = {}  # The last that was logged.
 
     def start(self) -> None:
         self._thread.start()
@@ -45,9 +45,11 @@ class Upgrade:
     def _try(self, volume: OnlineVolume) -> bool:
         try:
             return self._step(volume)
+        except UnavailableError:
+            pass  # The gate reports that.
         except (ApplianceError, OSError, sqlite3.Error) as error:
-            level = logging.DEBUG if volume.gate() or self._faults.get(volume) == str(error) else logging.WARNING
-            log.log(level, "stored data cannot be migrated just now: %s", error)
+            if self._faults.get(volume) != str(error):
+                log.warning("stored data cannot be migrated just now: %s", error)
             self._faults[volume] = str(error)
         except Exception:
             log.exception("migrating stored data met a fault of ours")

@@ -142,6 +142,9 @@ def records(archive):
         ]
         lists |= {" ".join(map(str, words)): archive.run(*words, "--partition", title) for words in details}
         found |= {f"{title}: {words}": result for words, result in lists.items()}
+    for words, result in found.items():
+        if "correction show" in words and result.get("changes"):  # The release also lists empty values that stay so.
+            result["changes"] = [one for one in result["changes"] if one["from"] != one["to"]]
     return found
 
 
