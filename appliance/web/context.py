@@ -11,8 +11,9 @@ from flask import current_app, g
 from appliance.archive.online import OnlineVolume
 from appliance.archive.tiers.library import Library
 from appliance.encoding.decoders import IDLE_S, Decoders
+from appliance.errors import UnconfirmedError
 from appliance.jobs import triggers
-from appliance.operator.site import Site
+from appliance.operator.site import Dialog, Site
 from appliance.settings.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.system import clock
@@ -84,6 +85,13 @@ class Host:
             one.save_use()
         self.decoders.retire(idle_s)
         self.alerts.sum_up(period_s)
+
+
+class PageDialog(Dialog):
+    """A person at the pages. A question ends the command, and the next page asks it."""
+
+    def confirm(self, question: UnconfirmedError) -> None:
+        raise question
 
 
 @dataclass(frozen=True)

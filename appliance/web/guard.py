@@ -2,6 +2,7 @@
 
 import hmac
 import re
+from dataclasses import replace
 from typing import NoReturn
 
 from flask import Response, abort, g, make_response, redirect, render_template, request
@@ -13,14 +14,16 @@ from appliance.operator.site import Dialog, Site
 from appliance.system.accounts import Role
 from appliance.system.audit import DENIED, Actor
 from appliance.system.tokens import Scope
+from appliance.web import addresses
 from appliance.web.bridge import passage
-from appliance.web.context import Visitor, host, visitor
+from appliance.web.context import PageDialog, Visitor, host, visitor
 
 COOKIE = "__Host-session"
 METRICS = "/metrics"
 FOR_PROGRAMS = ("/dicom-web", "/wado", METRICS)
 
 _SAFE = ("GET", "HEAD")
+_WITHOUT_PARTITION = ("sign_in", "sign_out", "frame.switch_partition")
 _MAX_SIGN_IN_BYTES = 16 * 1024
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 # Browsers take a backslash for a slash, and leave out tabs and line ends: `/\host` is another site.
@@ -41,12 +44,12 @@ def admit() -> Response | None:
         if is_for_programs():
             problem = "A bearer token is needed, and one that is not revoked; `token add` makes one.\n"
             return Response(problem, 401, _CHALLENGE, "text/plain")
-        return _form(401, request.full_path.removesuffix("?") if request.method in _SAFE else "/")
+        return _form(401, _after_sign_in(), _why_signed_out())
     g.visitor = found
     passage().admit(is_transfer=is_for_programs() and request.path != METRICS)
     if found.session and request.method not in _SAFE:
         _require_own_form(found.site.actor, found.session.csrf)
-    return None
+    return _enter_partition(found)
 
 
 def sign_in() -> ResponseReturnValue:
@@ -99,11 +102,42 @@ def _by_session() -> Visitor | None:
     if not (session := host().sessions.find(key, is_use=is_use)):
         return None
     account = host().accounts.load().accounts.get(session.account)
-    if not account or account.password != session.password or session.partition not in host().settings.current().titles:
+    if not account or account.password != session.password:
         host().sessions.end(key)
         return None
-    site = Site(host().directory, Actor(account.name, _address()), Dialog(), account.role, True, session.partition)
-    return Visitor(site, session)
+    return Visitor(Site(host().directory, Actor(account.name, _address()), PageDialog(), account.role, True), session)
+
+
+def _enter_partition(found: Visitor) -> Response | None:
+    """Give the visitor the partition that the request names, or else the session's. Returns the refusal, if any."""
+    named = addresses.named_partition(in_form=bool(found.session) and request.method not in _SAFE)
+    if not found.session:
+        if named not in (None, found.site.partition):
+            _deny(found.site.actor, "This token belongs to another partition.")
+        return None
+    partition, titles = found.session.partition if named is None else named, host().settings.current().titles
+    if partition in titles:
+        g.visitor = replace(found, site=replace(found.site, partition=partition))
+    elif request.endpoint not in _WITHOUT_PARTITION:
+        problem = f"There is no partition `{partition}`; it may have been removed. Nothing was done."
+        if is_for_programs():
+            abort(404, problem)
+        return make_response(render_template("no_partition.html", problem=problem, titles=titles), 404)
+    return None
+
+
+def _after_sign_in() -> str:
+    """The page that was asked for. A form is not sent again, so it leads to the overview of its partition."""
+    if request.method in _SAFE:
+        return request.full_path.removesuffix("?")
+    named = addresses.named_partition(in_form=False)
+    return addresses.in_partition("/", named) if named else "/"
+
+
+def _why_signed_out() -> str:
+    if COOKIE not in request.cookies:
+        return ""
+    return f"Your session has ended{'' if request.method in _SAFE else ', and nothing was done'}. Sign in again."
 
 
 def _require_own_form(actor: Actor, csrf: str) -> None:

@@ -20,9 +20,12 @@ class Session:
     password: PasswordHash  # As it was at the sign-in. The session ends with it.
     began: float
     used: float
-    partition: str = DEFAULT
+    partition: str = DEFAULT  # For addresses that name none.
     csrf: str = field(default_factory=secrets.token_urlsafe)  # Every form sends it back, as the field `csrf`.
-    notices: list[tuple[str, str]] = field(default_factory=list)  # For the next page: a kind, and its text.
+    # For the next page of each partition: a kind, and its text.
+    notices: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
+    # The codes of the latest questions, by what each was about. They bind an answer that comes without one.
+    questions: dict[str, str] = field(default_factory=dict)
 
 
 class Sessions:

@@ -111,7 +111,7 @@ def test_serve_does_not_start_without_the_port_that_it_was_told_to_use(idle):
 
 def test_it_never_takes_a_port_of_dicom(idle):
     assert "port 4006 is for DICOM" in idle.refuse("web", "enable", "--port", 4006)
-    idle.set(web_port=4006)
+    (idle.data / "settings.json").write_text('{"settings": {"1": {"name": "web_port", "value": 4006}}}')
     as_a_unit = subprocess.run([sys.executable, "-m", "appliance.web", idle.data], capture_output=True, timeout=60)
     assert as_a_unit.returncode
     assert b"port 4006 is for DICOM" in as_a_unit.stderr

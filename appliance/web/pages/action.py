@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +33,19 @@ class Action:
     download: Callable[[Command, Mapping[str, object]], Response] | None = None  # Runs it, and answers with a file.
     for_service: bool = False  # With these values, the command refuses the other role.
     leaves: bool = False  # The page that it came from is gone afterwards.
+    study_key: str = ""  # The argument that holds a study's UID. The action is then for one of that study's patients.
+    unlisted: tuple[str, ...] = ()  # Patterns for the arguments that get no field.
+    # The command's arguments, from the form's values and the names of the fields that were changed.
+    adapt: Callable[[dict[str, object], list[str]], dict[str, object]] = lambda values, changed: values
+    state: Callable[[Typed], object] | None = None  # What must stay as it was shown. For a warning, `about` by default.
+    is_for_all_partitions: Callable[[Typed], bool] = lambda typed: False
+    # It has changed nothing if `watched` is the same before and after, if its result says so,
+    # or if its command does not apply to the object.
+    watched: Callable[[Typed], object] | None = None
+    did_nothing: Callable[[Any], bool] = lambda result: False
+    applies: Callable[[Typed], bool] = lambda typed: True
+    unchanged: str = "Nothing was changed."  # The notice then, as a format for the result.
+    remarks: Callable[[Any], list[str]] = lambda result: []  # What the result asks the person to check.
 
     @cached_property
     def command(self) -> Command:
@@ -42,7 +56,9 @@ class Action:
         return (Access.CHANGE if self.for_service else self.command.access).admits(context.visitor().site.role)
 
     def fields(self, *, rare: bool) -> list[Field]:
-        shown = [(key_of(one), one) for one in self._arguments() if key_of(one) not in (*self.fixed, "confirm")]
+        hidden = (*self.fixed, *self.unlisted, "confirm")
+        keyed = {key_of(one): one for one in self._arguments()}
+        shown = [(key, one) for key, one in keyed.items() if not any(fnmatchcase(key, its) for its in hidden)]
         return [
             made
             for key, argument in shown
@@ -50,13 +66,19 @@ class Action:
             for made in fields.fields_of(argument, self.labels.get(key) or _label(argument), self.shapes.get(key))
         ]
 
-    def values(self, typed: Typed) -> dict[str, object]:
-        return {key_of(one): fields.value_of(one, self.shapes.get(key_of(one)), typed) for one in self._arguments()}
+    def all_fields(self) -> list[Field]:
+        return [*self.fields(rare=False), *self.fields(rare=True)]
 
-    def notice(self, result: Any) -> str:
-        text = self.done.format(result) if isinstance(self.done, str) else self.done(result)
-        note = result.get("note") if isinstance(result, dict) else None
-        return f"{text} {note[0].upper()}{note[1:]}" if note else text
+    def values(self, typed: Typed) -> dict[str, object]:
+        values = {key_of(one): fields.value_of(one, self.shapes.get(key_of(one)), typed) for one in self._arguments()}
+        changed = [one.name for one in self.all_fields() if typed.get(one.before) != one.text_in(typed)]
+        return self.adapt(values, changed)
+
+    def notice(self, result: Any, *, has_changed: bool = True) -> str:
+        told = self.done if has_changed else self.unchanged
+        text = told.format(result) if isinstance(told, str) else told(result)
+        note = getattr(result, "note", None) or (result.get("note") if isinstance(result, dict) else None)
+        return f"{text} {note[0].upper()}{note[1:].rstrip('.')}.".lstrip() if note else text
 
     def _arguments(self) -> list[Argument]:
         known = (*self.fixed, *self.labels, "confirm")

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from appliance.errors import ApplianceError
 from appliance.operator import dispatch
-from appliance.operator.table import Argument, Command
+from appliance.operator.table import Access, Argument, Command
+from appliance.settings.partitions import DEFAULT
 from appliance.web import context
 
 # What a page may read. What it may do is in `actions`.
@@ -15,7 +17,7 @@ READABLE = frozenset(
         *("study list", "study show", "study copies", "series show", "instance show", "patient show", "conflicts"),
         *("correction list", "correction show", "bin list", "job list", "job show", "route list", "route test"),
         *("station list", "station show", "station refused", "station trace", "worklist list", "step list"),
-        *("volume list", "volume requests", "damage"),
+        *("volume list", "volume requests", "damage", "alarm list"),
     }
 )
 
@@ -42,7 +44,18 @@ def glance(command: str, /, **values: object) -> Answer:
 
 
 def run(command: Command, values: Mapping[str, object]) -> Any:
-    return dispatch.execute(context.visitor().site, words_for(command, values))
+    words = words_for(command, values)
+    return dispatch.execute(context.visitor().site, words if command.access is Access.LOOK else with_partition(words))
+
+
+def with_partition(words: list[str]) -> list[str]:
+    """Add the visitor's partition to a command's words, as on the console, so that the audit log names it."""
+    site = context.visitor().site
+    if site.partition == DEFAULT:
+        return words
+    if not (title := site.settings.current().titles.get(site.partition)):
+        raise ApplianceError("this partition has been removed")
+    return [f"--partition={title}", *words]
 
 
 def command_named(name: str) -> Command:

@@ -11,7 +11,6 @@ from flask import Response, send_file
 from appliance.archive.online import MB
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch
-from appliance.operator.site import Dialog
 from appliance.operator.table import Command
 from appliance.settings.directory import DataDirectory
 from appliance.web import context
@@ -22,7 +21,7 @@ _TURN = threading.Lock()
 
 
 @dataclass
-class _Watch(Dialog):
+class _Watch(context.PageDialog):
     """Ends the export before it can close the gate. What conversion makes of a study's size is not known before."""
 
     folder: Path
@@ -44,7 +43,7 @@ def download(export: Command, values: Mapping[str, object]) -> Response:
         clear(site.directory)
         folder.mkdir()  # A new one, since `export` adds to a file set that it finds: another patient's.
         # Not confined, since the path is ours and not the visitor's.
-        dispatch.execute(replace(site, confined=False, dialog=watch), words)
+        dispatch.execute(replace(site, confined=False, dialog=watch), asking.with_partition(words))
         response = send_file(folder / "study.iso", as_attachment=True, conditional=False, etag=False)
         response.headers["Cache-Control"] = "no-store"
         return response

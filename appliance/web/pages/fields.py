@@ -13,7 +13,7 @@ from appliance.web.pages.asking import is_required, key_of
 
 Typed = MultiDict[str, str]
 
-BEFORE = "before."  # With a keyword, the hidden field that holds the value which the form began with.
+BEFORE = "before."  # With a field's name, the hidden field that holds the value which the form began with.
 
 
 class Control(StrEnum):
@@ -38,6 +38,14 @@ class Field:
     @property
     def before(self) -> str:
         return BEFORE + self.name
+
+    def text_in(self, typed: Typed) -> str:
+        """Its value on one line, in a form that can be compared."""
+        if self.control is Control.SWITCH:
+            return "on" if typed.get(self.name) else ""
+        if self.control is Control.SOME_OF:
+            return ", ".join(sorted(typed.getlist(self.name)))
+        return "; ".join(_lines(typed, self.name)) if self.control is Control.LINES else typed.get(self.name, "")
 
 
 @dataclass(frozen=True)
@@ -87,12 +95,16 @@ def value_of(argument: Argument, shape: Shape, typed: Typed) -> object:
         return None if set(ticked := typed.getlist(key)) == set(shape.default) else ",".join(ticked) or "none"
     if not _takes_many(argument):
         return typed.get(key, "")
-    lines = [line.strip() for text in typed.getlist(key) for line in text.splitlines() if line.strip()]
+    lines = _lines(typed, key)
     if isinstance(shape, Pairs):
         changed = (name for name in shape.usual if name in typed and typed[name] != typed.get(BEFORE + name, ""))
         if not (lines := [*(f"{name}={typed[name]}" for name in changed), *lines]):
             raise ApplianceError("nothing has been filled in or changed")
     return lines
+
+
+def _lines(typed: Typed, key: str) -> list[str]:
+    return [line.strip() for text in typed.getlist(key) for line in text.splitlines() if line.strip()]
 
 
 def _takes_many(argument: Argument) -> bool:

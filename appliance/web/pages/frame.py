@@ -3,15 +3,16 @@
 import sqlite3
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 from urllib.parse import urlencode
 
 from flask import Blueprint, abort, g, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 from werkzeug.exceptions import HTTPException
 
-from appliance.errors import ApplianceError
+from appliance.errors import AmbiguousError, ApplianceError, NotFoundError
 from appliance.operator import dispatch
-from appliance.web import context
+from appliance.web import addresses, context
 from appliance.web.pages.asking import glance
 from appliance.web.sessions import Session
 
@@ -59,7 +60,19 @@ def session() -> Session:
 
 
 def notify(kind: str, text: str) -> None:
-    session().notices.append((kind, text))
+    session().notices.setdefault(partition(), []).append((kind, text))
+
+
+@views.app_template_global()
+def partition() -> str:
+    return context.visitor().site.partition
+
+
+@views.app_url_defaults
+def name_partition(endpoint: str, values: dict[str, Any]) -> None:
+    """Make `url_for` put the partition into the address of every page."""
+    if endpoint != "static" and "visitor" in g:
+        values.setdefault(addresses.PARTITION, partition())
 
 
 @views.app_template_global()
@@ -80,8 +93,7 @@ def csrf() -> str:
 
 @views.app_template_global()
 def take_notices() -> list[tuple[str, str]]:
-    taken, session().notices = session().notices, []
-    return taken
+    return session().notices.pop(partition(), [])
 
 
 @views.app_template_global()
@@ -96,13 +108,14 @@ def outage() -> str:
 def here(**changes: object) -> str:
     """This page's address, with these parameters changed."""
     query = urlencode({key: value for key, value in (request.args.to_dict() | changes).items() if value})
-    return f"{request.path}?{query}" if query else request.path
+    return addresses.in_partition(f"{request.path}?{query}", partition())
 
 
 @views.post("/partition")
 def switch_partition() -> ResponseReturnValue:
-    session().partition = context.visitor().site.within(request.form.get("title", "")).partition
-    return redirect(url_for("overview.show"), 303)
+    """Go to another partition. It also becomes the one for addresses that name none."""
+    session().partition = chosen = context.visitor().site.within(request.form.get("title", "")).partition
+    return redirect(url_for("overview.show", partition=chosen), 303)
 
 
 @views.app_errorhandler(HTTPException)
@@ -118,8 +131,10 @@ def refused(error: HTTPException) -> ResponseReturnValue:
 
 def cannot_show(error: Exception) -> ResponseReturnValue:
     problem = dispatch.explain(error)
-    if isinstance(error, dispatch.UsageError) or problem.startswith("there is no "):
+    if isinstance(error, dispatch.UsageError | NotFoundError):
         return render_template("error.html", title=_ERRORS[404][0], problem=problem), 404
+    if isinstance(error, AmbiguousError):
+        return render_template("error.html", title="Which patient?", problem=problem), 409
     return render_template("error.html", title="This cannot be shown now", problem=problem), 503
 
 

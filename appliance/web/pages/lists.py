@@ -9,6 +9,8 @@ from appliance.web.pages.paging import Page
 
 views = Blueprint("lists", __name__)
 
+_MOST_DAMAGE = 100
+
 
 @views.get("/stations")
 def stations() -> str:
@@ -67,7 +69,8 @@ def volumes() -> str:
         "volumes.html",
         found=Page.asked().of(look("volume list")),
         requests=glance("volume requests"),
-        damage=glance("damage"),
+        damage=glance("damage", limit=_MOST_DAMAGE + 1),
+        most_damage=_MOST_DAMAGE,
         title=look("settings")["ae_title"],
     )
 

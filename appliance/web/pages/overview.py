@@ -50,7 +50,9 @@ def _state() -> dict[str, Any]:
 
 
 def _tier(volumes: list[dict[str, Any]]) -> dict[str, int]:
-    sums = {key: sum(one[key] or 0 for one in volumes) for key in ("free_mb", "total_mb", "files")}
+    in_use = [one for one in volumes if not one["retired"]]  # Nothing more is written to the others.
+    sums = {key: sum(one[key] or 0 for one in in_use) for key in ("free_mb", "total_mb")}
+    sums["files"] = sum(one["files"] for one in volumes)
     return sums | {"volumes": len(volumes), "absent": sum(one["state"] == "absent" for one in volumes)}
 
 

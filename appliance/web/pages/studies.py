@@ -6,6 +6,7 @@ from typing import Any
 from flask import Blueprint, render_template, request
 from flask.typing import ResponseReturnValue
 
+from appliance.web.pages import owners
 from appliance.web.pages.asking import glance, look
 from appliance.web.pages.paging import Page
 
@@ -34,13 +35,16 @@ def study() -> ResponseReturnValue:
     history = glance("correction list", study=uid or "none", limit=_HISTORY).data
     if found.problem and history:
         return render_template("study_gone.html", history=history, section="studies.search"), 404
-    shown, owners = found.data or look("study show", uid=uid), look("patient show", name=uid)
-    # A handle changes with an edit, so the one in the address may be out of date.
-    owner = next((one for one in owners if len(owners) == 1 or one["handle"] == request.args.get("patient")), None)
-    if not owner:
-        return render_template("identities.html", uid=uid, owners=owners, section="studies.search")
-    whose = owner["handle"] if len(owners) > 1 else None
-    shown = look("study show", uid=uid, patient=whose) if whose else shown
+    if found.problem:
+        look("study show", uid=uid)  # Raises the error that decides the page's status.
+    everyone, named = owners.owners_of(uid), request.args.get("patient")
+    try:
+        # A handle changes with an edit, so the one in the address may be out of date.
+        owner = everyone[0] if len(everyone) == 1 else owners.choose(uid, everyone, named)
+    except owners.WhoseError as choice:
+        return render_template("identities.html", choice=choice, section="studies.search")
+    whose = owner["handle"]
+    shown = look("study show", uid=uid, patient=whose)
     shown["series"].sort(key=_by_number)
     series = _chosen(shown["series"])
     instances = glance("series show", uid=series["uid"], study=uid, patient=whose)
@@ -50,11 +54,13 @@ def study() -> ResponseReturnValue:
         study=shown,
         owner=owner,
         whose=whose,
+        is_shared=len(everyone) > 1,
+        is_outdated=named not in (None, "", whose, owner["id"]),
         series=series,
         instances=ordered,
         pictures=[[one["uid"], one["frames"], one["number"]] for one in ordered if one["frames"]],
         problem=instances.problem,
-        copies=look("study copies", uid=uid),
+        copies=look("study copies", uid=uid, patient=whose),
         history=history or [],
         section="studies.search",
     )

@@ -1,14 +1,11 @@
 """Whom or what an action concerns, to be read before it is taken, and the values that its form begins with."""
 
-from typing import Any
-
 from markupsafe import Markup
 
-from appliance.errors import ApplianceError
-from appliance.web.pages import wording
+from appliance.web.pages import states, wording
 from appliance.web.pages.action import Facts
 from appliance.web.pages.asking import look
-from appliance.web.pages.fields import BEFORE, Typed
+from appliance.web.pages.fields import Typed
 
 _NAME, _DAY = "Family^Given^Middle", "such as 1970-01-31"
 PATIENT_FIELDS = {
@@ -31,12 +28,14 @@ ORDER_FIELDS = PATIENT_FIELDS | {
     "ScheduledProcedureStepStartDate": ("Date", "today, if it is left empty"),
     "ScheduledProcedureStepStartTime": ("Time", "such as 14:30"),
 }
+ENTRY_FIELDS = ORDER_FIELDS | {"ScheduledProcedureStepStartDate": ("Date", _DAY)}
 _PATIENT_COLUMNS = ("patient_name", "patient_id", "born", "sex")
+_ORDER_COLUMNS = (*_PATIENT_COLUMNS, "accession", "procedure", "modality", "station", "date", "time")
 _STUDY_COLUMNS = (*_PATIENT_COLUMNS, "accession", "description", "date", "referrer")
 
 
 def study(typed: Typed) -> Facts:
-    found = _study(typed.get("uid"), typed.get("patient"))
+    found = states.find_study(typed)
     what = [wording.day(found["date"]), wording.several(found["modalities"]), found["description"]]
     return [
         ("Patient", _who(found["patient_name"], found["patient_id"], found["born"])),
@@ -78,16 +77,15 @@ def job(typed: Typed) -> Facts:
 
 
 def route(typed: Typed) -> Facts:
-    found = (one for one in look("route list") if str(one["id"]) == typed.get("number"))
-    return [
-        (f"Route {one['id']}", _joined(f"to {', '.join(one['stations'])}", *map("=".join, one["when"].items())))
-        for one in found
-    ]
+    found = states.route(typed)
+    what = [f"to {', '.join(found['stations'])}", *map("=".join, found["when"].items()), found["hours"]]
+    return [(f"Route {found['id']}", _joined(*what))]
 
 
 def order(typed: Typed) -> Facts:
-    found = (one for one in look("worklist list", limit=10**6) if str(one["id"]) == typed.get("number"))
-    return [("Entry", _joined(_who(one["patient_name"], one["patient_id"]), wording.day(one["date"]))) for one in found]
+    found = states.order(typed)
+    what = _joined(wording.day(found["date"]), found["modality"], found["accession"], found["status"].lower())
+    return [("Patient", _who(found["patient_name"], found["patient_id"])), ("Entry", what), ("Source", found["source"])]
 
 
 def setting(typed: Typed) -> Facts:
@@ -105,22 +103,33 @@ def volume(typed: Typed) -> Facts:
 
 
 def association(typed: Typed) -> Facts:
-    found = (one for one in look("association list") if str(one["id"]) == typed.get("number"))
-    return [("Association", _joined(one["ae_title"], one["address"], one["activity"])) for one in found]
+    found = states.find_association(typed)
+    return [("Association", _joined(found["ae_title"], found["address"], found["activity"]))]
+
+
+def alarm(typed: Typed) -> Facts:
+    return [("Alarm", _joined(one["id"], one["state"], one["detail"])) for one in states.find_alarms(typed)]
 
 
 def study_values(typed: Typed) -> dict[str, list[str]]:
-    found = _study(typed.get("uid"), typed.get("patient"))
+    found = states.find_study(typed)
     return _editable(dict(zip(STUDY_FIELDS, (found[key] for key in _STUDY_COLUMNS), strict=True)))
 
 
 def patient_values(typed: Typed) -> dict[str, list[str]]:
-    found = look("patient show", name=typed.get("patient"))[0]
+    found = states.find_patient(typed.get("patient", ""))
     return _editable(dict(zip(PATIENT_FIELDS, (found[key] for key in ("name", "id", "born", "sex")), strict=True)))
 
 
+def order_values(typed: Typed) -> dict[str, list[str]]:
+    found = states.order(typed)
+    found["time"] = wording.clock(found["time"])
+    return _editable(dict(zip(ENTRY_FIELDS, (found[key] for key in _ORDER_COLUMNS), strict=True)))
+
+
 def station_values(typed: Typed) -> dict[str, list[str]]:
-    found = look("station show", ae_title=typed.get("ae_title"), host=typed.get("host"))
+    found = states.station(typed)
+    found["new_host"] = found["host"]
     found["restrict"] = "\n".join(map("=".join, found["restrict"].items()))
     return {key: [*value] if isinstance(value, list | tuple) else [str(value or "")] for key, value in found.items()}
 
@@ -131,13 +140,7 @@ def setting_value(typed: Typed) -> dict[str, list[str]]:
 
 def _editable(values: dict[str, str]) -> dict[str, list[str]]:
     # A browser would take line breaks out of the field, which would then count as changed.
-    shown = {key: wording.day(text) if key.endswith("Date") else wording.plain(text) for key, text in values.items()}
-    return {prefix + key: [text] for key, text in shown.items() for prefix in ("", BEFORE)}
-
-
-def _study(uid: str | None, handle: str | None) -> Any:
-    found = look("study show", uid=uid, patient=handle)
-    return found["studies"][0] if "studies" in found else found
+    return {key: [wording.day(text) if key.endswith("Date") else wording.plain(text)] for key, text in values.items()}
 
 
 def _target(label: str, typed: Typed) -> Facts:
@@ -145,10 +148,7 @@ def _target(label: str, typed: Typed) -> Facts:
 
 
 def _patient(name: str) -> Markup:
-    one, *others = look("patient show", name=name)
-    if others:
-        handles = ", ".join(its["handle"] for its in (one, *others))
-        raise ApplianceError(f"{name} stands for several people; name one of {handles}")
+    one = states.find_patient(name)
     return _joined(_who(one["name"], one["id"], one["born"]), wording.count(len(one["studies"]), "study"))
 
 

@@ -1,6 +1,7 @@
 """Values as a person reads them. Text from peers stays text: it cannot be markup, nor reorder what stands beside it."""
 
 import re
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from urllib.parse import quote
 
@@ -17,8 +18,8 @@ _RIGHT_TO_LEFT = re.compile("[\u0590-\u08ff]")
 _TONES = {
     "good": ("ok", "open", "online", "present", "done", "completed", "TLS"),
     "accent": ("nearline", "pinned", "pending", "running", "scheduled", "in progress", "started"),
-    "wary": ("warning", "offline", "full", "in the bin", "begun", "discontinued"),
-    "bad": ("critical", "closed", "unavailable", "absent", "failed", "denied"),
+    "wary": ("warning", "offline", "full", "in the bin", "begun", "discontinued", "in trouble"),
+    "bad": ("critical", "closed", "unavailable", "absent", "failed", "denied", "damaged"),
 }
 
 
@@ -26,7 +27,7 @@ def install(environment: Environment) -> None:
     environment.finalize = _harmless
     environment.trim_blocks = environment.lstrip_blocks = True
     filters = (isolated, person, prose, several, count, size, megabytes, day, clock, when, span, setting, segment, tone)
-    environment.filters.update({one.__name__: one for one in filters})
+    environment.filters.update({one.__name__: one for one in (*filters, columns, heading, cell)})
 
 
 def plain(text: str) -> str:
@@ -106,6 +107,26 @@ def setting(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return (", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)) or "none"
+
+
+def columns(rows: Iterable[Mapping[str, object]]) -> list[str]:
+    """The keys that occur in these rows, in their order."""
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def heading(key: str) -> str:
+    """A key of a command's result as a column's heading."""
+    words = " ".join(word.upper() if word in ("id", "uid", "ae", "mb") else word for word in key.split("_"))
+    return words[:1].upper() + words[1:]
+
+
+def cell(value: object, key: str) -> Markup:
+    """A value of a command's result, formatted as its key suggests."""
+    if value is None or value == "":
+        return Markup()
+    if key == "patient_name":
+        return person(str(value))
+    return isolated(day(str(value)) if key in ("date", "born") else setting(value))
 
 
 def tone(state: str) -> str:

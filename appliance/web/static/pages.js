@@ -1,6 +1,14 @@
 // What every page has. All of them work without it.
 
 const REFRESH_MS = 10_000;
+const PATIENCE_MS = 10_000;
+
+// A page that was opened by an address without a partition stays with its own when it is loaded again.
+const address = new URL(location);
+if (document.body.dataset.partition && !address.searchParams.has("partition")) {
+  address.searchParams.set("partition", document.body.dataset.partition);
+  history.replaceState(null, "", address);
+}
 
 function moveAmongRows(step) {
   const rows = [...document.querySelectorAll("tbody tr")].filter((row) => row.querySelector("a, button"));
@@ -33,12 +41,29 @@ window.addEventListener("pageshow", () => {
 });
 
 async function refresh(live) {
-  const answer = await fetch(live.dataset.source).catch(() => null);
-  if (answer?.status === 401) return location.reload();
+  const answer = await fetch(live.dataset.source, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => null);
+  // The session has ended, or the partition is gone. The page that comes instead says which.
+  if ([401, 404].includes(answer?.status)) return location.reload();
   const fresh = answer?.ok ? await answer.text().catch(() => null) : null;
-  document.getElementById("stale").hidden = fresh !== null;
-  // Not from under the hands of someone at the keyboard.
-  if (fresh !== null && !live.querySelector(":focus-visible")) live.innerHTML = fresh;
+  showWhetherStale(live, fresh === null);
+  if (fresh !== null) replaceKeepingFocus(live, fresh);
+}
+
+function showWhetherStale(live, isStale) {
+  const banner = document.getElementById("stale");
+  banner.hidden = !isStale;
+  banner.querySelector("span").textContent = live.querySelector("[data-as-of]").dataset.asOf;
+  live.classList.toggle("stale", isStale);
+  document.title = isStale ? `No answer · ${title}` : title;
+}
+
+// The focus goes only to a link or button that does the very same.
+function replaceKeepingFocus(live, html) {
+  const meaning = (control) => control.href ?? control.form.outerHTML;
+  const focused = live.querySelector(":focus");
+  live.innerHTML = html;
+  const isSame = (one) => focused && meaning(one) === meaning(focused);
+  [...live.querySelectorAll("a, button")].find(isSame)?.focus({ preventScroll: true });
 }
 
 async function keepFresh(live) {
@@ -49,5 +74,6 @@ async function keepFresh(live) {
   }
 }
 
+const title = document.title;
 const live = document.getElementById("live");
 if (live) keepFresh(live);

@@ -22,7 +22,7 @@ function settle() {
   const { place, uid, frames, number, frame } = asked;
   const parts = [`${place} of ${slider.max}`, number && `instance ${number}`, frames > 1 && `frame ${frame}`];
   caption.textContent = parts.filter(Boolean).join(" · ");
-  document.getElementById("attributes").search = new URLSearchParams({ uid });
+  document.getElementById("attributes").search = new URLSearchParams({ uid, partition: document.body.dataset.partition });
   image.hidden = !image.naturalWidth;
   fault.hidden = !image.hidden;
   isLoading = false;

@@ -49,6 +49,9 @@ class Page(HTMLParser):
     def offers(self):
         return {label for label, _ in self.links} | {form.button for form in self.forms}
 
+    def words_asked(self):
+        return self.source.partition("To go ahead, type <code>")[2].partition("<")[0]
+
     def follow(self, label, having=""):
         """The last such link, since the menu comes first."""
         href = [href for its, href in self.links if its == label and having in href][-1]

@@ -1,6 +1,7 @@
 import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
+from selenium.webdriver.support.select import Select
 
 from tests.support.objects import image
 from tests.support.peer import ECHO
@@ -101,3 +102,61 @@ def test_the_overview_follows_the_archive_and_owns_up_when_it_cannot(browser, sh
     browser.delete_all_cookies()
     browser.execute_script(come_back)
     arrives(browser, "Sign in")
+
+
+def test_the_overview_greys_out_while_the_server_is_gone_and_then_asks_to_sign_in(browser, shared, shared_web, visit):
+    visit("/")
+    come_back = "document.dispatchEvent(new Event('visibilitychange'))"
+    for is_offline in (True, False):
+        browser.set_network_conditions(offline=is_offline, latency=0, throughput=-1)
+        browser.execute_script(come_back)
+        wait_for(lambda wanted=is_offline: browser.find_element(By.ID, "stale").is_displayed() == wanted)
+        assert browser.title.startswith("No answer") == bool(text(browser, "#live.stale")) == is_offline
+    browser.delete_network_conditions()
+
+    (server := shared_web.process).suspend()  # It takes the connection, and never answers.
+    try:
+        browser.execute_script(
+            "const real = AbortSignal.timeout; AbortSignal.timeout = () => real.call(AbortSignal, 200)"
+        )
+        browser.execute_script(come_back)
+        wait_for(lambda: "does not answer" in text(browser, "#stale:not([hidden])"))
+    finally:
+        server.kill()
+    wait_for(lambda: browser.execute_script(come_back) or browser.title.startswith("Sign in"), interval_s=0.5)
+    assert "Your session has ended" in text(browser, "[role=alert]")
+
+
+def test_the_overview_goes_on_refreshing_under_the_keyboard_focus(browser, shared, visit):
+    visit("/")
+    press(browser, Keys.TAB)
+    browser.execute_script("document.querySelector('#live a.card').focus()")
+    with shared.peer(ECHO, calling="UNDERFOCUS"):
+        browser.execute_script("document.dispatchEvent(new Event('visibilitychange'))")
+        wait_for(lambda: "UNDERFOCUS" in text(browser, "#live table"))
+    assert "Alarms" in text(browser, "#live :focus")
+
+
+def test_two_tabs_keep_their_partitions_through_a_reload_a_search_and_a_preview(browser, shared, visit, filled):
+    shared.run("partition", "add", "CARDIO")
+    visit("/studies")
+    first = browser.current_window_handle
+    browser.switch_to.new_window("tab")
+    visit("/")
+    Select(browser.find_element(By.NAME, "title")).select_by_visible_text("CARDIO")
+    browser.find_element(By.CSS_SELECTOR, ".partition button").click()
+    wait_for(lambda: "CARDIO" in text(browser, ".colophon"))
+    browser.close()
+    browser.switch_to.window(first)
+    browser.refresh()
+    press(browser, "/", "phantom, head", Keys.ENTER)
+    wait_for(lambda: "name=phantom" in browser.current_url)
+    arrives(browser, "Studies")
+    press(browser, "j", Keys.ENTER)
+    wait_for(lambda: text(browser, "output") == "1 of 7 · instance 1")
+    press(browser, Keys.RIGHT)
+    wait_for(lambda: text(browser, "output") == "2 of 7 · instance 2")
+    assert browser.find_element(By.CSS_SELECTOR, ".screen img").is_displayed()
+    browser.find_element(By.ID, "attributes").click()
+    wait_for(lambda: filled.main[1].SOPInstanceUID in text(browser, ".facts"))
+    browser.delete_all_cookies()
