@@ -75,8 +75,10 @@ class OptionalPorts:
 
     def describe_web(self) -> dict[str, object]:
         """The web server's port on a host, and the ports from the command line, which no setting may take."""
-        state = {"port": self._web.number, "is_fixed": self._wanted.web_port is not None, "fault": self._web.fault}
-        return {"given_ports": self.given} | (state if self._child else {})
+        state: dict[str, object] = {"given_ports": self.given}
+        if self._child:
+            state |= {"port": self._web.number, "is_fixed": self._wanted.web_port is not None, "fault": self._web.fault}
+        return state
 
     def _move(self, settings: Settings) -> None:
         """Of two that want one port, a flag has it before a setting, so that no setting keeps `serve` from starting."""

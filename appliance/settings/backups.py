@@ -1,17 +1,20 @@
-"""Put right the faults that a backup from an earlier version, or one that was edited, can have."""
+"""Prepare a backup's tables for a restore: put their faults right, and join them with what stays here."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
 from appliance.errors import ApplianceError
-from appliance.settings import conditions, limits, ports, rule_conditions
+from appliance.settings import conditions, file_migrations, limits, ports, rule_conditions, suspension
 from appliance.settings.partitions import table_of
 from appliance.settings.ports import GivenPorts
 from appliance.settings.rule_conditions import Subject
-from appliance.settings.rule_numbers import kind_of
-from appliance.settings.tables import Tables
+from appliance.settings.rule_numbers import READERS, kind_of
+from appliance.settings.tables import Tables, numbered
 from appliance.settings.values import Settings
 
+# A restore takes these tables from the backup alone.
+_RESTORED = ("settings", "stations", *READERS, suspension.TABLE, file_migrations.TABLE)
 # Not the retention and compression rules: one that has never matched would begin to delete or to alter images.
 _CONDITIONS = (
     ("stations", "restrict", Subject.STUDY),
@@ -46,3 +49,27 @@ def correct_conditions(tables: Tables, partition: str) -> list[str]:
                     name = f"{kind_of(table)} {row.get('ae_title', number)}"
                     notes.append(f"{name} of the backup failed to match on {changed}, which is put right")
     return notes
+
+
+def joined(backup: Tables, own: Tables, only_here: Collection[str]) -> Tables:
+    """A backup's tables, with what a restore leaves as it is here. Tables of a later version are among that.
+
+    `only_here` names the partitions that the backup lacks.
+    """
+    tables = {name: rows for name, rows in own.items() if name.rpartition("/")[2] not in _RESTORED}
+    tables |= {name: rows for name, rows in backup.items() if name.rpartition("/")[2] != suspension.HELD_JOBS}
+    tables |= {name: rows for name, rows in own.items() if "/" in name and name.partition("/")[0] in only_here}
+
+    def join(table: str, *keys: str) -> None:
+        """The rows that are here, then those of the backup that differ from them in each of these keys."""
+        rows = list(own.get(table, {}).values())
+        taken = {(key, str(row.get(key)).upper()) for row in rows for key in keys}
+        more = backup.get(table, {}).values()
+        rows += [row for row in more if not any((key, str(row.get(key)).upper()) in taken for key in keys)]
+        tables[table] = numbered(rows)
+
+    join("volumes", "id", "name")
+    join("partitions", "name")
+    for table in [name for name in tables if name.rpartition("/")[2] == "pins"]:
+        join(table, "study")
+    return tables

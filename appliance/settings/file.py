@@ -46,10 +46,6 @@ from appliance.settings.volumes import MAX_VOLUMES, VolumeEntry
 
 log = logging.getLogger(__name__)
 
-_HELD_JOBS = "held_jobs"
-# A restore takes these tables from the backup alone.
-_RESTORED = ("settings", "stations", *rule_numbers.READERS, suspension.TABLE, file_migrations.TABLE)
-
 
 @dataclass(frozen=True)
 class Configuration:
@@ -186,9 +182,9 @@ class SettingsFile(TableFile[Configuration]):
     def hold_jobs(self, title: str, numbers: Collection[int]) -> None:
         """Remember the jobs that are to be tried again once this station has a port. No jobs forgets them."""
         with self.edit() as db:
-            db.table(self._own(_HELD_JOBS)).remove(Query().station == title.upper())
+            db.table(self._own(suspension.HELD_JOBS)).remove(Query().station == title.upper())
             if numbers:
-                db.table(self._own(_HELD_JOBS)).insert({"station": title.upper(), "jobs": sorted(numbers)})
+                db.table(self._own(suspension.HELD_JOBS)).insert({"station": title.upper(), "jobs": sorted(numbers)})
 
     def add_route(self, route: Route) -> Route:
         route = replace(route, when=rule_conditions.read(route.when, Subject.ARRIVAL))
@@ -332,7 +328,7 @@ class SettingsFile(TableFile[Configuration]):
             suspension.impose(tables, name)
             found += [rule.describe() for rule in suspension.read(tables, name)]
             notes += [note if name == DEFAULT else f"partition {one.settings.ae_title}: {note}" for note in found]
-        tables = _joined(tables, own)
+        tables = backups.joined(tables, own, only_here=here.keys() - there.keys())
         found_partitions = self.partitions(tables)
         return Restored(tables, found_partitions, notes, validation.faults(found_partitions))
 
@@ -417,7 +413,7 @@ def _configuration(tables: Tables, partition: str, values: dict[str, Any]) -> Co
         suspended=suspension.read(tables, partition),
         held_jobs={
             str(row.get("station")): tuple(row["jobs"])
-            for _, row in rows(_HELD_JOBS)
+            for _, row in rows(suspension.HELD_JOBS)
             if isinstance(row.get("jobs"), list)
         },
     )
@@ -449,28 +445,6 @@ def _with_whole_rules(tables: Tables) -> Tables:
     tables = copy.deepcopy(tables)
     for name in _partition_names(tables):
         suspension.lift(tables, name)
-    return tables
-
-
-def _joined(backup: Tables, own: Tables) -> Tables:
-    """A backup's tables, with what a restore leaves as it is here. Tables of a later version are among that."""
-    only_here = [name for name in _partition_names(own) if name not in _partition_names(backup)]
-    tables = {name: rows for name, rows in own.items() if name.rpartition("/")[2] not in _RESTORED}
-    tables |= {name: rows for name, rows in backup.items() if name.rpartition("/")[2] != _HELD_JOBS}
-    tables |= {name: rows for name, rows in own.items() if "/" in name and name.partition("/")[0] in only_here}
-
-    def join(table: str, *keys: str) -> None:
-        """The rows that are here, then those of the backup that differ from them in each of these keys."""
-        rows = list(own.get(table, {}).values())
-        taken = {(key, str(row.get(key)).upper()) for row in rows for key in keys}
-        more = backup.get(table, {}).values()
-        rows += [row for row in more if not any((key, str(row.get(key)).upper()) in taken for key in keys)]
-        tables[table] = numbered(rows)
-
-    join("volumes", "id", "name")
-    join("partitions", "name")
-    for table in [name for name in tables if name.rpartition("/")[2] == "pins"]:
-        join(table, "study")
     return tables
 
 

@@ -29,7 +29,7 @@ def followers(before: Settings, after: Settings, named: Collection[str]) -> dict
             ordinary = max(getattr(before, name) - before.reserved_associations, 1)
             found[name] = min(reserved + ordinary, _LARGEST_TOTAL)
         elif name in named and _RESERVED not in named:
-            found[_RESERVED] = min(found.get(_RESERVED, reserved), getattr(after, name) - 1)
+            found[_RESERVED] = min(getattr(after, total) for total in _TOTALS) - 1
     return found
 
 

@@ -15,6 +15,7 @@ from appliance.settings.rule_numbers import READERS, Rule, kind_of
 from appliance.settings.tables import Tables, append_row
 
 TABLE = "suspended_rules"
+HELD_JOBS = "held_jobs"  # The table of the jobs that wait in the same way.
 _SENDING = ("routes", "prefetch_rules")
 
 

@@ -118,7 +118,7 @@ class TableFile(ABC, Generic[T]):
         # Looked at first: whoever makes the copy has made the file.
         has_copy = self._copy.exists()
         if not has_copy and not self.path.exists():
-            return {}, self.interpret({}), None
+            return *self._understand({}), None
         try:
             return *self._parse_file(), None
         except LaterFormatError:

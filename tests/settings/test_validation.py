@@ -50,6 +50,12 @@ def test_a_setting_that_gives_way_is_named(idle):
     assert values(idle, "max_associations", "moves_at_once", "reserved_associations") == (64, 8, 7)
 
 
+def test_an_old_conflict_with_one_total_does_not_block_a_change_of_the_other(idle):
+    write_settings(idle, tables({"reserved_associations": 40, "moves_at_once": 8}))
+    idle.set(max_associations=16)
+    assert (values(idle, "reserved_associations"), faults(idle)) == ((7,), [])
+
+
 @pytest.mark.parametrize("first", ["extra_port", "tls_port", "web_port"])
 def test_no_two_listeners_are_given_one_port(idle, first):
     idle.run("set", first, 11112)
