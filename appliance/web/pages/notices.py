@@ -32,7 +32,7 @@ def measured(result: Result) -> list[str]:
 
 
 def none_moved(result: Result) -> bool:
-    return not result["moved"]
+    return result.get("moved") == 0
 
 
 def freed(result: Result) -> str:
