@@ -17,7 +17,7 @@ from typing import Any
 from appliance.archive import copies, index, originals
 from appliance.archive.copies import ONLINE
 from appliance.archive.online import UnavailableError
-from appliance.archive.tiers import copying, freeing, inventory, retention, scrub, stock, upkeep
+from appliance.archive.tiers import copying, erased_lists, freeing, inventory, retention, scrub, stock, upkeep
 from appliance.archive.tiers.library import Library
 from appliance.archive.tiers.scrubber import Scrubber
 from appliance.archive.tiers.store import FullError, VolumeError
@@ -152,6 +152,7 @@ class Keeper:
         self._compress()
         has_more = self._copy()
         self._retain()
+        erased_lists.catch_up(library)
         began = time.monotonic()
         is_time = not has_more and began >= self._dicomdir_at
         for volume in (one for one in library.volumes().values() if one.is_ready()):

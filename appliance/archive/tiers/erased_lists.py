@@ -36,7 +36,7 @@ def catch_up(library: Library) -> None:
     partition = library.partition
     with partition.reading() as db:
         is_read = stock.mark(db, _READ)
-    if not is_read:
+    if not is_read and _folder(library).exists():
         _read_own(library)
     while True:
         with partition.reading() as db:

@@ -53,14 +53,13 @@ class Leftover:
 
 def find(library: Library, volume: Volume, tick: Tick) -> Iterator[Leftover]:
     """Yield all of a volume's, except the copies that `serve` records by itself. Raises VolumeError."""
-    erased_lists.catch_up(library)
+    with suppress(OSError, sqlite3.Error):  # The data disk may be full or read-only.
+        erased_lists.catch_up(library)
     paths = (path for path in volume.paths(layout.images(library.name), tick) if not layout.is_record(path))
     yield from (one for one in _examine(library, volume, paths, tick) if one.kind is not Kind.COPY)
     for path in volume.paths(layout.DRAFTS, tick):
-        with suppress(MalformedError, DamagedFileError):
-            meta = part10.parse_meta(volume.head(path, part10.MAX_HEADER_BYTES, tick) or b"")[0]
-            if judge(library, volume, meta) is Kind.ERASED:
-                yield Leftover(path, Kind.ERASED, meta.sop_instance_uid)
+        if (meta := _header_of_draft(volume, path, tick)) and judge(library, volume, meta) is Kind.ERASED:
+            yield Leftover(path, Kind.ERASED, meta.sop_instance_uid)
 
 
 def judge(library: Library, volume: Volume, meta: FileMeta) -> Kind:
@@ -114,13 +113,25 @@ def swept_mark(volume: str) -> str:
 
 
 def remove_dead_drafts(library: Library, volume: Volume, tick: Tick) -> bool:
-    """Returns False, and removes none, if a write does not end. Raises VolumeError."""
+    """Remove the drafts whose writers have died, except those of images that are not erased.
+
+    Such a draft may be another archive's. Returns False, and removes none, if a write does not end. Raises VolumeError.
+    """
     drafts = volume.call(lambda _: volume.store.drafts(), tick)
     if not WriteLock(library.directory).wait_for_writers():
         return False
-    if drafts:  # They were listed before the wait, so their writers are gone.
-        volume.call(lambda _: volume.store.remove_drafts(drafts), tick)
+    # They were listed before the wait, so their writers are gone.
+    headers = {name: _header_of_draft(volume, name, tick) for name in drafts}
+    if going := [name for name, meta in headers.items() if not meta or judge(library, volume, meta) is Kind.ERASED]:
+        volume.call(lambda _: volume.store.remove_drafts(going), tick)
     return True
+
+
+def _header_of_draft(volume: Volume, name: str, tick: Tick) -> FileMeta | None:
+    with suppress(MalformedError, DamagedFileError):
+        if not volume.entry.is_bucket:  # An incomplete upload cannot be read.
+            return part10.parse_meta(volume.head(name, part10.MAX_HEADER_BYTES, tick) or b"")[0]
+    return None
 
 
 def remove(library: Library, volume: Volume, found: list[Leftover], tick: Tick) -> int:

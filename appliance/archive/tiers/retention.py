@@ -92,7 +92,8 @@ def delete(library: Library, studies: Iterable[Expired], tick: Tick, actor: Acto
         for study in told:
             trail.deleted(actor, study)
         yield f"study {one.study} is deleted under retention rule {one.rule}: {len(files)} files"
-    erased_lists.catch_up(library)
+    with suppress(OSError):  # `serve` writes the list when the disk allows.
+        erased_lists.catch_up(library)
 
 
 def _arrivals(db: sqlite3.Connection, files: Files, study: str) -> set[tuple[str, str]]:

@@ -21,7 +21,9 @@ def tidy(
     Raises VolumeError.
     """
     if volume.entry.retired:
-        return remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+        is_complete = remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+        volume.recover()
+        return is_complete
     erased_lists.catch_up(library)
     try:
         corrections.copy_to(library, volume, tick)

@@ -10,6 +10,7 @@ from datetime import datetime
 
 from appliance.archive import index
 from appliance.archive.online import MB
+from appliance.archive.tiers import erased_lists
 from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt, CancelledError
 from appliance.jobs.migrator import records
@@ -37,6 +38,7 @@ def run(attempt: Attempt) -> Verdict:
     if not migration:  # A job that a later one has replaced is dropped, and then this verdict has no effect.
         cure = f"drop this job and use `migrator start {attempt.job.station}`, which skips what is here"
         return Verdict(Next.FAILED, f"a volume's backup does not hold a migration's progress; {cure}")
+    erased_lists.catch_up(attempt.library)
     try:
         return _list(attempt, migration) or _Moves(attempt).run() or _conclude(attempt, migration)
     except UnknownDestinationError as error:

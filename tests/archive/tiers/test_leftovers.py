@@ -160,10 +160,11 @@ def test_another_archives_files_stay_and_verify_names_their_cures(idle, successo
     study, other = take_in(successor, [image()]), take_in(successor, [image(PatientID="OTHER")])
     migrate(successor, study), migrate(successor, other)
     theirs = images_on(folder)
+    folder.write("DRAFTS/theirs.part", folder.read(theirs[0]))
     migrate(idle, take_in(idle, study))
     erase(idle, study)
     idle.run("volume", "sync", folder.name)
-    assert images_on(folder) == theirs
+    assert (images_on(folder), folder.paths("DRAFTS")) == (theirs, ["DRAFTS/theirs.part"])
     folder.write("DEFAULT/stray", b"clutter")
     assert len(problems(idle)) == 3
     (left,) = problems(idle, "volume", "scan", folder.name)

@@ -24,6 +24,8 @@ def test_what_was_deleted_here_comes_back_only_when_asked_for(archive, neighbour
     expire(archive, expired)
     archive.run("study", "delete", uid_of(binned))
     archive.run("instance", "delete", part[0].SOPInstanceUID)
+    archive.query_index("DELETE FROM erased")  # As after the loss of the index.
+    archive.query_index("DELETE FROM marks")
     (late,) = neighbour.store(image(PatientID="d", StudyInstanceUID=uid_of(part)))
     for code, report in (relist(archive), migrate(archive, "OLD")):
         assert held(archive) == {part[1].SOPInstanceUID, late.SOPInstanceUID}
