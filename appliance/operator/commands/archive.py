@@ -84,10 +84,11 @@ def damage(site: Site, limit: int) -> object:
 def reindex(site: Site) -> dict[str, object]:
     """Build the index again from the files, and from the volumes that are there."""
     from appliance.archive import maintenance
-    from appliance.archive.tiers import adoption
+    from appliance.archive.tiers import adoption, corrections
 
     reports, from_volumes = [], 0
     for library in site.libraries():
+        corrections.check_journal(library, site.dialog.waiting)
         reports.append(report := maintenance.reindex(library.partition, site.dialog.progress))
         adopted = adoption.adopt(library, _there(library), site.dialog.waiting)
         report.files, from_volumes = report.files + adopted.files, from_volumes + adopted.files
