@@ -3,6 +3,7 @@
 It kills itself in the middle of the backfill's batch after file $KILL_AFTER_FILE.
 """
 
+import importlib
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 from appliance.archive import backfills, index_migrations
 from appliance.archive.index_migrations import IndexMigration
 from appliance.operator.cli import main
+from appliance.operator.table import commands
 from appliance.settings import file_migrations, label
 from appliance.settings.migrations import Migration
 
@@ -50,6 +52,9 @@ def double_ports(tables):
 
 def install(assign, data_format):
     """`assign` is `setattr`, or monkeypatch's."""
+    # A module that was first imported after this would keep the later FORMAT_VERSION for all other tests.
+    commands()
+    importlib.import_module("appliance.archive.tiers.layout")
     more = [IndexMigration(901, add_tables, backed_up=("messages",)), IndexMigration(902, rename_column, format=2)]
     assign(label, "FORMAT_VERSION", data_format)
     assign(index_migrations, "MIGRATIONS", [*index_migrations.MIGRATIONS, *more[:data_format]])

@@ -133,6 +133,12 @@ def test_until_the_format_is_raised_only_additions_are_made_and_todays_code_goes
     assert json.loads((idle.data / "settings.json").read_text())["senders"] == {"1": {"port": 2575}}
 
 
+def test_a_new_settings_file_records_that_it_needs_no_migration(idle, monkeypatch):
+    later_version.install(monkeypatch.setattr, 2)
+    idle.set(bin_days=5)
+    assert json.loads((idle.data / "settings.json").read_text())["migrations"]["902"] == {"format": 2}
+
+
 def test_on_a_host_serve_raises_the_format_and_todays_code_then_refuses(idle):
     idle.run("demo")
     idle.start(module=LATER, env={"LATER_FORMAT": "2"})

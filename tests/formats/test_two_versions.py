@@ -159,6 +159,8 @@ def test_the_released_volume_restores_as_it_did(site):
 def test_the_release_takes_over_what_todays_code_has_worked_on(site):
     archive = site.today()
     archive.run("route", "add", "VNA", "--when", "Modality=NM")
+    archive.run("station", "edit", "RIS", "--max-pdu", 32768)
+    archive.run("worklist", "edit", archive.run("worklist", "list")[0]["id"], "Modality=MR")
     with serving(archive):
         hospital.work(archive, "T")
     archive.run("reindex")
