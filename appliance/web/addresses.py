@@ -19,8 +19,8 @@ def named_partition(*, in_form: bool) -> str | None:
     return names.pop() if names else None
 
 
-def in_partition(address: str, partition: str) -> str:
-    """The same address, naming this partition."""
+def in_partition(address: str, partition: str | None) -> str:
+    """The same address, naming this partition, or none."""
     path, _, query = address.partition("#")[0].partition("?")
     others = [(key, value) for key, value in parse_qsl(query) if key != PARTITION]
-    return f"{path}?{urlencode([*others, (PARTITION, partition)])}"
+    return f"{path}?{urlencode([*others, (PARTITION, partition)] if partition else others)}".removesuffix("?")

@@ -11,7 +11,7 @@ from flask.typing import ResponseReturnValue
 from appliance.errors import UnconfirmedError
 from appliance.operator import dispatch
 from appliance.system.confirmation import code_of
-from appliance.web import addresses, context
+from appliance.web import context
 from appliance.web.pages import asking, binding, editing, frame, owners
 from appliance.web.pages.action import Action
 from appliance.web.pages.actions import ACTIONS
@@ -172,7 +172,7 @@ def _partition_named(action: Action, typed: Typed) -> str:
 
 def _form_address(name: str, values: Mapping[str, object]) -> str:
     query = urlencode({key: value for key, value in values.items() if value})
-    return f"{url_for('acting.form', name=name)}&{query}"
+    return frame.in_this_partition(f"{url_for('acting.form', name=name, partition=None)}?{query}")
 
 
 def _known_about(action: Action, typed: Typed) -> object:
@@ -187,4 +187,4 @@ def _back(action: Action, typed: Typed) -> str:
     """A page of ours in this partition, whatever a link from elsewhere has asked for."""
     wanted = typed.get("back", "")
     is_ours = re.fullmatch(r"/(?!/)[!-\[\]-~]*", wanted)
-    return addresses.in_partition(wanted, frame.partition()) if is_ours else url_for(action.home)
+    return frame.in_this_partition(wanted) if is_ours else url_for(action.home)

@@ -71,8 +71,19 @@ def partition() -> str:
 @views.app_url_defaults
 def name_partition(endpoint: str, values: dict[str, Any]) -> None:
     """Make `url_for` put the partition into the address of every page."""
-    if endpoint != "static" and "visitor" in g:
+    if endpoint != "static" and "visitor" in g and len(_titles()) != 1:
         values.setdefault(addresses.PARTITION, partition())
+
+
+def in_this_partition(address: str) -> str:
+    """The address, naming this page's partition. Where there is only one, links need not; forms always do."""
+    return addresses.in_partition(address, partition() if len(_titles()) != 1 else None)
+
+
+def _titles() -> dict[str, str]:
+    with suppress(*dispatch.EXPECTED):  # The page itself says that the settings cannot be read.
+        return dict(context.visitor().site.settings.current().titles)
+    return {}
 
 
 @views.app_template_global()
@@ -80,10 +91,7 @@ def frame() -> Frame | None:
     """None for a request that was not admitted."""
     if "visitor" not in g or not context.visitor().session:
         return None
-    site, titles = context.visitor().site, {}
-    with suppress(*dispatch.EXPECTED):  # The page itself says that the settings cannot be read.
-        titles = dict(site.settings.current().titles)
-    return Frame(session(), site.role.value, titles, _MENU)
+    return Frame(session(), context.visitor().site.role.value, _titles(), _MENU)
 
 
 @views.app_template_global()
@@ -108,7 +116,7 @@ def outage() -> str:
 def here(**changes: object) -> str:
     """This page's address, with these parameters changed."""
     query = urlencode({key: value for key, value in (request.args.to_dict() | changes).items() if value})
-    return addresses.in_partition(f"{request.path}?{query}", partition())
+    return in_this_partition(f"{request.path}?{query}")
 
 
 @views.post("/partition")

@@ -62,7 +62,7 @@ def test_a_command_without_a_form_cannot_be_run(clerk):
 
 @pytest.mark.parametrize("back", ["https://example.org/", "//example.org", "/\\example.org", "/\t/example.org"])
 def test_a_form_leads_back_only_to_our_pages(clerk, back):
-    assert dict(clerk.open("/do/route-add", back=back).links)["Back"] == "/routes?partition=default"
+    assert dict(clerk.open("/do/route-add", back=back).links)["Back"] == "/routes"
 
 
 def test_a_setting_is_changed_and_audited_and_a_bad_value_is_kept_for_mending(clerk, shared):
@@ -139,7 +139,7 @@ def test_an_association_is_aborted_from_the_overview(clerk, shared):
     with shared.peer(ECHO, calling="STUCK") as peer:
         question = clerk.open("/live").follow("Abort")
         assert "STUCK" in question.text
-        assert question.press("Abort the association").url == f"{clerk.url}/?partition=default"
+        assert question.press("Abort the association").url == f"{clerk.url}/"
         assert peer.read_pdu()[0] == 7  # A-ABORT.
 
 

@@ -43,7 +43,7 @@ def test_pages_of_a_long_list_hold_each_study_once(clerk, shared):
     first = clerk.open("/studies", patient_id="MANY")
     second = first.follow("Next")
     links = [href for page in (first, second) for label, href in page.links if label == "Many"]
-    assert links == [f"/study?uid={one.StudyInstanceUID}&partition=default" for one in reversed(stored)]
+    assert links == [f"/study?uid={one.StudyInstanceUID}" for one in reversed(stored)]
     assert "51 to 52" in second.text
     assert "Next" not in second.offers()
 
