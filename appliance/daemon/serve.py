@@ -8,7 +8,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from datetime import date
 from functools import partial
@@ -32,6 +32,7 @@ from appliance.daemon.watch import HostWatch
 from appliance.daemon.watchdog import start_watchdog
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import ApplianceError
+from appliance.jobs.periodic import PeriodicTask
 from appliance.settings.directory import DataDirectory
 from appliance.settings.refusals import Refusals
 from appliance.system import clock, space, updates
@@ -98,7 +99,16 @@ class _Server:
         self._upgrade = Upgrade(directory, self._archives)
         self._watch = None if updates.is_appliance() else HostWatch(directory)  # There, `system` runs the checks.
         self._opened = threading.Event()
-        self._stopping = False
+        self._stopping = self._was_closed = False
+        self._copied: object = None
+        self._housekeeping: dict[PeriodicTask, Callable[[], object]] = {
+            PeriodicTask("looking at the gate"): self._take_stock,
+            PeriodicTask("tidying up"): partial(self._tidy, IDLE_S),
+            PeriodicTask("summing up security alerts"): self._alerts.sum_up,
+            PeriodicTask("noting the free space"): self._note_growth,
+            PeriodicTask("copying the settings"): self._copy_settings,
+            PeriodicTask("following the time zone"): clock.follow_zone,
+        }
 
     def run(self) -> None:
         notifier = SystemdNotifier()
@@ -114,7 +124,6 @@ class _Server:
                 "jobs": self._archives.running_jobs,
                 "tally": self._tally,
                 "web_port": self._ports.describe_web,
-                "given_ports": lambda: self._ports.given,
                 "open_trial_archive": self._trial_archive.open,
                 "close_trial_archive": self._trial_archive.close,
             },
@@ -192,28 +201,31 @@ class _Server:
             time.sleep(0.1)  # Out of descriptors or threads, and the listener stays readable.
 
     def _keep_house(self) -> None:
-        was_closed, copied, deadline = False, None, time.monotonic() + _START_WAIT_S
+        while not self._stopping:
+            for task, work in self._housekeeping.items():
+                task.run_if_due(work)
+            self._opened.set()
+            time.sleep(_HOUSEKEEPING_S)
+
+    def _take_stock(self) -> None:
+        deadline = time.monotonic() + _START_WAIT_S
         for archive in self._archives.all():
             archive.take_stock()
-            archive.index_care.wait_for_repair(deadline)
-        while not self._stopping:
-            for archive in self._archives.all():
+            if not self._opened.is_set():
+                archive.index_care.wait_for_repair(deadline)
                 archive.take_stock()
-            reason = self._archives.default.gate
-            self._opened.set()
-            if reason and not was_closed:
-                log.warning("the gate is closed, storage is refused: %s", reason)
-            elif was_closed and not reason:
-                log.info("the gate is open again")
-            was_closed = bool(reason)
-            self._tidy(IDLE_S)
-            self._alerts.sum_up()
-            self._note_growth()
-            if (configuration := self._settings.current()) is not copied:
-                self._settings.refresh_copy()
-                copied = configuration
-            clock.follow_zone()
-            time.sleep(_HOUSEKEEPING_S)
+        reason = self._archives.default.gate
+        self._opened.set()
+        if reason and not self._was_closed:
+            log.warning("the gate is closed, storage is refused: %s", reason)
+        elif self._was_closed and not reason:
+            log.info("the gate is open again")
+        self._was_closed = bool(reason)
+
+    def _copy_settings(self) -> None:
+        if (configuration := self._settings.current()) is not self._copied:
+            self._settings.refresh_copy()
+            self._copied = configuration
 
     def _note_growth(self) -> None:
         with suppress(UnavailableError, OSError):
@@ -223,12 +235,14 @@ class _Server:
 
     def _state(self) -> dict[str, object]:
         """As of the last housekeeping, so that the answer never waits for the disk."""
+        archives = self._archives.state()
+        archives["task_faults"] |= {task.name: task.fault for task in self._housekeeping if task.fault}
         return {
             "listening": self._addresses + self._ports.addresses,
             "port_fault": self._ports.fault,
             "monitored": bool(self._watch and self._watch.is_at_work()),
             "audit_fault": self._audit_sender.fault,
-            **self._archives.state(),
+            **archives,
             "associations": self._switchboard.describe(),
         }
 

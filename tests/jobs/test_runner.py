@@ -20,16 +20,18 @@ def task_check(archive):
 def test_a_periodic_task_that_fails_stops_nothing_else_and_raises_an_alarm(idle, destination):
     idle.run("station", "add", "*", "127.0.0.1")
     destination(idle)
-    switch = faulty.start(idle, "appliance.archive.partition:Partition.follow_journal")
-    idle.expect_fault("following the journal")
+    switch = faulty.start(
+        idle, "appliance.archive.partition:Partition.follow_journal", "appliance.system.clock:follow_zone"
+    )
+    idle.expect_fault("following the (journal|time zone)")
     study = idle.store(image())
     switch.touch()
-    wait_for(lambda: task_check(idle)["state"] == "warning", interval_s=0.2)
-    assert "following the journal of corrections" in task_check(idle)["detail"]
+    wait_for(lambda: task_check(idle)["detail"].count("following the") == 2, interval_s=0.2)
+    assert task_check(idle)["state"] == "warning"
     reaches(idle, send(idle, study), "done")
     switch.unlink()
     wait_for(lambda: task_check(idle)["state"] == "ok", interval_s=0.2)
-    assert idle.log.count("ZeroDivisionError") == 1
+    assert idle.log.count("ZeroDivisionError") == 2
 
 
 def test_what_bin_days_erases_is_in_the_audit_log(archive):
