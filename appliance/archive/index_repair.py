@@ -77,7 +77,8 @@ def _rebuild(
         salvage.mend_journal(damaged, fresh, files)
         filing.catch_up(fresh, filing.Headers(files, configuration))
         recovery.catch_up(fresh, files, configuration, observer=observer)
-        losses = [] if was_set_aside else salvage.carry_over(damaged, fresh)
+        has_volumes = bool(configuration.volumes)
+        losses = [] if was_set_aside else salvage.carry_over(damaged, fresh, files, has_volumes=has_volumes)
         # Closing would do this too, but hide a failure, and the log does not follow the file to its new name.
         fresh.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     damage = replace(damage, obstacle="", losses=list(dict.fromkeys([*damage.losses, *losses])), repaired=time.time())

@@ -2,7 +2,7 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
@@ -23,7 +23,6 @@ _NOT_COPIED = (*index.DERIVED_TABLES, "away", "marks", "schema_migrations", "sql
 # What people would miss: its tables, and the table whose counter shows whether there ever was any.
 _RECORDS = {
     "jobs": (("jobs",), "jobs"),
-    "the instances that jobs had still to send": (("job_items",), "jobs"),
     "worklist entries": (("worklist",), "worklist"),
     "performed procedure steps": (("performed_steps",), None),
     "migration records": (("migrations", "migration_slices", "migration_studies"), "migrations"),
@@ -60,27 +59,27 @@ class DamagedIndex:
 
     def rows(self, table: Table) -> Iterator[Row]:
         """Every sound row that can be reached. After damage was met, some come twice."""
-        key: Row = ()
-        for key, row in self._scan(table, ()):  # noqa: B007
-            yield from self._if_sound(table, row)
+        last = yield from self._sound_rows(table, ())
         if table.name not in self.incomplete:
             return
-        # Past the damage: from wherever a number can be sought again, in both directions, and from the end.
-        while (start := self._next_readable(table, key)) is not None:
-            for _, row in self._scan(table, (start + 1,), backwards=True):
-                yield from self._if_sound(table, row)
-            key = (start + 1,)
-            for key, row in self._scan(table, (start,)):  # noqa: B007
-                yield from self._if_sound(table, row)
-            key = max(key[:1], (start + 1,)) if isinstance(key[0], int) else (start + 1,)
-        for _, row in self._scan(table, (), backwards=True):
-            yield from self._if_sound(table, row)
+        # Past the damage: in both directions from wherever a number can be sought again, and back from the end.
+        number = last[0] if last else 0
+        while (start := self._next_readable(table, number)) is not None:
+            yield from self._sound_rows(table, (start + 1,), backwards=True)
+            last = yield from self._sound_rows(table, (start,))
+            number = max(last[0], start + 1) if last and isinstance(last[0], int) else start + 1
+        yield from self._sound_rows(table, (), backwards=True)
 
-    def _if_sound(self, table: Table, row: Row) -> Iterator[Row]:
-        if table.is_sound(row):
-            yield row
-        else:
-            self.incomplete.add(table.name)
+    def _sound_rows(self, table: Table, beyond: Row, *, backwards: bool = False) -> Generator[Row, None, Row]:
+        """Yield those of one scan, and return the last key that it reached."""
+        last: Row = ()
+        for key, row in self._scan(table, beyond, backwards=backwards):
+            last = key
+            if table.is_sound(row):
+                yield row
+            else:
+                self.incomplete.add(table.name)
+        return last
 
     def _scan(self, table: Table, beyond: Row, *, backwards: bool = False) -> Iterator[tuple[Row, Row]]:
         """Up to the end or the first damage. Near that it reads single rows, since an error costs a whole step."""
@@ -98,9 +97,8 @@ class DamagedIndex:
             beyond = rows[-1][0]
         self.incomplete.add(table.name)
 
-    def _next_readable(self, table: Table, after: Row) -> int | None:
-        """A number from which the table can be read again, if its key begins with one."""
-        first = after[0] if after else 0
+    def _next_readable(self, table: Table, first: object) -> int | None:
+        """A number from `first` on beyond which the table can be read again, if its key begins with a number."""
         if not self.db or not isinstance(first, int) or table.columns.get(table.key[0], "INTEGER") != "INTEGER":
             return None
         start = first
@@ -129,7 +127,7 @@ def mend_journal(damaged: DamagedIndex, fresh: sqlite3.Connection, files: Files)
             durable.write_file(journal.path(files, values["number"]), values["record"], drafts=files.incoming)
 
 
-def carry_over(damaged: DamagedIndex, fresh: sqlite3.Connection) -> list[str]:
+def carry_over(damaged: DamagedIndex, fresh: sqlite3.Connection, files: Files, *, has_volumes: bool) -> list[str]:
     """Copy the records into an index that was built from the files, and return what may be lost, in words."""
     with index.transaction(fresh):
         for name in index_rows.table_names(fresh):
@@ -137,15 +135,15 @@ def carry_over(damaged: DamagedIndex, fresh: sqlite3.Connection) -> list[str]:
                 _copy(damaged, fresh, Table.of(fresh, name))
         counted = _keep_counters(damaged, fresh)
         missing = _missing_instances(damaged, fresh)
-        _reconcile(damaged, fresh)
-        has_volumes = fresh.execute("SELECT 1 FROM volumes WHERE id != ''").fetchone()
-        losses = []
+        _agree_with_files(fresh, files)
+        short = _flag_incomplete_jobs(damaged, fresh)
+        losses = [f"some of the instances that {short} jobs had still to send"] if short else []
         for what, (tables, counter) in _RECORDS.items():
             was_used = counter is None or counter in counted or "sqlite_sequence" in damaged.incomplete
             if was_used and damaged.incomplete.intersection(tables):
                 (kept,) = fresh.execute(f"SELECT count(*) FROM {tables[0]}").fetchone()
                 losses.append(f"{what} ({kept or 'none'} kept)")
-        if has_volumes or "volumes" in damaged.incomplete:
+        if has_volumes:
             losses += [what for table, what in _VOLUME_RECORDS.items() if table in damaged.incomplete]
     if damaged.db:
         damaged.db.text_factory = str
@@ -188,18 +186,26 @@ def _missing_instances(damaged: DamagedIndex, fresh: sqlite3.Connection) -> int:
     return len(missing)
 
 
-def _reconcile(damaged: DamagedIndex, fresh: sqlite3.Connection) -> None:
-    """Make the records agree with the files, and keep a job that has lost some of its own from ending as done."""
+def _agree_with_files(fresh: sqlite3.Connection, files: Files) -> None:
     copies.drop_orphans(fresh)
     fresh.execute("DELETE FROM discards WHERE (volume, path) IN (SELECT volume, path FROM copies)")
+    # A sound file fails its check if it is the index's checksum or length that is garbled.
+    for (number,) in fresh.execute("SELECT file FROM damage WHERE volume = ?", (copies.ONLINE,)).fetchall():
+        if all(map(files.is_intact, index.files_between(fresh, number, number))):
+            copies.clear_damage(fresh, number, copies.ONLINE)
+
+
+def _flag_incomplete_jobs(damaged: DamagedIndex, fresh: sqlite3.Connection) -> int:
+    """Keep a job that has lost some of its records from ending as done. Returns how many sends lack instances."""
     fresh.execute("DELETE FROM job_items WHERE job NOT IN (SELECT id FROM jobs)")
     is_open = "state IN ('pending', 'failed')"
+    short = 0
     if "job_items" in damaged.incomplete:
-        fresh.execute(
+        short = fresh.execute(
             "INSERT OR IGNORE INTO job_items (job, uid, position, failure) SELECT id, 'unknown', 0, ? FROM jobs j "
             f"WHERE kind = 'send' AND {is_open} AND total - done > (SELECT count(*) FROM job_items WHERE job = j.id)",
             (_LOST_ITEMS,),
-        )
+        ).rowcount
         fresh.execute(  # A report of commitment takes an instance without an item for one that it has read back.
             "INSERT OR IGNORE INTO job_items (job, uid, position) SELECT j.id, json_extract(r.value, '$[1]'), r.key "
             f"FROM jobs j, json_each(j.detail, '$.references') r WHERE kind = 'report' AND {is_open}"
@@ -207,3 +213,4 @@ def _reconcile(damaged: DamagedIndex, fresh: sqlite3.Connection) -> None:
     if damaged.incomplete.intersection(_RECORDS["migration records"][0]):
         sql = f"UPDATE jobs SET state = 'dropped', reason = ? WHERE kind = 'migrator' AND {is_open}"
         fresh.execute(sql, (_LOST_MIGRATION,))
+    return short

@@ -200,6 +200,15 @@ def test_the_index_mends_the_journal_and_names_the_instances_that_are_gone(stopp
     assert stopped.query_index("SELECT last_file, instances FROM totals") == [(20, 19)]
 
 
+def test_a_sound_file_is_not_left_marked_as_damaged_for_a_garbled_checksum_in_the_index(stopped):
+    stopped.query_index("UPDATE instances SET sha256 = 'garbage' WHERE id = 1")
+    stopped.query_index("INSERT INTO damage VALUES (1, '', 'no match'), (2, '', 'no match')")
+    stopped.files()[1].write_bytes(stopped.files()[1].read_bytes()[:-1] + b"!")
+    assert check(stopped) == "the table instances has a garbled row"
+    stopped.run("status")
+    assert stopped.query_index("SELECT file FROM damage") == [(2,)]
+
+
 def test_copies_and_discards_are_kept_but_no_online_file_is_removed_on_a_damaged_index_s_word(stopped, folder):
     folder.add_to(stopped)
     stopped.run("study", "migrate", stopped.run("study", "list")["studies"][0]["uid"], "--to", "nearline")

@@ -22,7 +22,7 @@ def test_an_alarm_is_raised_sent_and_cleared_with_no_command(idle):
         idle.set(syslog_server=f"127.0.0.1:{syslog.getsockname()[1]}")
         sound = (path := idle.data / "settings.json").read_bytes()
         path.write_text("{")
-        idle.start()
+        idle.start(module="tests.support.hasty")
 
         def next_event():
             while b" alarm settings " not in (line := syslog.recv(2048)):

@@ -29,6 +29,8 @@ def certificate(look: Look) -> Iterator[Reading]:
 
 
 def _ends(look: Look) -> list[tuple[str, datetime, bool]]:
+    if not (look.directory.own_certificate.exists() or look.directory.trusted_certificates.exists()):
+        return []  # The import would cost `serve` 10 MB.
     from appliance.system.certificates import Certificates, subject_of  # Slow to import.
 
     store = Certificates(look.directory)

@@ -9,7 +9,7 @@ from appliance.system.health.check import Reading, State, check
 from appliance.system.health.look import Look
 
 INDEX = "index"
-_HARMLESS_SHOWN_S = 86_400
+_REPAIR_SHOWN_S, _LOSS_SHOWN_S = 86_400, 30 * 86_400
 
 
 @check(
@@ -35,5 +35,5 @@ def index(look: Look) -> Iterator[Reading]:
 
 
 def _is_news(repair: IndexDamage, look: Look) -> bool:
-    is_recent = abs(time.time() - repair.repaired) < _HARMLESS_SHOWN_S
-    return bool(is_recent or repair.losses) and look.acknowledged_at(INDEX) < int(repair.repaired)
+    is_recent = abs(time.time() - repair.repaired) < (_LOSS_SHOWN_S if repair.losses else _REPAIR_SHOWN_S)
+    return is_recent and look.acknowledged_at(INDEX) < int(repair.repaired)
