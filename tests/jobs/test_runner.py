@@ -31,7 +31,7 @@ def test_a_periodic_task_that_fails_stops_nothing_else_and_raises_an_alarm(idle,
     reaches(idle, send(idle, study), "done")
     switch.unlink()
     wait_for(lambda: task_check(idle)["state"] == "ok", interval_s=0.2)
-    assert idle.log.count("ZeroDivisionError") == 2
+    assert idle.log.count("ZeroDivisionError at") == 2
 
 
 def test_what_bin_days_erases_is_in_the_audit_log(archive):
