@@ -166,7 +166,7 @@ class _Server:
         notifier.notify("STOPPING=1")
         log.info("stopping once the objects in flight are done")
         if self._watch:
-            self._watch.stop()
+            self._watch.ask_to_stop()
         self._upgrade.stop()
         control_socket.close()
         for sock in self._sockets:
@@ -182,6 +182,8 @@ class _Server:
         self._alerts.sum_up(after_s=0)
         self._trail.stopped()
         self._audit_sender.finish(_LAST_MESSAGES_S)
+        if self._watch:
+            self._watch.wait(_LAST_MESSAGES_S)
 
     def _stop(self, *_: object) -> None:
         self._stopping = True

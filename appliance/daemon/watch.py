@@ -103,13 +103,23 @@ class HostWatch:
         self._watch = Watch(directory, continuous=True)
         self._stopping = threading.Event()
         self._checked_at = -math.inf
+        self._threads = [
+            threading.Thread(target=self._repeat, args=[work, every_s], name=name, daemon=True)
+            for name, work, every_s in (("health", self._check, ROUND_S), ("alarms", self._watch.deliver, 1))
+        ]
 
     def start(self) -> None:
-        for name, work, every_s in (("health", self._check, ROUND_S), ("alarms", self._watch.deliver, 1)):
-            threading.Thread(target=self._repeat, args=[work, every_s], name=name, daemon=True).start()
+        for thread in self._threads:
+            thread.start()
 
-    def stop(self) -> None:
+    def ask_to_stop(self) -> None:
         self._stopping.set()
+
+    def wait(self, patience_s: float) -> None:
+        """Python aborts if it exits while a thread is inside the cryptography library, as a round can be."""
+        deadline = time.monotonic() + patience_s
+        for thread in self._threads:
+            thread.join(max(deadline - time.monotonic(), 0))
 
     def is_at_work(self) -> bool:
         """Whether the alarms on the board are those of a recent round."""

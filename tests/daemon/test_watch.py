@@ -54,3 +54,9 @@ def test_without_serve_there_is_no_all_clear_and_old_alarms_are_marked(archive):
     wait_until_monitored(archive.start())
     assert "dicom-service" not in alarms(archive)
     assert not alarms(archive)["failed-jobs"]["stale"]
+
+
+def test_serve_ends_cleanly_when_it_is_stopped_during_its_first_round(idle):
+    idle.run("certificate", "make")
+    for _ in range(3):
+        idle.start().stop()
