@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from appliance import durable
@@ -46,7 +47,7 @@ class Commissioning:
     def reset(self, confirm: str) -> None:
         """Forget all that the site has set, and restart. It touches neither the data disk nor a volume."""
         consequence = "this clears the settings, stations, network and accounts, and keeps the images"
-        confirmation.require(confirm, "reset settings", consequence)
+        confirmation.require(confirm, "reset settings", consequence, objects=self._what_is_set())
         log.warning("factory reset")
         run("systemctl", "stop", services.ARCHIVE, services.WEB)
         self._network.forget()
@@ -58,6 +59,15 @@ class Commissioning:
         Tokens(self._directory).remove()
         durable.remove(self._provisioned)
         services.reboot()
+
+    def _what_is_set(self) -> list[object]:
+        """Return what a reset would clear. A damaged file is left out, since a reset is one cure for it."""
+        found: list[object] = []
+        with suppress(ApplianceError, OSError):
+            found.append(SettingsFile(self._directory.settings).tables())
+        with suppress(ApplianceError, OSError):
+            found.append(sorted(Accounts(self._directory).load().accounts))
+        return found
 
     def _apply(self, volume: Device) -> None:
         with service_volume.mounted(volume) as root:

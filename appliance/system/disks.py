@@ -16,7 +16,7 @@ VOLUME_FILE_SYSTEMS = ("ext4", "exfat")
 MIRROR_HOME, MIRROR_NAME = "appliance", "data"
 
 _SYSTEM_PARTITION = "appliance-state"
-_COLUMNS = "PATH,TYPE,SIZE,RM,RO,TRAN,MODEL,SERIAL,FSTYPE,LABEL,UUID,PTTYPE,PARTLABEL,MAJ:MIN"
+_COLUMNS = "PATH,TYPE,SIZE,RM,RO,TRAN,MODEL,SERIAL,FSTYPE,LABEL,UUID,PTTYPE,PARTLABEL,MAJ:MIN,DISK-SEQ"
 _END_BYTES = 4 << 20
 _SAMPLES, _SAMPLE_BYTES = 256, 16 << 10
 
@@ -47,6 +47,7 @@ class Device:
     uuid: str = ""
     partition_label: str = ""
     children: tuple["Device", ...] = ()
+    insertion: int = 0  # A number that the kernel gives a disk anew each time that it is plugged in.
 
     @classmethod
     def from_lsblk(cls, row: Mapping[str, Any]) -> "Device":
@@ -64,6 +65,7 @@ class Device:
             uuid=row["uuid"] or "",
             partition_label=row["partlabel"] or "",
             children=tuple(map(cls.from_lsblk, row.get("children", ()))),
+            insertion=row.get("disk-seq") or 0,
         )
 
     @property
@@ -78,6 +80,15 @@ class Device:
     def holds_volume(self) -> bool:
         return self.signature in VOLUME_FILE_SYSTEMS and self.label == VOLUME_LABEL
 
+    @property
+    def is_mirror_member(self) -> bool:
+        return self.signature == "linux_raid_member" and self.label == f"{MIRROR_HOME}:{MIRROR_NAME}"
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """What tells this disk, with what is on it, from another that has its name later."""
+        return self.name, self.insertion, self.model, self.serial, self.size_bytes, self.signature, self.uuid
+
     def walk(self) -> Iterator["Device"]:
         yield self
         for child in self.children:
@@ -88,7 +99,7 @@ class Device:
             return Role.SYSTEM
         if self.holds_images:
             return Role.DATA
-        if self.signature == "linux_raid_member" and self.label == f"{MIRROR_HOME}:{MIRROR_NAME}":
+        if self.is_mirror_member:
             return Role.MIRROR
         if any(part.holds_volume for part in self.walk()):
             return Role.VOLUME
@@ -114,6 +125,12 @@ def numbered(attached: Sequence[Device], number: str) -> Device | None:
 def probe_uuid(path: Path) -> str:
     """From the disk itself: udev may not have seen a new file system yet."""
     return run("blkid", "--probe", "--match-tag=UUID", "--output=value", path).strip()
+
+
+def uuid_at(path: Path, offset_bytes: int) -> str:
+    """Return the UUID of the ext4 file system that begins at this offset, or nothing if none does."""
+    options = ["--probe", f"--offset={offset_bytes}", "--match-types=ext4", "--match-tag=UUID", "--output=value"]
+    return run("blkid", *options, path, ok=(0, 2)).strip()
 
 
 def reads_as_zeros(path: Path, size_bytes: int) -> bool:

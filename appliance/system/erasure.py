@@ -1,6 +1,6 @@
 """Erase a disk that an operator has named."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from appliance.errors import ApplianceError, printable
 from appliance.system import confirmation
@@ -17,15 +17,18 @@ def named(attached: Sequence[Device], name: str) -> Device:
     return disk
 
 
-def confirm(chosen: Sequence[Device], typed: str) -> None:
+def confirm(chosen: Sequence[Device], typed: str, archives: Mapping[str, str] | None = None) -> None:
+    """Ask before any disk that is not blank is erased. `archives` says, by a disk's name, which images are on it."""
     held = [
-        f"{disk.name} (serial {disk.serial or 'unknown'}) holds {disk.contents() or 'data of an unknown kind'}"
+        f"{disk.name} (serial {disk.serial or 'unknown'}) holds "
+        + ((archives or {}).get(disk.name) or disk.contents() or "data of an unknown kind")
         for disk in chosen
         if disk.role() is not Role.BLANK
     ]
-    if held:
+    if held or "@" in typed:  # An answer with a code was given for certain disks, even if these are blank.
         phrase = " ".join(["erase", *(disk.name for disk in chosen)])
-        confirmation.require(typed, phrase, f"{' and '.join(held)}, which would be lost")
+        consequence = f"{' and '.join(held)}, which would be lost" if held else "there is a blank disk in its place"
+        confirmation.require(typed, phrase, consequence, objects=[disk.identity for disk in chosen])
 
 
 def erase(disk: Device) -> None:

@@ -33,7 +33,7 @@ def file_system_to_keep(disk: Device, confirm: str) -> Device | None:
     if ours := next((part for part in disk.walk() if part.holds_volume), None):
         return ours
     usable = [part for part in disk.walk() if part.signature in VOLUME_FILE_SYSTEMS and part.uuid]
-    return usable[0] if len(usable) == 1 and confirm.split() != ["erase", disk.name] else None
+    return usable[0] if len(usable) == 1 and confirm.split()[:2] != ["erase", disk.name] else None
 
 
 def check_free(wanted: Attachment, others: Collection[Attachment], *, mounted: bool) -> None:

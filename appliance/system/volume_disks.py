@@ -53,7 +53,7 @@ class VolumeDisks:
             raise ApplianceError(f"{volume.name} is mounted from another disk; `volume eject` that one first")
         if not _is_sound(device):
             consequence = f"{device.name} is damaged or in use, and a repair may remove files"
-            confirmation.require(confirm, "repair", consequence)
+            confirmation.require(confirm, "repair", consequence, objects=[device.identity])
             thorough = ["-f"] if device.signature == "ext4" else []
             run(f"fsck.{device.signature}", *thorough, "-y", device.path, ok=mounts.FSCK_SOUND)
         if not device.holds_volume:

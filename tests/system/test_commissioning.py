@@ -2,6 +2,9 @@
 
 from unittest.mock import Mock
 
+import pytest
+
+from appliance.errors import UnconfirmedError
 from appliance.settings.directory import DataDirectory
 from appliance.system import commissioning, services
 
@@ -19,3 +22,14 @@ def test_no_key_of_a_bucket_outlives_a_factory_reset(idle, s3_server, bucket, tm
     commissioning.Commissioning(DataDirectory.open(idle.data), tmp_path, Mock(), Mock()).reset("reset settings")
     assert files_with_the_key() == []
     assert (idle.run("volume", "list"), idle.run("status")["studies"]) == ([], 3)
+
+
+def test_a_factory_reset_does_not_clear_what_was_set_after_its_question(idle, tmp_path, monkeypatch):
+    monkeypatch.setattr(commissioning, "run", Mock())
+    monkeypatch.setattr(services, "reboot", Mock())
+    reset = commissioning.Commissioning(DataDirectory.open(idle.data), tmp_path, Mock(), Mock()).reset
+    with pytest.raises(UnconfirmedError) as question:
+        reset("")
+    idle.run("station", "add", "CT1", "10.0.0.1")
+    with pytest.raises(UnconfirmedError, match="no longer what was shown"):
+        reset(question.value.phrase)
