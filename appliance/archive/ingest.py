@@ -79,6 +79,7 @@ class Announcement:
     # an earlier version, and it brings about no job.
     made_from: Original | None = None
     study_uid: str = ""  # If the sender has named one, an instance of another study is refused.
+    first_stored: FileMeta | None = None  # Its header on another data disk, whose time of arrival and origin it keeps.
 
 
 def ingest(library: Library, announced: Announcement, chunks: Iterable[bytes | memoryview]) -> Stored:
@@ -148,6 +149,8 @@ def _file_meta(announced: Announcement) -> FileMeta:
         moment = datetime.fromtimestamp(stock.seconds_of(made_from.meta.received), UTC) + timedelta(microseconds=1)
         origin = made_from.meta.origin or made_from.meta.fingerprint
     received = moment.strftime("%Y%m%d%H%M%S.%f+0000")
+    if first := announced.first_stored:
+        received, origin = first.received, first.origin
     return FileMeta(
         announced.sop_class_uid,
         announced.sop_instance_uid,

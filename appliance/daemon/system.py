@@ -47,6 +47,8 @@ WEB_REQUESTS = ("health", "findings", "alarms", "alarm_history", "acknowledge", 
 
 _DISK_WAIT_S = 60
 _TURN_WAIT_S = 90
+_CLOSE_WAIT_S = 20
+_FOLLOW_DISK_S = 5
 _SETTLING_S = 20  # After a boot, links and the archive are still coming up.
 _WATCH_DEVICES = ["udevadm", "monitor", "--udev", "--subsystem-match=block", "--subsystem-match=net"]
 
@@ -62,6 +64,7 @@ def run_system(directory: DataDirectory, front_panel: Callable[[], None]) -> Non
 
 class _System:
     def __init__(self, directory: DataDirectory) -> None:
+        self._directory = directory
         self.network = Network(STATE, AuditLog(directory))
         self._certificates = Certificates(directory)
         self._settings = SettingsFile(directory.settings)
@@ -78,6 +81,9 @@ class _System:
     def disk_problem(self) -> str:
         return self._disk.problem
 
+    def other_disks(self) -> dict[str, str]:
+        return self._disk.others.findings
+
     def failed_update(self) -> str | None:
         return self._failed_version()
 
@@ -90,6 +96,7 @@ class _System:
             assert monitor.stdout
             try:
                 _attempt(self._loan.clear)
+                _attempt(self._disk.others.clear)
                 _attempt(self.network.start)
                 _attempt(self._commissioning.provision)
                 _attempt(self._certificates.own)  # Once the machine has its name.
@@ -97,11 +104,13 @@ class _System:
                 _start(self._volumes.keep_disks_mounted, self._volumes.keep_exports_mounted)
                 _start(Firewall(self._settings).follow_settings, web_socket.answer_all, self._keep_web)
                 self._start_with_disk()
+                _start(self._follow_disk, self._raise_format)
                 while events := os.read(monitor.stdout.fileno(), 1 << 20):
                     self._on_devices_changed(events)
                 raise ApplianceError("udevadm has stopped reporting on devices")
             finally:
                 monitor.kill()
+                _attempt(self._close_disk)
 
     def _start_with_disk(self) -> None:
         """The network, the archive and the console wait for the data disk, but not through hours of checking it."""
@@ -117,6 +126,20 @@ class _System:
             _attempt(self._disk.reconcile)
         impatience.cancel()
         ready()
+
+    def _follow_disk(self) -> None:
+        while True:
+            time.sleep(_FOLLOW_DISK_S)
+            with self._turn:
+                _attempt(self._disk.follow)
+
+    def _close_disk(self) -> None:
+        """At a shutdown, whatever writes to the archive has stopped before us. The turn is kept until we end."""
+        if services.overall_state() == "stopping" and self._turn.acquire(timeout=_CLOSE_WAIT_S):
+            self._disk.close()
+
+    def _raise_format(self) -> None:
+        updates.raise_format_after_trial(self._directory, self._turn)
 
     def _keep_web(self) -> None:
         services.follow_web_port(self._settings)
@@ -141,6 +164,9 @@ class _System:
         in_turn: control.Handlers = {
             "format": self._disk.format,
             "add_member": self._disk.add_member,
+            "accept_disk": self._disk.accept,
+            "borrow_disk": self._disk.lend_other,
+            "return_disk": self._disk.take_back_other,
             "repair": self._disk.repair,
             "wipe": self._disk.wipe,
             "attach_disk": self._volumes.attach_disk,

@@ -1,4 +1,4 @@
-"""Which disk holds the images. Every decision that is taken without asking is taken here."""
+"""Decide which archive to use, or which blank disks to format. `copy_choice` decides among copies of one archive."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +23,7 @@ class Format:
 @dataclass(frozen=True)
 class Wait:
     reason: str
+    awaits_operator: bool = False  # An archive is there, and is left unused until a person decides.
 
 
 def choose(disks: Sequence[Device], last_uuid: str | None) -> Mount | Format | Wait:
@@ -33,11 +34,11 @@ def choose(disks: Sequence[Device], last_uuid: str | None) -> Mount | Format | W
         return Mount(candidates[0])
     if candidates:
         names = " and ".join(device.name for device in candidates)
-        return Wait(f"{names} each hold an archive; take out all but the one to use")
+        return Wait(f"{names} each hold an archive; take out all but the one to use", awaits_operator=True)
 
     roles = {disk: disk.role() for disk in disks}
     if Role.MIRROR in roles.values():
-        return Wait("the mirror has not started; with one member it does so after 30 seconds")
+        return Wait("no attached member of the mirror holds a whole archive; put in the other, or use `disk format`")
     if last_uuid:
         # An empty archive in its place would tell every workstation that the old studies never existed.
         return Wait("the data disk is missing; put it back, or start an empty archive with `disk format`")

@@ -1,9 +1,10 @@
-"""Lend the USB stick or optical disc to one console, for the length of a command."""
+"""Lend the USB stick, the optical disc or another disk to one console, for the length of a command."""
 
 import logging
 import os
 import select
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path, PurePosixPath
 
@@ -14,7 +15,8 @@ log = logging.getLogger(__name__)
 
 
 class Loan:
-    def __init__(self, mount_point: Path) -> None:
+    def __init__(self, mount_point: Path, what: str = "the stick or disc") -> None:
+        self._what = what
         self._mount_point = mount_point
         self._lock = threading.Lock()
         self._borrower: int | None = None
@@ -27,21 +29,34 @@ class Loan:
 
     def begin(self, wanted: str, writable: bool, pid: int) -> str:
         """Where the path `wanted` is, until the process `pid` gives the medium back or ends."""
-        with self._lock, ExitStack() as undo:
-            if self._borrower is not None:
-                raise ApplianceError("the other console is using the stick or disc; try again when it has finished")
-            self._watch(pid)
+
+        def mount(point: Path, undo: ExitStack) -> Path:
             device = service_volume.require(writable=writable)
-            self._mount_point.mkdir(exist_ok=True)
-            service_volume.mount(device, self._mount_point, "rw" if writable else "ro", *mounts.for_owner(device))
+            point.mkdir(exist_ok=True)
+            service_volume.mount(device, point, "rw" if writable else "ro", *mounts.for_owner(device))
             if writable:
                 undo.callback(mounts.wait_until_released, device)
-            undo.callback(mounts.unmount, self._mount_point)
-            place = within(self._mount_point, wanted)
+            undo.callback(mounts.unmount, point)
+            place = within(point, wanted)
             if writable and device.signature == "ext4":
                 _lend_folder(next(folder for folder in (place, *place.parents) if folder.is_dir()), undo)
+            return place
+
+        return self.lend(mount, pid)
+
+    def lend(self, mount: Callable[[Path, ExitStack], Path], pid: int) -> str:
+        """Lend what `mount` mounts at the given point. It tells the stack how to undo that, and returns the path."""
+        with self._lock, ExitStack() as undo:
+            if self._borrower is not None:
+                raise ApplianceError(f"the other console is using {self._what}; try again when it has finished")
+            self._watch(pid)
+            place = mount(self._mount_point, undo)
             self._borrower, self._undo = pid, undo.pop_all()
             return str(place)
+
+    @property
+    def is_lent(self) -> bool:
+        return self._borrower is not None
 
     def end(self, pid: int) -> None:
         with self._lock:

@@ -1,5 +1,6 @@
 """Machines with other disks than one blank one. Between them they boot from every kind of bus."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,6 +24,108 @@ def wait_for_mirror(guest: Guest, state: str) -> None:
     until(f"the mirror is {state}", lambda: guest.terminal.run("disk list")["mirror"] == state)
 
 
+def wait_for_problem(guest: Guest, text: str) -> None:
+    until(f"the problem is that {text}", lambda: text in (guest.terminal.run("disk list")["problem"] or ""))
+
+
+def question_of(guest: Guest, command: str) -> tuple[str, str]:
+    """The command's question, and the option that answers it."""
+    with pytest.raises(Refused, match="--confirm") as refusal:
+        guest.terminal.run(command)
+    return str(refusal.value), re.search(r'--confirm ".*? @\w+"', str(refusal.value))[0]
+
+
+def store_study(guest: Guest) -> tuple[str, dict[str, str]]:
+    guest.modality.begin_study()
+    assert guest.modality.store() == SUCCESS
+    return guest.modality.study, guest.modality.acknowledged
+
+
+def start_with(guest: Guest, *disks: Disk) -> None:
+    guest.machine = replace(guest.machine, disks=disks)
+    guest.power_on()
+    guest.resume()
+
+
+@pytest.mark.slow
+def test_a_disk_that_is_out_of_date_is_not_taken_for_the_archive(tmp_path: Path) -> None:
+    first, second, third = (new_disk(tmp_path, name) for name in ("first", "second", "third"))
+    with Guest(tmp_path, first, second) as guest:
+        modality = guest.modality
+        guest.commission()
+        wait_for_mirror(guest, "whole")
+        assert "nosymfollow" in guest.terminal.run("disk list")["mount_options"]
+        studies = dict(store_study(guest) for _ in range(2))
+
+        # A member that was only reseated rejoins by itself.
+        guest.qmp.pull(first)
+        wait_for_mirror(guest, "degraded")
+        guest.qmp.plug(first)
+        wait_for_mirror(guest, "whole")
+
+        guest.qmp.pull(first)
+        wait_for_mirror(guest, "degraded")
+        guest.qmp.plug(third)
+        wait_for_mirror(guest, "whole")
+        deleted = next(iter(studies))
+        guest.terminal.run(f"study delete {deleted}")
+        del studies[deleted]
+        studies |= [store_study(guest) for _ in range(3)]
+        guest.cut_power()  # The last files are in the journal only.
+
+        start_with(guest, first)
+        wait_for_problem(guest, "is out of date")
+        assert modality.store() != SUCCESS
+        alarm = until("there is an alarm", lambda: guest.alarm("data-disk"))
+        assert (alarm["state"], "put in the disk that was used last" in alarm["detail"]) == ("critical", True)
+
+        # After a power cut, either half alone may lack the last image.
+        guest.qmp.plug(second)
+        wait_for_problem(guest, "the other half may hold more")
+        guest.qmp.pull(second)
+        wait_for_problem(guest, "is out of date")
+
+        accept = f"disk accept {guest.disk_name(first)}"
+        question, answer = question_of(guest, accept)
+        assert "its 2 images" in question
+        guest.terminal.run(f"{accept} {answer}")
+        guest.wait_until_storing()
+        studies |= [store_study(guest)]
+        guest.press_power_button()
+
+        # Both halves have been written. The accepted one stays the archive, and the other is left as it is.
+        content = second.file.read_bytes()
+        start_with(guest, second, first)
+        guest.wait_until_storing()
+        assert modality.study in modality.find()
+        assert "3 images and 1 correction" in until("there is an alarm", lambda: guest.alarm("other-disks"))["detail"]
+        name = guest.disk_name(second)
+        assert "3 images and 1 correction" in question_of(guest, f"disk add {name}")[0]
+        (report,) = guest.terminal.run(f"disk import {name}")["partitions"]
+        assert (report["stored"], report["corrections"]) == (3, 1)
+        assert second.file.read_bytes() == content
+        assert sorted(modality.find()) == sorted(studies)
+        until("the alarm clears", lambda: not guest.alarm("other-disks"))
+
+        question, answer = question_of(guest, f"disk add {name}")
+        assert "no images or corrections of its own" in question
+        guest.terminal.run(f"disk add {name} {answer}")
+        wait_for_mirror(guest, "whole")
+        guest.press_power_button()
+
+        # After a shutdown, either half is known to be complete.
+        start_with(guest, second)
+        guest.wait_until_storing()
+        for modality.study, modality.acknowledged in studies.items():
+            modality.assert_nothing_lost()
+
+        question, answer = question_of(guest, "wipe")
+        assert "6 images" in question
+        store_study(guest)
+        assert "no longer what was shown" in question_of(guest, f"wipe {answer}")[0]
+        modality.assert_nothing_lost()
+
+
 @pytest.mark.slow
 def test_a_mirror_outlives_its_members_and_its_chassis(tmp_path: Path) -> None:
     first, second, spare, used = (new_disk(tmp_path, name) for name in ("first", "second", "spare", "used"))
@@ -31,6 +134,9 @@ def test_a_mirror_outlives_its_members_and_its_chassis(tmp_path: Path) -> None:
         old.commission()
         wait_for_mirror(old, "whole")
         assert old.modality.store() == SUCCESS
+        old.cut_power()
+        start_with(old, first, second)
+        wait_for_mirror(old, "whole")
 
         old.qmp.pull(first)
         assert old.modality.store() == SUCCESS
@@ -56,6 +162,11 @@ def test_a_mirror_outlives_its_members_and_its_chassis(tmp_path: Path) -> None:
     (tmp_path / "new").mkdir()
     with Guest(tmp_path / "new", replace(used, bus=Bus.SATA), bus=Bus.VIRTIO) as new:
         new.commission()
+        # A new system disk cannot know whether the other half went on without this one.
+        wait_for_problem(new, "the other half may hold more")
+        assert new.modality.store() != SUCCESS
+        name = new.disk_name(used)
+        new.terminal.run(f'disk accept {name} --confirm "accept {name}"')
         new.wait_until_storing()
         new.modality.study, new.modality.acknowledged = old.modality.study, old.modality.acknowledged
         new.modality.assert_nothing_lost()

@@ -1,7 +1,15 @@
 """The appliance's data disk."""
 
+import os
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from appliance.errors import ApplianceError
 from appliance.operator.site import Site
-from appliance.operator.table import CONFIRM, Access, argument, command
+from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command
+from appliance.settings.partitions import DEFAULT
+from appliance.system import holdings
 
 
 def disk_names(site: Site) -> list[str]:
@@ -36,6 +44,53 @@ def disk_add(site: Site, name: str, confirm: str) -> object:
     """Rebuild a degraded mirror onto a disk. A blank one is taken without this."""
     site.ask_system("add_member", name=name, confirm=confirm)
     return disk_list(site)
+
+
+@command(
+    "disk accept",
+    argument("name", "its name in `disk list`", metavar="DISK", suggest=disk_names),
+    CONFIRM,
+    examples=["sdb", 'sdb --confirm "accept sdb"'],
+)
+def disk_accept(site: Site, name: str, confirm: str) -> object:
+    """Go on with a data disk that is, or may be, out of date, because the current one is lost."""
+    site.ask_system("accept_disk", name=name, confirm=confirm)
+    return disk_list(site)
+
+
+@command(
+    "disk import", argument("name", "its name in `disk list`", metavar="DISK", suggest=disk_names), examples=["sdc"]
+)
+def disk_import(site: Site, name: str) -> object:
+    """Take in the images and corrections that only another data disk has, in every partition."""
+    top = Path(site.ask_system("borrow_disk", name=name, pid=os.getpid()))
+    try:
+        report = import_partitions(site, top)
+    except BaseException:
+        with suppress(ApplianceError):  # The first failure is the one to tell.
+            site.ask_system("return_disk", pid=os.getpid(), is_taken_in=False)
+        raise
+    site.ask_system("return_disk", pid=os.getpid(), is_taken_in=True)
+    return report
+
+
+def import_partitions(site: Site, top: Path) -> dict[str, object]:
+    """Take in from the data disk that is mounted at `top`. Raises FindingsError if anything is left behind."""
+    from appliance.archive.other_disk import take_in
+
+    titles, rows, failed = site.settings.load().titles, [], []
+    for folder in sorted(holdings.partitions(top), key=lambda folder: folder.name != DEFAULT):
+        if title := titles.get(folder.name):
+            with replace(site, partition=folder.name).library() as library:
+                row = asdict(take_in(library, folder, site.dialog.progress))
+            failed += [f"{title}: {text}" for text in row.pop("failed")]
+            rows.append({"partition": title, **row})
+        elif holdings.images_since_parting(folder, site.directory.online / folder.relative_to(top)):
+            failed.append(f"no partition has the folder {folder.name}; use `partition add AE --folder {folder.name}`")
+    report: dict[str, object] = {"partitions": rows, "failed": failed}
+    if failed:
+        raise FindingsError("not everything was taken in, so keep that disk; the report says why", report)
+    return report
 
 
 @command("disk repair", CONFIRM, examples=["", "--confirm repair"])

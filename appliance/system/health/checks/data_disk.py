@@ -11,7 +11,7 @@ from appliance.system.space import data_file_system
 
 @check("data-disk", "Storage is refused. See `disk list`; for a read-only disk, run `disk repair`.", patience_s=15)
 def data_disk(look: Look) -> Iterator[Reading]:
-    """Critical: the data disk is missing, cannot be read, or is read-only."""
+    """Critical: the data disk is missing, is out of date, cannot be read, or is read-only."""
     try:
         flags = data_file_system(look.directory).f_flag
     except (ApplianceError, OSError) as error:

@@ -6,7 +6,7 @@ from appliance.system.health.check import Reading, State, check
 from appliance.system.health.look import Look
 
 
-@check("raid", "One more failure loses images. Put in a blank disk, or use `disk add`.")
+@check("raid", "One more failure loses images. Put in a blank disk. For a used one, see `disk list`, then `disk add`.")
 def raid(look: Look) -> Iterator[Reading]:
     """Warning: an array is being rebuilt. Critical: it lacks a member."""
     for md in sorted((look.root / "sys/block").glob("md*/md")):

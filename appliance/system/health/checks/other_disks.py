@@ -1,0 +1,20 @@
+"""Disks that hold another copy of the archive, such as the other half of a mirror that was split."""
+
+from collections.abc import Iterator, Mapping
+from typing import Protocol, runtime_checkable
+
+from appliance.system.health.check import Reading, State, check
+from appliance.system.health.look import Look
+
+
+@runtime_checkable
+class _KnowsOtherDisks(Protocol):
+    def other_disks(self) -> Mapping[str, str]: ...
+
+
+@check("other-disks", "Do not erase it. `disk import DISK` takes in what only that disk has.")
+def other_disks(look: Look) -> Iterator[Reading]:
+    """Critical: an attached copy of the data disk holds images or corrections that the archive may lack."""
+    if isinstance(look.appliance, _KnowsOtherDisks):
+        found = look.appliance.other_disks()
+        yield from [Reading(State.CRITICAL, text, name) for name, text in found.items()] or [Reading(State.OK, "none")]
