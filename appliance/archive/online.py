@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive import index_check
+from appliance.archive import index, index_check
+from appliance.archive.corrections import standing
 from appliance.archive.partition import CHECK_WANTED_NAME, Partition
 from appliance.archive.recovery import Listener
 from appliance.archive.unavailable import DamagedIndexError
@@ -19,7 +20,9 @@ from appliance.archive.unavailable import UnavailableError as UnavailableError
 from appliance.errors import ApplianceError
 from appliance.settings import index_records, label
 from appliance.settings.directory import DataDirectory
+from appliance.settings.disk_stamp import OUT_OF_DATE, DiskStamp
 from appliance.settings.file import SettingsFile
+from appliance.system import updates
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +64,8 @@ class OnlineVolume:
         self._lock = threading.Lock()
         self._partition: Partition | None = None
         self._device = 0
+        self._stamp = None if updates.is_appliance() else DiskStamp(directory)
+        self._stamped: tuple[int, int] | None = None  # How far the partition had come when the disk was stamped.
 
     def partition(self) -> Partition:
         """Its settings' partition. Checks on each call that its disk is still there, and opens it again if need be."""
@@ -108,9 +113,18 @@ class OnlineVolume:
     def close(self) -> None:
         if self._lock.acquire(timeout=1):  # Otherwise an index is being built, which goes on at the next start.
             try:
+                self.stamp_if_changed()
                 self._close()
             finally:
                 self._lock.release()
+
+    def stamp_if_changed(self) -> None:
+        """On a host, make earlier copies of the disk out of date if an image or a correction has come."""
+        with suppress(ApplianceError, OSError, sqlite3.Error):  # The gate reports a disk that cannot be used.
+            partition = self._partition
+            if self._stamp and partition and partition.is_current() and (now := _reached(partition)) != self._stamped:
+                self._stamp.advance()
+                self._stamped = now
 
     def space(self) -> Space:
         return Space.of(self.root)
@@ -169,6 +183,8 @@ class OnlineVolume:
 
     def _open(self) -> Partition:
         self._require_label()
+        if self._stamp and self._stamp.is_behind():
+            raise UnavailableError(OUT_OF_DATE)
         for name in ("objects", "incoming"):
             durable.make_directory(self.partition_root / name, inside=self.root)
         self._device = self.root.stat().st_dev
@@ -182,6 +198,8 @@ class OnlineVolume:
         )
         if self._owns_drafts and (count := partition.files.clear_drafts()):
             log.info("removed %d unfinished files", count)
+        # `serve` stamps at each start, for what a crash may have left unstamped.
+        self._stamped = _reached(partition) if self._stamp and not self._owns_drafts else None
         return partition
 
     def _require_label(self) -> None:
@@ -198,3 +216,9 @@ class OnlineVolume:
             if any(path.name != "lost+found" and path.suffix != ".part" for path in self.root.iterdir()):
                 raise UnavailableError(f"the disk at {self.root} is neither empty nor labelled as ours")
             label.write_label(self.root)
+
+
+def _reached(partition: Partition) -> tuple[int, int]:
+    """The numbers of its last file and its last correction."""
+    with partition.reading() as db:
+        return index.totals(db).last_file, standing.last(db)

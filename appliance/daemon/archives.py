@@ -53,6 +53,7 @@ class Archive:
 
     def take_stock(self) -> None:
         self.gate = self.volume.gate()
+        self.volume.stamp_if_changed()
         with suppress(UnavailableError, sqlite3.Error, OSError), self.volume.partition().reading() as db:
             self.totals, self.failed_jobs = index.totals(db), queue.counts(db, queue.JobState.FAILED)
         with suppress(UnavailableError, OSError):

@@ -8,8 +8,10 @@ from pathlib import Path
 from appliance.errors import ApplianceError
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command
+from appliance.settings import label
+from appliance.settings.disk_stamp import DiskStamp
 from appliance.settings.partitions import DEFAULT
-from appliance.system import holdings
+from appliance.system import confirmation, holdings, updates
 
 
 def disk_names(site: Site) -> list[str]:
@@ -48,21 +50,43 @@ def disk_add(site: Site, name: str, confirm: str) -> object:
 
 @command(
     "disk accept",
-    argument("name", "its name in `disk list`", metavar="DISK", suggest=disk_names),
+    argument("name", "its name in `disk list`; on a host, `online`", metavar="DISK", suggest=disk_names),
     CONFIRM,
     examples=["sdb", 'sdb --confirm "accept sdb"'],
 )
 def disk_accept(site: Site, name: str, confirm: str) -> object:
     """Go on with a data disk that is, or may be, out of date, because the current one is lost."""
+    if not updates.is_appliance():
+        return _accept_on_host(site, name, confirm)
     site.ask_system("accept_disk", name=name, confirm=confirm)
     return disk_list(site)
 
 
+def _accept_on_host(site: Site, name: str, confirm: str) -> str:
+    stamp, disk = DiskStamp(site.directory), site.directory.online
+    if name != disk.name:
+        raise ApplianceError(f"on a host the data disk is {disk}; use `disk accept {disk.name}`")
+    if not stamp.is_behind():
+        raise ApplianceError(f"{disk} is not out of date")
+    held = holdings.of(disk)
+    consequence = (
+        f"the archive would go on from {disk} with its {held}. What was stored, corrected or deleted without that disk "
+        "is missing until `disk import` or `volume scan` takes it in"
+    )
+    confirmation.require(confirm, f"accept {name}", consequence, objects=held.newest)
+    stamp.accept()
+    return f"The archive goes on from {disk}."
+
+
 @command(
-    "disk import", argument("name", "its name in `disk list`", metavar="DISK", suggest=disk_names), examples=["sdc"]
+    "disk import",
+    argument("name", "its name in `disk list`; on a host, where it is mounted", metavar="DISK", suggest=disk_names),
+    examples=["sdc"],
 )
 def disk_import(site: Site, name: str) -> object:
     """Take in the images and corrections that only another data disk has, in every partition."""
+    if not updates.is_appliance() and not site.confined:
+        return import_partitions(site, _other_disk_on_host(site, name))
     top = Path(site.ask_system("borrow_disk", name=name, pid=os.getpid()))
     try:
         report = import_partitions(site, top)
@@ -72,6 +96,14 @@ def disk_import(site: Site, name: str) -> object:
         raise
     site.ask_system("return_disk", pid=os.getpid(), is_taken_in=True)
     return report
+
+
+def _other_disk_on_host(site: Site, name: str) -> Path:
+    if not label.read_label(top := Path(name)):
+        raise ApplianceError(f"{name} holds no archive; name the folder that has {label.LABEL_NAME} and partitions")
+    if top.samefile(site.directory.online):
+        raise ApplianceError(f"{name} is the data disk; name the other one")
+    return top
 
 
 def import_partitions(site: Site, top: Path) -> dict[str, object]:

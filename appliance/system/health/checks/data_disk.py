@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 
 from appliance.errors import ApplianceError
+from appliance.settings.disk_stamp import OUT_OF_DATE, DiskStamp
 from appliance.system.health.check import Reading, State, check
 from appliance.system.health.look import Look
 from appliance.system.space import data_file_system
@@ -16,5 +17,8 @@ def data_disk(look: Look) -> Iterator[Reading]:
         flags = data_file_system(look.directory).f_flag
     except (ApplianceError, OSError) as error:
         yield Reading(State.CRITICAL, (look.appliance and look.appliance.disk_problem()) or str(error))
+        return
+    if not look.appliance and DiskStamp(look.directory).is_behind():
+        yield Reading(State.CRITICAL, OUT_OF_DATE)
         return
     yield Reading(State.CRITICAL, "it is read-only") if flags & os.ST_RDONLY else Reading(State.OK, "mounted")
