@@ -1,5 +1,6 @@
 """Migrations are atomic under a kill, wait for their data format, and do not keep senders waiting."""
 
+import gzip
 import itertools
 import json
 import os
@@ -207,3 +208,15 @@ def test_migrations_are_numbered_in_order_and_need_no_unknown_format(module):
     migrations = sys.modules[f"appliance.{module}"].MIGRATIONS
     assert [one.number for one in migrations] == list(range(1, len(migrations) + 1))
     assert all(one.format <= label.FORMAT_VERSION for one in migrations)
+
+
+def test_backups_and_new_volumes_state_the_format_of_the_data_and_not_of_the_version(idle, folder, monkeypatch):
+    """What a version writes during its trial has to be usable by the one that it may fall back to."""
+    idle.run("status")
+    monkeypatch.setattr(label, "FORMAT_VERSION", label.FORMAT_VERSION + 1)
+    folder.add_to(idle)
+    idle.run("volume", "sync", folder.name)
+    idle.run("settings", "backup", backup := folder.path.with_name("backup.json"))
+    (records,) = folder.paths("RECORDS")
+    heads = [backup.read_bytes(), folder.read("label.json"), gzip.decompress(folder.read(records)).splitlines()[0]]
+    assert [json.loads(head)["format"] for head in heads] == [label.FORMAT_VERSION - 1] * 3

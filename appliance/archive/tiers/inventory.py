@@ -18,7 +18,7 @@ from appliance.archive.tiers.store import MissingError, Store, Tick
 from appliance.archive.tiers.volume import read_label
 from appliance.errors import ApplianceError
 from appliance.settings.file import SettingsFile
-from appliance.settings.label import LABEL_NAME
+from appliance.settings.label import LABEL_NAME, directory_format
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.volumes import VolumeEntry
 
@@ -48,7 +48,7 @@ def identify(settings: SettingsFile, store: Store, wanted: VolumeEntry, tick: Ti
         if wanted.offline and _has(store, layout.DICOMDIR):
             raise ApplianceError("it has a DICOMDIR, which would be written over; choose an empty folder")
         label = Label(str(uuid.uuid4()), wanted.name, wanted.offline)
-        store.write(LABEL_NAME, io.BytesIO(label.encode()), pulse)
+        store.write(LABEL_NAME, io.BytesIO(label.encode(directory_format(settings.path.parent))), pulse)
         if read_label(store) != label:
             raise ApplianceError("it does not give back what was written")
         return replace(wanted, id=label.id), False

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from appliance.errors import ApplianceError
 from appliance.settings import parsing
-from appliance.settings.label import FORMAT_VERSION, check_format
+from appliance.settings.label import FIRST_FORMAT, check_format
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.tables import parse_json
 from appliance.settings.volumes import VolumeEntry
@@ -31,8 +31,8 @@ class Label:
     name: str
     offline: bool
 
-    def encode(self) -> bytes:
-        fields = {"kind": _KIND, "format": FORMAT_VERSION, "id": self.id, "name": self.name, "offline": self.offline}
+    def encode(self, data_format: int = FIRST_FORMAT) -> bytes:
+        fields = {"kind": _KIND, "format": data_format, "id": self.id, "name": self.name, "offline": self.offline}
         return json.dumps(fields).encode() + b"\n"
 
     @classmethod

@@ -51,7 +51,8 @@ def back_up(library: Library, volume: Volume, tick: Tick) -> str:
         Origins(library.directory).add(name)
     with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
         with gzip.open(file, "wt", encoding="ascii") as lines, library.partition.reading() as db:
-            print(json.dumps({"format": label.FORMAT_VERSION, "tables": library.settings_file.tables()}), file=lines)
+            data_format = label.directory_format(library.directory.path)
+            print(json.dumps({"format": data_format, "tables": library.settings_file.tables()}), file=lines)
             for later in later_records.rows_to_back_up(db, beside=_SAVED):
                 print(json.dumps(later), file=lines)
             db.row_factory = sqlite3.Row

@@ -11,7 +11,7 @@ from appliance.operator import destinations, files, restoring
 from appliance.operator.commands.network import change_plan
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, command
-from appliance.settings.label import FORMAT_VERSION, check_format
+from appliance.settings.label import check_format, directory_format
 from appliance.settings.tables import MAX_FILE_BYTES, Tables, check_tables, parse_json
 from appliance.system import clock, updates
 from appliance.system.network.plan import Plan
@@ -31,7 +31,7 @@ def settings_backup(site: Site, name: str, usb: bool) -> str:
     """Save the settings, the stations and the network. No password is among them."""
     backup = {
         "kind": _KIND,
-        "format": FORMAT_VERSION,
+        "format": directory_format(site.directory.path),
         "made": clock.now(),
         "version": __version__,
         "tables": site.settings.tables(),
