@@ -86,6 +86,11 @@ def not_at_hand(db: sqlite3.Connection, numbers: Iterable[int]) -> set[int]:
     return {number for (number,) in db.execute(sql, {"listed": json.dumps(list(numbers))})}
 
 
+def lost(db: sqlite3.Connection, numbers: Iterable[int]) -> set[int]:
+    """Those of which no good copy is known, online or on a volume."""
+    return {number for number in not_at_hand(db, numbers) if not any(copy.is_sound for copy in of_file(db, number))}
+
+
 def mark_away(db: sqlite3.Connection, numbers: Iterable[int], *, unsure: bool) -> None:
     db.executemany("INSERT OR REPLACE INTO away (file, unsure) VALUES (?, ?)", ((number, unsure) for number in numbers))
 

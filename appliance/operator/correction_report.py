@@ -73,7 +73,7 @@ def made(partition: "Partition", known: "Known | None") -> dict[str, Any]:
 
 def undone(partition: "Partition", undo: "Known", were_binned: Sequence["StoredFile"]) -> dict[str, Any]:
     """The result of an undo, from what has become of the files that were in the bin. Raises if some are lost."""
-    from appliance.archive import index
+    from appliance.archive import copies, index
     from appliance.archive.corrections import standing
 
     with partition.reading() as db:
@@ -81,6 +81,7 @@ def undone(partition: "Partition", undo: "Known", were_binned: Sequence["StoredF
         if not concerned or not (deletion := concerned.correction.deletion):
             return result
         current = {uid: index.current_file(db, uid) for uid, _ in deletion.files}
+        current = {uid: None if file and copies.lost(db, [file.number]) else file for uid, file in current.items()}
     numbers = {file.number for file in were_binned}
     result["restored"] = sum(1 for file in current.values() if file and file.number in numbers)
     lost = [uid for uid, file in current.items() if not file]

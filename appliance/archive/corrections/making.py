@@ -1,6 +1,5 @@
 """Make a correction. docs/corrections.md names each step, and what a crash after it leaves."""
 
-import itertools
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -11,7 +10,7 @@ from typing import Any
 
 from appliance import durable
 from appliance.archive import copies, hierarchy, index
-from appliance.archive.corrections import binned, filing, journal, standing
+from appliance.archive.corrections import binned, filing, journal, standing, undoing
 from appliance.archive.corrections.filing import Headers
 from appliance.archive.corrections.journal import Action, Correction, Deletion
 from appliance.archive.corrections.planning import EditPlanner
@@ -83,20 +82,8 @@ class Corrector:
 
         def plan(db: sqlite3.Connection, headers: Headers) -> Correction:
             known = standing.get(db, number)
-            if known.correction.action not in (Action.EDIT, Action.DELETE) or known.fate:
-                reasons = {"undo": "it is undone already", "purge": "it has left the bin, and its files are gone"}
-                reason = reasons.get(known.fate, "only an edit or a deletion can be")
+            if reason := undoing.obstacle(db, headers, known, self.tick):
                 raise ApplianceError(f"correction {number} cannot be undone: {reason}")
-            if known.correction.deletion:
-                if not [file for file in binned.files_of(db, number) if headers.of(file)]:
-                    reason = "none of its files can be read; have them sent again, or use `volume scan`"
-                    raise ApplianceError(f"correction {number} cannot be undone: {reason}")
-            elif not (reached := self._reach(db, headers, known)):
-                raise ApplianceError(f"correction {number} cannot be undone: nothing that it changed is stored")
-            else:
-                for study in (one for one in reached if standing.last_edit(db, one) > number):
-                    later = standing.last_edit(db, study)
-                    raise ApplianceError(f"correction {later} has changed study {study} since; undo that first")
             return self._new(Action.UNDO, concerns=known.correction.id)
 
         made = self._make(plan, headers=self._with_binned_files_repaired(number))
@@ -136,20 +123,6 @@ class Corrector:
                     copies.discard(db, number)
                 db.execute("DELETE FROM stock WHERE NOT EXISTS (SELECT 1 FROM studies WHERE uid = study)")
             self.partition.settle(db)
-
-    def _reach(self, db: sqlite3.Connection, headers: Headers, edit: Known) -> set[str]:
-        """The studies in which the edit holds for an instance that is stored or in the bin."""
-        studies, rule, found = edit.correction.studies, headers.configuration.settings.patient_identity, set[str]()
-        deletions = [one for one in standing.in_bin(db) if one.correction.studies[0] in studies]
-        entries = itertools.chain(
-            (headers.of_current(db, file) for uid in studies for file in filing.current_files(db, "s.uid = ?", uid)),
-            filter(None, (headers.of(file) for one in deletions for file in binned.files_of(db, one.number))),
-        )
-        for entry in entries:
-            self.tick()
-            if edit.number in standing.edited_by(db, entry.scanned, rule):
-                found.add(text_of(entry.scanned, "StudyInstanceUID"))
-        return found
 
     def _with_binned_files_repaired(self, deletion: int) -> Headers:
         """Fetch from the volumes those of a deletion's files that cannot be read. Raises if a volume is absent."""

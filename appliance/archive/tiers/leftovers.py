@@ -185,7 +185,7 @@ def _holders(db: sqlite3.Connection, meta: FileMeta) -> list[StoredFile]:
 
 def _may_need(db: sqlite3.Connection, file: StoredFile, meta: FileMeta) -> bool:
     """Whether the file with this header may be a copy of an indexed file, or the last one with its content."""
-    if copies.not_at_hand(db, [file.number]) and not any(one.is_sound for one in copies.of_file(db, file.number)):
+    if copies.lost(db, [file.number]):
         return True
     if copies.is_earlier(db, file.number):
         return file in index.versions(db, file.sop_instance_uid)

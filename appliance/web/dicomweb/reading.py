@@ -77,8 +77,7 @@ class Client:
     def _without_lost(self, instances: list[Instance]) -> list[Instance]:
         """One damaged file would break off every answer that holds it, and keep the others from the client."""
         with self.library.partition.reading() as db:
-            doubtful = copies.not_at_hand(db, [one.file.number for one in instances])
-            lost = {one for one in doubtful if not any(copy.is_sound for copy in copies.of_file(db, one))}
+            lost = copies.lost(db, [one.file.number for one in instances])
         if not 0 < len(lost) < len(instances):
             return instances
         self.leave_out(f"{len(lost)} instances are damaged, and no good copy is left")

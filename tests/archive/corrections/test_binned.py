@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.corrections import and_after_rebuilds, fetched, people
 from tests.support.objects import image, series
-from tests.support.volumes import assert_comes_back, has_copies, uid_of
+from tests.support.volumes import assert_comes_back, has_copies, migrate, uid_of
 
 ALPHA, BETA = {"PatientID": "A", "PatientName": "Alpha"}, {"PatientID": "B", "PatientName": "Beta"}
 
@@ -111,3 +111,19 @@ def test_an_undo_fetches_a_lost_file_from_its_volume(archive, folder):
     folder.bring_back()
     assert archive.run("correction", "undo", deletion)["restored"] == 1
     assert_comes_back(archive.start(), study)
+
+
+def test_an_undo_is_refused_if_all_has_been_sent_again(archive):
+    study = archive.store(*series(2))
+    deletion = delete(archive, study)
+    archive.store(*study)
+    assert "has been sent again" in archive.refuse("correction", "undo", deletion)
+
+
+def test_an_undo_is_refused_if_the_last_copy_went_with_its_volume(archive, folder):
+    folder.add_to(archive)
+    study = archive.store(image())
+    migrate(archive, study)
+    deletion = delete(archive, study)
+    archive.run("volume", "remove", folder.name, "--confirm", "lose 1 files")
+    assert "none of its files can be read" in archive.refuse("correction", "undo", deletion)
