@@ -356,6 +356,10 @@ class SettingsFile(TableFile[Configuration]):
             if tables.get(self._own(name), {}).pop(str(number), None) is None:
                 raise NotFoundError(otherwise)
 
+    def may_lack(self, table: str) -> bool:
+        """An earlier file that is put back by hand lacks the rules, volumes and partitions that came after it."""
+        return table not in ("settings", "stations")
+
     def migrated(self, tables: Tables) -> Tables:
         return file_migrations.migrated(tables, self.path)
 

@@ -57,6 +57,10 @@ class TableFile(ABC, Generic[T]):
         """The tables in today's form. Raises LaterFormatError for those that this version cannot use."""
         return tables
 
+    def may_lack(self, table: str) -> bool:
+        """Whether a file without this table can be sound, though the good copy has records in it."""
+        return False
+
     def load(self) -> T:
         _, content, fault = self._read()
         if fault and fault != self._reported:
@@ -154,7 +158,7 @@ class TableFile(ABC, Generic[T]):
             return None
         if filled and not any(tables.values()):
             return "it has lost all its records"
-        lost = [name for name in filled if name not in tables]
+        lost = [name for name in filled if name not in tables and not self.may_lack(name)]
         return f"it has lost the table {', '.join(lost)}" if lost else None
 
 
