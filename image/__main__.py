@@ -4,7 +4,7 @@ import os
 import subprocess
 
 import appliance
-from appliance.settings.label import FORMAT_VERSION
+from appliance.settings.data_directory.label import FORMAT_VERSION
 from image import BUILD, SOURCE, release
 
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from appliance.settings.label import FORMAT_VERSION
+from appliance.settings.data_directory.label import FORMAT_VERSION
 from appliance.system import slot_format
 from image import SOURCE
 from image.debian import kernel_version

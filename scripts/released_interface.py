@@ -59,10 +59,10 @@ def settings() -> Iterator[str]:
 
 
 def routes() -> Iterator[str]:
-    from appliance.settings.directory import DataDirectory
+    from appliance.settings.data_directory.directory import DataDirectory
     from appliance.web.app import create_app
     from appliance.web.context import Host
-    from appliance.web.pages.actions import ACTIONS
+    from appliance.web.pages.forms.actions import ACTIONS
 
     with tempfile.TemporaryDirectory() as folder:
         rules = create_app(Host(DataDirectory.open(Path(folder)))).url_map.iter_rules()

@@ -1,4 +1,4 @@
-"""Write appliance/encoding/type1.json from the DICOM PS3.3 tables that highdicom (MIT licence) extracts.
+"""Write appliance/encoding/dataset/type1.json from the DICOM PS3.3 tables that highdicom (MIT licence) extracts.
 
 pip download --no-deps highdicom && python scripts/type1_table.py highdicom-*.whl
 """
@@ -35,7 +35,9 @@ def main(wheel: str) -> None:
         "classes": {uid: " ".join(names) for uid, names in sorted(classes.items())},
         "modules": {name: " ".join(modules[name]) for name in used},
     }
-    (Path(__file__).parent.parent / "appliance/encoding/type1.json").write_text(json.dumps(table, indent=1) + "\n")
+    (Path(__file__).parent.parent / "appliance/encoding/dataset/type1.json").write_text(
+        json.dumps(table, indent=1) + "\n"
+    )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from unittest.mock import Mock
 import pytest
 
 from appliance import durable
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system import commissioning, services
 
 SERVICE_USER = 900

@@ -1,1 +1,1 @@
-"""Files, the index, matching and recovery. Opens no socket."""
+"""The stored instances, their index, and all that reads or changes them. Opens no socket."""

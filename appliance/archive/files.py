@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from appliance import durable
-from appliance.encoding.part10 import FileMeta, read_meta
-from appliance.encoding.source import CHUNK_BYTES, MalformedError
+from appliance.encoding.dataset.part10 import FileMeta, read_meta
+from appliance.encoding.dataset.source import CHUNK_BYTES, MalformedError
 
 MISSING = "the file is missing"
 

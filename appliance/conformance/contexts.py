@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pydicom.uid import UID_dictionary
 
 from appliance.conformance.document import Table
-from appliance.encoding import classes, syntaxes
-from appliance.jobs import changes, commit, forward, migrate, notify, poll, remote
-from appliance.jobs.delivery import usable_syntaxes
+from appliance.encoding.dataset import classes, syntaxes
+from appliance.jobs.kinds import changes, commit, forward, migrate, notify, poll, remote
+from appliance.scu.delivery import usable_syntaxes
 from appliance.services.admission import is_disabled
 from appliance.services.models import MANAGEMENT, SERVICES, STORAGE, Service
 from appliance.settings.values import Settings

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from appliance.archive.computed import ARM_CREATOR, COMPUTED, EA_CREATOR, PRIVATE
-from appliance.archive.keys import UNIQUE_KEYS, Level, indexed_keys
+from appliance.archive.attributes.keys import UNIQUE_KEYS, Level, indexed_keys
+from appliance.archive.search.computed import ARM_CREATOR, COMPUTED, EA_CREATOR, PRIVATE
 from appliance.conformance.contexts import name_of
 from appliance.conformance.document import Table
-from appliance.encoding import charsets
-from appliance.encoding.attributes import Attributes, items_of, tag_of, vr_of
-from appliance.jobs import poll
+from appliance.encoding.dataset import charsets
+from appliance.encoding.dataset.attributes import Attributes, items_of, tag_of, vr_of
+from appliance.jobs.kinds import poll
 from appliance.services.models import SERVICES
 from appliance.settings.values import Settings
 from appliance.wire.dimse import Operation

@@ -1,10 +1,12 @@
 """The statement's table of limits."""
 
-from appliance.archive import ingest, matching
-from appliance.archive.ingest import Failure
+from appliance.archive.attributes import matching
+from appliance.archive.intake import ingest
+from appliance.archive.intake.ingest import Failure
 from appliance.conformance.document import Table
-from appliance.daemon import switchboard
-from appliance.encoding import attributes, elements, pixels, scan, source
+from appliance.daemon.associations import switchboard
+from appliance.encoding.dataset import attributes, elements, scan, source
+from appliance.encoding.images import pixels
 from appliance.services import exchange
 from appliance.wire import association, dimse, framing
 from appliance.wire.status import Status

@@ -2,11 +2,11 @@
 
 import ssl
 
+from appliance.audit.message import Code
 from appliance.conformance.contexts import name_of
 from appliance.conformance.document import Table
-from appliance.encoding.syntaxes import EXPLICIT
+from appliance.encoding.dataset.syntaxes import EXPLICIT
 from appliance.media.profiles import PROFILES, Calibration, Profile
-from appliance.system.trail.message import Code
 from appliance.wire import tls
 
 _CALIBRATIONS = {

@@ -9,12 +9,14 @@ from importlib import resources
 import pydicom
 
 from appliance import __version__
-from appliance.archive.ingest import Failure
+from appliance.archive.intake.ingest import Failure
 from appliance.conformance import contexts, keys, limits, profiles
 from appliance.conformance.document import Section, Table, Verbatim, read
-from appliance.encoding import part10, thumbnail
-from appliance.jobs import changes, commit, forward, migrate, report
-from appliance.services import commitment, filters, migration
+from appliance.encoding.dataset import part10
+from appliance.encoding.images import thumbnail
+from appliance.jobs.kinds import changes, commit, forward, migrate, report
+from appliance.services import commitment, migration
+from appliance.services.retrieval import filters
 from appliance.settings.values import MEANINGS, Settings
 from appliance.wire import negotiation
 from appliance.wire.status import Status

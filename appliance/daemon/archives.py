@@ -8,18 +8,18 @@ from collections import Counter
 from contextlib import suppress
 from typing import Any
 
-from appliance.archive import index
-from appliance.archive.online import MB, OnlineVolume, UnavailableError
+from appliance.archive.database import index
+from appliance.archive.partitions.online import MB, OnlineVolume, UnavailableError
 from appliance.archive.tiers.carding import Icons
 from appliance.archive.tiers.library import Library
 from appliance.daemon.index_care import IndexCare
 from appliance.encoding.decoders import Decoders
 from appliance.jobs import queue, triggers
-from appliance.jobs.keeper import Keeper
 from appliance.jobs.runner import Runner
+from appliance.lifecycle.keeper import Keeper
 from appliance.services.dispatch import Services
-from appliance.services.turns import Turns
-from appliance.settings.directory import DataDirectory
+from appliance.services.retrieval.turns import Turns
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.partitions import DEFAULT
 

@@ -6,9 +6,9 @@ import time
 from contextlib import suppress
 
 from appliance import durable
-from appliance.settings.directory import DataDirectory
+from appliance.audit.spool import Spool
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
-from appliance.system.trail.spool import Spool
 from appliance.wire import syslog
 from appliance.wire.outbound import CallError
 

@@ -8,12 +8,12 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from appliance.archive import index_repair
 from appliance.archive.files import Files
-from appliance.archive.online import OnlineVolume
+from appliance.archive.indexing import index_repair
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.unavailable import ReindexRunningError, UnavailableError
 from appliance.errors import ApplianceError
-from appliance.settings import index_records
+from appliance.settings.data_directory import index_records
 from appliance.settings.file import SettingsFile
 
 log = logging.getLogger(__name__)

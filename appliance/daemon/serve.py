@@ -15,17 +15,19 @@ from functools import partial
 
 from sdnotify import SystemdNotifier
 
-from appliance import __version__, durable
-from appliance.archive import index
-from appliance.archive.online import UnavailableError
-from appliance.archive.tally import Tally
+from appliance import __version__, clock, durable
+from appliance.archive.database import index
+from appliance.archive.partitions.online import UnavailableError
+from appliance.archive.partitions.tally import Tally
+from appliance.audit.alerts import Alerts
+from appliance.audit.events import Trail
 from appliance.daemon import control
 from appliance.daemon.archives import Archives
+from appliance.daemon.associations.session import Host
+from appliance.daemon.associations.switchboard import Switchboard
+from appliance.daemon.associations.traces import Traces
 from appliance.daemon.audit_sender import AuditSender
-from appliance.daemon.optional_ports import OptionalPorts, Wanted
-from appliance.daemon.session import Host
-from appliance.daemon.switchboard import Switchboard
-from appliance.daemon.traces import Traces
+from appliance.daemon.listeners.optional_ports import OptionalPorts, Wanted
 from appliance.daemon.trial_archive import TrialArchive
 from appliance.daemon.upgrade import Upgrade
 from appliance.daemon.watch import HostWatch
@@ -33,11 +35,10 @@ from appliance.daemon.watchdog import start_watchdog
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import ApplianceError
 from appliance.jobs.periodic import PeriodicTask
-from appliance.settings.directory import DataDirectory
-from appliance.settings.refusals import Refusals
-from appliance.system import clock, space, updates
-from appliance.system.trail.alerts import Alerts
-from appliance.system.trail.events import Trail
+from appliance.settings.data_directory.directory import DataDirectory
+from appliance.settings.data_directory.refusals import Refusals
+from appliance.system import updates
+from appliance.system.archive_disk import space
 from appliance.wire import listeners
 
 log = logging.getLogger(__name__)

@@ -18,24 +18,26 @@ from typing import Any
 
 from sdnotify import SystemdNotifier
 
+from appliance import clock
+from appliance.access.certificates import Certificates, fingerprint
+from appliance.audit.audit_log import AuditLog
 from appliance.daemon import control
 from appliance.daemon.watch import Watch
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.tables import MAX_FILE_BYTES
-from appliance.system import clock, identity, journal, service_volume, services, updates
-from appliance.system.attachments import Attachments
-from appliance.system.audit import AuditLog
-from appliance.system.certificates import Certificates, fingerprint
+from appliance.system import identity, journal, services, updates
+from appliance.system.archive_disk.data_disk import DataDisk
 from appliance.system.commissioning import Commissioning
-from appliance.system.data_disk import DataDisk
 from appliance.system.firewall import Firewall
-from appliance.system.loan import Loan
 from appliance.system.network import kernel, report
 from appliance.system.network.keeper import Network
 from appliance.system.network.plan import Plan
-from appliance.system.volumes import Volumes
+from appliance.system.storage import service_volume
+from appliance.system.storage.removable_media import Loan
+from appliance.system.volume_mounts.attachments import Attachments
+from appliance.system.volume_mounts.volumes import Volumes
 
 log = logging.getLogger(__name__)
 

@@ -9,16 +9,16 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from appliance.archive import index
-from appliance.archive.online import OnlineVolume
+from appliance.archive.database import index
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.daemon import control, trial_image
 from appliance.errors import ApplianceError
 from appliance.jobs import triggers
-from appliance.settings import label
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory import label
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.stations import UNKNOWN_CALLER_RIGHTS, Right, Station, find_caller
-from appliance.system.disks import Role
+from appliance.system.storage.disks import Role
 from appliance.wire import outbound
 from appliance.wire.listeners import DEFAULT_PORTS
 

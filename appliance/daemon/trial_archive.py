@@ -12,16 +12,16 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from appliance.audit.alerts import Alerts
+from appliance.audit.events import Trail
 from appliance.daemon.archives import Archives
-from appliance.daemon.session import Host
-from appliance.daemon.switchboard import Switchboard
-from appliance.daemon.traces import Traces
+from appliance.daemon.associations.session import Host
+from appliance.daemon.associations.switchboard import Switchboard
+from appliance.daemon.associations.traces import Traces
 from appliance.encoding.decoders import Decoders
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
+from appliance.settings.data_directory.refusals import Refusals
 from appliance.settings.file import SettingsFile
-from appliance.settings.refusals import Refusals
-from appliance.system.trail.alerts import Alerts
-from appliance.system.trail.events import Trail
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,14 @@ from pynetdicom.sop_class import (  # type: ignore[attr-defined]
 
 from appliance.daemon import control
 from appliance.daemon.trial_archive import TITLE
-from appliance.encoding import attributes, charsets, samples
-from appliance.encoding.attributes import Attributes
+from appliance.encoding import samples
+from appliance.encoding.dataset import attributes, charsets
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.encoding.dataset.source import MalformedError
+from appliance.encoding.dataset.syntaxes import EXPLICIT, IMPLICIT, IMPLICIT_LAYOUT, layout_of
 from appliance.encoding.samples import Sample
-from appliance.encoding.source import MalformedError
-from appliance.encoding.syntaxes import EXPLICIT, IMPLICIT, IMPLICIT_LAYOUT, layout_of
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
 from appliance.wire import conversation, dimse, outbound

@@ -5,12 +5,13 @@ import sqlite3
 import threading
 import time
 
-from appliance.archive import backfills, index, index_migrations
-from appliance.archive.online import OnlineVolume, UnavailableError
+from appliance.archive.database import index, index_migrations
+from appliance.archive.partitions import backfills
+from appliance.archive.partitions.online import OnlineVolume, UnavailableError
 from appliance.daemon.archives import Archives
 from appliance.errors import ApplianceError
-from appliance.settings import label
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory import label
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system import updates
 
 log = logging.getLogger(__name__)

@@ -10,18 +10,19 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from appliance.audit.audit_log import ITSELF, AuditLog
 from appliance.daemon import control
-from appliance.daemon.web_state import web_state
+from appliance.daemon.listeners.web_state import web_state
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
-from appliance.system import services, space
-from appliance.system.audit import ITSELF, AuditLog
+from appliance.system import services
+from appliance.system.archive_disk import space
 from appliance.system.health import safeguards, smart
 from appliance.system.health.alarms import Finding
 from appliance.system.health.checks.sensors import TEMPERATURE
-from appliance.system.health.look import Appliance, Look
 from appliance.system.health.monitor import Monitor
+from appliance.system.health.probes import Appliance, Look
 
 log = logging.getLogger(__name__)
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import BinaryIO
 
-from appliance.encoding import syntaxes
-from appliance.encoding.decoders import Decoders, EncodingTask, Task
-from appliance.encoding.source import open_source
-from appliance.encoding.syntaxes import layout_of
-from appliance.encoding.transcode import transcode
+from appliance.encoding.dataset import syntaxes
+from appliance.encoding.dataset.source import open_source
+from appliance.encoding.dataset.syntaxes import layout_of
+from appliance.encoding.dataset.transcode import transcode
+from appliance.encoding.decoders import Decoders
+from appliance.encoding.images.tasks import EncodingTask, Task
 
 
 def targets_of(syntax: str) -> tuple[str, ...]:

@@ -18,60 +18,14 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from appliance.encoding.transcode import ConversionError
+from appliance.encoding.dataset.transcode import ConversionError
+from appliance.encoding.images.tasks import EncodingTask, FrameTask, IconTask, Task, View
 
 IDLE_S = 30
 STALL_S = 600  # Without a byte of output.
 ICON_STALL_S = 120
 _TICK_S = 0.25
 _MAX_MESSAGE_BYTES = 16 * 1024
-
-
-@dataclass(frozen=True)
-class Task:
-    offset: int
-    length: int
-    syntax: str
-    target_syntax: str
-
-
-@dataclass(frozen=True)
-class EncodingTask(Task):
-    level: int = 0  # For lossy JPEG the quality, for lossy JPEG 2000 the ratio.
-    uid: str = ""  # Of a lossy result that is a new instance, as is the next.
-    series_uid: str = ""
-    is_kept: bool = False  # It is for the archive, which must not break a signature.
-
-
-@dataclass(frozen=True)
-class IconTask:
-    offset: int
-    length: int
-    syntax: str
-    own_icon: bool  # Draw from the object's icon, not from its image.
-
-
-@dataclass(frozen=True)
-class View:
-    """How a frame is to be shown."""
-
-    is_png: bool = False  # Otherwise JPEG.
-    quality: int = 90
-    width: int = 0  # It is scaled to fit; 0 sets no bound.
-    height: int = 0
-    region: tuple[float, float, float, float] | None = None  # Left, top, right and bottom, as fractions of the image.
-    is_mirrored: bool = False
-    is_upside_down: bool = False
-    window: tuple[float, float, str] | None = None  # Centre, width and VOI LUT Function.
-
-
-@dataclass(frozen=True)
-class FrameTask:
-    offset: int
-    length: int
-    syntax: str
-    index: int
-    view: View | None  # Without one, the frame's samples as they would be in Explicit VR Little Endian.
 
 
 @dataclass(frozen=True)
@@ -199,10 +153,10 @@ class Decoders:
 
 def _work() -> None:
     # The service itself never loads the codecs.
-    from appliance.encoding.compress import compress
-    from appliance.encoding.decompress import decompress
-    from appliance.encoding.rendering import frame_bytes
-    from appliance.encoding.thumbnail import thumbnail
+    from appliance.encoding.images.compress import compress
+    from appliance.encoding.images.decompress import decompress
+    from appliance.encoding.images.rendering import frame_bytes
+    from appliance.encoding.images.thumbnail import thumbnail
 
     os.nice(5)
     warnings.simplefilter("ignore")

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-from appliance.encoding.attributes import Attributes, items_of, tags_of, text_of, without_bulk
-from appliance.encoding.decoders import Decoders, IconTask, Thumbnail
-from appliance.encoding.scan import scan
-from appliance.encoding.source import FileSource, InflatingSource
-from appliance.encoding.syntaxes import BIG_ENDIAN, DEFLATED, VIDEO
+from appliance.encoding.dataset.attributes import Attributes, items_of, tags_of, text_of, without_bulk
+from appliance.encoding.dataset.scan import scan
+from appliance.encoding.dataset.source import FileSource, InflatingSource
+from appliance.encoding.dataset.syntaxes import BIG_ENDIAN, DEFLATED, VIDEO
+from appliance.encoding.decoders import Decoders, Thumbnail
+from appliance.encoding.images.tasks import IconTask
 
 _ICON = "IconImageSequence"
 

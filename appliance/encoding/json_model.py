@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from appliance.encoding import charsets
-from appliance.encoding.attributes import (
+from appliance.encoding.dataset import charsets
+from appliance.encoding.dataset.attributes import (
     BINARY_VRS,
     NUMBER_FORMATS,
     SPECIFIC_CHARACTER_SET,
@@ -18,12 +18,12 @@ from appliance.encoding.attributes import (
     tag_of,
     vr_of,
 )
-from appliance.encoding.charsets import CharacterSet
-from appliance.encoding.elements import Element, Walker
-from appliance.encoding.scan import PIXEL_TAGS
-from appliance.encoding.source import MalformedError, Source
-from appliance.encoding.syntaxes import layout_of
-from appliance.encoding.transcode import PIXEL_REPRESENTATION, implied_vr, swapped
+from appliance.encoding.dataset.charsets import CharacterSet
+from appliance.encoding.dataset.elements import Element, Walker
+from appliance.encoding.dataset.scan import PIXEL_TAGS
+from appliance.encoding.dataset.source import MalformedError, Source
+from appliance.encoding.dataset.syntaxes import layout_of
+from appliance.encoding.dataset.transcode import PIXEL_REPRESENTATION, implied_vr, swapped
 
 Model: TypeAlias = dict[str, dict[str, Any]]
 

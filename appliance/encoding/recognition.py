@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from pydicom.datadict import DicomDictionary
 from pydicom.valuerep import STANDARD_VR
 
-from appliance.encoding import codestreams, syntaxes
-from appliance.encoding.attributes import Attributes, Decoder, tags_of, text_of
-from appliance.encoding.elements import ITEM, PIXEL_DATA, UNDEFINED, Element, Walker, encode_header
-from appliance.encoding.scan import IMAGE_TAGS, MAX_INDEXED_BYTES, Scan, pixel_shortfall
-from appliance.encoding.source import FileSource, MalformedError, Source, open_source
-from appliance.encoding.syntaxes import EXPLICIT_LAYOUT, layout_of
+from appliance.encoding.dataset import syntaxes
+from appliance.encoding.dataset.attributes import Attributes, Decoder, tags_of, text_of
+from appliance.encoding.dataset.elements import ITEM, PIXEL_DATA, UNDEFINED, Element, Walker, encode_header
+from appliance.encoding.dataset.scan import IMAGE_TAGS, MAX_INDEXED_BYTES, Scan, pixel_shortfall
+from appliance.encoding.dataset.source import FileSource, MalformedError, Source, open_source
+from appliance.encoding.dataset.syntaxes import EXPLICIT_LAYOUT, layout_of
+from appliance.encoding.images import codestreams
 
 MAX_META_ELEMENTS = 64
 

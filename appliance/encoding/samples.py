@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from pydicom.uid import SecondaryCaptureImageStorage
 
-from appliance.encoding import attributes, charsets
-from appliance.encoding.attributes import Attributes
-from appliance.encoding.part10 import IMPLEMENTATION_CLASS_UID
-from appliance.encoding.syntaxes import IMPLICIT, IMPLICIT_LAYOUT
+from appliance.encoding.dataset import attributes, charsets
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.encoding.dataset.part10 import IMPLEMENTATION_CLASS_UID
+from appliance.encoding.dataset.syntaxes import IMPLICIT, IMPLICIT_LAYOUT
 
 SYNTAX = IMPLICIT  # The one that no setting turns off.
 

@@ -1,1 +1,1 @@
-"""The durable queue of what we initiate, and one module for each kind of job."""
+"""The durable queue of outgoing work, and the runner that starts its jobs."""

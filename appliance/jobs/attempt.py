@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from appliance.archive.partition import Partition
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers.library import Library
 from appliance.jobs import queue
 from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Job, JobState
-from appliance.jobs.trip import StoppedError
-from appliance.settings.file import Configuration
+from appliance.scu.trip import StoppedError
+from appliance.settings.configuration import Configuration
 from appliance.settings.stations import Station, find_destination
 from appliance.settings.values import Settings
 from appliance.wire.outbound import CallError

@@ -4,16 +4,17 @@ import logging
 from datetime import date
 from functools import partial
 
-from appliance.archive import steps, worklist
-from appliance.archive.corrections import repair, standing
-from appliance.archive.corrections.journal import Action
-from appliance.archive.corrections.making import Corrector
-from appliance.archive.tiers.corrections import check_journal
+from appliance.archive.correction_records import correction_table
+from appliance.archive.correction_records.journal import Action
+from appliance.archive.corrections.editor import Corrector
+from appliance.archive.corrections.journal_copies import check_journal
+from appliance.archive.partitions import journal_repair
 from appliance.archive.tiers.library import Library
-from appliance.jobs import poll
+from appliance.archive.workflow import steps, worklist
+from appliance.audit.audit_log import ITSELF, AuditLog
+from appliance.jobs.kinds import poll
 from appliance.jobs.periodic import PeriodicTask
-from appliance.settings.file import Configuration
-from appliance.system.audit import ITSELF, AuditLog
+from appliance.settings.configuration import Configuration
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,9 @@ class Chores:
         for title, task in self._polls.items():
             task.run_if_due(partial(_poll, library, title), every_s=settings.worklist_poll_s)
         self._journal.run_if_due(lambda: library.partition.follow_journal())
-        self._journal_repair.run_if_due(lambda: repair.rewrite_damaged_files(library.partition), every_s=_HOUR_S)
+        self._journal_repair.run_if_due(
+            lambda: journal_repair.rewrite_damaged_files(library.partition), every_s=_HOUR_S
+        )
         self._journal_check.run_if_due(partial(self._check_journal, library), every_s=_CHECK_JOURNAL_EVERY_S)
         self._worklist.run_if_due(
             partial(_expire_worklist, library), every_s=_HOUR_S, under=settings.worklist_keep_days
@@ -78,14 +81,14 @@ def _expire_steps(library: Library) -> None:
 def _empty_bin(library: Library) -> None:
     partition = library.partition
     with partition.reading() as db:
-        before = standing.last(db)
+        before = correction_table.last(db)
     try:
         Corrector(library, ITSELF, _BIN_DAYS).empty_bin(library.settings.bin_days)
     finally:  # The journal says what has gone, also if that failed half way.
         with partition.reading() as db:
-            made = [one.correction for one in standing.after(db, before, _ALL)]
+            made = [one.correction for one in correction_table.after(db, before, _ALL)]
             purges = [one for one in made if (one.action, one.what) == (Action.PURGE, _BIN_DAYS)]
-            gone = [known for one in purges if (known := standing.with_id(db, one.concerns))]
+            gone = [known for one in purges if (known := correction_table.with_id(db, one.concerns))]
         for known in gone:
             what = f"deletion {known.number} has left the bin: study {known.correction.studies[0]}"
             log.warning("%s", what)

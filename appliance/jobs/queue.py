@@ -8,10 +8,10 @@ from dataclasses import dataclass, fields
 from enum import Enum, IntEnum, StrEnum, auto
 from typing import Any
 
+from appliance import clock
 from appliance.errors import NotFoundError
 from appliance.jobs import items
 from appliance.settings.values import Settings
-from appliance.system import clock
 
 MAX_HISTORY = 1000
 REFUSALS = "refusals"  # In the detail of a step's job: how often the station has answered it with an error.

@@ -9,14 +9,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 from appliance.archive.tiers.library import Library
 from appliance.archive.unavailable import UnavailableError
-from appliance.jobs import changes, forward, migrate, notify, poll, prefetch, queue, remote, report, send
+from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt, CancelledError
 from appliance.jobs.chores import Chores
+from appliance.jobs.kinds import changes, forward, migrate, notify, poll, prefetch, remote, report, send
 from appliance.jobs.lines import OpenLines
 from appliance.jobs.migrator import migration
 from appliance.jobs.periodic import PeriodicTask
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
-from appliance.jobs.trip import StoppedError
+from appliance.scu.trip import StoppedError
 from appliance.settings.values import Settings
 from appliance.wire.conversation import BrokenError
 from appliance.wire.outbound import CallError

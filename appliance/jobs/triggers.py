@@ -5,16 +5,17 @@ import sqlite3
 from collections.abc import Iterable
 from functools import lru_cache
 
-from appliance.archive.corrections.journal import Correction
-from appliance.archive.hierarchy import Entry
-from appliance.archive.matching import BadKeyError, Rules, Test, compile_keys
-from appliance.encoding.attributes import Attributes, text_of
-from appliance.jobs import changes, items, prefetch, queue
+from appliance.archive.attributes.matching import BadKeyError, Rules, Test, compile_keys
+from appliance.archive.correction_records.journal import Correction
+from appliance.archive.indexing.hierarchy import Entry
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.jobs import items, queue
 from appliance.jobs.items import Item
+from appliance.jobs.kinds import changes, prefetch
 from appliance.jobs.migrator.records import is_source
 from appliance.jobs.queue import Kind
-from appliance.settings.file import Configuration
-from appliance.settings.routes import CALLED, CALLING, Route
+from appliance.settings.configuration import Configuration
+from appliance.settings.rules.routes import CALLED, CALLING, Route
 from appliance.settings.stations import CHANGES, same_title
 
 log = logging.getLogger(__name__)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
-from appliance.encoding import classes, dicomdir
-from appliance.encoding.attributes import Attributes, text_of
-from appliance.encoding.dicomdir import Member, Record
-from appliance.encoding.dicomdir_reading import Node, file_id_of
-from appliance.encoding.record_keys import keys_of, person
+from appliance.encoding.dataset import classes
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.encoding.directory import dicomdir
+from appliance.encoding.directory.dicomdir import Member, Record
+from appliance.encoding.directory.dicomdir_reading import Node, file_id_of
+from appliance.encoding.directory.record_keys import keys_of, person
 
 _UIDS = {"STUDY": "StudyInstanceUID", "SERIES": "SeriesInstanceUID"}
 _TYPE = "DirectoryRecordType"

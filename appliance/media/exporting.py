@@ -5,29 +5,30 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from appliance.archive import identities
+from appliance.archive.attributes.keys import Level
+from appliance.archive.attributes.matching import Rules
 from appliance.archive.corrections import outgoing
+from appliance.archive.database import identities
 from appliance.archive.files import DamagedFileError, StoredFile
-from appliance.archive.keys import Level
-from appliance.archive.matching import Rules
-from appliance.archive.partition import Partition
-from appliance.archive.query import Query
-from appliance.archive.tiers.layout import MAX_LABEL_BYTES, Label
+from appliance.archive.partitions.partition import Partition
+from appliance.archive.search.query import Query
 from appliance.archive.tiers.library import Library, NoRoomError, OfflineError
-from appliance.archive.tiers.store import VolumeError
-from appliance.encoding import part10, record_types, syntaxes
-from appliance.encoding.attributes import Attributes, items_of, tags_of, text_of
+from appliance.archive.volumes.layout import MAX_LABEL_BYTES, Label
+from appliance.archive.volumes.store import VolumeError
 from appliance.encoding.convert import convert
-from appliance.encoding.scan import scan
-from appliance.encoding.source import FileSource, MalformedError, open_source
-from appliance.encoding.syntaxes import name_of
-from appliance.encoding.transcode import ConversionError
+from appliance.encoding.dataset import part10, syntaxes
+from appliance.encoding.dataset.attributes import Attributes, items_of, tags_of, text_of
+from appliance.encoding.dataset.scan import scan
+from appliance.encoding.dataset.source import FileSource, MalformedError, open_source
+from appliance.encoding.dataset.syntaxes import name_of
+from appliance.encoding.dataset.transcode import ConversionError
+from appliance.encoding.directory import record_types
 from appliance.errors import ApplianceError
 from appliance.media import file_set
 from appliance.media.file_set import FileSet
 from appliance.media.folders import Folder
 from appliance.media.profiles import Calibration, Profile
-from appliance.settings.label import LABEL_NAME
+from appliance.settings.data_directory.label import LABEL_NAME
 
 _REGIONS = "SequenceOfUltrasoundRegions"
 _TAGS = record_types.TAGS | tags_of(_REGIONS)

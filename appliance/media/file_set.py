@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 from appliance import durable
-from appliance.encoding import dicomdir, part10
-from appliance.encoding.attributes import Attributes, new_uid, text_of
-from appliance.encoding.dicomdir import Member
-from appliance.encoding.dicomdir_reading import Node, Tree, file_id_of, read_tree
+from appliance.encoding.dataset import part10
+from appliance.encoding.dataset.attributes import Attributes, new_uid, text_of
+from appliance.encoding.dataset.source import MalformedError
+from appliance.encoding.directory import dicomdir
+from appliance.encoding.directory.dicomdir import Member
+from appliance.encoding.directory.dicomdir_reading import Node, Tree, file_id_of, read_tree
 from appliance.encoding.recognition import Content, recognise
-from appliance.encoding.source import MalformedError
 from appliance.errors import ApplianceError
 from appliance.media.contents import Contents
 from appliance.media.folders import Folder, folded

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from appliance.encoding import dicomdir
+from appliance.encoding.directory import dicomdir
 from appliance.errors import ApplianceError
 
 MAX_DEPTH = 64

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from appliance.archive.ingest import Announcement, Failure, NotStoredError, ingest
-from appliance.archive.partition import Outcome
+from appliance.archive.intake.ingest import Announcement, Failure, NotStoredError, ingest
+from appliance.archive.partitions.partition import Outcome
 from appliance.archive.tiers.library import Library
-from appliance.encoding import classes, part10
-from appliance.encoding.attributes import text_of
+from appliance.encoding.dataset import classes, part10
+from appliance.encoding.dataset.attributes import text_of
+from appliance.encoding.dataset.source import FileSource, MalformedError
 from appliance.encoding.recognition import Content, recognise, true_syntax
-from appliance.encoding.source import FileSource, MalformedError
 from appliance.media.folders import Folder, Skipped
 from appliance.media.survey import Study, Survey, reason_of
 

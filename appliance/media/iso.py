@@ -9,10 +9,10 @@ from pycdlib.pycdlib import PyCdlib
 from pycdlib.pycdlibexception import PyCdlibException
 
 from appliance import durable
-from appliance.encoding import dicomdir
-from appliance.encoding.attributes import text_of
-from appliance.encoding.dicomdir_reading import file_id_of
-from appliance.encoding.source import CHUNK_BYTES
+from appliance.encoding.dataset.attributes import text_of
+from appliance.encoding.dataset.source import CHUNK_BYTES
+from appliance.encoding.directory import dicomdir
+from appliance.encoding.directory.dicomdir_reading import file_id_of
 from appliance.errors import ApplianceError, PrivateError
 from appliance.media.file_set import FileSet, drafting
 from appliance.media.folders import folded

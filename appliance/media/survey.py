@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from appliance.encoding import dicomdir, dicomdir_reading
-from appliance.encoding.attributes import Attributes, text_of
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.encoding.dataset.source import MalformedError
+from appliance.encoding.directory import dicomdir, dicomdir_reading
+from appliance.encoding.directory.record_keys import person
 from appliance.encoding.recognition import Content, recognise
-from appliance.encoding.record_keys import person
-from appliance.encoding.source import MalformedError
 from appliance.errors import PrivateError
 from appliance.media.folders import MAX_ENTRIES, Folder, Skipped, folded
 

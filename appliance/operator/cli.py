@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from appliance import __version__
+from appliance.audit.actor import Actor
 from appliance.daemon import logs
 from appliance.errors import UnconfirmedError, printable
 from appliance.operator import dispatch, manual
@@ -19,8 +20,7 @@ from appliance.operator.dispatch import Parser, UsageError
 from appliance.operator.present import ProgressLine, Text, render
 from appliance.operator.site import Dialog, NoAnswerError, Site
 from appliance.operator.table import FindingsError, commands
-from appliance.settings.directory import DataDirectory, default_path
-from appliance.system.audit import Actor
+from appliance.settings.data_directory.directory import DataDirectory, default_path
 
 _INTERRUPTED = 130
 _USAGE = Text(

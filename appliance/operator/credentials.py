@@ -4,12 +4,12 @@ import math
 import time
 from collections.abc import Sequence
 
+from appliance.access.accounts import Account, Accounts
+from appliance.access.passwords import NOBODY, PasswordHash
+from appliance.access.throttle import Throttle
 from appliance.errors import ApplianceError
 from appliance.operator.site import Dialog
-from appliance.settings.directory import DataDirectory
-from appliance.system.accounts import Account, Accounts
-from appliance.system.passwords import NOBODY, PasswordHash
-from appliance.system.throttle import Throttle
+from appliance.settings.data_directory.directory import DataDirectory
 
 UNKNOWN = "(unknown name)"  # Never the name as typed, which is often a password.
 

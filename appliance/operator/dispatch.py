@@ -7,11 +7,11 @@ import sqlite3
 from collections.abc import Sequence
 from typing import NoReturn
 
+from appliance.audit.audit_log import BEGUN, DENIED, AuditLog
 from appliance.errors import ApplianceError, PrivateError
 from appliance.operator.site import Site
 from appliance.operator.table import Access, Command, commands
 from appliance.settings.parsing import suggestion
-from appliance.system.audit import BEGUN, DENIED, AuditLog
 
 # What an operator can be told of. Anything else is a fault of ours.
 EXPECTED = (ApplianceError, OSError, sqlite3.Error, KeyboardInterrupt)

@@ -7,7 +7,7 @@ from appliance import durable
 from appliance.errors import ApplianceError
 from appliance.operator.site import Site
 from appliance.operator.table import argument
-from appliance.system.service_volume import check_name
+from appliance.system.storage.service_volume import check_name
 
 USB = argument("--usb", "use the appliance's USB stick", action="store_true")
 

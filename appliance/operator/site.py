@@ -6,18 +6,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from appliance import confirmation
+from appliance.access.accounts import Role
+from appliance.audit.actor import Actor
 from appliance.daemon import control
 from appliance.errors import ApplianceError, UnconfirmedError
 from appliance.operator import storage_log
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.partitions import DEFAULT
-from appliance.system import confirmation, updates
-from appliance.system.accounts import Role
-from appliance.system.audit import Actor
+from appliance.system import updates
 
 if TYPE_CHECKING:
-    from appliance.archive.online import OnlineVolume
+    from appliance.archive.partitions.online import OnlineVolume
     from appliance.archive.tiers.library import Library
 
 _PATIENCE_S = 24 * 3600  # Checking a large disk takes hours.
@@ -86,7 +87,9 @@ class Site:
 
     @contextmanager
     def volume(self) -> Iterator["OnlineVolume"]:
-        from appliance.archive.online import OnlineVolume  # Brings pydicom, which most commands can do without.
+        from appliance.archive.partitions.online import (
+            OnlineVolume,  # Brings pydicom, which most commands can do without.
+        )
         from appliance.jobs import triggers
 
         with closing(OnlineVolume(self.directory, self.settings, triggers)) as volume:

@@ -7,11 +7,16 @@ from pathlib import Path
 
 from appliance import durable
 from appliance.errors import printable
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system import journal, updates
 
 JOURNAL_SOCKET = "/dev/log"
-_STORAGE = "appliance.archive.tiers"
+_STORAGE_LOGGERS = (
+    "appliance.archive.tiers",
+    "appliance.archive.volumes",
+    "appliance.lifecycle.leftovers",
+    "appliance.lifecycle.scrub",
+)
 
 
 class _Handler(logging.Handler):
@@ -31,12 +36,13 @@ class _Handler(logging.Handler):
 
 def keep(directory: DataDirectory) -> None:
     """A command's terminal gets its result instead. A service, such as the web server, has its log already."""
-    ours, storage = logging.getLogger("appliance"), logging.getLogger(_STORAGE)
+    ours = logging.getLogger("appliance")
     if ours.getEffectiveLevel() >= logging.WARNING:
-        storage.handlers = [_Handler(directory.log)]
+        for name in _STORAGE_LOGGERS:
+            logging.getLogger(name).handlers = [_Handler(directory.log)]
         for terminal in ours.handlers:
             terminal.addFilter(_is_for_the_terminal)
 
 
 def _is_for_the_terminal(record: logging.LogRecord) -> bool:
-    return not record.name.startswith(_STORAGE)
+    return not record.name.startswith(_STORAGE_LOGGERS)

@@ -9,10 +9,10 @@ from enum import Enum
 from functools import cache
 from typing import Any, TypeVar
 
+from appliance.access.accounts import Role
 from appliance.errors import ApplianceError
 from appliance.operator.site import Site
 from appliance.settings import parsing
-from appliance.system.accounts import Role
 
 Run = TypeVar("Run", bound=Callable[..., object])
 

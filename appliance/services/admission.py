@@ -4,11 +4,11 @@ import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from appliance.encoding import classes, syntaxes
-from appliance.encoding.part10 import IMPLEMENTATION_CLASS_UID
-from appliance.jobs.delivery import usable_syntaxes
+from appliance.encoding.dataset import classes, syntaxes
+from appliance.encoding.dataset.part10 import IMPLEMENTATION_CLASS_UID
+from appliance.scu.delivery import usable_syntaxes
 from appliance.services.models import COMMITMENT, MANAGEMENT, STORAGE, Service, service_of
-from appliance.settings.file import Configuration
+from appliance.settings.configuration import Configuration
 from appliance.settings.parsing import PRIVATE_CLASSES
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.stations import UNKNOWN_CALLER_RIGHTS, Right, Station, find_caller, same_title

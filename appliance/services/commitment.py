@@ -2,10 +2,11 @@
 
 import logging
 
-from appliance.archive.online import OnlineVolume
-from appliance.encoding.attributes import Attributes, items_of, text_of
-from appliance.jobs import commit, queue, report
-from appliance.jobs.commit import COMMITMENT_INSTANCE
+from appliance.archive.partitions.online import OnlineVolume
+from appliance.encoding.dataset.attributes import Attributes, items_of, text_of
+from appliance.jobs import queue
+from appliance.jobs.kinds import commit, report
+from appliance.jobs.kinds.commit import COMMITMENT_INSTANCE
 from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Kind
 from appliance.services.exchange import Exchange

@@ -5,22 +5,22 @@ import sqlite3
 import time
 from dataclasses import dataclass, field
 
-from appliance.archive.online import OnlineVolume, UnavailableError
-from appliance.archive.tally import Ending
+from appliance.archive.partitions.online import OnlineVolume, UnavailableError
+from appliance.archive.partitions.tally import Ending
 from appliance.archive.tiers.carding import Icons
 from appliance.archive.tiers.library import Library
 from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Priority
 from appliance.services import commitment, management, migration, mpps
 from appliance.services.exchange import Exchange
-from appliance.services.federation import Federation
-from appliance.services.find import find
 from appliance.services.models import MANAGEMENT, MIGRATION, WORKLIST, service_of
+from appliance.services.other_archives.federation import Federation
+from appliance.services.query.find import find
+from appliance.services.query.worklist import find_worklist
 from appliance.services.refusal import RefusedError
-from appliance.services.retrieve import retrieve
+from appliance.services.retrieval.retrieve import retrieve
+from appliance.services.retrieval.turns import Turns
 from appliance.services.store import store
-from appliance.services.turns import Turns
-from appliance.services.worklist import find_worklist
 from appliance.wire.dimse import Operation
 from appliance.wire.framing import EndedError
 from appliance.wire.status import Status

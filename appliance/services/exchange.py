@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from appliance.encoding import attributes, charsets
-from appliance.encoding.attributes import Attributes
-from appliance.encoding.charsets import CharacterSet
-from appliance.encoding.source import MalformedError
-from appliance.encoding.syntaxes import Layout, layout_of
+from appliance.encoding.dataset import attributes, charsets
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.encoding.dataset.charsets import CharacterSet
+from appliance.encoding.dataset.source import MalformedError
+from appliance.encoding.dataset.syntaxes import Layout, layout_of
 from appliance.jobs.queue import Priority
 from appliance.services.admission import Caller
 from appliance.services.refusal import RefusedError
 from appliance.services.witness import Witness
-from appliance.settings.file import Configuration
+from appliance.settings.configuration import Configuration
 from appliance.settings.values import Settings
 from appliance.wire.association import MAX_MESSAGE_BYTES, Association
 from appliance.wire.dimse import Command

@@ -4,21 +4,22 @@ import json
 import logging
 import sqlite3
 
-from appliance.archive import identities
-from appliance.archive.corrections import filing, values
-from appliance.archive.corrections.making import Corrector
-from appliance.archive.corrections.standing import Known
+from appliance.archive.attributes.keys import Level
+from appliance.archive.correction_records.correction_table import Known
+from appliance.archive.corrections import values
+from appliance.archive.corrections.editor import Corrector
+from appliance.archive.database import identities
 from appliance.archive.files import StoredFile
-from appliance.archive.keys import Level
+from appliance.archive.indexing import refile
 from appliance.archive.tiers.library import Library
-from appliance.encoding.attributes import Attributes, items_of, text_of
+from appliance.audit.actor import Actor
+from appliance.encoding.dataset.attributes import Attributes, items_of, text_of
 from appliance.errors import ApplianceError
-from appliance.jobs.changes import DELETED, DETAILED_MANAGEMENT, REFERENCES, UPDATED
+from appliance.jobs.kinds.changes import DELETED, DETAILED_MANAGEMENT, REFERENCES, UPDATED
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError
-from appliance.services.sight import restriction_of
+from appliance.services.restrictions import restriction_of
 from appliance.settings.stations import Right
-from appliance.system.audit import Actor
 from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
@@ -73,10 +74,10 @@ def _delete(exchange: Exchange, corrector: Corrector, told: Attributes) -> tuple
     def choose(db: sqlite3.Connection) -> tuple[int, list[StoredFile]]:
         row = _study(db, exchange, corrector, told)
         if level == "STUDY":
-            return row, filing.current_files(db, "s.id = ?", row)
+            return row, refile.current_files(db, "s.id = ?", row)
         column = "e.uid" if level == "SERIES" else "i.uid"
-        missing[:] = (uid for uid in named if not filing.current_files(db, f"{column} = ? AND +s.id = ?", uid, row))
-        return row, filing.current_files(
+        missing[:] = (uid for uid in named if not refile.current_files(db, f"{column} = ? AND +s.id = ?", uid, row))
+        return row, refile.current_files(
             db, f"s.id = ? AND {column} IN (SELECT value FROM json_each(?))", row, json.dumps(named)
         )
 

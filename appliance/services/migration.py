@@ -2,16 +2,16 @@
 
 import logging
 
-from appliance.archive.matching import alternatives
+from appliance.archive.attributes.matching import alternatives
 from appliance.archive.tiers import freeing
 from appliance.archive.tiers.library import Library
-from appliance.encoding.attributes import text_of
+from appliance.encoding.dataset.attributes import text_of
 from appliance.jobs import queue, recall
-from appliance.jobs.migrate import MIGRATION_INSTANCE
+from appliance.jobs.kinds.migrate import MIGRATION_INSTANCE
 from appliance.jobs.queue import Kind
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError
-from appliance.services.sight import restriction_of
+from appliance.services.restrictions import restriction_of
 from appliance.settings.stations import Right
 from appliance.wire.status import Status
 

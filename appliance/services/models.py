@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from appliance.archive.keys import Level
-from appliance.encoding import classes
-from appliance.encoding.attributes import Attributes, text_of
-from appliance.jobs import changes, commit, forward, migrate, poll
+from appliance.archive.attributes.keys import Level
+from appliance.encoding.dataset import classes
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.jobs.kinds import changes, commit, forward, migrate, poll
 from appliance.services.refusal import RefusedError, offending
 from appliance.settings.stations import Right
 from appliance.wire.dimse import Operation

@@ -3,11 +3,11 @@
 import logging
 import sqlite3
 
-from appliance.archive import steps, worklist
-from appliance.archive.online import OnlineVolume
-from appliance.archive.steps import STATUS
-from appliance.encoding.attributes import Attributes, items_of, new_uid, text_of
-from appliance.jobs import forward
+from appliance.archive.partitions.online import OnlineVolume
+from appliance.archive.workflow import steps, worklist
+from appliance.archive.workflow.steps import STATUS
+from appliance.encoding.dataset.attributes import Attributes, items_of, new_uid, text_of
+from appliance.jobs.kinds import forward
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError
 from appliance.wire.dimse import Operation

@@ -1,6 +1,6 @@
 """How a service refuses a request."""
 
-from appliance.encoding.attributes import Attributes, tag_of
+from appliance.encoding.dataset.attributes import Attributes, tag_of
 
 
 class RefusedError(Exception):

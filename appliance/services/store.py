@@ -2,8 +2,8 @@
 
 import logging
 
-from appliance.archive.ingest import Announcement, NotStoredError, ingest
-from appliance.archive.partition import Outcome
+from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
+from appliance.archive.partitions.partition import Outcome
 from appliance.archive.tiers.library import Library
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from appliance.archive.files import StoredFile
-from appliance.encoding import attributes, charsets
-from appliance.encoding.attributes import Attributes
-from appliance.jobs.remote import COUNTS, Moved
-from appliance.jobs.trip import Setback, StoppedError
+from appliance.encoding.dataset import attributes, charsets
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.jobs.kinds.remote import COUNTS, Moved
+from appliance.scu.trip import Setback, StoppedError
 from appliance.services.exchange import Exchange
 from appliance.wire.dimse import Command, is_warning
 from appliance.wire.framing import EndedError

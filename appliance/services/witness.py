@@ -8,14 +8,14 @@ from pathlib import Path
 
 from appliance import durable
 from appliance.archive.files import StoredFile
-from appliance.archive.ingest import Stored
-from appliance.archive.partition import Outcome
-from appliance.archive.subjects import studies_of
+from appliance.archive.intake.ingest import Stored
+from appliance.archive.partitions.partition import Outcome
 from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.subjects import studies_of
+from appliance.audit.alerts import Alerts
+from appliance.audit.events import Trail, node
+from appliance.audit.message import Code, Party, Query, Study
 from appliance.settings.stations import Station
-from appliance.system.trail.alerts import Alerts
-from appliance.system.trail.events import Trail, node
-from appliance.system.trail.message import Code, Party, Query, Study
 from appliance.wire.status import Status
 
 _MAX_OPEN_STUDIES = 16  # A migration sends thousands over one association.

@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from appliance.errors import ApplianceError
-from appliance.settings import conditions, file_migrations, limits, ports, rule_conditions, suspension
+from appliance.settings import file_migrations, limits, ports
 from appliance.settings.partitions import table_of
 from appliance.settings.ports import GivenPorts
-from appliance.settings.rule_conditions import Subject
-from appliance.settings.rule_numbers import READERS, kind_of
+from appliance.settings.rules import conditions, rule_conditions, suspension
+from appliance.settings.rules.rule_conditions import Subject
+from appliance.settings.rules.rule_numbers import READERS, kind_of
 from appliance.settings.tables import Tables, numbered
 from appliance.settings.values import Settings
 

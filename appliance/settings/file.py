@@ -16,54 +16,24 @@ from tinydb import Query
 
 from appliance import durable
 from appliance.errors import ApplianceError, NotFoundError
-from appliance.settings import (
-    backups,
-    compression,
-    file_migrations,
-    limits,
-    partitions,
-    prefetch,
-    retention,
-    rule_conditions,
-    rule_numbers,
-    suspension,
-    validation,
-)
-from appliance.settings.compression import CompressionRule
+from appliance.settings import backups, file_migrations, limits, partitions, validation
+from appliance.settings.configuration import Configuration
 from appliance.settings.partitions import DEFAULT, MAX_PARTITIONS, table_of
 from appliance.settings.ports import GivenPorts
-from appliance.settings.prefetch import PrefetchRule
-from appliance.settings.retention import MAX_PINS, RetentionRule
-from appliance.settings.routes import MAX_ROUTES, Route
-from appliance.settings.rule_conditions import Subject
-from appliance.settings.rule_numbers import RuleNumbers
-from appliance.settings.stations import Station, same_title
-from appliance.settings.suspension import Suspension
+from appliance.settings.rules import compression, prefetch, retention, rule_conditions, rule_numbers, suspension
+from appliance.settings.rules.compression import CompressionRule
+from appliance.settings.rules.prefetch import PrefetchRule
+from appliance.settings.rules.retention import MAX_PINS, RetentionRule
+from appliance.settings.rules.routes import MAX_ROUTES, Route
+from appliance.settings.rules.rule_conditions import Subject
+from appliance.settings.rules.rule_numbers import RuleNumbers
+from appliance.settings.stations import Station
 from appliance.settings.tables import DamagedError, TableFile, Tables, append_row, numbered
 from appliance.settings.validation import Cause, Fault
 from appliance.settings.values import MACHINE_WIDE, MEANINGS, Settings, parse_setting
 from appliance.settings.volumes import MAX_VOLUMES, VolumeEntry
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Configuration:
-    settings: Settings = field(default_factory=Settings)
-    stations: tuple[Station, ...] = ()
-    routes: tuple[Route, ...] = ()
-    volumes: tuple[VolumeEntry, ...] = ()
-    retention: tuple[RetentionRule, ...] = ()
-    pins: frozenset[str] = frozenset()  # Studies. Here, and not in the index, since that can be lost.
-    prefetch: tuple[PrefetchRule, ...] = ()
-    compression: tuple[CompressionRule, ...] = ()
-    titles: dict[str, str] = field(default_factory=dict)  # Of every partition, by its name; the default one first.
-    suspended: tuple[Suspension, ...] = ()
-    # By a station's title in capitals, the jobs that were put on the retry list when it lost its port.
-    held_jobs: dict[str, tuple[int, ...]] = field(default_factory=dict)
-
-    def partition_called(self, title: str) -> str | None:
-        return next((name for name, own in self.titles.items() if same_title(own, title)), None)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from appliance.errors import ApplianceError
-from appliance.settings import label
-from appliance.settings.migrations import Migration, due
+from appliance.settings.data_directory import label
+from appliance.settings.data_directory.migrations import Migration, due
 
 _Tables = dict[str, dict[str, Any]]
 

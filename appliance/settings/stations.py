@@ -10,8 +10,9 @@ from functools import lru_cache
 from typing import Any
 
 from appliance.errors import ApplianceError
-from appliance.settings import conditions, parsing
-from appliance.settings.conditions import Conditions
+from appliance.settings import parsing
+from appliance.settings.rules import conditions
+from appliance.settings.rules.conditions import Conditions
 
 ANY = "*"
 NAME_CACHE_S = 60

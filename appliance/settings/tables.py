@@ -13,7 +13,7 @@ from tinydb.storages import Storage
 
 from appliance import durable
 from appliance.errors import ApplianceError
-from appliance.settings.label import LaterFormatError
+from appliance.settings.data_directory.label import LaterFormatError
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from contextlib import suppress
 from typing import Any
 
 from appliance import durable
-from appliance.settings import rule_numbers, suspension
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.partitions import DEFAULT, table_of
+from appliance.settings.rules import rule_numbers, suspension
 from appliance.settings.tables import Tables, append_row
 
 _RETENTION = "retention_rules"

@@ -8,19 +8,17 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from typing import TYPE_CHECKING
 
 from appliance.errors import ApplianceError
-from appliance.settings import limits, ports, query_keys, rule_conditions
-from appliance.settings.conditions import Conditions
+from appliance.settings import limits, ports
+from appliance.settings.configuration import Configuration
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.ports import GivenPorts
-from appliance.settings.prefetch import ARRIVAL
-from appliance.settings.rule_conditions import KeywordError, Subject
+from appliance.settings.rules import query_keys, rule_conditions
+from appliance.settings.rules.conditions import Conditions
+from appliance.settings.rules.prefetch import ARRIVAL
+from appliance.settings.rules.rule_conditions import KeywordError, Subject
 from appliance.settings.stations import find_destination
-
-if TYPE_CHECKING:
-    from appliance.settings.file import Configuration
 
 
 class Cause(Enum):
@@ -44,7 +42,7 @@ class Fault:
         return f"partition {self.where}: {self.text}" if self.where else self.text
 
 
-def faults(partitions: Mapping[str, "Configuration"], given: GivenPorts | None = None) -> list[Fault]:
+def faults(partitions: Mapping[str, Configuration], given: GivenPorts | None = None) -> list[Fault]:
     """`partitions` are by name. `given` has the ports of a `serve` that is running."""
     settings, given = partitions[DEFAULT].settings, given or GivenPorts()
     clashes = ports.clashes(settings, replace(given, plain=(*ports.DEFAULT_PORTS, *given.plain)))
@@ -56,7 +54,7 @@ def faults(partitions: Mapping[str, "Configuration"], given: GivenPorts | None =
     return found
 
 
-def _station_faults(configuration: "Configuration") -> Iterator[Fault]:
+def _station_faults(configuration: Configuration) -> Iterator[Fault]:
     stations = configuration.stations
     for (title, host), count in Counter((one.ae_title.upper(), one.host) for one in stations).items():
         if count > 1:
@@ -70,7 +68,7 @@ def _station_faults(configuration: "Configuration") -> Iterator[Fault]:
         yield from _condition_faults(f"station {station.ae_title}", station.restrict, Subject.STUDY, keys)
 
 
-def _rule_faults(configuration: "Configuration") -> Iterator[Fault]:
+def _rule_faults(configuration: Configuration) -> Iterator[Fault]:
     keys = query_keys.indexed(configuration.settings.extra_query_keys)
     for route in configuration.routes:
         yield from _destination_faults(f"route {route.id}", route.stations, configuration)
@@ -86,7 +84,7 @@ def _rule_faults(configuration: "Configuration") -> Iterator[Fault]:
         yield from _condition_faults(f"compression rule {compression.id}", compression.when, Subject.INSTANCE, keys)
 
 
-def _destination_faults(name: str, titles: tuple[str, ...], configuration: "Configuration") -> Iterator[Fault]:
+def _destination_faults(name: str, titles: tuple[str, ...], configuration: Configuration) -> Iterator[Fault]:
     for title in titles:
         if not find_destination(configuration.stations, title):
             cure = f"run `station add {title} HOST PORT`, or remove the rule"

@@ -1,1 +1,1 @@
-"""The machine under the archive: disks, updates, accounts and the network. Knows no DICOM."""
+"""The machine under the archive: disks, network, health and updates. Knows no DICOM."""

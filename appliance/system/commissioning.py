@@ -5,18 +5,19 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from appliance import durable
+from appliance import confirmation, durable
+from appliance.access.accounts import Accounts
+from appliance.access.tokens import Tokens
+from appliance.audit.audit_log import ITSELF, AuditLog
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.programs import run
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
-from appliance.system import confirmation, provisioning, service_volume, services
-from appliance.system.accounts import Accounts
-from appliance.system.attachments import Attachments
-from appliance.system.audit import ITSELF, AuditLog
-from appliance.system.disks import Device
+from appliance.system import provisioning, services
 from appliance.system.network.keeper import Network
-from appliance.system.programs import run
-from appliance.system.tokens import Tokens
+from appliance.system.storage import service_volume
+from appliance.system.storage.disks import Device
+from appliance.system.volume_mounts.attachments import Attachments
 
 log = logging.getLogger(__name__)
 

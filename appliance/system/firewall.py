@@ -4,8 +4,8 @@ import logging
 import time
 
 from appliance.errors import ApplianceError
+from appliance.programs import run
 from appliance.settings.file import SettingsFile
-from appliance.system.programs import run
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from appliance.system.programs import run
+from appliance.programs import run
 
 MAX_LINES = 20_000
 LEVELS = {"critical": 2, "error": 3, "warning": 4, "info": 6}  # Their syslog priorities.

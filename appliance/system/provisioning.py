@@ -8,15 +8,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from appliance.access.accounts import Accounts
+from appliance.access.passwords import PasswordHash
 from appliance.errors import ApplianceError, printable
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.parsing import suggestion
 from appliance.settings.stations import Station
 from appliance.settings.values import MEANINGS, parse_setting
-from appliance.system.accounts import Accounts
 from appliance.system.network.preset import NetworkPreset
-from appliance.system.passwords import PasswordHash
 
 # Notepad adds the second ending, and Explorer hides it.
 FILE_NAMES = ("appliance.toml", "appliance.toml.txt")

@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from appliance.programs import run, run_json
 from appliance.settings.file import SettingsFile
-from appliance.system.programs import run, run_json
 
 ARCHIVE = "appliance-serve.service"
 WEB = "appliance-web.service"

@@ -5,7 +5,7 @@ import struct
 from pathlib import Path
 
 from appliance.errors import ApplianceError
-from appliance.settings.label import FIRST_FORMAT
+from appliance.settings.data_directory.label import FIRST_FORMAT
 
 KERNEL_IMAGES = Path("/efi/EFI/appliance")
 KEY = "DATA_FORMAT"

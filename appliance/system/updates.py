@@ -11,10 +11,11 @@ from platform import freedesktop_os_release
 from typing import Any
 
 from appliance.errors import ApplianceError, printable
-from appliance.settings import label
-from appliance.settings.directory import DataDirectory
-from appliance.system import service_volume, slot_format
-from appliance.system.programs import run, run_json
+from appliance.programs import run, run_json
+from appliance.settings.data_directory import label
+from appliance.settings.data_directory.directory import DataDirectory
+from appliance.system import slot_format
+from appliance.system.storage import service_volume
 
 log = logging.getLogger(__name__)
 

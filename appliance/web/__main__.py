@@ -12,9 +12,9 @@ import psutil
 from sdnotify import SystemdNotifier
 
 from appliance.daemon import logs
-from appliance.daemon.web_state import clash
+from appliance.daemon.listeners.web_state import clash
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.wire import listeners
 

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 
 from flask import current_app, g
 
-from appliance.archive.online import OnlineVolume
+from appliance import clock
+from appliance.access.accounts import Accounts
+from appliance.access.tokens import Tokens
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers.library import Library
+from appliance.audit.alerts import PERIOD_S, Alerts
+from appliance.audit.audit_log import AuditLog
+from appliance.audit.events import Trail
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import UnconfirmedError
 from appliance.jobs import triggers
 from appliance.operator.site import Dialog, Site
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
-from appliance.system import clock
-from appliance.system.accounts import Accounts
-from appliance.system.audit import AuditLog
-from appliance.system.tokens import Tokens
-from appliance.system.trail.alerts import PERIOD_S, Alerts
-from appliance.system.trail.events import Trail
 from appliance.web.passwords import Passwords
 from appliance.web.sessions import Session, Sessions
 

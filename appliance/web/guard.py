@@ -9,11 +9,12 @@ from flask import Response, abort, g, make_response, redirect, render_template, 
 from flask.typing import ResponseReturnValue
 from werkzeug.exceptions import TooManyRequests
 
+from appliance.access.accounts import Role
+from appliance.access.tokens import Scope
+from appliance.audit.actor import Actor
+from appliance.audit.audit_log import DENIED
 from appliance.operator.credentials import UNKNOWN
 from appliance.operator.site import Dialog, Site
-from appliance.system.accounts import Role
-from appliance.system.audit import DENIED, Actor
-from appliance.system.tokens import Scope
 from appliance.web import addresses
 from appliance.web.bridge import passage
 from appliance.web.context import PageDialog, Visitor, host, visitor

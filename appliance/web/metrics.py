@@ -15,17 +15,17 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from appliance import __version__
-from appliance.archive import copies, index
-from appliance.archive.ingest import Failure
-from appliance.archive.online import MB
-from appliance.archive.tally import BUCKETS_S, Ending, Requests
+from appliance.archive.database import copies, index
+from appliance.archive.intake.ingest import Failure
+from appliance.archive.partitions.online import MB
+from appliance.archive.partitions.tally import BUCKETS_S, Ending, Requests
 from appliance.archive.tiers.library import Library
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.queue import JobState
 from appliance.operator.commands.health import ask_monitor
 from appliance.operator.site import Site
-from appliance.system import space
+from appliance.system.archive_disk import space
 from appliance.system.health.check import State
 from appliance.web import guard
 from appliance.web.bridge import passage

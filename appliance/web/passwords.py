@@ -11,11 +11,12 @@ from collections import deque
 
 from werkzeug.exceptions import TooManyRequests
 
+from appliance.access.accounts import Account, Accounts
+from appliance.access.throttle import Throttle
+from appliance.audit.actor import Actor
+from appliance.audit.audit_log import AuditLog
 from appliance.operator import credentials
-from appliance.settings.directory import DataDirectory
-from appliance.system.accounts import Account, Accounts
-from appliance.system.audit import Actor, AuditLog
-from appliance.system.throttle import Throttle
+from appliance.settings.data_directory.directory import DataDirectory
 
 MAX_FAILURES_A_MINUTE = 30  # From all addresses together.
 _SAT_OUT_S = 4  # Someone who has mistyped waits. After that, the answer is to come back later.

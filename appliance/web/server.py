@@ -13,11 +13,11 @@ from types import FrameType
 import uvicorn
 from sdnotify import SystemdNotifier
 
+from appliance.access.certificates import Certificates
 from appliance.daemon import control
+from appliance.daemon.listeners.web_child import GRACE_S
 from appliance.daemon.watchdog import start_watchdog
-from appliance.daemon.web_child import GRACE_S
-from appliance.settings.directory import DataDirectory
-from appliance.system.certificates import Certificates
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.web.app import create_app
 from appliance.web.bridge import Bridge
 from appliance.web.connection import MAX_CONNECTIONS, Connection

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from appliance.access.accounts import Account
+from appliance.access.passwords import PasswordHash
 from appliance.settings.partitions import DEFAULT
-from appliance.system.accounts import Account
-from appliance.system.passwords import PasswordHash
 
 MAX_AGE_S = 12 * 3600
 MAX_FOR_ONE_ACCOUNT = 32

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from pynetdicom.pdu import A_RELEASE_RP, A_RELEASE_RQ
 
-from appliance.encoding.attributes import Attributes
+from appliance.encoding.dataset.attributes import Attributes
 from appliance.wire.connection import BUFFER_BYTES, Connection, NudgedError
 from appliance.wire.dimse import MAX_COMMAND_BYTES, Command, Operation, encode_command
 from appliance.wire.framing import (

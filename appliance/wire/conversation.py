@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from appliance.encoding import attributes, charsets
-from appliance.encoding.attributes import Attributes
-from appliance.encoding.source import MalformedError
-from appliance.encoding.syntaxes import EXPLICIT, IMPLICIT, layout_of, name_of
+from appliance.encoding.dataset import attributes, charsets
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.encoding.dataset.source import MalformedError
+from appliance.encoding.dataset.syntaxes import EXPLICIT, IMPLICIT, layout_of, name_of
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
 from appliance.wire import outbound

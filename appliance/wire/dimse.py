@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-from appliance.encoding import attributes, charsets
-from appliance.encoding.attributes import Attributes
-from appliance.encoding.source import MalformedError
-from appliance.encoding.syntaxes import IMPLICIT_LAYOUT
+from appliance.encoding.dataset import attributes, charsets
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.encoding.dataset.source import MalformedError
+from appliance.encoding.dataset.syntaxes import IMPLICIT_LAYOUT
 from appliance.wire.framing import ProtocolError
 
 MAX_COMMAND_BYTES = 64 * 1024

@@ -14,8 +14,8 @@ from pydicom.uid import UID
 from pynetdicom import pdu, pdu_primitives
 from pynetdicom.presentation import PresentationContext
 
-from appliance.encoding.part10 import IMPLEMENTATION_CLASS_UID, IMPLEMENTATION_VERSION
-from appliance.encoding.syntaxes import IMPLICIT
+from appliance.encoding.dataset.part10 import IMPLEMENTATION_CLASS_UID, IMPLEMENTATION_VERSION
+from appliance.encoding.dataset.syntaxes import IMPLICIT
 from appliance.wire.framing import ProtocolError
 
 APPLICATION_CONTEXT = "1.2.840.10008.3.1.1.1"

@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-from appliance.encoding.syntaxes import IMPLICIT
-from appliance.settings.directory import DataDirectory
+from appliance.encoding.dataset.syntaxes import IMPLICIT
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
 from appliance.wire import tls

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 
-from appliance.encoding.attributes import Attributes
+from appliance.encoding.dataset.attributes import Attributes
 from appliance.wire.dimse import Command
 
 

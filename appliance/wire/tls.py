@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import cast
 
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.wire import tls_faults
 from appliance.wire.tls_faults import TlsError
 
@@ -44,7 +44,7 @@ def _current(directory: DataDirectory, protocol: int, check: ssl.VerifyMode) -> 
     own, trusted = directory.own_certificate, directory.trusted_certificates
     try:
         if not own.exists():
-            from appliance.system.certificates import Certificates  # Large, and needed this once.
+            from appliance.access.certificates import Certificates  # Large, and needed this once.
 
             Certificates(directory).own()
         return _load(own, trusted, protocol, check, (_stamp(own), _stamp(trusted)))

@@ -14,7 +14,7 @@ from pydicom.data import get_testdata_file
 
 from appliance import durable
 from appliance.archive.files import Files
-from appliance.encoding.part10 import FileMeta
+from appliance.encoding.dataset.part10 import FileMeta
 from tests.bench import studies
 from tests.bench.servers import send, timed
 from tests.support.archive import Archive

@@ -11,8 +11,8 @@ from pydicom import Dataset
 from pydicom.datadict import tag_for_keyword
 from pynetdicom import evt
 
-from appliance.archive.ingest import Failure
-from appliance.settings.directory import DataDirectory
+from appliance.archive.intake.ingest import Failure
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.values import MEANINGS
 from appliance.wire import tls
 from appliance.wire.status import Status

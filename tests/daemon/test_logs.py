@@ -13,7 +13,7 @@ from tests.conftest import *
 from tests.support import faulty
 
 def test_it(idle):
-    faulty.start(idle, "appliance.daemon.switchboard:Switchboard.describe").touch()
+    faulty.start(idle, "appliance.daemon.associations.switchboard:Switchboard.describe").touch()
     idle.try_run("association", "list")
     idle.kill()
     idle.start()
@@ -26,8 +26,8 @@ def test_a_bug_in_a_job_a_thread_or_a_control_request_is_logged_alike_and_withou
     switch = faulty.start(
         idle,
         "appliance.jobs.attempt:Attempt.station",
-        "appliance.daemon.session:Session.run",
-        "appliance.daemon.switchboard:Switchboard.abort",
+        "appliance.daemon.associations.session:Session.run",
+        "appliance.daemon.associations.switchboard:Switchboard.abort",
     )
     (instance,) = idle.store(image())
     assert idle.faults() == []

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from appliance import durable
-from appliance.archive.ingest import Announcement, ingest
+from appliance.archive.intake.ingest import Announcement, ingest
 from tests.support.objects import CT, EXPLICIT, image, to_bytes
 from tests.support.peer import ABORT, ECHO, Peer
 from tests.support.waiting import free_port, wait_for

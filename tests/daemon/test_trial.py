@@ -4,7 +4,7 @@ from appliance.daemon import control
 from appliance.daemon.trial import echo_ourselves, open_indexes, require_no_usable_disk
 from appliance.daemon.trial_image import store_and_retrieve
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.wire.outbound import RejectedError
 from tests.support import faulty
 from tests.support.peer import ECHO
@@ -48,7 +48,7 @@ def test_the_image_goes_through_serve_and_leaves_nothing_at_the_site(idle, desti
 @pytest.mark.parametrize(
     ("broken", "operation"),
     [
-        ("appliance.archive.partition:Partition.commit", "C-STORE"),
+        ("appliance.archive.partitions.partition:Partition.commit", "C-STORE"),
         ("appliance.services.dispatch:find", "C-FIND"),
         ("appliance.services.dispatch:retrieve", "C-GET"),
     ],

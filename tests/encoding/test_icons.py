@@ -17,10 +17,10 @@ from pydicom.encaps import encapsulate
 from pydicom.pixels import apply_color_lut
 
 from appliance.encoding import decoders as pool
-from appliance.encoding import syntaxes
+from appliance.encoding.dataset import syntaxes
+from appliance.encoding.dataset.transcode import ConversionError
 from appliance.encoding.decoders import Decoders
 from appliance.encoding.icons import icon_of
-from appliance.encoding.transcode import ConversionError
 from tests.support import dcmtk
 from tests.support.corpus import SPECIMENS
 from tests.support.objects import (
@@ -444,7 +444,7 @@ def test_the_service_does_not_load_what_draws():
     code = "import sys, appliance.encoding.icons; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "appliance.encoding.decoders" in loaded
-    assert not {"imagecodecs", "appliance.encoding.frames"} & set(loaded)
+    assert not {"imagecodecs", "appliance.encoding.images.frames"} & set(loaded)
 
 
 def test_a_process_whose_service_was_killed_ends_in_silence():

@@ -6,7 +6,7 @@ import pytest
 from pydicom import Dataset, dcmread
 
 from appliance.encoding import json_model, xml_model
-from appliance.encoding.source import MalformedError, Source
+from appliance.encoding.dataset.source import MalformedError, Source
 from tests.support.corpus import SPECIMENS
 from tests.support.objects import BIG, EXPLICIT, IMPLICIT, data_set, element, to_bytes
 

@@ -4,8 +4,8 @@ import os
 import sys
 import tempfile
 
-from appliance.daemon.session import Session
-from appliance.jobs import report
+from appliance.daemon.associations.session import Session
+from appliance.jobs.kinds import report
 from appliance.operator.cli import main
 
 

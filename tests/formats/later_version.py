@@ -10,12 +10,14 @@ import sys
 import time
 from pathlib import Path
 
-from appliance.archive import backfills, index_migrations
-from appliance.archive.index_migrations import IndexMigration
+from appliance.archive.database import index_migrations
+from appliance.archive.database.index_migrations import IndexMigration
+from appliance.archive.partitions import backfills
 from appliance.operator.cli import main
 from appliance.operator.table import commands
-from appliance.settings import file_migrations, label
-from appliance.settings.migrations import Migration
+from appliance.settings import file_migrations
+from appliance.settings.data_directory import label
+from appliance.settings.data_directory.migrations import Migration
 
 
 def add_tables(db):
@@ -54,7 +56,7 @@ def install(assign, data_format):
     """`assign` is `setattr`, or monkeypatch's."""
     # A module that was first imported after this would keep the later FORMAT_VERSION for all other tests.
     commands()
-    importlib.import_module("appliance.archive.tiers.layout")
+    importlib.import_module("appliance.archive.volumes.layout")
     more = [IndexMigration(901, add_tables, backed_up=("messages",)), IndexMigration(902, rename_column, format=2)]
     assign(label, "FORMAT_VERSION", data_format)
     assign(index_migrations, "MIGRATIONS", [*index_migrations.MIGRATIONS, *more[:data_format]])

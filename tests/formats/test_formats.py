@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from appliance.settings.label import FORMAT_VERSION
+from appliance.settings.data_directory.label import FORMAT_VERSION
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

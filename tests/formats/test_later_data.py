@@ -5,8 +5,8 @@ import json
 
 import pytest
 
-from appliance.archive.index import DERIVED_TABLES
-from appliance.encoding import part10
+from appliance.archive.database.index import DERIVED_TABLES
+from appliance.encoding.dataset import part10
 from tests.formats import later_version
 from tests.support.jobs import fill_queue, reaches, send
 from tests.support.objects import series

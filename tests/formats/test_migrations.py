@@ -14,13 +14,13 @@ from contextlib import closing
 
 import pytest
 
-from appliance.archive import index, index_migrations, journal_migrations
-from appliance.archive.corrections import journal
+from appliance.archive.correction_records import journal, journal_migrations
+from appliance.archive.database import index, index_migrations
 from appliance.archive.files import Files
-from appliance.settings import label
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory import label
+from appliance.settings.data_directory.directory import DataDirectory
+from appliance.settings.data_directory.migrations import Migration
 from appliance.settings.file import SettingsFile
-from appliance.settings.migrations import Migration
 from tests.formats import later_version
 from tests.support.objects import series
 from tests.support.waiting import wait_for

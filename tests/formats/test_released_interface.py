@@ -8,11 +8,15 @@ import importlib.util
 import inspect
 import pkgutil
 import re
+import subprocess
+import sys
 import textwrap
 from pathlib import Path
 
 import pytest
 
+import appliance
+from appliance.released_names import MODULES
 from scripts import released_interface as today
 
 RELEASED = [line.split("\t") for line in Path(__file__).with_name("released_interface.txt").read_text().splitlines()]
@@ -151,3 +155,41 @@ def test_a_change_of_parameters_is_judged(after, is_compatible):
 )
 def test_a_change_of_arguments_is_judged(after, is_compatible):
     assert (not list(argument_faults("<uid>:1! --to:1=a,b", after))) == is_compatible
+
+
+def test_an_old_path_gives_the_same_module_as_the_new_one():
+    for old, new in MODULES.items():
+        module = importlib.import_module(f"appliance.{old}")
+        assert module is importlib.import_module(f"appliance.{new}")
+        assert module.__name__ == module.__spec__.name == f"appliance.{new}"
+
+
+def test_every_way_to_import_an_old_path_works_in_a_new_process():
+    program = """
+        import appliance.archive.index
+        import appliance.system.trail.events as events
+        from appliance.archive.corrections import making
+        from appliance.system.audit import Actor
+        print(appliance.archive.index.__name__, events.__name__, making.__name__, Actor.__name__)
+    """
+    done = subprocess.run([sys.executable, "-c", textwrap.dedent(program)], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == [
+        "appliance.archive.database.index",
+        "appliance.audit.events",
+        "appliance.archive.corrections.editor",
+        "Actor",
+    ]
+
+
+def test_no_old_path_hides_a_module_or_is_used_by_our_own_code():
+    package = Path(appliance.__file__).parent
+    files = {".".join(path.relative_to(package).with_suffix("").parts): path for path in package.rglob("*.py")}
+    assert MODULES.keys() & {name.removesuffix(".__init__") for name in files} == set()
+    imported = {
+        name
+        for path in files.values()
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.ImportFrom)
+        for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+    }
+    assert imported & {f"appliance.{old}" for old in MODULES} == set()

@@ -4,12 +4,12 @@ import io
 import os
 from contextlib import suppress
 
-from appliance.archive import matching
-from appliance.archive.keys import indexed_keys
-from appliance.encoding import attributes, charsets, syntaxes
-from appliance.encoding.scan import pixel_shortfall, scan
-from appliance.encoding.source import MalformedError, open_source
-from appliance.encoding.transcode import ConversionError, transcode
+from appliance.archive.attributes import matching
+from appliance.archive.attributes.keys import indexed_keys
+from appliance.encoding.dataset import attributes, charsets, syntaxes
+from appliance.encoding.dataset.scan import pixel_shortfall, scan
+from appliance.encoding.dataset.source import MalformedError, open_source
+from appliance.encoding.dataset.transcode import ConversionError, transcode
 from tests.fuzz import samples
 from tests.fuzz.target import Target
 from tests.support.objects import EXPLICIT, data_set, to_bytes

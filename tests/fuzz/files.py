@@ -11,15 +11,18 @@ from pathlib import Path
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs7, pkcs12
 
-from appliance.archive import index, schedule_files
-from appliance.encoding import attributes, charsets, dicomdir, dicomdir_reading, part10, syntaxes
+from appliance.access import certificate_files
+from appliance.archive.database import index
+from appliance.archive.workflow import schedule_files
+from appliance.encoding.dataset import attributes, charsets, part10, syntaxes
+from appliance.encoding.dataset.source import MalformedError
+from appliance.encoding.directory import dicomdir, dicomdir_reading
 from appliance.encoding.recognition import recognise, true_syntax
-from appliance.encoding.source import MalformedError
 from appliance.errors import ApplianceError, UnconfirmedError
 from appliance.media import importing
 from appliance.media.survey import survey
 from appliance.operator.commands.backup import settings_restore
-from appliance.system import certificate_files, provisioning
+from appliance.system import provisioning
 from appliance.system.network.plan import Atm, Host, Link, Plan, Pvc, Route
 from tests.fuzz import samples
 from tests.fuzz.target import Target

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from appliance.encoding import attributes
+from appliance.encoding.dataset import attributes
 from appliance.services.admission import decide
-from appliance.settings.file import Configuration
+from appliance.settings.configuration import Configuration
 from appliance.settings.values import Settings
 from appliance.system.cfa635 import Decoder, Packet
 from appliance.wire import dimse, negotiation

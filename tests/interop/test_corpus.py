@@ -4,7 +4,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from appliance.encoding import syntaxes
+from appliance.encoding.dataset import syntaxes
 from tests.support import dcmtk
 from tests.support.corpus import SPECIMENS
 from tests.support.objects import BIG, EXPLICIT, IMPLICIT, from_bytes

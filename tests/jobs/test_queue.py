@@ -4,7 +4,7 @@ from contextlib import closing
 
 import pytest
 
-from appliance.archive import index
+from appliance.archive.database import index
 from appliance.jobs import items, queue
 from appliance.jobs.items import Item
 from appliance.jobs.queue import JobState, Kind, Next, Priority, Verdict

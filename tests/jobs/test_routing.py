@@ -4,7 +4,7 @@ from datetime import datetime, time, timedelta
 
 import pytest
 
-from appliance.settings.routes import hours, seconds_until_open
+from appliance.settings.rules.routes import hours, seconds_until_open
 from tests.support.archive import Archive
 from tests.support.jobs import drained, reaches, restart, the_job
 from tests.support.objects import CT, IMPLICIT, image, series, to_bytes

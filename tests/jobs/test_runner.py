@@ -21,7 +21,7 @@ def test_a_periodic_task_that_fails_stops_nothing_else_and_raises_an_alarm(idle,
     idle.run("station", "add", "*", "127.0.0.1")
     destination(idle)
     switch = faulty.start(
-        idle, "appliance.archive.partition:Partition.follow_journal", "appliance.system.clock:follow_zone"
+        idle, "appliance.archive.partitions.partition:Partition.follow_journal", "appliance.clock:follow_zone"
     )
     idle.expect_fault("following the (journal|time zone)")
     study = idle.store(image())

@@ -10,7 +10,7 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 
 from appliance import durable
-from appliance.archive.tiers.layout import Label
+from appliance.archive.volumes.layout import Label
 from tests.media.readers import SAMPLES, assert_valid, records, shape, tree
 from tests.support import dcmtk
 from tests.support.corpus import SPECIMENS

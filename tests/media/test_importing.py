@@ -10,13 +10,13 @@ import pydicom
 import pytest
 from pydicom import uid
 
-from appliance.encoding import dicomdir
+from appliance.audit.actor import Actor
+from appliance.encoding.directory import dicomdir
 from appliance.errors import ApplianceError
 from appliance.media import folders
 from appliance.operator import dispatch
 from appliance.operator.site import Dialog, Site
-from appliance.settings.directory import DataDirectory
-from appliance.system.audit import Actor
+from appliance.settings.data_directory.directory import DataDirectory
 from tests.media.readers import SAMPLES
 from tests.support.corpus import SPECIMENS
 from tests.support.objects import BIG, CT, EXPLICIT, IMPLICIT, data_set_bytes, element, image, save, series, to_bytes

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from appliance.settings.directory import DataDirectory
-from appliance.system.accounts import Account, Accounts, Role
-from appliance.system.passwords import PasswordHash
+from appliance.access.accounts import Account, Accounts, Role
+from appliance.access.passwords import PasswordHash
+from appliance.settings.data_directory.directory import DataDirectory
 from tests.support.objects import image
 from tests.support.peer import ECHO
 from tests.support.terminal import MORE, PASSWORD, Refused, Terminal

@@ -3,9 +3,9 @@ import tarfile
 
 import pytest
 
-from appliance.settings.directory import DataDirectory
-from appliance.system.accounts import Accounts
-from appliance.system.passwords import PasswordHash
+from appliance.access.accounts import Accounts
+from appliance.access.passwords import PasswordHash
+from appliance.settings.data_directory.directory import DataDirectory
 from tests.support.objects import BIG, CT, EXPLICIT, image, series
 from tests.support.peer import ECHO
 from tests.support.waiting import wait_for

@@ -1,7 +1,7 @@
 import pytest
 
-from appliance.archive import worklist
-from appliance.jobs import poll
+from appliance.archive.workflow import worklist
+from appliance.jobs.kinds import poll
 from tests.support.waiting import free_port, wait_for
 
 ORDER = ("PatientID=1", "PatientName=Doe^Jane", "AccessionNumber=A1", "Modality=CT")

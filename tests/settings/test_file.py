@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from appliance.errors import ApplianceError
-from appliance.settings.directory import unmounted_parent
+from appliance.settings.data_directory.directory import unmounted_parent
+from appliance.settings.data_directory.refusals import MAX_REFUSALS, Refusals
 from appliance.settings.file import SettingsFile
-from appliance.settings.refusals import MAX_REFUSALS, Refusals
 from appliance.settings.stations import Station, find_caller
 
 

@@ -3,15 +3,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from appliance.settings.directory import DataDirectory
+from appliance.access.accounts import Accounts
+from appliance.access.passwords import PasswordHash
+from appliance.access.tokens import Scope, Tokens
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.stations import Station
-from appliance.system.accounts import Accounts
 from appliance.system.health.alarms import BoardFile
 from appliance.system.network.keeper import PlanFile
 from appliance.system.network.plan import Plan
-from appliance.system.passwords import PasswordHash
-from appliance.system.tokens import Scope, Tokens
 
 
 @pytest.fixture

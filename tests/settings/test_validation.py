@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system import provisioning
 from tests.support.objects import image
 from tests.support.settings import restore, tables, write_backup, write_settings

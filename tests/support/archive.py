@@ -13,7 +13,7 @@ from typing import ClassVar
 from appliance.daemon.logs import UNEXPECTED
 from appliance.operator.cli import main
 from appliance.operator.site import Dialog, Site
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from tests.support.objects import data_set_bytes
 from tests.support.peer import FIND, GET, Peer
 from tests.support.waiting import wait_for

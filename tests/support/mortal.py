@@ -11,7 +11,7 @@ import threading
 from contextlib import contextmanager
 from pathlib import Path
 
-from appliance.archive import index
+from appliance.archive.database import index
 from appliance.operator.cli import main
 
 FUSE = Path(os.environ["KILL_AFTER"])

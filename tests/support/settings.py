@@ -2,9 +2,9 @@
 
 import json
 
+from appliance.audit.actor import Actor
 from appliance.operator.site import Dialog, Site
-from appliance.settings.directory import DataDirectory
-from appliance.system.audit import Actor
+from appliance.settings.data_directory.directory import DataDirectory
 
 
 def tables(settings=(), **rows):

@@ -6,9 +6,9 @@ import ssl
 import psutil
 import requests
 
-from appliance.settings.directory import DataDirectory
-from appliance.system.accounts import Account, Accounts, Role
-from appliance.system.passwords import PasswordHash
+from appliance.access.accounts import Account, Accounts, Role
+from appliance.access.passwords import PasswordHash
+from appliance.settings.data_directory.directory import DataDirectory
 from tests.support.waiting import free_port
 
 PASSWORD = "correct horse battery"

@@ -5,7 +5,7 @@ from unittest.mock import Mock
 import pytest
 
 from appliance.errors import UnconfirmedError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system import commissioning, services
 
 

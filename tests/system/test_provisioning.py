@@ -3,13 +3,13 @@ from pathlib import Path
 
 import pytest
 
+from appliance.access.accounts import Accounts
+from appliance.access.passwords import PasswordHash
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.system import provisioning
-from appliance.system.accounts import Accounts
 from appliance.system.network.preset import NetworkPreset
-from appliance.system.passwords import PasswordHash
 
 SAMPLE = (Path(__file__).parents[2] / "docs/appliance.toml").read_text()
 

@@ -4,9 +4,9 @@ import threading
 import pytest
 
 from appliance.errors import ApplianceError
-from appliance.settings import label
-from appliance.settings.directory import DataDirectory
-from appliance.settings.label import FORMAT_VERSION
+from appliance.settings.data_directory import label
+from appliance.settings.data_directory.directory import DataDirectory
+from appliance.settings.data_directory.label import FORMAT_VERSION
 from appliance.system import slot_format, updates
 from appliance.system.updates import Slot, State, check_data_format
 

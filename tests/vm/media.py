@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from appliance.settings.label import FORMAT_VERSION
+from appliance.settings.data_directory.label import FORMAT_VERSION
 from hw.machine import blank_disk
 from image import BUILD, bundle, debian, keys, python, release
 from image.tree import run, write

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from appliance.system.nfs import PORT
+from appliance.system.volume_mounts.nfs import PORT
 from hw.machine import PEER_ADDRESS
 from tests.support.waiting import wait_until_listening
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from appliance.system.passwords import PasswordHash
+from appliance.access.passwords import PasswordHash
 from hw.machine import HOST_ADDRESS, Bus, Disk, blank_disk
 from tests.support.terminal import PASSWORD, Refused
 from tests.vm import media

@@ -11,7 +11,7 @@ import pytest
 from pydicom import dcmread
 from pynetdicom.dsutils import encode
 
-from appliance.system import nfs
+from appliance.system.volume_mounts import nfs
 from hw.machine import PEER_ADDRESS, Bus, Disk, blank_disk
 from image.tree import run
 from tests.support import s3

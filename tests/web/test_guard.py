@@ -2,11 +2,11 @@ import re
 
 import pytest
 
+from appliance.access.accounts import Account, Accounts, Role
+from appliance.access.passwords import PasswordHash
+from appliance.audit.alerts import MAX_FOR_ONE_HOST
 from appliance.operator.credentials import UNKNOWN
-from appliance.settings.directory import DataDirectory
-from appliance.system.accounts import Account, Accounts, Role
-from appliance.system.passwords import PasswordHash
-from appliance.system.trail.alerts import MAX_FOR_ONE_HOST
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.web.app import create_app
 from appliance.web.context import Host
 from appliance.web.guard import COOKIE

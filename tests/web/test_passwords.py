@@ -1,10 +1,10 @@
 import pytest
 from werkzeug.exceptions import TooManyRequests
 
-from appliance.settings.directory import DataDirectory
-from appliance.system.accounts import Account, Accounts, Role
-from appliance.system.audit import AuditLog
-from appliance.system.passwords import PasswordHash
+from appliance.access.accounts import Account, Accounts, Role
+from appliance.access.passwords import PasswordHash
+from appliance.audit.audit_log import AuditLog
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.web import passwords
 from tests.support.web import PASSWORD
 

@@ -1,7 +1,7 @@
 import pytest
 
-from appliance.system.accounts import Account, Role
-from appliance.system.passwords import NOBODY
+from appliance.access.accounts import Account, Role
+from appliance.access.passwords import NOBODY
 from appliance.web.sessions import MAX_AGE_S, MAX_FOR_ONE_ACCOUNT, Sessions
 
 IDLE_S = 900

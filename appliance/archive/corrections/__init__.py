@@ -1,1 +1,1 @@
-"""Edits and deletions. They are kept in a journal beside the files, which are never changed."""
+"""Make, undo and apply edits and deletions. The stored files are never changed."""

@@ -3,11 +3,11 @@
 import sqlite3
 from collections.abc import Callable, Collection, Iterator
 
-from appliance.archive import identities, index
-from appliance.archive.corrections import standing
-from appliance.archive.corrections.filing import Headers
+from appliance.archive.correction_records import correction_table
+from appliance.archive.database import identities, index
 from appliance.archive.files import StoredFile
-from appliance.encoding.attributes import Attributes, text_of
+from appliance.archive.indexing.refile import Headers
+from appliance.encoding.dataset.attributes import Attributes, text_of
 
 
 def files_of(db: sqlite3.Connection, deletion: int) -> list[StoredFile]:
@@ -19,7 +19,7 @@ def files_of(db: sqlite3.Connection, deletion: int) -> list[StoredFile]:
 def instances_of(db: sqlite3.Connection, headers: Headers, deletion: int) -> Iterator[Attributes]:
     """The attributes, with their edits, of those of `files_of` that can be read."""
     for entry in filter(None, map(headers.of, files_of(db, deletion))):
-        yield standing.corrected(db, entry.scanned, headers.configuration.settings.patient_identity)
+        yield correction_table.corrected(db, entry.scanned, headers.configuration.settings.patient_identity)
 
 
 def of_patient(
@@ -32,11 +32,11 @@ def of_patient(
     rule = headers.configuration.settings.patient_identity
     patient_id, stored = db.execute("SELECT patient_id, attributes FROM patients WHERE id = ?", (row,)).fetchone()
     own, found = identities.of(index.load(stored), rule), list[tuple[tuple[str, ...], Attributes]]()
-    for known in standing.in_bin(db):
+    for known in correction_table.in_bin(db):
         deletion = known.correction.deletion
         if not deletion or (studies is not None and deletion.study not in studies):
             continue
-        if deletion.patient["PatientID"] != patient_id and not standing.was_ever_edited(db, deletion.study):
+        if deletion.patient["PatientID"] != patient_id and not correction_table.was_ever_edited(db, deletion.study):
             continue
         for attributes in instances_of(db, headers, known.number):
             tick()

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from appliance.archive import recovery
-from appliance.archive.corrections import standing
+from appliance.archive.correction_records import correction_table
 from appliance.archive.files import StoredFile
-from appliance.archive.foresight import Foresight
+from appliance.archive.indexing import recovery
+from appliance.archive.tiers.foresight import Foresight
 from appliance.archive.tiers.library import Library
-from appliance.archive.tiers.store import Tick
-from appliance.encoding.amend import amend
-from appliance.encoding.source import Source, open_source
+from appliance.archive.volumes.store import Tick
+from appliance.encoding.dataset.amend import amend
+from appliance.encoding.dataset.source import Source, open_source
 
 # Raise it when the same journal gives other bytes, so that copies exported before are replaced.
 _RULES = "2"
@@ -23,7 +23,7 @@ _RULES = "2"
 def version_of(library: Library, file: StoredFile) -> str:
     """A digest that changes with the content and with each edit of its study. It reads no file."""
     with library.partition.reading() as db:
-        edits = standing.edits_of_instance(db, file.sop_instance_uid)
+        edits = correction_table.edits_of_instance(db, file.sop_instance_uid)
     return hashlib.sha256(" ".join([_RULES, file.sha256, *edits]).encode()).hexdigest() if edits else file.sha256
 
 
@@ -39,12 +39,12 @@ def opened(
             return open_source(fd, file.offset, file.length, file.syntax)
 
         with partition.reading() as db:
-            is_edited = bool(standing.edits_of_instance(db, file.sop_instance_uid))
+            is_edited = bool(correction_table.edits_of_instance(db, file.sop_instance_uid))
         if is_edited:
             meta, configuration = library.header_of(fd, file), partition.configuration()
             as_received = recovery.scan_for_index(source(), meta, configuration).attributes
             with partition.reading() as db:
-                amendments = standing.amendments(db, as_received, configuration.settings.patient_identity)
+                amendments = correction_table.amendments(db, as_received, configuration.settings.patient_identity)
             if amendments:
                 override, scratch = recovery.charset_of(meta, configuration), partition.files.incoming
                 with tempfile.TemporaryFile(dir=scratch) as copy:

@@ -2,11 +2,11 @@
 
 import sqlite3
 
-from appliance.archive import identities
-from appliance.archive.corrections.standing import IDENTITY_KEYS
+from appliance.archive.correction_records.correction_table import IDENTITY_KEYS
 from appliance.archive.corrections.values import PATIENT_KEYS
-from appliance.archive.identities import Patient
-from appliance.encoding.attributes import text_of
+from appliance.archive.database import identities
+from appliance.archive.database.identities import Patient
+from appliance.encoding.dataset.attributes import text_of
 from appliance.errors import PrivateError, PrivateNotFoundError
 
 

@@ -7,11 +7,14 @@ from functools import cache
 
 from pydicom.datadict import keyword_dict
 
-from appliance.archive import index, plausibility
-from appliance.archive.corrections import binned, filing, personal, scope, standing, values
-from appliance.archive.corrections.journal import Edit
-from appliance.archive.keys import Level, indexed_keys
-from appliance.encoding.attributes import Attributes, tag_of, text_of
+from appliance.archive.attributes import plausibility
+from appliance.archive.attributes.keys import Level, indexed_keys
+from appliance.archive.correction_records import correction_table, personal, scope
+from appliance.archive.correction_records.journal import Edit
+from appliance.archive.corrections import binned, values
+from appliance.archive.database import index
+from appliance.archive.indexing import refile
+from appliance.encoding.dataset.attributes import Attributes, tag_of, text_of
 from appliance.errors import PrivateError
 
 _DATES = frozenset({"PatientBirthDate", "StudyDate"})
@@ -21,7 +24,7 @@ _UNSET_CLOCK = "19700101"  # A study's date up to this one says nothing.
 @dataclass(frozen=True)
 class EditPlanner:
     db: sqlite3.Connection
-    headers: filing.Headers
+    headers: refile.Headers
     tick: Callable[[], None]
     is_move: bool = False
     checks_dates: bool = True
@@ -55,12 +58,12 @@ class EditPlanner:
     def _instances(self, row: int, wanted: Mapping[str, str]) -> list[Attributes]:
         """With their edits. The first also has the values that will change and that the index does not keep."""
         found, rule = list[Attributes](), self.headers.configuration.settings.patient_identity
-        for file in filing.current_files(self.db, "s.id = ?", row):
+        for file in refile.current_files(self.db, "s.id = ?", row):
             self.tick()
             scanned = self.headers.of_current(self.db, file).scanned
             if not found:
                 scanned = self.headers.more_of(file, {*wanted, *(_personal_keys() if self.is_move else ())}) | scanned
-            found.append(standing.corrected(self.db, scanned, rule))
+            found.append(correction_table.corrected(self.db, scanned, rule))
         return found
 
     def _edit(self, uid: str, study: Attributes, instances: list[Attributes], wanted: Mapping[str, str]) -> Edit | None:

@@ -4,12 +4,14 @@ import itertools
 import sqlite3
 from collections.abc import Callable
 
-from appliance.archive import copies, index
-from appliance.archive.corrections import binned, filing, standing
-from appliance.archive.corrections.filing import Headers
-from appliance.archive.corrections.journal import Action
-from appliance.archive.corrections.standing import Known
-from appliance.encoding.attributes import text_of
+from appliance.archive.correction_records import correction_table
+from appliance.archive.correction_records.correction_table import Known
+from appliance.archive.correction_records.journal import Action
+from appliance.archive.corrections import binned
+from appliance.archive.database import copies, index
+from appliance.archive.indexing import refile
+from appliance.archive.indexing.refile import Headers
+from appliance.encoding.dataset.attributes import text_of
 
 _FATES = {"undo": "it is undone already", "purge": "it has left the bin, and its files are gone"}
 
@@ -23,7 +25,7 @@ def obstacle(db: sqlite3.Connection, headers: Headers, known: Known, tick: Calla
     if not (reached := _studies_reached(db, headers, known, tick)):
         return "nothing that it changed is stored"
     for study in sorted(reached):
-        if (later := standing.last_edit(db, study)) > known.number:
+        if (later := correction_table.last_edit(db, study)) > known.number:
             return f"correction {later} has changed study {study} since; undo that first"
     return None
 
@@ -42,13 +44,13 @@ def _obstacle_to_return(db: sqlite3.Connection, headers: Headers, deletion: int)
 def _studies_reached(db: sqlite3.Connection, headers: Headers, edit: Known, tick: Callable[[], None]) -> set[str]:
     """The studies in which the edit holds for an instance that is stored or in the bin."""
     studies, rule, found = edit.correction.studies, headers.configuration.settings.patient_identity, set[str]()
-    deletions = [one for one in standing.in_bin(db) if one.correction.studies[0] in studies]
+    deletions = [one for one in correction_table.in_bin(db) if one.correction.studies[0] in studies]
     entries = itertools.chain(
-        (headers.of_current(db, file) for uid in studies for file in filing.current_files(db, "s.uid = ?", uid)),
+        (headers.of_current(db, file) for uid in studies for file in refile.current_files(db, "s.uid = ?", uid)),
         filter(None, (headers.of(file) for one in deletions for file in binned.files_of(db, one.number))),
     )
     for entry in entries:
         tick()
-        if edit.number in standing.edited_by(db, entry.scanned, rule):
+        if edit.number in correction_table.edited_by(db, entry.scanned, rule):
             found.add(text_of(entry.scanned, "StudyInstanceUID"))
     return found

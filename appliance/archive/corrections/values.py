@@ -6,9 +6,9 @@ from datetime import datetime
 
 from pydicom.datadict import DicomDictionary, keyword_dict
 
-from appliance.archive import normal, plausibility
-from appliance.archive.keys import Level, indexed_keys
-from appliance.encoding.attributes import UNSPLIT_VRS, tag_of, vr_of
+from appliance.archive.attributes import normal, plausibility
+from appliance.archive.attributes.keys import Level, indexed_keys
+from appliance.encoding.dataset.attributes import UNSPLIT_VRS, tag_of, vr_of
 from appliance.errors import PrivateError
 from appliance.settings.parsing import suggestion
 

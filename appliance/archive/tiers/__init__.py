@@ -1,1 +1,1 @@
-"""Long-term storage: volumes, and the copying, freeing, recalling and checking of files on them."""
+"""Find an instance on whichever tier holds it, and copy, free and recall files between the tiers."""

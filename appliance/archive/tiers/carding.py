@@ -4,14 +4,15 @@ import threading
 from contextlib import suppress
 
 from appliance import durable
-from appliance.archive import cards, copies, recovery
-from appliance.archive.cards import Card
+from appliance.archive.database import copies
 from appliance.archive.files import StoredFile
+from appliance.archive.indexing import cards, recovery
+from appliance.archive.indexing.cards import Card
 from appliance.archive.tiers.library import Library
-from appliance.archive.tiers.store import Tick
-from appliance.encoding.attributes import Attributes, without_bulk
+from appliance.archive.volumes.store import Tick
+from appliance.encoding.dataset.attributes import Attributes, without_bulk
+from appliance.encoding.dataset.source import open_source
 from appliance.encoding.icons import icon_of
-from appliance.encoding.source import open_source
 
 _ICONS_IN_MEMORY = 1000
 

@@ -7,15 +7,18 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from appliance.archive import cards, copies, maintenance
-from appliance.archive.copies import ONLINE, Copy
+from appliance.archive.database import copies
+from appliance.archive.database.copies import ONLINE, Copy
 from appliance.archive.files import DamagedFileError, StoredFile
-from appliance.archive.maintenance import Progress
-from appliance.archive.tiers import carding, erased, layout, stock
+from appliance.archive.indexing import cards
+from appliance.archive.partitions import maintenance
+from appliance.archive.partitions.maintenance import Progress
+from appliance.archive.tiers import carding, erased, stock
 from appliance.archive.tiers.library import Library, NoRoomError, OfflineError
-from appliance.archive.tiers.store import Tick, VolumeError
-from appliance.archive.tiers.volume import Volume, checked_header
-from appliance.encoding import part10
+from appliance.archive.volumes import layout
+from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.archive.volumes.volume import Volume, checked_header
+from appliance.encoding.dataset import part10
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,11 @@ neither an instance that is sent again later, nor another archive's file of it.
 import sqlite3
 from collections.abc import Iterable
 
-from appliance.archive.corrections import standing
-from appliance.archive.corrections.journal import Deletion
-from appliance.archive.keys import Level
-from appliance.archive.tiers import layout, stock
+from appliance.archive.attributes.keys import Level
+from appliance.archive.correction_records import correction_table
+from appliance.archive.correction_records.journal import Deletion
+from appliance.archive.tiers import stock
+from appliance.archive.volumes import layout
 
 _PURGES_NOTICED = "purges noticed"
 _ERASED = """SELECT received, study FROM erased WHERE uid = :uid UNION ALL
@@ -51,7 +52,7 @@ def was_deleted_whole(db: sqlite3.Connection, study: str) -> bool:
 
 def _deletions(db: sqlite3.Connection, study: str) -> list[Deletion]:
     rows = db.execute("SELECT number FROM corrections WHERE deleted_in = ? AND fate != 'undo'", (study,)).fetchall()
-    return [deletion for (number,) in rows if (deletion := standing.get(db, number).correction.deletion)]
+    return [deletion for (number,) in rows if (deletion := correction_table.get(db, number).correction.deletion)]
 
 
 def ask_for_sweep(db: sqlite3.Connection, minutes: Iterable[str]) -> None:
@@ -60,14 +61,14 @@ def ask_for_sweep(db: sqlite3.Connection, minutes: Iterable[str]) -> None:
 
 
 def has_new_corrections(db: sqlite3.Connection) -> bool:
-    return bool(standing.last(db) > stock.mark(db, _PURGES_NOTICED))
+    return bool(correction_table.last(db) > stock.mark(db, _PURGES_NOTICED))
 
 
 def notice_purges(db: sqlite3.Connection) -> None:
     """Ask for a sweep for each deletion that has left the bin since the last call."""
     sql = "SELECT number FROM corrections WHERE number > ? AND action = 'purge'"
     for (number,) in db.execute(sql, (stock.mark(db, _PURGES_NOTICED),)).fetchall():
-        purged = standing.with_id(db, standing.get(db, number).correction.concerns)
+        purged = correction_table.with_id(db, correction_table.get(db, number).correction.concerns)
         if purged and (deletion := purged.correction.deletion):
             ask_for_sweep(db, (layout.minute_of(received) for _, received in deletion.files))
-    stock.set_mark(db, _PURGES_NOTICED, standing.last(db))
+    stock.set_mark(db, _PURGES_NOTICED, correction_table.last(db))

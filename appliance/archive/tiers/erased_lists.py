@@ -16,12 +16,13 @@ import zlib
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive.copies import ONLINE
-from appliance.archive.maintenance import Problem
-from appliance.archive.tiers import erased, layout, stock
+from appliance.archive.database.copies import ONLINE
+from appliance.archive.partitions.maintenance import Problem
+from appliance.archive.tiers import erased, stock
 from appliance.archive.tiers.library import Library
-from appliance.archive.tiers.store import Tick, VolumeError
-from appliance.archive.tiers.volume import Volume
+from appliance.archive.volumes import layout
+from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.archive.volumes.volume import Volume
 
 log = logging.getLogger(__name__)
 

@@ -7,14 +7,14 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 from appliance import durable
-from appliance.archive import copies, index
+from appliance.archive.database import copies, index
 from appliance.archive.files import DamagedFileError, StoredFile
-from appliance.archive.maintenance import Progress
-from appliance.archive.online import MB
+from appliance.archive.partitions.maintenance import Progress
+from appliance.archive.partitions.online import MB
 from appliance.archive.tiers import carding, stock
 from appliance.archive.tiers.copying import UNREADABLE, copy_study, counted, has_its_copies
 from appliance.archive.tiers.library import Library, OfflineError
-from appliance.archive.tiers.store import Tick
+from appliance.archive.volumes.store import Tick
 
 log = logging.getLogger(__name__)
 

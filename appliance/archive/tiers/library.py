@@ -10,24 +10,26 @@ from functools import cache
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive import copies, index
-from appliance.archive.copies import ONLINE, Copy
+from appliance.archive.database import copies, index
+from appliance.archive.database.copies import ONLINE, Copy
 from appliance.archive.files import MISSING, DamagedFileError, StoredFile, checked_meta
-from appliance.archive.foresight import Foresight
-from appliance.archive.online import MB, OnlineVolume, UnavailableError
-from appliance.archive.partition import Partition
-from appliance.archive.tally import Tally
-from appliance.archive.tiers import layout, stock
-from appliance.archive.tiers.bucket import Bucket, Credentials
-from appliance.archive.tiers.folder import Folder
-from appliance.archive.tiers.store import Tick, VolumeError
-from appliance.archive.tiers.volume import Volume
-from appliance.archive.tiers.write_lock import WriteLock
+from appliance.archive.partitions.online import MB, OnlineVolume, UnavailableError
+from appliance.archive.partitions.partition import Partition
+from appliance.archive.partitions.tally import Tally
+from appliance.archive.tiers import stock
+from appliance.archive.tiers.foresight import Foresight
+from appliance.archive.volumes import layout
+from appliance.archive.volumes.bucket import Bucket, Credentials
+from appliance.archive.volumes.folder import Folder
+from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.archive.volumes.volume import Volume
+from appliance.archive.volumes.write_lock import WriteLock
+from appliance.encoding.dataset.part10 import FileMeta
 from appliance.encoding.decoders import Decoders
-from appliance.encoding.part10 import FileMeta
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
-from appliance.settings.file import Configuration, SettingsFile
+from appliance.settings.configuration import Configuration
+from appliance.settings.data_directory.directory import DataDirectory
+from appliance.settings.file import SettingsFile
 from appliance.settings.values import Settings
 from appliance.settings.volumes import VolumeEntry
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from appliance.archive import index
+from appliance.archive.database import index
 from appliance.archive.files import StoredFile
-from appliance.archive.partition import Partition
+from appliance.archive.partitions.partition import Partition
 
 _STEP = 20_000
 _NOTICED = "noticed"

@@ -2,7 +2,7 @@
 
 from datetime import datetime, timedelta
 
-from appliance.settings.routes import seconds_until_open
+from appliance.settings.rules.routes import seconds_until_open
 
 _DAY_S = 86_400
 _LONGEST = timedelta(days=36_500)

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 
-from appliance.encoding.attributes import Attributes, integer_of, text_of
-from appliance.jobs.remote import FIND
+from appliance.encoding.dataset.attributes import Attributes, integer_of, text_of
+from appliance.jobs.kinds.remote import FIND
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
 from appliance.wire import conversation

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from appliance.encoding.attributes import Attributes, integer_of, text_of
+from appliance.encoding.dataset.attributes import Attributes, integer_of, text_of
 from appliance.jobs.migrator import slices
 from appliance.jobs.migrator.slices import DAYS, SECONDS, Found, Scale, Slice
 from appliance.wire.conversation import BrokenError

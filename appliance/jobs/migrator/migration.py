@@ -8,8 +8,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from datetime import datetime
 
-from appliance.archive import index
-from appliance.archive.online import MB
+from appliance import clock
+from appliance.archive.database import index
+from appliance.archive.partitions.online import MB
 from appliance.archive.tiers import erased_lists
 from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt, CancelledError
@@ -20,9 +21,8 @@ from appliance.jobs.migrator.records import Migration, Study, StudyState
 from appliance.jobs.migrator.slices import Found
 from appliance.jobs.migrator.transfer import Transfer, UnknownDestinationError
 from appliance.jobs.queue import Next, Verdict
-from appliance.settings.routes import seconds_until_open
+from appliance.settings.rules.routes import seconds_until_open
 from appliance.settings.stations import find_destination
-from appliance.system import clock
 from appliance.wire.conversation import BrokenError
 from appliance.wire.outbound import CallError
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, fields
 from datetime import date
 from enum import StrEnum
 
+from appliance import clock
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.migrator.slices import FIRST_DAY, LAST_DAY, Found, Slice
 from appliance.jobs.queue import Job, Kind
-from appliance.system import clock
 
 BATCH = 500  # Studies in one transaction. Ingest waits for the same lock.
 WITH_DELETED = "with_deleted"  # In the job's detail.

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import astuple, dataclass, replace
 from datetime import date
 
-from appliance.archive import normal
+from appliance.archive.attributes import normal
 
 Span = tuple[int, int]  # The first and the last.
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-from appliance.archive import index
-from appliance.archive.partition import Partition
+from appliance.archive.database import index
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers import erased
-from appliance.encoding.attributes import Attributes
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.jobs.kinds.remote import MOVE, Moved
 from appliance.jobs.migrator.finder import Finder, is_usable_uid
 from appliance.jobs.migrator.records import Study, StudyState
-from appliance.jobs.remote import MOVE, Moved
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
 from appliance.wire import conversation

@@ -5,20 +5,20 @@ from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
+from appliance import confirmation
 from appliance.errors import ApplianceError
-from appliance.operator import expiry, restoring
 from appliance.operator.commands.volumes import VOLUME, named, present
+from appliance.operator.effects import expiry, restoring
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command, limit_option
 from appliance.settings import takeover
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.tables import Tables
-from appliance.system import confirmation
 
 if TYPE_CHECKING:
-    from appliance.archive.maintenance import Report
+    from appliance.archive.partitions.maintenance import Report
     from appliance.archive.tiers.library import Library
-    from appliance.archive.tiers.volume import Volume
+    from appliance.archive.volumes.volume import Volume
 
 _LISTED = 100
 
@@ -31,8 +31,8 @@ _LISTED = 100
 )
 def verify(site: Site, online: bool) -> dict[str, object]:
     """Check every file against its checksum and the index, also on the volumes that are there."""
-    from appliance.archive import maintenance
-    from appliance.archive.tiers import scrub
+    from appliance.archive.partitions import maintenance
+    from appliance.lifecycle import scrub
 
     reports, copies = [], 0
     for library in site.libraries():
@@ -52,7 +52,7 @@ def verify(site: Site, online: bool) -> dict[str, object]:
 @command("scrub", access=Access.ACT)
 def scrub_now(site: Site) -> object:
     """Read every copy now, at full speed, and repair what is damaged from a good copy."""
-    from appliance.archive.tiers import scrub
+    from appliance.lifecycle import scrub
 
     read, found, count, left = 0, 0, 0, []
     for library in site.libraries():
@@ -71,7 +71,7 @@ def scrub_now(site: Site) -> object:
 @command("damage", limit_option(_LISTED), access=Access.LOOK, examples=["--limit 20"])
 def damage(site: Site, limit: int) -> object:
     """List the damaged copies that are not repaired yet; those with no good copy first."""
-    from appliance.archive.tiers import scrub
+    from appliance.lifecycle import scrub
 
     found = []
     for library in site.libraries():
@@ -83,12 +83,13 @@ def damage(site: Site, limit: int) -> object:
 @command("reindex")
 def reindex(site: Site) -> dict[str, object]:
     """Build the index again from the files, and from the volumes that are there."""
-    from appliance.archive import maintenance
-    from appliance.archive.tiers import adoption, corrections
+    from appliance.archive.corrections import journal_copies
+    from appliance.archive.partitions import maintenance
+    from appliance.lifecycle import adoption
 
     reports, from_volumes = [], 0
     for library in site.libraries():
-        corrections.check_journal(library, site.dialog.waiting)
+        journal_copies.check_journal(library, site.dialog.waiting)
         reports.append(report := maintenance.reindex(library.partition, site.dialog.progress))
         adopted = adoption.adopt(library, _there(library), site.dialog.waiting)
         report.files, from_volumes = report.files + adopted.files, from_volumes + adopted.files
@@ -106,9 +107,9 @@ def reindex(site: Site) -> dict[str, object]:
 )
 def volume_scan(site: Site, name: str, take_all: bool = False) -> dict[str, object]:
     """Index the images on a volume that the index lacks, and remove those that were erased here."""
-    from appliance.archive.maintenance import Problem
-    from appliance.archive.tiers import adoption, leftovers, upkeep
-    from appliance.archive.tiers.store import VolumeError
+    from appliance.archive.partitions.maintenance import Problem
+    from appliance.archive.volumes.store import VolumeError
+    from appliance.lifecycle import adoption, leftovers, upkeep
 
     tick, reports = site.dialog.waiting, []
     for library in site.libraries():
@@ -133,7 +134,7 @@ def volume_scan(site: Site, name: str, take_all: bool = False) -> dict[str, obje
 )
 def volume_clean(site: Site, name: str, unindexed: bool, confirm: str) -> str:
     """Erase the files on a volume that the archive does not know, which `verify` reports."""
-    from appliance.archive.tiers import leftovers, upkeep
+    from appliance.lifecycle import leftovers, upkeep
 
     tick, going, spared = site.dialog.waiting, {}, 0
     for library in site.libraries():
@@ -169,26 +170,26 @@ def volume_restore(
     site: Site, name: str, backup: str | None, confirm: str, replace_settings: bool = False
 ) -> dict[str, object]:
     """Take over from a lost appliance: its settings and records from a volume, and the index from all of them."""
-    from appliance.archive.tiers import adoption, records
+    from appliance.lifecycle import adoption, backups
 
     tick, everywhere = site.dialog.waiting, replace(site, partition=DEFAULT)
     with everywhere.library() as library:
         volume = present(site, library, name)
-        if not (found := records.names(library, volume, tick)):
+        if not (found := backups.names(library, volume, tick)):
             raise ApplianceError(f"volume {volume.name} has no backup; `volume scan` indexes its images")
-        if (backup := backup or records.likeliest(library, found)) not in found:
+        if (backup := backup or backups.likeliest(library, found)) not in found:
             raise ApplianceError(f"volume {volume.name} has no such backup; it has {', '.join(found[-20:])}")
-        with records.opened(library, volume, backup, tick) as saved:
-            is_ours = records.is_ours(library, backup)
+        with backups.opened(library, volume, backup, tick) as saved:
+            is_ours = backups.is_ours(library, backup)
             notes = _restore_settings(everywhere, backup, saved.tables, confirm, is_ours, replace_settings)
     reports = []
     for library in everywhere.libraries():
         volume = present(site, library, name)
-        own = records.nearest(records.names(library, volume, tick), backup)
-        if own and records.is_from_this_index(library, own):
+        own = backups.nearest(backups.names(library, volume, tick), backup)
+        if own and backups.is_from_this_index(library, own):
             own = None
             notes.append(f"{library.settings.ae_title}: its jobs and worklist are newer than the backup, and stay")
-        with records.opened(library, volume, own, tick) if own else nullcontext() as its:
+        with backups.opened(library, volume, own, tick) if own else nullcontext() as its:
             if its:
                 its.restore_rows("discards", "worklist", "performed_steps")
             reports.append(adoption.adopt(library, _there(library), tick))

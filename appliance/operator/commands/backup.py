@@ -5,17 +5,18 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
-from appliance import __version__, durable
+from appliance import __version__, clock, durable
 from appliance.errors import ApplianceError
-from appliance.operator import destinations, files, restoring
+from appliance.operator import files
 from appliance.operator.commands.network import change_plan
+from appliance.operator.effects import destinations, restoring
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, command
-from appliance.settings.label import check_format, directory_format
+from appliance.settings.data_directory.label import check_format, directory_format
 from appliance.settings.tables import MAX_FILE_BYTES, Tables, check_tables, parse_json
-from appliance.system import clock, updates
+from appliance.system import updates
 from appliance.system.network.plan import Plan
-from appliance.system.service_volume import check_name
+from appliance.system.storage.service_volume import check_name
 
 _KIND = "dicom-appliance settings"
 _SAVED = argument("name", "its name in `file list`", metavar="FILE", suggest=files.saved_names)

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from appliance import confirmation
 from appliance.errors import ApplianceError
 from appliance.operator import files
 from appliance.operator.present import Text
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import parsing
-from appliance.system import confirmation
 
 if TYPE_CHECKING:
     from cryptography.x509 import Certificate
 
-    from appliance.system.certificate_files import Contents
-    from appliance.system.certificates import Certificates
+    from appliance.access.certificate_files import Contents
+    from appliance.access.certificates import Certificates
 
 _OURS, _TRUSTED = "ours", "trusted"
 _SHORTEST_ID = 4
@@ -86,7 +86,7 @@ def certificate_import(site: Site, names: list[str], usb: bool) -> list[dict[str
 @command("certificate export", _FILE, files.USB, examples=["archive.pem --usb"])
 def certificate_export(site: Site, name: str, usb: bool) -> str:
     """Save our certificate and its chain as PEM, without the key, for peers to trust."""
-    from appliance.system.certificates import pem
+    from appliance.access.certificates import pem
 
     (store := _store(site)).own()
     return f"Saved as {files.write(site, name, pem(store.chain()), usb=usb)}."
@@ -131,7 +131,7 @@ def certificate_remove(site: Site, wanted: str, confirm: str) -> str:
 
 
 def _store(site: Site) -> "Certificates":
-    from appliance.system.certificates import Certificates  # Slow to import.
+    from appliance.access.certificates import Certificates  # Slow to import.
 
     return Certificates(site.directory)
 
@@ -141,13 +141,13 @@ def _ours(site: Site) -> list[dict[str, Any]]:
 
 
 def _usual_hosts(present: Sequence[dict[str, Any]]) -> list[str]:
-    from appliance.system.certificates import machine_names
+    from appliance.access.certificates import machine_names
 
     return [*(name for one in present for name in one["names"]), *machine_names()]
 
 
 def read_certificate_files(site: Site, names: Sequence[str], usb: bool) -> "Contents":
-    from appliance.system.certificate_files import MAX_FILE_BYTES, Contents, parse
+    from appliance.access.certificate_files import MAX_FILE_BYTES, Contents, parse
 
     together = Contents()
     for name in names:
@@ -162,7 +162,7 @@ def read_certificate_files(site: Site, names: Sequence[str], usb: bool) -> "Cont
 
 
 def _describe(certificate: "Certificate", use: str) -> dict[str, Any]:
-    from appliance.system import certificates
+    from appliance.access import certificates
 
     sha256 = certificates.fingerprint(certificate)
     return {

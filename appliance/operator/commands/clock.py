@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from appliance import clock
 from appliance.operator.commands.network import brief_change, change_plan, current_plan
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
-from appliance.system import clock
 from appliance.system.network import syntax
 
 

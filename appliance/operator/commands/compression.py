@@ -7,8 +7,8 @@ from appliance.errors import ApplianceError
 from appliance.operator.commands.routes import WHEN, added, brief_rules, single_conditions
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
-from appliance.settings import compression
-from appliance.settings.compression import DEFAULT_QUALITY, DEFAULT_RATIO, CompressionRule, Method
+from appliance.settings.rules import compression
+from appliance.settings.rules.compression import DEFAULT_QUALITY, DEFAULT_RATIO, CompressionRule, Method
 
 _DISCARD_EVERY_FILES = 500  # Or the disk would have to hold the whole archive twice.
 
@@ -45,7 +45,7 @@ def compression_add(
     ratio: int | None,
 ) -> object:
     """Compress images in the background, those that are stored already too."""
-    from appliance.archive.keys import indexed_keys
+    from appliance.archive.attributes.keys import indexed_keys
 
     for option, value, owner in (("--quality", quality, Method.JPEG_LOSSY), ("--ratio", ratio, Method.JPEG_2000_LOSSY)):
         if value and method is not owner:
@@ -78,10 +78,10 @@ def compression_remove(site: Site, number: int) -> str:
 @command("compression status", access=Access.LOOK)
 def compression_status(site: Site) -> object:
     """Show how the instances are encoded, what waits to be compressed, and what was left alone and why."""
-    from appliance.archive import originals
-    from appliance.archive.compression import due, left_alone
-    from appliance.archive.online import MB
-    from appliance.encoding.syntaxes import name_of
+    from appliance.archive.partitions.online import MB
+    from appliance.encoding.dataset.syntaxes import name_of
+    from appliance.lifecycle import originals
+    from appliance.lifecycle.compression import due, left_alone
 
     with site.library() as library:
         with library.partition.reading() as db:
@@ -103,9 +103,9 @@ def compression_status(site: Site) -> object:
 )
 def compression_run(site: Site, uid: str | None) -> object:
     """Apply the compression rules now, and discard the originals that can go."""
-    from appliance.archive import originals
-    from appliance.archive.compression import Result, apply, due
     from appliance.archive.tiers import stock
+    from appliance.lifecycle import originals
+    from appliance.lifecycle.compression import Result, apply, due
 
     tick, results, discarded = site.dialog.waiting, Counter(dict.fromkeys(Result, 0)), 0
     with site.library() as library:

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from appliance import confirmation
 from appliance.errors import ApplianceError, NotFoundError, PrivateError
-from appliance.operator import correction_report as report
 from appliance.operator.commands.studies import WHOSE
+from appliance.operator.effects import correction_report as report
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
-from appliance.system import confirmation
 
 if TYPE_CHECKING:
-    from appliance.archive.corrections.making import Corrector
+    from appliance.archive.corrections.editor import Corrector
     from appliance.archive.files import StoredFile
 
 _UID = "1.2.840.113619.2.55.3.1"
@@ -42,7 +42,7 @@ _TARGET = argument("target", "the patient who is right, named in the same way", 
 )
 def study_edit(site: Site, uid: str, values: list[str], patient: str | None, other_patient: bool = False) -> object:
     """Change a study's attributes, or those of its patient in this study alone."""
-    from appliance.archive.corrections import journal, personal
+    from appliance.archive.correction_records import journal, personal
     from appliance.archive.corrections.patients import study_row
 
     wanted = _parsed(values)
@@ -57,8 +57,8 @@ def study_edit(site: Site, uid: str, values: list[str], patient: str | None, oth
 @command("patient edit", _PATIENT, _VALUES, examples=["4711 PatientName=Doe^Jane"], private=("patient", "values"))
 def patient_edit(site: Site, patient: str, values: list[str]) -> object:
     """Change a patient's attributes in all their studies."""
-    from appliance.archive import identities
     from appliance.archive.corrections.values import is_of_patient
+    from appliance.archive.database import identities
 
     wanted = _parsed(values)
     for key in (key for key in wanted if not is_of_patient(key)):
@@ -73,8 +73,8 @@ def patient_edit(site: Site, patient: str, values: list[str]) -> object:
 @command("patient merge", _PATIENT, _TARGET, examples=["EMERGENCY-17 4711"], private=("patient", "target"))
 def patient_merge(site: Site, patient: str, target: str) -> object:
     """Give all of the first patient's studies to the second, who is the same person."""
-    from appliance.archive import identities
     from appliance.archive.corrections import patients
+    from appliance.archive.database import identities
 
     def changes(db: sqlite3.Connection) -> dict[int, dict[str, str]]:
         one, into = identities.named(db, patient), identities.named(db, target)
@@ -89,9 +89,9 @@ def patient_merge(site: Site, patient: str, target: str) -> object:
 @command("study move", _STUDY, _TARGET, WHOSE, examples=[f"{_UID} 4711"], private=("target", "patient"))
 def study_move(site: Site, uid: str, target: str, patient: str | None) -> object:
     """Give a study to another patient who is stored. For one who is not, use `study edit --other-patient`."""
-    from appliance.archive import identities
-    from appliance.archive.corrections import journal
+    from appliance.archive.correction_records import journal
     from appliance.archive.corrections.patients import for_move, study_row
+    from appliance.archive.database import identities
 
     def changes(db: sqlite3.Connection) -> dict[int, dict[str, str]]:
         row, to = study_row(db, uid, patient), identities.named(db, target)
@@ -105,9 +105,9 @@ def study_move(site: Site, uid: str, target: str, patient: str | None) -> object
 @command("study delete", _STUDY, WHOSE, examples=[_UID], private=("patient",))
 def study_delete(site: Site, uid: str, patient: str | None) -> object:
     """Put a study in the bin."""
-    from appliance.archive.corrections.filing import current_files
+    from appliance.archive.attributes.keys import Level
     from appliance.archive.corrections.patients import study_row
-    from appliance.archive.keys import Level
+    from appliance.archive.indexing.refile import current_files
 
     def choose(db: sqlite3.Connection) -> tuple[int, list["StoredFile"]]:
         return (row := study_row(db, uid, patient)), current_files(db, "s.id = ?", row)
@@ -136,9 +136,9 @@ def instance_delete(site: Site, uid: str) -> object:
 
 
 def _delete_part(site: Site, kind: str, uid: str, study: str | None, patient: str | None) -> object:
-    from appliance.archive.corrections.filing import current_files
+    from appliance.archive.attributes.keys import Level
     from appliance.archive.corrections.patients import study_row
-    from appliance.archive.keys import Level
+    from appliance.archive.indexing.refile import current_files
     from appliance.archive.tiers.stock import STUDY_JOIN
 
     column, level = ("e.uid", Level.SERIES) if kind == "series" else ("i.uid", Level.IMAGE)
@@ -171,20 +171,20 @@ def _brief(rows: list[dict[str, Any]]) -> object:
 )
 def correction_list(site: Site, study: str | None, limit: int) -> object:
     """List the edits and deletions, newest first."""
-    from appliance.archive.corrections import standing
+    from appliance.archive.correction_records import correction_table
 
     with site.volume() as volume, volume.partition().reading() as db:
-        found = (one for one in standing.newest_first(db) if not study or study in one.correction.studies)
+        found = (one for one in correction_table.newest_first(db) if not study or study in one.correction.studies)
         return [report.summary(db, one) for one in itertools.islice(found, limit)]
 
 
 @command("correction show", _NUMBER, access=Access.LOOK, examples=["12"])
 def correction_show(site: Site, number: int) -> object:
     """Show a correction, with the values before and after it."""
-    from appliance.archive.corrections import standing
+    from appliance.archive.correction_records import correction_table
 
     with site.volume() as volume, volume.partition().reading() as db:
-        return report.in_full(volume.partition(), db, standing.get(db, number))
+        return report.in_full(volume.partition(), db, correction_table.get(db, number))
 
 
 @command("correction undo", _NUMBER, examples=["12"])
@@ -201,34 +201,37 @@ def correction_undo(site: Site, number: int) -> object:
 @command("correction dismiss", _NUMBER, CONFIRM, examples=["12"])
 def correction_dismiss(site: Site, number: int, confirm: str) -> str:
     """End the alarm for a correction whose record is lost, once you have made it again or found it needless."""
-    from appliance.archive.corrections import journal, repair
+    from appliance.archive.correction_records import journal
+    from appliance.archive.partitions import journal_repair
 
     with site.volume() as volume:
-        if not (lost := next((one for one in repair.lost_records(volume.partition()) if one.number == number), None)):
+        if not (
+            lost := next((one for one in journal_repair.lost_records(volume.partition()) if one.number == number), None)
+        ):
             raise ApplianceError(f"correction {number} is not lost; `health` names those that are")
         about = journal.about(lost.summary)
         confirmation.require(confirm, f"dismiss {number}", f"{about} goes out without that correction for good")
-        repair.give_up(volume.partition(), lost, site.actor.name)
+        journal_repair.give_up(volume.partition(), lost, site.actor.name)
     return f"Correction {number} is dismissed. Check the patient of {about}."
 
 
 @command("bin list", access=Access.LOOK)
 def bin_list(site: Site) -> object:
     """List the deletions that `correction undo` can take back."""
-    from appliance.archive.corrections import standing
+    from appliance.archive.correction_records import correction_table
 
     with site.volume() as volume, volume.partition().reading() as db:
-        return report.bin_rows(volume.partition(), db, standing.in_bin(db))
+        return report.bin_rows(volume.partition(), db, correction_table.in_bin(db))
 
 
 @command("bin empty", CONFIRM, examples=[""])
 def bin_empty(site: Site, confirm: str) -> str:
     """Erase what is in the bin now, from every tier."""
-    from appliance.archive.corrections import standing
+    from appliance.archive.correction_records import correction_table
 
     with _corrector(site, "bin empty") as corrector:
         with corrector.partition.reading() as db:
-            deletions = standing.in_bin(db)
+            deletions = correction_table.in_bin(db)
             shown = report.bin_rows(corrector.partition, db, deletions)
         if deletions:
             phrase, consequence = f"erase {len(deletions)} deletions", "what is in the bin cannot be brought back then"
@@ -242,7 +245,7 @@ def bin_empty(site: Site, confirm: str) -> str:
 
 @contextmanager
 def _corrector(site: Site, what: str) -> Iterator["Corrector"]:
-    from appliance.archive.corrections.making import Corrector
+    from appliance.archive.corrections.editor import Corrector
 
     with site.library() as library:
         yield Corrector(library, site.actor, what, tick=site.dialog.waiting)

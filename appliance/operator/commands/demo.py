@@ -71,7 +71,7 @@ def _send(site: Site, station: Station, instances: list["Sample"]) -> None:
 
 
 def _store(site: Site, instances: list["Sample"]) -> None:
-    from appliance.archive.ingest import Announcement, NotStoredError, ingest
+    from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
     from appliance.encoding.samples import SYNTAX
 
     with site.library() as library:

@@ -17,10 +17,10 @@ from appliance.operator import dispatch, files
 from appliance.operator.present import Text, render, short_time
 from appliance.operator.site import Site
 from appliance.operator.table import Access, FindingsError, argument, checked, command, limit_option
+from appliance.programs import run
 from appliance.settings import parsing
 from appliance.system import journal, updates
 from appliance.system.health.alarms import MAX_HISTORY
-from appliance.system.programs import run
 
 # None of these shows a patient's data or a secret. The audit log, which holds whatever people typed, stays out.
 _BUNDLED = [

@@ -5,13 +5,15 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from appliance import confirmation
 from appliance.errors import ApplianceError
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command
-from appliance.settings import label
-from appliance.settings.disk_stamp import DiskStamp
+from appliance.settings.data_directory import label
+from appliance.settings.data_directory.disk_stamp import DiskStamp
 from appliance.settings.partitions import DEFAULT
-from appliance.system import confirmation, holdings, updates
+from appliance.system import updates
+from appliance.system.archive_disk import holdings
 
 
 def disk_names(site: Site) -> list[str]:
@@ -108,7 +110,7 @@ def _other_disk_on_host(site: Site, name: str) -> Path:
 
 def import_partitions(site: Site, top: Path) -> dict[str, object]:
     """Take in from the data disk that is mounted at `top`. Raises FindingsError if anything is left behind."""
-    from appliance.archive.other_disk import take_in
+    from appliance.archive.intake.other_disk import take_in
 
     titles, rows, failed = site.settings.load().titles, [], []
     for folder in sorted(holdings.partitions(top), key=lambda folder: folder.name != DEFAULT):

@@ -25,8 +25,8 @@ _INSTANCE = {"number": "InstanceNumber", "uid": "SOPInstanceUID", "rows": "Rows"
 )
 def series_show(site: Site, uid: str, study: str, patient: str | None) -> object:
     """Show a series and its instances. One that is not an image has no frames."""
-    from appliance.archive.keys import Level
-    from appliance.encoding.attributes import integer_of
+    from appliance.archive.attributes.keys import Level
+    from appliance.encoding.dataset.attributes import integer_of
 
     require_exact("SeriesInstanceUID", uid)
     keys = {"SeriesInstanceUID": uid, "StudyInstanceUID": study}
@@ -59,14 +59,15 @@ def instance_show(site: Site, uid: str, grep: str, limit: int) -> object:
     """List an instance's attributes as a station would get them, with their corrections."""
     from pydicom.uid import UID
 
-    from appliance.archive import index, recovery
     from appliance.archive.corrections import outgoing
+    from appliance.archive.database import index
     from appliance.archive.files import DamagedFileError
+    from appliance.archive.indexing import recovery
     from appliance.archive.tiers import stock
-    from appliance.archive.tiers.store import VolumeError
-    from appliance.encoding import listing
-    from appliance.encoding.source import open_source
-    from appliance.encoding.transcode import ConversionError
+    from appliance.archive.volumes.store import VolumeError
+    from appliance.encoding.dataset import listing
+    from appliance.encoding.dataset.source import open_source
+    from appliance.encoding.dataset.transcode import ConversionError
 
     with site.library() as library:
         with library.partition.reading() as db:
@@ -104,7 +105,8 @@ def instance_show(site: Site, uid: str, grep: str, limit: int) -> object:
 def study_copies(site: Site, uid: str, patient: str | None = None) -> object:
     """Show how many of a study's instances have a good copy online and on each volume, and which are damaged."""
     from appliance.archive.corrections.patients import study_row
-    from appliance.archive.tiers import damage, pins, scrub, stock
+    from appliance.archive.tiers import damage, pins, stock
+    from appliance.lifecycle import scrub
 
     with site.library() as library, library.partition.reading() as db:
         if not (rows := stock.rows_of(db, uid)):

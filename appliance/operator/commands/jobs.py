@@ -5,6 +5,7 @@ import sqlite3
 from dataclasses import asdict
 from typing import Any
 
+from appliance import confirmation
 from appliance.errors import ApplianceError, NotFoundError
 from appliance.jobs import items, queue
 from appliance.jobs.queue import Job, JobState, Kind, Priority
@@ -14,7 +15,6 @@ from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
 from appliance.settings.stations import Station, find_destination
-from appliance.system import confirmation
 
 _RUNNING = "running"
 _OPEN = (JobState.PENDING, JobState.FAILED)
@@ -114,7 +114,7 @@ def instance_send(site: Site, uid: str, station: str, priority: str) -> object:
 )
 def patient_send(site: Site, patient_id: str, station: str, priority: str) -> object:
     """Queue all of a patient's studies to be sent to a station."""
-    from appliance.archive import identities
+    from appliance.archive.database import identities
 
     require_exact("PatientID", patient_id)
     with site.volume() as volume, volume.partition().reading() as db:
@@ -189,8 +189,8 @@ def _send(site: Site, wanted: dict[str, Any], title: str, priority: str, patient
 
 def _queue_sends(site: Site, wanted: dict[str, Any], title: str, priority: str, patient: str | None) -> object:
     """Queue what matches. It must be one patient's, unless `patient` says whose part is meant."""
-    from appliance.archive import identities
-    from appliance.jobs import send
+    from appliance.archive.database import identities
+    from appliance.jobs.kinds import send
 
     station = destination(site, title)
     with site.volume() as volume:

@@ -4,16 +4,16 @@ from collections import deque
 from dataclasses import asdict, replace
 from typing import Any
 
+from appliance import confirmation
+from appliance.access.accounts import FIRST_ACCOUNT, Account, Accounts, Role, account_name
+from appliance.access.passwords import PIN_LENGTH, PasswordHash
+from appliance.access.throttle import Throttle
+from appliance.audit.audit_log import AuditLog
 from appliance.errors import ApplianceError
 from appliance.operator import credentials
 from appliance.operator.present import Text, short_time
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
-from appliance.system import confirmation
-from appliance.system.accounts import FIRST_ACCOUNT, Account, Accounts, Role, account_name
-from appliance.system.audit import AuditLog
-from appliance.system.passwords import PIN_LENGTH, PasswordHash
-from appliance.system.throttle import Throttle
 
 _NAME = argument("name", "its name", metavar="NAME", suggest=lambda site: Accounts(site.directory).load().accounts)
 

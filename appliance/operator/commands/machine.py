@@ -4,11 +4,12 @@ import logging
 from contextlib import closing
 from dataclasses import asdict
 
+from appliance import confirmation
 from appliance.daemon import logs
 from appliance.operator import files
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, command
-from appliance.system import confirmation, provisioning
+from appliance.system import provisioning
 
 
 @command("system", access=Access.PROCESS)

@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from appliance.audit.actor import Actor
+from appliance.audit.events import Trail
+from appliance.audit.message import Study as Subject
 from appliance.errors import ApplianceError, NotFoundError, PrivateError
 from appliance.media.profiles import PROFILES
 from appliance.operator.commands.jobs import require_exact
@@ -14,9 +17,6 @@ from appliance.operator.medium import medium
 from appliance.operator.present import Text, size_text
 from appliance.operator.site import NoAnswerError, Site
 from appliance.operator.table import Access, FindingsError, argument, command
-from appliance.system.audit import Actor
-from appliance.system.trail.events import Trail
-from appliance.system.trail.message import Study as Subject
 
 if TYPE_CHECKING:
     from appliance.media.folders import Skipped
@@ -69,7 +69,7 @@ def brief_import(report: dict[str, Any]) -> object:
 )
 def import_media(site: Site, path: str, only_list: bool, study: list[str] | None, every: bool) -> dict[str, object]:
     """Store the DICOM files of a disc, a stick or a folder."""
-    from appliance.archive.partition import Outcome
+    from appliance.archive.partitions.partition import Outcome
     from appliance.media import importing
     from appliance.media.survey import survey
 
@@ -125,7 +125,7 @@ def export(
     site: Site, uid: str, path: str, profile: str, as_image: bool, patient: str | None = None
 ) -> dict[str, object]:
     """Write a study to a folder with a DICOMDIR, or add it to one."""
-    from appliance.archive.subjects import studies_of
+    from appliance.archive.tiers.subjects import studies_of
     from appliance.jobs.recall import request_offline
     from appliance.media import exporting, file_set, iso
 
@@ -220,7 +220,7 @@ def _ask(site: Site, studies: Sequence["Study"]) -> dict[int, "Study"]:
 
 
 def _describe(studies: dict[int, "Study"]) -> list[dict[str, Any]]:
-    from appliance.encoding.attributes import text_of
+    from appliance.encoding.dataset.attributes import text_of
 
     return [
         {"number": number}

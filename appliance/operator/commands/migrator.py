@@ -16,7 +16,8 @@ from appliance.operator.commands import jobs
 from appliance.operator.present import Text
 from appliance.operator.site import Site
 from appliance.operator.table import Access, FindingsError, argument, checked, command, limit_option
-from appliance.settings import parsing, routes
+from appliance.settings import parsing
+from appliance.settings.rules import routes
 from appliance.settings.stations import same_title
 
 _ID = argument(

@@ -2,12 +2,12 @@
 
 from contextlib import suppress
 
+from appliance import confirmation
+from appliance.access.tokens import Tokens
 from appliance.errors import ApplianceError
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import parsing, partitions
-from appliance.system import confirmation
-from appliance.system.tokens import Tokens
 
 
 def _titles(site: Site) -> list[str]:
@@ -56,8 +56,8 @@ def partition_remove(site: Site, ae_title: str, confirm: str) -> str:
 
 
 def _describe(site: Site) -> dict[str, object]:
-    from appliance.archive import index
-    from appliance.archive.online import MB
+    from appliance.archive.database import index
+    from appliance.archive.partitions.online import MB
 
     settings = site.settings.load().settings
     holdings: dict[str, object] = dict.fromkeys(("studies", "instances", "stored_mb"))

@@ -8,7 +8,7 @@ from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, command
 
 if TYPE_CHECKING:
-    from appliance.archive.identities import Patient
+    from appliance.archive.database.identities import Patient
 
 _COLUMNS = {"name": "PatientName", "issuer": "IssuerOfPatientID", "born": "PatientBirthDate", "sex": "PatientSex"}
 
@@ -23,7 +23,7 @@ _COLUMNS = {"name": "PatientName", "issuer": "IssuerOfPatientID", "born": "Patie
 )
 def patient_show(site: Site, name: str) -> object:
     """Show the people who have this ID or this study, each with the handle that names them alone."""
-    from appliance.archive import identities
+    from appliance.archive.database import identities
 
     with site.volume() as volume, volume.partition().reading() as db:
         found = (identities.with_id(db, name) if name else []) or identities.of_study(db, name)
@@ -43,7 +43,7 @@ def _brief(conflicts: list[dict[str, Any]]) -> object:
 @command("conflicts", access=Access.LOOK, brief=_brief)
 def conflicts(site: Site) -> list[dict[str, object]]:
     """List the studies whose identities contradict each other, with the patients that they are filed under."""
-    from appliance.archive import identities
+    from appliance.archive.database import identities
 
     found: list[dict[str, object]] = []
     with site.volume() as volume, volume.partition().reading() as db:

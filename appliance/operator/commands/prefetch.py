@@ -14,8 +14,8 @@ from appliance.operator.commands.routes import (
 )
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
-from appliance.settings import prefetch
-from appliance.settings.prefetch import ARRIVAL, OCCASIONS, PrefetchRule
+from appliance.settings.rules import prefetch
+from appliance.settings.rules.prefetch import ARRIVAL, OCCASIONS, PrefetchRule
 
 _COUNT: dict[str, Any] = {"metavar": "N", "type": checked(prefetch.count), "default": 0}
 
@@ -43,7 +43,7 @@ def prefetch_add(
     site: Site, stations: list[str], on: str | None, when: list[tuple[str, str]] | None, **choice: Any
 ) -> object:
     """Have a new order or study bring the patient's priors online, also from other archives, and to stations."""
-    from appliance.archive.keys import indexed_keys
+    from appliance.archive.attributes.keys import indexed_keys
 
     titles = tuple(dict.fromkeys(destination(site, title).ae_title for title in stations))
     rule = PrefetchRule(0, (on,) if on else OCCASIONS, single_conditions(when), stations=titles, **choice)

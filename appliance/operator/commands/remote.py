@@ -25,7 +25,7 @@ _LOOK_EVERY_S = 0.3
 )
 def remote_find(site: Site, station: str, limit: int, **filters: Any) -> object:
     """Search another archive's studies."""
-    from appliance.jobs import remote
+    from appliance.jobs.kinds import remote
     from appliance.wire.outbound import CallError
 
     peer = jobs.destination(site, station)

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from appliance import confirmation
+from appliance.audit.audit_log import AuditLog
 from appliance.errors import ApplianceError
 from appliance.operator.commands.routes import WHEN, added, brief_rules, single_conditions
-from appliance.operator.expiry import confirm_expiry
+from appliance.operator.effects.expiry import confirm_expiry
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
-from appliance.settings import retention
-from appliance.settings.retention import RetentionRule
-from appliance.system import confirmation
-from appliance.system.audit import AuditLog
+from appliance.settings.rules import retention
+from appliance.settings.rules.retention import RetentionRule
 
 if TYPE_CHECKING:
     from appliance.archive.tiers.library import Library
-    from appliance.archive.tiers.retention import Expired
+    from appliance.lifecycle.retention import Expired
 
 
 @command(
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 )
 def retention_add(site: Site, keep: str, when: list[tuple[str, str]] | None, confirm: str = "") -> object:
     """Say how long studies are kept. Nothing is deleted unasked until the setting `retention` is on."""
-    from appliance.archive.tiers.retention import query_of
+    from appliance.lifecycle.retention import query_of
 
     rule = RetentionRule(0, keep, single_conditions(when))
     with site.library() as library, library.reading() as db:
@@ -72,7 +72,7 @@ def retention_remove(site: Site, number: int, confirm: str = "") -> str:
 )
 def retention_run(site: Site, dry_run: bool, confirm: str) -> object:
     """Delete the studies that have expired, from every tier, now."""
-    from appliance.archive.tiers import retention
+    from appliance.lifecycle import retention
 
     if not site.settings.load().retention:
         raise ApplianceError("there is no rule, so every study is kept; see `retention add`")
@@ -97,8 +97,8 @@ def retention_run(site: Site, dry_run: bool, confirm: str) -> object:
 
 def _scope(library: "Library", expired: Sequence["Expired"]) -> dict[str, Any]:
     """What a question about these studies shows, and is bound to."""
-    from appliance.archive import identities
-    from appliance.encoding.attributes import text_of
+    from appliance.archive.database import identities
+    from appliance.encoding.dataset.attributes import text_of
 
     with library.partition.reading() as db:
         shown = [

@@ -9,10 +9,10 @@ from appliance.operator.commands.jobs import destination, destination_titles
 from appliance.operator.present import Parts
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
-from appliance.settings import patterns, routes, rule_conditions
-from appliance.settings.routes import CALLED, CALLING, Route
-from appliance.settings.rule_conditions import Subject
-from appliance.settings.rule_numbers import Rule
+from appliance.settings.rules import patterns, routes, rule_conditions
+from appliance.settings.rules.routes import CALLED, CALLING, Route
+from appliance.settings.rules.rule_conditions import Subject
+from appliance.settings.rules.rule_numbers import Rule
 
 
 class AddedRule(dict[str, Any]):
@@ -130,9 +130,10 @@ def route_remove(site: Site, number: int) -> str:
 )
 def route_test(site: Site, uid: str) -> object:
     """Show which routes a study would match, and send nothing."""
-    from appliance.archive import recovery
-    from appliance.archive.corrections import standing
-    from appliance.jobs import send, triggers
+    from appliance.archive.correction_records import correction_table
+    from appliance.archive.indexing import recovery
+    from appliance.jobs import triggers
+    from appliance.jobs.kinds import send
 
     configuration = site.settings.load()
     title, matched, sent = configuration.settings.ae_title, Counter[int](), Counter[str]()
@@ -148,7 +149,7 @@ def route_test(site: Site, uid: str) -> object:
             site.dialog.progress(done, len(found))
             if entry := recovery.read_entry(partition.files, item.position, configuration)[0]:
                 with partition.reading() as db:
-                    scanned = standing.corrected(db, entry.scanned, configuration.settings.patient_identity)
+                    scanned = correction_table.corrected(db, entry.scanned, configuration.settings.patient_identity)
                 source = entry.meta.source_ae_title
                 matching = [one for one in configuration.routes if triggers.matches(one, scanned, source, title)]
                 matched.update(route.id for route in matching)

@@ -2,13 +2,13 @@
 
 from dataclasses import asdict, replace
 
-from appliance.daemon.web_state import given_ports
-from appliance.operator.expiry import confirm_expiry
+from appliance import confirmation
+from appliance.daemon.listeners.web_state import given_ports
+from appliance.operator.effects.expiry import confirm_expiry
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, command
 from appliance.settings.tables import DamagedError
 from appliance.settings.values import MACHINE_WIDE, MEANINGS, Settings, parse_setting
-from appliance.system import confirmation
 
 
 @command(

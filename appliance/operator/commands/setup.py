@@ -3,13 +3,14 @@
 import shlex
 from collections.abc import Callable, Sequence
 
+from appliance import clock
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch
 from appliance.operator.present import Text, short_time
 from appliance.operator.site import NoAnswerError, Site
 from appliance.operator.table import command
 from appliance.settings import parsing
-from appliance.system import clock, updates
+from appliance.system import updates
 from appliance.system.network import syntax
 
 

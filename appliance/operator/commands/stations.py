@@ -4,19 +4,20 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from appliance import confirmation
 from appliance.daemon import control
 from appliance.errors import ApplianceError, NotFoundError
-from appliance.operator import changes, destinations
 from appliance.operator.commands.jobs import destination
 from appliance.operator.commands.routes import attribute_condition, single_conditions
+from appliance.operator.effects import changes, destinations
 from appliance.operator.present import short_time
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
-from appliance.settings import parsing, rule_conditions
-from appliance.settings.refusals import Refusals
-from appliance.settings.rule_conditions import Subject
+from appliance.settings import parsing
+from appliance.settings.data_directory.refusals import Refusals
+from appliance.settings.rules import rule_conditions
+from appliance.settings.rules.rule_conditions import Subject
 from appliance.settings.stations import ANY, DEFAULT_RIGHTS, NOTIFICATIONS, Right, Station, find_caller, same_title
-from appliance.system import confirmation
 
 _PORT = argument(
     "port", "the port on which it receives, if it does", metavar="PORT", nargs="?", type=checked(parsing.port)
@@ -184,7 +185,7 @@ def _options(record: dict[str, Any]) -> dict[str, Any]:
     cleared = ("port", "max_pdu_bytes", "charset", "worklist_charset")
     record = record | {key: None for key in cleared if str(record.get(key)).strip().lower() == _NONE and key in record}
     for name in filter(None, (record.get("charset"), record.get("worklist_charset"))):
-        from appliance.encoding import charsets
+        from appliance.encoding.dataset import charsets
 
         if charsets.named(name) is charsets.DEFAULT:
             raise ApplianceError(

@@ -13,7 +13,8 @@ from appliance.operator.commands.health import active_alarms, serve_state
 from appliance.operator.present import Headlines, size_text
 from appliance.operator.site import Site, glance
 from appliance.operator.table import Access, command
-from appliance.system import space, updates
+from appliance.system import updates
+from appliance.system.archive_disk import space
 from appliance.system.network import report
 
 # With the other lines, these keep it within 23.
@@ -76,8 +77,8 @@ def _host_links() -> list[dict[str, Any]]:
 
 
 def _holdings(site: Site) -> dict[str, object]:
-    from appliance.archive import copies, identities, index
-    from appliance.archive.online import BRIEF_REPAIR_WAIT_S, MB
+    from appliance.archive.database import copies, identities, index
+    from appliance.archive.partitions.online import BRIEF_REPAIR_WAIT_S, MB
 
     rule = site.settings.settings_or_defaults().patient_identity
     with site.volume() as volume:

@@ -10,7 +10,7 @@ from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command, limit_option
 
 if TYPE_CHECKING:
-    from appliance.archive.keys import Level
+    from appliance.archive.attributes.keys import Level
 
 COLUMNS = {
     "date": "StudyDate",
@@ -96,7 +96,7 @@ def brief_list(found: dict[str, Any]) -> object:
 )
 def study_list(site: Site, limit: int, description: str, **filters: Any) -> dict[str, object]:
     """Search the studies. The last to arrive comes first."""
-    from appliance.archive.keys import Level
+    from appliance.archive.attributes.keys import Level
 
     keys = wanted(**filters) | {"StudyDescription": f"*{description}*"}
     studies = search(site, Level.STUDY, keys, _STORED, limit + 1)
@@ -112,7 +112,7 @@ def study_list(site: Site, limit: int, description: str, **filters: Any) -> dict
 )
 def study_show(site: Site, uid: str, patient: str | None) -> dict[str, object]:
     """Show a study and its series."""
-    from appliance.archive.keys import Level
+    from appliance.archive.attributes.keys import Level
 
     keys = {"StudyInstanceUID": uid.strip()}
     is_exact = re.fullmatch(r"[^*?\\]+", uid.strip())
@@ -132,11 +132,11 @@ def search(
     limit: int | None = None,
     patient: str | None = None,
 ) -> list[dict[str, Any]]:
-    from appliance.archive import identities
-    from appliance.archive.computed import COMPUTED
-    from appliance.archive.keys import Level
-    from appliance.archive.matching import Rules
-    from appliance.archive.query import Query
+    from appliance.archive.attributes.keys import Level
+    from appliance.archive.attributes.matching import Rules
+    from appliance.archive.database import identities
+    from appliance.archive.search.computed import COMPUTED
+    from appliance.archive.search.query import Query
     from appliance.archive.tiers import damage
 
     with site.library() as library, library.reading() as db:

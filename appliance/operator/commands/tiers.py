@@ -4,11 +4,11 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
+from appliance.access.accounts import Role
 from appliance.errors import ApplianceError
 from appliance.operator.commands.studies import WHOSE
 from appliance.operator.site import Site
 from appliance.operator.table import Access, FindingsError, argument, command
-from appliance.system.accounts import Role
 
 if TYPE_CHECKING:
     from appliance.archive.files import StoredFile
@@ -37,8 +37,8 @@ _UID = "1.2.840.113619.2.55.3.1"
 )
 def study_migrate(site: Site, uid: str, to: str, patient: str | None = None) -> object:
     """Bring a study online, or copy it to the volumes and free its online copy."""
-    from appliance.archive import copies, identities
     from appliance.archive.corrections.patients import study_row
+    from appliance.archive.database import copies, identities
     from appliance.archive.tiers import freeing, stock
 
     with site.library() as library:
@@ -73,7 +73,8 @@ def study_migrate(site: Site, uid: str, to: str, patient: str | None = None) -> 
 
 
 def _recall(site: Site, library: "Library", files: list["StoredFile"]) -> None:
-    from appliance.jobs import migrate, recall
+    from appliance.jobs import recall
+    from appliance.jobs.kinds import migrate
 
     failures, done = list[Exception](), 0
 
@@ -129,8 +130,8 @@ def _describe(freed: "Freed") -> dict[str, object]:
 
 def _tidy_volumes(site: Site, library: "Library") -> None:
     """`serve` does so too, and reports what fails, but may not be running."""
-    from appliance.archive.tiers import upkeep
-    from appliance.archive.tiers.store import VolumeError
+    from appliance.archive.volumes.store import VolumeError
+    from appliance.lifecycle import upkeep
 
     for volume in library.volumes().values():
         with suppress(VolumeError):
@@ -141,8 +142,8 @@ def _tidy_volumes(site: Site, library: "Library") -> None:
 @command("study pin", _STUDY, WHOSE, access=Access.ACT, examples=[_UID], private="patient")
 def study_pin(site: Site, uid: str, patient: str | None = None) -> str:
     """Keep a study online, and safe from the retention rules."""
-    from appliance.archive import copies
     from appliance.archive.corrections.patients import study_row
+    from appliance.archive.database import copies
     from appliance.archive.tiers import pins, stock
     from appliance.jobs import recall
     from appliance.jobs.queue import Kind

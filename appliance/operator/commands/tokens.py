@@ -1,10 +1,10 @@
 """The tokens by which programs use DICOMweb and the metrics."""
 
+from appliance.access.accounts import account_name
+from appliance.access.tokens import Scope, Tokens
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
-from appliance.system.accounts import account_name
-from appliance.system.tokens import Scope, Tokens
 
 
 def _scopes(text: str) -> list[Scope]:

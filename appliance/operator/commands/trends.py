@@ -8,7 +8,7 @@ from typing import Any
 
 from appliance.operator.site import Site
 from appliance.operator.table import Access, command
-from appliance.system import space
+from appliance.system.archive_disk import space
 
 _HOURS, _HOUR_S = 24, 3600
 

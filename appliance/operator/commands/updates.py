@@ -2,7 +2,7 @@
 
 from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, command
-from appliance.system.service_volume import check_name
+from appliance.system.storage.service_volume import check_name
 
 
 @command("update status", access=Access.LOOK)

@@ -8,7 +8,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from appliance import durable
+from appliance import confirmation, durable
 from appliance.errors import ApplianceError
 from appliance.jobs import recall
 from appliance.operator import files
@@ -17,15 +17,15 @@ from appliance.operator.present import size_text
 from appliance.operator.site import NoAnswerError, Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import volumes
-from appliance.settings.directory import unmounted_parent
+from appliance.settings.data_directory.directory import unmounted_parent
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.volumes import BUCKET_SCHEME, VolumeEntry
-from appliance.system import confirmation, updates
+from appliance.system import updates
 
 if TYPE_CHECKING:
-    from appliance.archive.tiers.bucket import Credentials
     from appliance.archive.tiers.library import Library
-    from appliance.archive.tiers.volume import Volume
+    from appliance.archive.volumes.bucket import Credentials
+    from appliance.archive.volumes.volume import Volume
 
 
 def volume_names(site: Site) -> list[str]:
@@ -85,8 +85,8 @@ def volume_add(site: Site, name: str, location: str, offline: bool, tape: bool, 
 
 
 def add_folder(site: Site, name: str, path: Path, *, offline: bool, tape: bool = False) -> object:
-    from appliance.archive.tiers import inventory
-    from appliance.archive.tiers.folder import Folder
+    from appliance.archive.volumes.folder import Folder
+    from appliance.lifecycle import inventory
 
     wanted = VolumeEntry("", name, str(path), offline, tape)
     entry, has_files = inventory.identify(site.settings, Folder(path, None), wanted, site.dialog.waiting)
@@ -100,8 +100,8 @@ def add_folder(site: Site, name: str, path: Path, *, offline: bool, tape: bool =
 def _add_bucket(
     site: Site, name: str, location: str, endpoint: str | None, region: str | None, ca: str | None, usb: bool
 ) -> object:
-    from appliance.archive.tiers import inventory
-    from appliance.archive.tiers.bucket import Bucket
+    from appliance.archive.volumes.bucket import Bucket
+    from appliance.lifecycle import inventory
 
     environment = {} if site.confined else os.environ
     wanted = VolumeEntry.from_record(
@@ -131,7 +131,7 @@ def _add_bucket(
 
 def _credentials(site: Site) -> "Credentials":
     """Never from the command's words, which the audit log and the shell's history keep."""
-    from appliance.archive.tiers.bucket import Credentials
+    from appliance.archive.volumes.bucket import Credentials
 
     keys = [os.environ.get(name, "") for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")]
     if site.confined or not all(keys):
@@ -146,7 +146,7 @@ def _credentials(site: Site) -> "Credentials":
 
 
 def _certificate(site: Site, name: str, usb: bool) -> bytes:
-    from appliance.system.certificates import pem
+    from appliance.access.certificates import pem
 
     if not (found := read_certificate_files(site, [name], usb).certificates):
         raise ApplianceError(f"{name} holds no certificate, only a key; give the authority's certificate")
@@ -253,7 +253,7 @@ def _after_retiring(site: Site, entry: VolumeEntry) -> str:
 @command("volume remove", VOLUME, CONFIRM, examples=["ARRAY1"])
 def volume_remove(site: Site, name: str, confirm: str) -> str:
     """Forget a volume. Nothing on it is erased."""
-    from appliance.archive.tiers import inventory
+    from appliance.lifecycle import inventory
 
     entry = named(site, name)
 
@@ -293,7 +293,7 @@ def _waiting_for_copies(library: "Library") -> int:
 
 
 def tidy(site: Site, name: str) -> None:
-    from appliance.archive.tiers import upkeep
+    from appliance.lifecycle import upkeep
 
     for library in site.libraries():
         if not upkeep.tidy(library, present(site, library, name), site.dialog.waiting, backup_age_s=0):

@@ -3,15 +3,15 @@
 import secrets
 from typing import Any
 
-from appliance.daemon.web_state import clash, given_ports, web_state
+from appliance.access.accounts import FIRST_ACCOUNT, Accounts
+from appliance.access.passwords import PasswordHash
+from appliance.daemon.listeners.web_state import clash, given_ports, web_state
 from appliance.errors import ApplianceError
 from appliance.operator.commands.certificates import certificate_list
 from appliance.operator.site import Site, glance
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.system import updates
-from appliance.system.accounts import FIRST_ACCOUNT, Accounts
-from appliance.system.passwords import PasswordHash
 from appliance.wire import listeners
 
 _APPLIANCE_PORT, _HOST_PORT = 443, 8443
@@ -67,7 +67,7 @@ def _reachable(listening: list[str], port: int) -> list[str]:
     """The machine's addresses, in the place of the one that stands for them all."""
     if not any(one.startswith(("[::]:", "0.0.0.0:")) for one in listening):
         return listening
-    from appliance.system.certificates import machine_names  # Slow to import.
+    from appliance.access.certificates import machine_names  # Slow to import.
 
     links = glance("links", otherwise=[])
     hosts = [one.partition("/")[0] for link in links for one in link["addresses"] if not one.startswith("fe80:")]

@@ -7,21 +7,22 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from appliance import confirmation
 from appliance.errors import ApplianceError, PrivateError
-from appliance.operator import changes, files
+from appliance.operator import files
+from appliance.operator.effects import changes
 from appliance.operator.present import Text
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
 from appliance.settings.dates import DateOrder
-from appliance.system import confirmation
 
 if TYPE_CHECKING:
     import sqlite3
 
-    from appliance.archive.steps import Step
-    from appliance.archive.worklist import OnScheduled
-    from appliance.encoding.attributes import Attributes
+    from appliance.archive.workflow.steps import Step
+    from appliance.archive.workflow.worklist import OnScheduled
+    from appliance.encoding.dataset.attributes import Attributes
 
 _DATE_ORDER = argument("--date-order", "how to read 01/02/2026: dmy or mdy", metavar="ORDER", choices=["dmy", "mdy"])
 _ENTRY = argument("number", "its id in `worklist list`", metavar="ID", type=checked(parsing.whole_number(1, 10**15)))
@@ -48,7 +49,7 @@ _STEP = {
 )
 def worklist_import(site: Site, names: list[str], usb: bool, encoding: str | None, date_order: str | None) -> object:
     """Add or update worklist entries from files. One mistake, and nothing is imported."""
-    from appliance.archive import schedule_files
+    from appliance.archive.workflow import schedule_files
 
     entries, notes = [], []
     for name in names if usb or site.confined else _with_folders_opened(names):
@@ -78,7 +79,7 @@ def worklist_import(site: Site, names: list[str], usb: bool, encoding: str | Non
 )
 def worklist_add(site: Site, values: list[str], date_order: str | None, ask: bool = False, confirm: str = "") -> object:
     """Add an entry, or replace the one for the same patient, order and step. Without a date, it is for today."""
-    from appliance.archive import schedule_files, worklist
+    from appliance.archive.workflow import schedule_files, worklist
 
     try:
         entry = schedule_files.entry_of(_cells(values), DateOrder(date_order) if date_order else None)
@@ -110,7 +111,7 @@ def worklist_add(site: Site, values: list[str], date_order: str | None, ask: boo
 )
 def worklist_edit(site: Site, number: int, values: list[str], date_order: str | None) -> object:
     """Change what is named of a worklist entry, and keep the rest."""
-    from appliance.archive import schedule_files, worklist
+    from appliance.archive.workflow import schedule_files, worklist
 
     try:
         new = schedule_files.values_of(_cells(values), DateOrder(date_order) if date_order else None)
@@ -127,8 +128,8 @@ def worklist_edit(site: Site, number: int, values: list[str], date_order: str | 
 
 
 def _cells(values: list[str]) -> dict[str, str]:
-    from appliance.archive import schedule_files
-    from appliance.archive.worklist import ORDER_KEYS, STEP_KEYS
+    from appliance.archive.workflow import schedule_files
+    from appliance.archive.workflow.worklist import ORDER_KEYS, STEP_KEYS
 
     cells = {}
     for name, equals, text in (value.partition("=") for value in values):
@@ -158,8 +159,8 @@ def _brief_list(entries: list[dict[str, Any]]) -> object:
 )
 def worklist_list(site: Site, grep: str, limit: int) -> object:
     """List the worklist entries, by their start."""
-    from appliance.archive import worklist
-    from appliance.encoding.attributes import text_of, texts
+    from appliance.archive.workflow import worklist
+    from appliance.encoding.dataset.attributes import text_of, texts
 
     with site.volume() as volume, volume.partition().reading() as db:
         entries = worklist.current(db, date.today(), site.settings.load().settings.worklist_keep_days)
@@ -181,7 +182,7 @@ def worklist_list(site: Site, grep: str, limit: int) -> object:
 )
 def worklist_remove(site: Site, number: int) -> str:
     """Remove a worklist entry. One from a source comes back while the source has it."""
-    from appliance.archive import worklist
+    from appliance.archive.workflow import worklist
 
     with site.volume() as volume, volume.partition().changing() as db:
         source = worklist.get(db, number).source
@@ -215,7 +216,7 @@ def _brief_steps(found: list[dict[str, Any]]) -> object:
 )
 def step_list(site: Site, missing: bool, limit: int) -> object:
     """List the performed procedure steps, the last changed first."""
-    from appliance.archive import steps
+    from appliance.archive.workflow import steps
 
     with site.volume() as volume, volume.partition().reading() as db:
         rows = (_describe(db, step) for step in steps.newest_first(db))
@@ -227,7 +228,7 @@ def step_list(site: Site, missing: bool, limit: int) -> object:
 )
 def step_show(site: Site, uid: str) -> object:
     """Show a performed step, and the instances of it that have not arrived."""
-    from appliance.archive import steps
+    from appliance.archive.workflow import steps
 
     with site.volume() as volume, volume.partition().reading() as db:
         if not (step := steps.get(db, uid.strip())):
@@ -249,14 +250,14 @@ def _describe(db: "sqlite3.Connection", step: "Step") -> dict[str, Any]:
 
 
 def _put(site: Site, entries: list["Attributes"]) -> tuple[list[int], int]:
-    from appliance.archive import worklist
+    from appliance.archive.workflow import worklist
 
     with site.volume() as volume, volume.partition().changing() as db:
         return worklist.put(db, entries, on_scheduled=_on_scheduled(site, db))
 
 
 def _on_scheduled(site: Site, db: "sqlite3.Connection") -> "OnScheduled":
-    from appliance.jobs import prefetch
+    from appliance.jobs.kinds import prefetch
 
     return partial(prefetch.on_order, db, site.settings.load())
 

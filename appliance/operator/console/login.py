@@ -5,6 +5,12 @@ import secrets
 import sys
 from contextlib import suppress
 
+from appliance import clock
+from appliance.access.accounts import FIRST_ACCOUNT, RECOVERY_NAME, Account, Accounts
+from appliance.access.passwords import MIN_PASSWORD_LENGTH
+from appliance.access.throttle import Throttle
+from appliance.audit.actor import Actor
+from appliance.audit.audit_log import AuditLog
 from appliance.errors import ApplianceError
 from appliance.operator import credentials, dispatch
 from appliance.operator.console import plain
@@ -14,14 +20,9 @@ from appliance.operator.console.plain import BreakError
 from appliance.operator.console.session import Session
 from appliance.operator.present import Text
 from appliance.operator.site import Site, glance
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.tables import DamagedError
-from appliance.system import clock
-from appliance.system.accounts import FIRST_ACCOUNT, RECOVERY_NAME, Account, Accounts
-from appliance.system.audit import Actor, AuditLog
-from appliance.system.passwords import MIN_PASSWORD_LENGTH
-from appliance.system.throttle import Throttle
 
 _USUAL_BAUDS = ("9600", "115200")
 

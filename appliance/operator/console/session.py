@@ -7,6 +7,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
+from appliance import clock
+from appliance.access.accounts import Accounts, Role
+from appliance.audit.actor import Actor
+from appliance.audit.audit_log import AuditLog
 from appliance.errors import ApplianceError, UnconfirmedError
 from appliance.operator import dispatch, manual
 from appliance.operator.console import completion, plain
@@ -15,10 +19,7 @@ from appliance.operator.console.line import IdleError
 from appliance.operator.present import Headlines
 from appliance.operator.site import Site, glance
 from appliance.operator.table import Access, Command, FindingsError, commands
-from appliance.settings.directory import DataDirectory
-from appliance.system import clock
-from appliance.system.accounts import Accounts, Role
-from appliance.system.audit import Actor, AuditLog
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system.health.alarms import Change
 
 log = logging.getLogger(__name__)

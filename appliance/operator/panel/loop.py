@@ -6,15 +6,15 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 
+from appliance.access.throttle import Throttle
+from appliance.audit.actor import Actor
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch
 from appliance.operator.panel import keys, menu
 from appliance.operator.panel.pages import FIRST_ALARM, IDENTITY, View
 from appliance.operator.site import Dialog, Site, glance
-from appliance.settings.directory import DataDirectory
-from appliance.system.audit import Actor
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system.cfa635 import AbsentError, Display, Key, Led
-from appliance.system.throttle import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -2,16 +2,16 @@
 
 import math
 
+from appliance.access.accounts import Accounts
+from appliance.access.passwords import PIN_LENGTH
+from appliance.access.throttle import Throttle
+from appliance.audit.audit_log import AuditLog
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch
 from appliance.operator.panel import keys
 from appliance.operator.site import Site
-from appliance.system.accounts import Accounts
-from appliance.system.audit import AuditLog
 from appliance.system.cfa635 import Display
 from appliance.system.network.plan import ATM_LINK, Plan
-from appliance.system.passwords import PIN_LENGTH
-from appliance.system.throttle import Throttle
 
 _PIN = "(panel)"  # Its name among the growing delays.
 _NO_ADDRESS = "0.0.0.0"

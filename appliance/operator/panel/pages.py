@@ -7,7 +7,7 @@ from typing import Any
 from appliance.errors import ApplianceError
 from appliance.operator.present import size_text
 from appliance.operator.site import Site, glance
-from appliance.system import space
+from appliance.system.archive_disk import space
 from appliance.system.cfa635 import COLUMNS, ROWS, Led
 from appliance.system.health.check import State
 

@@ -6,11 +6,10 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from appliance import durable
+from appliance import clock, durable
 from appliance.errors import ApplianceError
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.tables import TableFile, Tables
-from appliance.system import clock
 from appliance.system.health.check import State
 
 MAX_HISTORY = 1000

@@ -1,14 +1,11 @@
-"""What a check is, what it may look at, and what it answers."""
+"""Declare health checks, and define the readings that they return."""
 
 import importlib
 import pkgutil
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, TypeVar
-
-if TYPE_CHECKING:
-    from appliance.system.health.look import Look
+from typing import TypeVar
 
 
 class State(StrEnum):
@@ -61,7 +58,7 @@ class Check:
     summary: str
     advice: str
     patience_s: int  # How long a fault must last before it is an alarm.
-    read: Callable[["Look"], Iterable[Reading]]
+    read: Callable[..., Iterable[Reading]]  # Takes a `probes.Look`.
 
 
 Read = TypeVar("Read", bound=Callable[..., Iterable[Reading]])

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from appliance.programs import run
 from appliance.system.health.check import State
 from appliance.system.health.sensor import Kind, Sensor
-from appliance.system.programs import run
 
 _DEADLINE_S = 60
 _UNITS = {"degrees C": Kind.TEMPERATURE, "RPM": Kind.FAN, "Volts": Kind.VOLTAGE}

@@ -7,13 +7,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from appliance import durable
+from appliance import clock, durable
 from appliance.errors import ApplianceError, printable
-from appliance.system import clock
 from appliance.system.health.alarms import CLEAR_AFTER_S, Board, BoardFile, Change, Event, Finding
 from appliance.system.health.channels import CHANNELS
 from appliance.system.health.check import Check, Reading, State, checks
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from appliance.errors import ApplianceError
+from appliance.programs import run
 from appliance.system.health.check import State
-from appliance.system.programs import run
 
 _DEADLINE_S = 30
 # The NVMe health log's Critical Warning, by bit.

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from appliance.errors import ApplianceError
+from appliance.programs import OverdueError, run
 from appliance.system import services
 from appliance.system.network import kernel, signalling
 from appliance.system.network.plan import ATM_LINK, Atm, Plan, Pvc
 from appliance.system.network.signalling import DEADLINE_S
-from appliance.system.programs import OverdueError, run
 
 log = logging.getLogger(__name__)
 

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from appliance import clock
 from appliance.errors import ApplianceError
-from appliance.system import clock, services
+from appliance.programs import run
+from appliance.system import services
 from appliance.system.network import kernel, rendering
 from appliance.system.network.plan import Plan
 from appliance.system.network.ports import Port
 from appliance.system.network.syntax import AUTO
-from appliance.system.programs import run
 
 _RUN = Path("/run")
 _ZONE_LINK = _RUN / "appliance-network/localtime"  # /etc/localtime points here.

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from appliance import durable
+from appliance.audit.audit_log import ITSELF, AuditLog
 from appliance.errors import ApplianceError
+from appliance.programs import run
 from appliance.settings.tables import TableFile, Tables
-from appliance.system.audit import ITSELF, AuditLog
 from appliance.system.network import atm, effect, kernel, ports
 from appliance.system.network.plan import Plan
 from appliance.system.network.ports import Port
-from appliance.system.programs import run
 
 log = logging.getLogger(__name__)
 

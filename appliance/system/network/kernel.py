@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from appliance.errors import ApplianceError
+from appliance.programs import run
 from appliance.system.network.ports import Port
-from appliance.system.programs import run
 
 _SYSFS = Path("/sys/class/net")
 _ARPHRD_ETHER = 1

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from appliance.errors import ApplianceError
+from appliance.programs import run
 from appliance.system.network import svc_probe
 from appliance.system.network.plan import Atm
-from appliance.system.programs import run
 
 DEADLINE_S = 30
 USE_PVCS = "use PVCs: `atm svc off`, then `atm pvc add`"

@@ -4,7 +4,7 @@ from functools import partial
 
 from flask import Blueprint, Flask
 
-from appliance.archive.keys import Level
+from appliance.archive.attributes.keys import Level
 from appliance.web.dicomweb import bulk, cors, faults, frames, instances, metadata, rendered, search, store, uri
 from appliance.web.dicomweb.resources import ROOT, URI_ROOT
 

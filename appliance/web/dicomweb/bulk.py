@@ -7,11 +7,12 @@ from flask import Response, abort, request
 from werkzeug.datastructures import Range
 from werkzeug.exceptions import RequestedRangeNotSatisfiable
 
-from appliance.encoding import json_model, syntaxes
+from appliance.encoding import json_model
 from appliance.encoding.convert import targets_of
-from appliance.encoding.elements import PIXEL_DATA, Element, Walker
-from appliance.encoding.source import FileSource, Source, open_source
-from appliance.jobs.delivery import Courier
+from appliance.encoding.dataset import syntaxes
+from appliance.encoding.dataset.elements import PIXEL_DATA, Element, Walker
+from appliance.encoding.dataset.source import FileSource, Source, open_source
+from appliance.scu.delivery import Courier
 from appliance.web.dicomweb import frames, replies, resources
 from appliance.web.dicomweb.reading import Client, no_tick
 from appliance.web.dicomweb.replies import Chunks, Part

@@ -6,13 +6,13 @@ import sqlite3
 from flask import Response, request
 from werkzeug.exceptions import HTTPException
 
+from appliance.archive.attributes.matching import BadKeyError
 from appliance.archive.files import DamagedFileError
-from appliance.archive.matching import BadKeyError
-from appliance.archive.online import UnavailableError
+from appliance.archive.partitions.online import UnavailableError
 from appliance.archive.tiers.library import NoRoomError, OfflineError
-from appliance.archive.tiers.store import VolumeError
-from appliance.encoding.source import MalformedError
-from appliance.encoding.transcode import ConversionError
+from appliance.archive.volumes.store import VolumeError
+from appliance.encoding.dataset.source import MalformedError
+from appliance.encoding.dataset.transcode import ConversionError
 from appliance.errors import AmbiguousError, NotFoundError, printable
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from collections.abc import Generator
 from flask import Response
 
 from appliance.archive.files import StoredFile
-from appliance.encoding import syntaxes
-from appliance.encoding.decoders import FrameTask, View
-from appliance.encoding.pixels import StoredFrames
-from appliance.encoding.source import FileSource
+from appliance.encoding.dataset import syntaxes
+from appliance.encoding.dataset.source import FileSource
+from appliance.encoding.images.pixels import StoredFrames
+from appliance.encoding.images.tasks import FrameTask, View
 from appliance.web.dicomweb import negotiation, replies, resources
 from appliance.web.dicomweb.negotiation import Wish
 from appliance.web.dicomweb.reading import Client, no_tick

@@ -11,12 +11,12 @@ from typing import Any
 from flask import Response, abort
 
 from appliance.archive.files import StoredFile
-from appliance.encoding import syntaxes
-from appliance.encoding.attributes import text_of
 from appliance.encoding.convert import targets_of
-from appliance.encoding.dicomdir import file_header
-from appliance.encoding.source import FileSource
-from appliance.jobs.delivery import Courier
+from appliance.encoding.dataset import syntaxes
+from appliance.encoding.dataset.attributes import text_of
+from appliance.encoding.dataset.source import FileSource
+from appliance.encoding.directory.dicomdir import file_header
+from appliance.scu.delivery import Courier
 from appliance.web.dicomweb import negotiation, replies, resources
 from appliance.web.dicomweb.reading import Client, no_tick
 from appliance.web.dicomweb.replies import Chunks, Part

@@ -2,10 +2,10 @@
 
 from flask import Response
 
-from appliance.archive import recovery
+from appliance.archive.indexing import recovery
 from appliance.encoding import json_model
+from appliance.encoding.dataset.source import open_source
 from appliance.encoding.json_model import Model
-from appliance.encoding.source import open_source
 from appliance.web.dicomweb import replies, resources
 from appliance.web.dicomweb.reading import Client
 from appliance.web.dicomweb.resources import Instance

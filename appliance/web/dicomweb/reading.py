@@ -8,14 +8,14 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from flask import Response, request
 
-from appliance.archive import copies
 from appliance.archive.corrections import outgoing
+from appliance.archive.database import copies
 from appliance.archive.files import StoredFile
-from appliance.archive.subjects import studies_of
 from appliance.archive.tiers.library import OfflineError
+from appliance.archive.tiers.subjects import studies_of
+from appliance.audit.events import Trail
+from appliance.audit.message import Party
 from appliance.jobs import recall
-from appliance.system.trail.events import Trail
-from appliance.system.trail.message import Party
 from appliance.web import context
 from appliance.web.dicomweb import replies
 from appliance.web.dicomweb.resources import Instance

@@ -9,13 +9,14 @@ from itertools import groupby
 from flask import Response, abort
 from pydicom.uid import EncapsulatedPDFStorage
 
-from appliance.archive import copies
+from appliance.archive.database import copies
 from appliance.archive.tiers.carding import Icons
-from appliance.encoding import attributes, json_model, syntaxes
-from appliance.encoding.attributes import integer_of, tag_of, tags_of
-from appliance.encoding.decoders import View
-from appliance.encoding.scan import scan
-from appliance.encoding.source import open_source
+from appliance.encoding import json_model
+from appliance.encoding.dataset import attributes, syntaxes
+from appliance.encoding.dataset.attributes import integer_of, tag_of, tags_of
+from appliance.encoding.dataset.scan import scan
+from appliance.encoding.dataset.source import open_source
+from appliance.encoding.images.tasks import View
 from appliance.settings.parsing import whole_number
 from appliance.web.dicomweb import bulk, negotiation, replies, resources
 from appliance.web.dicomweb.frames import decoded

@@ -10,8 +10,8 @@ from itertools import chain
 from flask import Response, request
 
 from appliance.encoding import xml_model
+from appliance.encoding.dataset.source import CHUNK_BYTES
 from appliance.encoding.json_model import Model
-from appliance.encoding.source import CHUNK_BYTES
 from appliance.errors import ApplianceError
 from appliance.web.dicomweb import faults, negotiation
 from appliance.web.dicomweb.negotiation import multipart_of

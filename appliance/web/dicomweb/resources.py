@@ -6,12 +6,12 @@ from urllib.parse import quote
 
 from flask import abort, request
 
-from appliance.archive import identities, index
+from appliance.archive.attributes.keys import UNIQUE_KEYS, Level
+from appliance.archive.attributes.matching import Rules
+from appliance.archive.database import identities, index
 from appliance.archive.files import StoredFile
-from appliance.archive.keys import UNIQUE_KEYS, Level
-from appliance.archive.matching import Rules
-from appliance.archive.query import Query
-from appliance.encoding.attributes import Attributes, integer_of, text_of
+from appliance.archive.search.query import Query
+from appliance.encoding.dataset.attributes import Attributes, integer_of, text_of
 from appliance.web import context
 
 ROOT, URI_ROOT = "/dicom-web", "/wado"

@@ -6,16 +6,17 @@ from itertools import islice
 
 from flask import Response
 
-from appliance.archive.keys import Level
-from appliance.archive.matching import Rules
-from appliance.archive.query import Query
-from appliance.archive.restriction import Restriction
+from appliance.archive.attributes.keys import Level
+from appliance.archive.attributes.matching import Rules
+from appliance.archive.search.query import Query
+from appliance.archive.search.restriction import Restriction
 from appliance.archive.tiers.carding import Icons
-from appliance.encoding import attributes, charsets, json_model, syntaxes
-from appliance.encoding.attributes import Attributes
-from appliance.services.answers import AnswerForm
+from appliance.audit import message
+from appliance.encoding import json_model
+from appliance.encoding.dataset import attributes, charsets, syntaxes
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.services.query.answers import AnswerForm
 from appliance.settings.parsing import switch, whole_number
-from appliance.system.trail import message
 from appliance.web.dicomweb import faults, replies, resources
 from appliance.web.dicomweb.parameters import parameter
 from appliance.web.dicomweb.reading import Client, no_tick

@@ -8,11 +8,11 @@ from functools import cache
 from flask import abort, request
 from pydicom.datadict import keyword_dict
 
-from appliance.archive.computed import COMPUTED
-from appliance.archive.keys import UNIQUE_KEYS, Keys, Level
-from appliance.archive.matching import is_universal
-from appliance.archive.query import level_of
-from appliance.encoding.attributes import Attributes, items_of, key_of, tag_of, text_of, vr_of
+from appliance.archive.attributes.keys import UNIQUE_KEYS, Keys, Level
+from appliance.archive.attributes.matching import is_universal
+from appliance.archive.search.computed import COMPUTED
+from appliance.archive.search.query import level_of
+from appliance.encoding.dataset.attributes import Attributes, items_of, key_of, tag_of, text_of, vr_of
 
 MAX_PARAMETERS = 512
 MAX_NESTING = 8

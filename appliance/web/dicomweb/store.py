@@ -11,15 +11,16 @@ from itertools import chain
 from flask import Response, abort, request
 from werkzeug.exceptions import RequestEntityTooLarge
 
-from appliance.archive.ingest import Announcement, Failure, NotStoredError, ingest
-from appliance.archive.keys import Level
-from appliance.archive.online import UnavailableError
+from appliance.archive.attributes.keys import Level
+from appliance.archive.intake.ingest import Announcement, Failure, NotStoredError, ingest
+from appliance.archive.partitions.online import UnavailableError
 from appliance.archive.tiers.library import Library
-from appliance.encoding import classes, json_model, syntaxes
-from appliance.encoding.attributes import Attributes, text_of
+from appliance.encoding import json_model
+from appliance.encoding.dataset import classes, syntaxes
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.encoding.dataset.source import CHUNK_BYTES, MalformedError
 from appliance.encoding.recognition import Content, recognise
-from appliance.encoding.source import CHUNK_BYTES, MalformedError
-from appliance.jobs.delivery import usable_syntaxes
+from appliance.scu.delivery import usable_syntaxes
 from appliance.services.admission import is_disabled
 from appliance.services.refusal import RefusedError
 from appliance.services.store import note_outcome

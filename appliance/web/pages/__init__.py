@@ -2,7 +2,8 @@
 
 from flask import Flask
 
-from appliance.web.pages import acting, disc, frame, lists, overview, settings, studies, wording
+from appliance.web.pages import disc, frame, lists, overview, settings, studies, wording
+from appliance.web.pages.forms import acting
 
 _VIEWS = [frame.explaining(module.views) for module in (frame, acting, overview, studies, lists, settings)]
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from flask import Response, send_file
 
-from appliance.archive.online import MB
+from appliance.archive.partitions.online import MB
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch
 from appliance.operator.table import Command
-from appliance.settings.directory import DataDirectory
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.web import context
 from appliance.web.pages import asking
 

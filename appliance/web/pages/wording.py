@@ -8,7 +8,7 @@ from urllib.parse import quote
 from jinja2 import Environment, Undefined
 from markupsafe import Markup, escape
 
-from appliance.archive.normal import moment, name_groups
+from appliance.archive.attributes.normal import moment, name_groups
 from appliance.errors import printable
 
 _SPELLING = "\u00a0\u200c\u200d"  # Not printable to Python, but Persian and Indic names are written with the joiners.

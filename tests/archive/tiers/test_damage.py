@@ -6,7 +6,7 @@ import tarfile
 from appliance.archive.tiers import damage
 from appliance.operator import storage_log
 from appliance.system import updates
-from tests.archive.tiers.test_adoption import later_version
+from tests.lifecycle.test_adoption import later_version
 from tests.support.objects import image, series
 from tests.support.volumes import check_reaches, flipped, uid_of
 

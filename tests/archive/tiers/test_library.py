@@ -6,8 +6,8 @@ import pydicom
 import pytest
 
 from appliance.archive.tiers import stock
-from appliance.jobs import report
-from appliance.jobs.migrate import bring_online
+from appliance.jobs.kinds import report
+from appliance.jobs.kinds.migrate import bring_online
 from tests.support import jobs
 from tests.support.objects import CT, EXPLICIT, IMPLICIT, image, series, to_bytes
 from tests.support.peer import MOVE, counts

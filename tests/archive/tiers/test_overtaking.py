@@ -4,11 +4,12 @@ import logging
 
 import pytest
 
-from appliance.archive import index, maintenance
-from appliance.archive.copies import ONLINE
+from appliance.archive.database import index
+from appliance.archive.database.copies import ONLINE
 from appliance.archive.files import DamagedFileError
-from appliance.archive.ingest import Announcement, ingest
-from appliance.archive.partition import Outcome
+from appliance.archive.intake.ingest import Announcement, ingest
+from appliance.archive.partitions import maintenance
+from appliance.archive.partitions.partition import Outcome
 from tests.support.objects import CT, EXPLICIT, image, to_bytes
 from tests.support.volumes import assert_comes_back, migrate
 
@@ -27,7 +28,7 @@ def library(archive, study):
 
 
 def listening(caplog):
-    return caplog.at_level(logging.WARNING, "appliance.archive.tiers")
+    return caplog.at_level(logging.WARNING, "appliance")
 
 
 def record(library, study):

@@ -1,7 +1,7 @@
 """A migration leaves out what was deleted here."""
 
-from tests.archive.tiers.test_leftovers import erase, expire
 from tests.jobs.migrator.test_migration import old  # noqa: F401 (a fixture)
+from tests.lifecycle.test_leftovers import erase, expire
 from tests.support.objects import image, series
 from tests.support.old_archive import ended, migrate
 from tests.support.volumes import uid_of

@@ -5,14 +5,14 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from appliance.settings.directory import DataDirectory
+from appliance.access.certificate_files import parse
+from appliance.access.certificates import Certificates
+from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
-from appliance.system.certificate_files import parse
-from appliance.system.certificates import Certificates
 from appliance.system.health import ipmi, smart
 from appliance.system.health.check import checks
-from appliance.system.health.look import Look
 from appliance.system.health.monitor import examine
+from appliance.system.health.probes import Look
 from tests.support.certificates import Identity
 
 CHECKS = {check.id: check for check in checks()}

@@ -1,7 +1,7 @@
 import pytest
 from pydicom import Dataset
 
-from appliance.archive.computed import ARM_CREATOR
+from appliance.archive.search.computed import ARM_CREATOR
 from tests.support.corpus import SPECIMENS
 from tests.support.dicomweb import path_of
 from tests.support.objects import data_set, image, new_uid, series

@@ -1,6 +1,6 @@
 import pytest
 
-from appliance.web.pages.actions import ACTIONS
+from appliance.web.pages.forms.actions import ACTIONS
 from tests.support.objects import image
 from tests.support.waiting import wait_for
 

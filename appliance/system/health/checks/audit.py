@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
+from appliance.audit.spool import Spool
 from appliance.errors import ApplianceError
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
-from appliance.system.trail.spool import Spool
+from appliance.system.health.probes import Look
 
 _LONG_WAIT = timedelta(minutes=15)
 _DROP_SHOWN = timedelta(days=1)

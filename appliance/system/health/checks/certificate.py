@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from appliance.errors import ApplianceError
 from appliance.system.health.check import Limits, Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 _DAYS_LEFT = Limits(warning=-60, critical=-7, margin=0)  # Negated, since less is worse.
 _READ_EVERY_S = 60
@@ -31,7 +31,7 @@ def certificate(look: Look) -> Iterator[Reading]:
 def _ends(look: Look) -> list[tuple[str, datetime, bool]]:
     if not (look.directory.own_certificate.exists() or look.directory.trusted_certificates.exists()):
         return []  # The import would cost `serve` 10 MB.
-    from appliance.system.certificates import Certificates, subject_of  # Slow to import.
+    from appliance.access.certificates import Certificates, subject_of  # Slow to import.
 
     store = Certificates(look.directory)
     ours = [("ours", one.not_valid_after_utc, True) for one in store.chain()[:1]]

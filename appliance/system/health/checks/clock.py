@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from appliance.system import clock
+from appliance import clock
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 
 @check("clock", "Name a time server that answers, with `time ntp`.", patience_s=900)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 
 @check("configuration", "Change the setting, station or rule that it names. `settings` shows every such fault.")

@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterator
 
 from appliance.errors import ApplianceError
-from appliance.settings.disk_stamp import OUT_OF_DATE, DiskStamp
+from appliance.settings.data_directory.disk_stamp import OUT_OF_DATE, DiskStamp
+from appliance.system.archive_disk.space import data_file_system
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
-from appliance.system.space import data_file_system
+from appliance.system.health.probes import Look
 
 
 @check("data-disk", "Storage is refused. See `disk list`; for a read-only disk, run `disk repair`.", patience_s=15)

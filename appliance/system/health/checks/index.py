@@ -3,10 +3,10 @@
 import time
 from collections.abc import Iterator
 
-from appliance.settings import index_records
-from appliance.settings.index_records import IndexDamage
+from appliance.settings.data_directory import index_records
+from appliance.settings.data_directory.index_records import IndexDamage
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 INDEX = "index"
 _REPAIR_SHOWN_S, _LOSS_SHOWN_S = 86_400, 30 * 86_400

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 from appliance.system.network import report
 from appliance.system.network.plan import ATM_LINK
 from appliance.system.network.report import LinkState

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from appliance.system.health.check import Limits, Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 _PERCENT_USED = Limits(warning=90, critical=99, margin=1)
 

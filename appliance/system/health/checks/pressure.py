@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import psutil
 
 from appliance.system.health.check import Limits, Reading, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 _MEMORY_PERCENT = Limits(warning=90, critical=97, margin=3)
 _LOAD_PER_CORE = Limits(warning=4, critical=16, margin=1)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 
 @check("raid", "One more failure loses images. Put in a blank disk. For a used one, see `disk list`, then `disk add`.")

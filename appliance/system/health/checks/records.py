@@ -3,10 +3,10 @@
 import time
 from collections.abc import Iterator
 
+from appliance.access.accounts import Accounts
 from appliance.settings.tables import DamagedError
-from appliance.system.accounts import Accounts
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 _RECOVERY_SHOWN_S = 7 * 86_400
 

@@ -1,7 +1,7 @@
 """Temperatures, fans, power supplies and voltages, from hwmon and the BMC. The limits are the hardware's."""
 
 from appliance.system.health.check import Reading, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 from appliance.system.health.sensor import Kind
 
 TEMPERATURE = "temperature"

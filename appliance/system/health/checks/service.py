@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from appliance.errors import ApplianceError
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 
 @check("dicom-service", "See why with `log --source serve`. On a host, start `appliance serve`.", patience_s=90)

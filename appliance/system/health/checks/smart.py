@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from appliance.system.health.check import Limits, Reading, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 _WEAR_PERCENT = Limits(warning=80, critical=95, margin=0)  # It never goes back.
 

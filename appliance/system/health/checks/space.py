@@ -4,9 +4,9 @@ import math
 import os
 from collections.abc import Iterator
 
+from appliance.system.archive_disk.space import data_file_system
 from appliance.system.health.check import Limits, Reading, State, check
-from appliance.system.health.look import Look
-from appliance.system.space import data_file_system
+from appliance.system.health.probes import Look
 
 _MB = 1 << 20
 _USED_PERCENT = Limits(warning=85, critical=math.inf, margin=2)

@@ -5,7 +5,7 @@ from typing import Any
 
 from appliance.errors import ApplianceError
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 
 def _storage(look: Look) -> dict[str, Any]:

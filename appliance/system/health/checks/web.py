@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.look import Look
+from appliance.system.health.probes import Look
 
 
 @check("web", "See why with `web show` and `log --grep web`. DICOM goes on without it.", patience_s=120)

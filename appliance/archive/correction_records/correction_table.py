@@ -1,0 +1,185 @@
+"""The corrections as the index has them, and what they make of an instance. The caller holds a transaction."""
+
+import json
+import sqlite3
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from appliance.archive.correction_records import personal, scope
+from appliance.archive.correction_records.journal import MOVE, Action, Correction
+from appliance.archive.correction_records.scope import IDENTITY_KEYS as IDENTITY_KEYS
+from appliance.archive.correction_records.scope import exact_identity as exact_identity
+from appliance.archive.correction_records.scope import loose_identity as loose_identity
+from appliance.archive.unavailable import DamagedIndexError
+from appliance.encoding.dataset.amend import Amendment
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.encoding.dataset.part10 import FileMeta
+from appliance.errors import NotFoundError
+from appliance.settings.parsing import IDENTITY_PARTS
+
+_IN_BIN = "action = 'delete' AND fate = ''"
+_MOST_DECODED = 256
+# By the id and the step of an edit. Every instance of an edited study needs its records, which never change.
+_decoded: dict[tuple[str, str], Correction] = {}
+
+
+@dataclass(frozen=True)
+class Known:
+    number: int
+    fate: str
+    correction: Correction
+
+
+def amendments(
+    db: sqlite3.Connection, as_received: Attributes, rule: Collection[str] = IDENTITY_PARTS
+) -> list[Amendment]:
+    """The edits that hold for an instance, in order. `rule` is the setting `patient_identity`."""
+    return [amendment for _, amendment, _ in _steps(db, as_received, rule)]
+
+
+def corrected(db: sqlite3.Connection, as_received: Attributes, rule: Collection[str] = IDENTITY_PARTS) -> Attributes:
+    """The attributes with every edit applied; the same object if there is none."""
+    return [as_received, *(after for *_, after in _steps(db, as_received, rule))][-1]
+
+
+def edited_by(db: sqlite3.Connection, as_received: Attributes, rule: Collection[str]) -> set[int]:
+    """The numbers of the corrections that hold for an instance."""
+    return {number for number, *_ in _steps(db, as_received, rule)}
+
+
+def _steps(
+    db: sqlite3.Connection, attributes: Attributes, rule: Collection[str]
+) -> Iterator[tuple[int, Amendment, Attributes]]:
+    """Each edit that holds, with its number and its result. Each sees the values that the one before it has left."""
+    sql = "SELECT number, position, id, step FROM edits JOIN corrections ON number = correction WHERE study = ?"
+    rows = db.execute(f"{sql} ORDER BY 1, 2", (text_of(attributes, "StudyInstanceUID"),)).fetchall()
+    for number, position, identifier, step in rows:
+        if not (correction := _decoded.get((identifier, step))):
+            if len(_decoded) >= _MOST_DECODED:
+                _decoded.clear()
+            correction = _decoded[identifier, step] = get(db, number).correction
+        if scope.holds_for(edit := correction.edits[position], attributes, rule):
+            is_move = correction.what == MOVE
+            changes = personal.cleared_by_move(attributes, edit.changes) | edit.changes if is_move else edit.changes
+            erases, attributes = personal.is_cleared_by_move if is_move else None, scope.changed(attributes, changes)
+            yield number, Amendment(changes, correction.moment, correction.system, erases), attributes
+
+
+def was_ever_edited(db: sqlite3.Connection, study: str) -> bool:
+    """Whether its patient may differ from the one that a deletion has recorded. An undone edit leaves no row."""
+    sql = "SELECT 1 FROM corrections WHERE action = 'edit' AND fate = 'undo' AND instr(record, CAST(? AS BLOB))"
+    return is_edited(db, study) or db.execute(sql, (study,)).fetchone() is not None
+
+
+def is_edited(db: sqlite3.Connection, study: str) -> bool:
+    return db.execute("SELECT 1 FROM edits WHERE study = ?", (study,)).fetchone() is not None
+
+
+def is_corrected(db: sqlite3.Connection, study: str) -> bool:
+    sql = "SELECT 1 FROM corrections WHERE deleted_in = ? AND fate != 'undo'"
+    return is_edited(db, study) or db.execute(sql, (study,)).fetchone() is not None
+
+
+def edits_of_instance(db: sqlite3.Connection, sop_instance_uid: str) -> list[str]:
+    """All those of its study, as they are written down."""
+    sql = (
+        "SELECT step FROM instances i JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e.parent "
+        "CROSS JOIN edits ON study = s.uid WHERE i.uid = ? ORDER BY correction, position"
+    )
+    return [step for (step,) in db.execute(sql, (sop_instance_uid,))]
+
+
+def last_edit(db: sqlite3.Connection, study: str) -> int:
+    return int(db.execute("SELECT coalesce(max(correction), 0) FROM edits WHERE study = ?", (study,)).fetchone()[0])
+
+
+def deleted_by(db: sqlite3.Connection, meta: FileMeta) -> int | None:
+    sql = "SELECT min(correction) FROM deletions WHERE uid = ? AND received = ?"
+    number: int | None = db.execute(sql, (meta.sop_instance_uid, meta.received)).fetchone()[0]
+    return number
+
+
+def was_deleted(db: sqlite3.Connection, sop_instance_uid: str) -> bool:
+    return db.execute("SELECT 1 FROM deletions WHERE uid = ?", (sop_instance_uid,)).fetchone() is not None
+
+
+def last(db: sqlite3.Connection) -> int:
+    return int(db.execute("SELECT coalesce(max(number), 0) FROM corrections").fetchone()[0])
+
+
+def get(db: sqlite3.Connection, number: int) -> Known:
+    if not (known := next(_select(db, "number = ?", number), None)):
+        raise NotFoundError(f"there is no correction {number}; `correction list` shows them")
+    return known
+
+
+def with_id(db: sqlite3.Connection, identifier: str) -> Known | None:
+    return next(_select(db, "id = ?", identifier), None)
+
+
+def newest_first(db: sqlite3.Connection) -> Iterator[Known]:
+    return _select(db, "action != ? ORDER BY number DESC", Action.PURGE)
+
+
+def after(db: sqlite3.Connection, number: int, most: int) -> list[Known]:
+    return list(_select(db, "number > ? ORDER BY number LIMIT ?", number, most))
+
+
+def numbers(db: sqlite3.Connection) -> set[int]:
+    return {number for (number,) in db.execute("SELECT number FROM corrections")}
+
+
+def with_action(db: sqlite3.Connection, action: str) -> list[Known]:
+    return list(_select(db, "action = ? ORDER BY number", action))
+
+
+def forget(db: sqlite3.Connection, number: int) -> None:
+    """Remove a correction that has had no effect, so that it can be noted again."""
+    db.execute("DELETE FROM corrections WHERE number = ?", (number,))
+
+
+def in_bin(db: sqlite3.Connection, before: str = "9") -> list[Known]:
+    return list(_select(db, f"{_IN_BIN} AND moment <= ? ORDER BY moment", before))
+
+
+def note(db: sqlite3.Connection, number: int, correction: Correction) -> Known | None:
+    """Returns the correction that this one undoes or purges."""
+    row = (
+        number,
+        correction.id,
+        correction.action,
+        correction.moment,
+        correction.deletion and correction.deletion.study,
+    )
+    db.execute(
+        "INSERT INTO corrections (number, id, action, moment, deleted_in, record) VALUES (?, ?, ?, ?, ?, ?)",
+        (*row, correction.encode()),
+    )
+    for position, edit in enumerate(correction.edits):
+        step = json.dumps([edit.identities, edit.changes, correction.moment, correction.system])
+        db.execute(
+            "INSERT INTO edits (study, correction, position, step) VALUES (?, ?, ?, ?)",
+            (edit.study, number, position, step),
+        )
+    if deletion := correction.deletion:
+        db.executemany(
+            "INSERT OR IGNORE INTO deletions (uid, received, correction) VALUES (?, ?, ?)",
+            ((*one, number) for one in deletion.files),
+        )
+    if not (concerned := with_id(db, correction.concerns)) or concerned.fate:
+        return None
+    db.execute("UPDATE corrections SET fate = ? WHERE number = ?", (correction.action, concerned.number))
+    if correction.action == Action.UNDO:
+        earlier = concerned.correction
+        for study in earlier.studies:
+            db.execute("DELETE FROM edits WHERE study = ? AND correction = ?", (study, concerned.number))
+        for uid, _ in earlier.deletion.files if earlier.deletion else ():
+            db.execute("DELETE FROM deletions WHERE uid = ? AND correction = ?", (uid, concerned.number))
+    return concerned
+
+
+def _select(db: sqlite3.Connection, where: str, *values: object) -> Iterator[Known]:
+    for number, fate, record in db.execute(f"SELECT number, fate, record FROM corrections WHERE {where}", values):
+        if not (correction := Correction.decode(record)):
+            raise DamagedIndexError(f"its copy of correction {number} is garbled")
+        yield Known(number, fate, correction)

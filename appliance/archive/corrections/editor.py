@@ -1,0 +1,198 @@
+"""Make a correction. docs/corrections.md names each step, and what a crash after it leaves."""
+
+import sqlite3
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from typing import Any
+
+from appliance import durable
+from appliance.archive.attributes.keys import Level
+from appliance.archive.correction_records import correction_table, journal
+from appliance.archive.correction_records.correction_table import Known
+from appliance.archive.correction_records.journal import Action, Correction, Deletion
+from appliance.archive.corrections import binned, undoing
+from appliance.archive.corrections.planning import EditPlanner
+from appliance.archive.database import copies, index
+from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.indexing import hierarchy, refile
+from appliance.archive.indexing.refile import Headers
+from appliance.archive.partitions.partition import Partition
+from appliance.archive.tiers.library import Library
+from appliance.audit.actor import Actor
+from appliance.audit.events import Trail
+from appliance.audit.message import Study
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.errors import ApplianceError
+
+# Both are asked twice: to read the files, and then under the lock, where the answer counts.
+Changes = Callable[[sqlite3.Connection], Mapping[int, Mapping[str, str]]]  # By the study's row.
+Choice = Callable[[sqlite3.Connection], tuple[int, list[StoredFile]]]  # A study's row, and some of its instances.
+
+
+@dataclass(frozen=True)
+class Corrector:
+    library: Library
+    actor: Actor
+    what: str
+    station: str = ""
+    tick: Callable[[], None] = lambda: None
+
+    @property
+    def partition(self) -> Partition:
+        return self.library.partition
+
+    def edit(self, changes: Changes, *, whole_patient: bool = False, checks_dates: bool = True) -> Known | None:
+        """Change studies' attributes. Returns None if everything has those values already.
+
+        `whole_patient` says that the studies are all of one patient's, so that those in the bin change too.
+        `checks_dates` refuses a birth date after the date of a study.
+        """
+
+        def plan(db: sqlite3.Connection, headers: Headers) -> Correction | None:
+            planner = EditPlanner(db, headers, self.tick, self.what == journal.MOVE, checks_dates)
+            edits = planner.edits(changes(db), whole_patient=whole_patient)
+            return self._new(Action.EDIT, edits=edits) if edits else None
+
+        return self._make(plan)
+
+    def delete(self, choice: Choice, level: Level, named: Sequence[str] = ()) -> Known | None:
+        """None if the choice is empty."""
+
+        def plan(db: sqlite3.Connection, headers: Headers) -> Correction | None:
+            row, files = choice(db)
+            if not files:
+                return None
+            study, arrivals = _attributes(db, row), set[tuple[str, str]]()
+            if (uid := text_of(study, "StudyInstanceUID")) in headers.configuration.pins:
+                raise ApplianceError("the study is pinned; use `study unpin`")
+            for file in files:
+                self.tick()
+                entries = filter(None, map(headers.of, index.versions(db, file.sop_instance_uid)))
+                times = [index.received(db, file), *(entry.meta.received for entry in entries)]
+                arrivals |= {(file.sop_instance_uid, received) for received in times}
+            patient = {key: text_of(study, key) for key in ("PatientID", "IssuerOfPatientID", "PatientName")}
+            listed = [list(one) for one in sorted(arrivals)]
+            return self._new(Action.DELETE, deletion=Deletion(uid, level.name, list(named), listed, patient))
+
+        return self._make(plan)
+
+    def undo(self, number: int) -> Known:
+        """Take back an edit or a deletion. It is refused if it would restore nothing."""
+
+        def plan(db: sqlite3.Connection, headers: Headers) -> Correction:
+            known = correction_table.get(db, number)
+            if reason := undoing.obstacle(db, headers, known, self.tick):
+                raise ApplianceError(f"correction {number} cannot be undone: {reason}")
+            return self._new(Action.UNDO, concerns=known.correction.id)
+
+        made = self._make(plan, headers=self._with_binned_files_repaired(number))
+        assert made
+        return made
+
+    def empty_bin(self, older_than_days: int) -> list[Known]:
+        """Erase the deletions that are at least so old. Returns those that are now for good."""
+        before = f"{datetime.now(UTC) - timedelta(older_than_days):%Y%m%d%H%M%S.%f}+0000"
+        with self.partition.reading() as db:
+            due = correction_table.in_bin(db, before)
+        return self.erase(due)
+
+    def erase(self, deletions: Sequence[Known]) -> list[Known]:
+        """Erase these deletions and no others. Returns those that were still in the bin."""
+        erased = [known for known in deletions if self._make(partial(self._purge, known))]
+        self._discard_purged()
+        return erased
+
+    def adopt(self, correction: Correction) -> None:
+        """One from a volume, which another appliance may have made."""
+        self._make(lambda db, _: None if correction_table.with_id(db, correction.id) else correction, is_news=False)
+
+    def _purge(self, known: Known, db: sqlite3.Connection, _: Headers) -> Correction | None:
+        return (
+            None
+            if correction_table.get(db, known.number).fate
+            else self._new(Action.PURGE, concerns=known.correction.id)
+        )
+
+    def _discard_purged(self) -> None:
+        sql = "SELECT file FROM binned b JOIN corrections c ON c.number = b.correction WHERE c.fate = 'purge'"
+        with self.partition.reading() as db:
+            if not db.execute(sql).fetchone():
+                return
+        with self.partition.unless_reindexing(), self.partition.writing() as db:
+            with index.transaction(db):
+                for (number,) in db.execute(sql).fetchall():
+                    for file in index.files_between(db, number, number):
+                        hierarchy.remove(db, file)
+                    copies.discard(db, number)
+                db.execute("DELETE FROM stock WHERE NOT EXISTS (SELECT 1 FROM studies WHERE uid = study)")
+            self.partition.settle(db)
+
+    def _with_binned_files_repaired(self, deletion: int) -> Headers:
+        """Fetch from the volumes those of a deletion's files that cannot be read. Raises if a volume is absent."""
+        headers = Headers(self.partition.files, self.partition.configuration())
+        with self.partition.reading() as db:
+            files = binned.files_of(db, deletion)
+        if not (unreadable := [file for file in files if not headers.of(file)]):
+            return headers
+        for file in unreadable:
+            with suppress(DamagedFileError):
+                self.library.recall(file, self.tick)
+        return Headers(headers.files, headers.configuration)
+
+    def _new(self, action: Action, **parts: Any) -> Correction:
+        title = self.partition.configuration().settings.ae_title
+        return Correction(action, self.what, self.actor.name, title, self.station, **parts)
+
+    def _make(
+        self,
+        plan: Callable[[sqlite3.Connection, Headers], Correction | None],
+        *,
+        is_news: bool = True,
+        headers: Headers | None = None,
+    ) -> Known | None:
+        partition = self.partition
+        headers = headers or Headers(partition.files, partition.configuration())
+        partition.follow_journal()
+        with partition.reading() as db:
+            plan(db, headers)
+        with partition.writing() as db:
+            partition.catch_up(db)
+            if not (correction := plan(db, headers)):
+                return None
+            number = max([correction_table.last(db), *journal.numbers(partition.files)]) + 1
+            try:
+                with index.transaction(db):
+                    refile.apply(db, headers, number, correction, partition.listener if is_news else None)
+                    journal.write(partition.files, number, correction)
+            except BaseException:
+                with suppress(OSError, sqlite3.Error):
+                    if correction_table.last(db) < number:
+                        durable.remove(journal.path(partition.files, number))
+                raise
+            refile.summarise(db, partition.files)
+            partition.settle(db)
+            concerned = correction_table.with_id(db, correction.concerns)
+        if is_news:
+            self._tell(correction, concerned.correction if concerned else correction)
+        return Known(number, "", correction)
+
+    def _tell(self, made: Correction, about: Correction) -> None:
+        """For the site's audit collector. A study that changes hands is named under both patients."""
+        trail = Trail(self.library.directory, self.library.settings_file)
+        for edit in about.edits:
+            names = (edit.before, edit.before | edit.changes)
+            for patient in dict.fromkeys((one["PatientID"], one["PatientName"]) for one in names):
+                trail.edited(self.actor, Study(edit.study, *patient))
+        if deletion := about.deletion:
+            study = Study.of(deletion.patient | {"StudyInstanceUID": deletion.study})
+            if made.action == Action.UNDO:
+                trail.edited(self.actor, study)
+            else:
+                trail.deleted(self.actor, study, whole=deletion.level == Level.STUDY.name)
+
+
+def _attributes(db: sqlite3.Connection, study: int) -> Attributes:
+    return index.load(db.execute("SELECT attributes FROM studies WHERE id = ?", (study,)).fetchone()[0])

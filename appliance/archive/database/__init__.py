@@ -1,0 +1,1 @@
+"""The SQLite index: its schema, migrations, file records and integrity check."""

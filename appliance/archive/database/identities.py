@@ -1,0 +1,144 @@
+"""Who is the same patient, how an operator names one, and which identities contradict each other."""
+
+import hashlib
+import itertools
+import json
+import re
+import sqlite3
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from appliance.archive.attributes import normal
+from appliance.archive.database import index
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.errors import AmbiguousError, PrivateNotFoundError
+from appliance.settings.parsing import IDENTITY_PARTS
+
+_MOST_CHOICES = 8
+
+
+@dataclass(frozen=True)
+class Patient:
+    row: int
+    attributes: Attributes
+    studies: dict[int, str]  # Their UIDs, by row.
+
+    @property
+    def handle(self) -> str:
+        """Tells it from others with its ID. Unlike its row, it cannot come to stand for another person."""
+        patient_id = text_of(self.attributes, "PatientID")
+        who = [of(self.attributes), [] if patient_id else sorted(self.studies.values())]
+        return f"{patient_id}@{hashlib.sha256(json.dumps(who).encode()).hexdigest()[:6]}"
+
+
+@dataclass(frozen=True)
+class Conflict:
+    kind: str
+    study_uids: list[str]
+
+
+def of(patient: Attributes, rule: Collection[str] = IDENTITY_PARTS) -> tuple[str, ...]:
+    """What is compared, beside the ID. Without one, all that there is counts."""
+    rule = rule if text_of(patient, "PatientID") else IDENTITY_PARTS
+    name = text_of(patient, "PatientName") if "name" in rule else ""
+    born = text_of(patient, "PatientBirthDate") if "birth_date" in rule else ""
+    sex = text_of(patient, "PatientSex").upper() if "sex" in rule else ""
+    return (
+        *[*normal.name_groups(normal.fold(name)), "", ""][:3],
+        text_of(patient, "IssuerOfPatientID"),
+        normal.moment(born, "DA") or born,
+        sex if sex in "MF" else "",  # Equipment that does not know the sex often sends O.
+    )
+
+
+def agree(one: tuple[str, ...], other: tuple[str, ...]) -> bool:
+    """What one side leaves empty is no contradiction. Two names must have a group in common, though."""
+    if any(one[:3]) and any(other[:3]) and not any(a and b for a, b in zip(one[:3], other[:3], strict=True)):
+        return False
+    return all(a == b or not a or not b for a, b in zip(one, other, strict=True))
+
+
+def with_id(db: sqlite3.Connection, patient_id: str) -> list[Patient]:
+    return _patients(db, "patient_id = ?", patient_id)
+
+
+def of_study(db: sqlite3.Connection, study_uid: str) -> list[Patient]:
+    return _patients(db, "id IN (SELECT parent FROM studies WHERE uid = ? AND uid != '')", study_uid)
+
+
+def named(db: sqlite3.Connection, name: str) -> Patient:
+    """By an ID that stands for one person, or by a handle."""
+    found = with_id(db, name) if name else []
+    if not found and (handle := re.fullmatch(r"(.*)@[0-9a-f]{6}", name, re.DOTALL)):
+        found = [one for one in with_id(db, handle[1]) if one.handle == name]
+    if not found:
+        raise PrivateNotFoundError(f"there is no patient {name}; search with `study list`")
+    if len(found) > 1:
+        raise AmbiguousError(f"{name} stands for {len(found)} people; name one of {_choices(found)}")
+    return found[0]
+
+
+def choose(db: sqlite3.Connection, rows: Collection[int], name: str | None, option: str = "--patient") -> int:
+    """Pick one of the patients that a UID stands under, given as rows. Without a `name` there must be only one.
+
+    `option` is how the user would give a name, for the message that lists the choices.
+    """
+    if name is not None:
+        if (row := named(db, name).row) not in rows:
+            raise PrivateNotFoundError(f"that study is not one of {name}'s")
+        return row
+    if len(rows) > 1:
+        owners = _patients(db, "id IN (SELECT value FROM json_each(?))", json.dumps(list(rows)))
+        raise AmbiguousError(
+            f"that UID came with {len(rows)} identities; choose with {option}, from {_choices(owners)}"
+        )
+    return next(iter(rows))
+
+
+def conflicts(db: sqlite3.Connection, rule: Collection[str] = IDENTITY_PARTS) -> Iterator[Conflict]:
+    """They are read off the hierarchy, so they need no record of their own and survive a reindex."""
+    searches = {
+        "one Patient ID on several people": """
+            SELECT json_group_array(DISTINCT s.uid) FROM patients p JOIN studies s ON s.parent = p.id
+            WHERE p.patient_id != ''
+            AND p.patient_id IN (SELECT patient_id FROM patients GROUP BY 1 HAVING count(*) > 1)
+            GROUP BY p.patient_id, json_extract(p.attributes, '$.IssuerOfPatientID') HAVING count(DISTINCT p.id) > 1""",
+        "one study under several patients": """
+            SELECT json_array(uid) FROM studies WHERE uid != '' GROUP BY uid HAVING count(*) > 1""",
+        "one series in several studies": """
+            SELECT DISTINCT json_group_array(DISTINCT s.uid) FROM series e JOIN studies s ON s.id = e.parent
+            WHERE e.uid IN (SELECT uid FROM series WHERE uid != '' GROUP BY 1 HAVING count(*) > 1)
+            GROUP BY e.uid HAVING count(DISTINCT s.uid) > 1""",
+    }
+    for kind, sql in searches.items():
+        for (uids,) in db.execute(sql).fetchall():
+            yield Conflict(kind, sorted(json.loads(uids)))
+    if len(rule) < len(IDENTITY_PARTS):
+        yield from _joined_by_the_rule(db)
+
+
+def _choices(patients: list[Patient]) -> str:
+    def describe(patient: Patient) -> str:
+        known = (text_of(patient.attributes, key) for key in ("PatientName", "PatientBirthDate", "PatientSex"))
+        return f"{patient.handle} ({' '.join(filter(None, known)) or 'no name'})"
+
+    more = "; `patient show` lists them all" if len(patients) > _MOST_CHOICES else ""
+    return ", ".join(map(describe, patients[:_MOST_CHOICES])) + more
+
+
+def _joined_by_the_rule(db: sqlite3.Connection) -> Iterator[Conflict]:
+    rows = db.execute(
+        "SELECT parent, uid, attributes FROM studies WHERE parent IN "
+        "(SELECT parent FROM studies GROUP BY 1 HAVING count(*) > 1) ORDER BY parent"
+    )
+    for _, group in itertools.groupby(rows, lambda row: row[0]):
+        told = {uid: of(index.load(text)) for _, uid, text in group}
+        if not all(itertools.starmap(agree, itertools.combinations(set(told.values()), 2))):
+            yield Conflict("one patient with differing demographics", sorted(told))
+
+
+def _patients(db: sqlite3.Connection, where: str, value: str) -> list[Patient]:
+    studies = "SELECT id, uid FROM studies WHERE parent = ? AND uid != '' ORDER BY id"
+    rows = db.execute(f"SELECT id, attributes FROM patients WHERE {where} ORDER BY id", (value,)).fetchall()
+    found = [Patient(row, index.load(text), dict(db.execute(studies, (row,)))) for row, text in rows]
+    return [patient for patient in found if patient.studies]

@@ -1,0 +1,1 @@
+"""Enter files in the index under patient, study and series, and rebuild the index from the files."""

@@ -1,0 +1,161 @@
+"""Have the index follow the journal. The same step makes a correction, ends one that a crash cut short, and reindexes.
+
+An instance's place follows from its file and the journal alone, so it does not matter which of them came first.
+"""
+
+import logging
+import sqlite3
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+from appliance.archive.attributes.keys import indexed_keys
+from appliance.archive.correction_records import correction_table, journal
+from appliance.archive.correction_records.journal import Action, Correction, Deletion, Summary
+from appliance.archive.database import copies, index
+from appliance.archive.files import Files, StoredFile
+from appliance.archive.indexing import hierarchy, recovery
+from appliance.archive.indexing.hierarchy import Entry
+from appliance.archive.indexing.recovery import Listener
+from appliance.encoding.dataset.attributes import Attributes, tag_of, text_of
+from appliance.encoding.dataset.part10 import FileMeta, read_meta
+from appliance.encoding.dataset.scan import scan
+from appliance.encoding.dataset.source import MalformedError, open_source
+from appliance.errors import ApplianceError
+from appliance.settings.configuration import Configuration
+
+log = logging.getLogger(__name__)
+
+_JOIN = "instances i JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e.parent"
+
+
+class Headers:
+    """What the files, or their cards, say. Read before the lock is taken, they do not keep senders waiting."""
+
+    def __init__(self, files: Files, configuration: Configuration) -> None:
+        self.files, self.configuration = files, configuration
+        self._read: dict[int, Entry | None] = {}
+
+    def of(self, file: StoredFile) -> Entry | None:
+        if file.number not in self._read:
+            entry, _, fault = recovery.read_entry(self.files, file.number, self.configuration)
+            is_usable = entry and file.holds(entry.meta) and (not fault or "StudyInstanceUID" in entry.scanned)
+            self._read[file.number] = entry if is_usable else None
+        return self._read[file.number]
+
+    def more_of(self, file: StoredFile, keys: Iterable[str]) -> Attributes:
+        """Attributes that the index does not keep, as far as the file is online and can be read."""
+        with suppress(OSError, MalformedError), self.files.path(file.number).open("rb", buffering=0) as opened:
+            meta, offset = read_meta(opened.fileno())
+            source = open_source(opened.fileno(), offset, meta.length, meta.syntax)
+            override = recovery.charset_of(meta, self.configuration)
+            return scan(source, meta.syntax, set(map(tag_of, keys)), override).attributes
+        return {}
+
+    def of_current(self, db: sqlite3.Connection, file: StoredFile) -> Entry:
+        """One that cannot be read keeps what the index has, so that retrieves go on reporting it."""
+        sql = f"SELECT i.source, i.received, s.attributes, e.attributes, i.attributes FROM {_JOIN} WHERE i.id = ?"
+        source, received, *levels = db.execute(sql, (file.number,)).fetchone()
+        meta = FileMeta(
+            file.sop_class_uid, file.sop_instance_uid, file.syntax, source, received, None, file.length, file.sha256
+        )
+        entry = self.of(file)
+        scanned = entry.scanned if entry else {key: value for one in levels for key, value in index.load(one).items()}
+        return Entry.of(meta, file.offset, scanned, indexed_keys(self.configuration.settings.extra_query_keys))
+
+
+def current_files(db: sqlite3.Connection, where: str, *values: object) -> list[StoredFile]:
+    """`where` speaks of the instance `i`, its series `e` and its study `s`."""
+    columns = ", ".join(f"i.{column}" for column in index.FILE_COLUMNS.split(", "))
+    return [StoredFile(*row) for row in db.execute(f"SELECT {columns} FROM {_JOIN} WHERE {where} ORDER BY 1", values)]
+
+
+def catch_up(
+    db: sqlite3.Connection,
+    headers: Headers,
+    listener: Listener | None = None,
+    complain: Callable[[str], None] = log.error,
+) -> None:
+    """Take in the corrections after the last one that the index knows. The caller holds the partition's lock."""
+    for number in journal.numbers(headers.files, correction_table.last(db)):
+        try:
+            correction = journal.read(headers.files, number)
+        except ApplianceError as error:
+            complain(str(error))
+            continue
+        with index.transaction(db):
+            if not correction_table.with_id(db, correction.id):
+                apply(db, headers, number, correction, listener)
+    summarise(db, headers.files)
+
+
+def summarise(db: sqlite3.Connection, files: Files) -> None:
+    """Add the index's corrections to the list that names their studies if a record is lost along with the index."""
+    more = []
+    for number in sorted(correction_table.numbers(db) - journal.summaries(files).keys()):
+        correction = correction_table.get(db, number).correction
+        concerned = correction_table.with_id(db, correction.concerns)
+        more.append((number, Summary(correction.id, (concerned.correction if concerned else correction).studies)))
+    with suppress(OSError):  # On a full disk; the next correction or start adds them.
+        journal.add_summaries(files, more)
+
+
+def apply(
+    db: sqlite3.Connection, headers: Headers, number: int, correction: Correction, listener: Listener | None
+) -> None:
+    concerned = correction_table.note(db, number, correction)
+    undone = concerned if correction.action == Action.UNDO else None
+    if correction.deletion:
+        _bin(db, headers, number, correction.deletion)
+    elif undone and undone.correction.deletion:
+        _bring_back(db, headers, undone.number)
+    elif undone or correction.edits:
+        refile(db, headers, undone.correction.studies if undone else correction.studies)
+    if listener and correction.action != journal.UNKNOWN:
+        listener.on_corrected(db, number, correction, headers.configuration)
+
+
+def refile(db: sqlite3.Connection, headers: Headers, studies: list[str]) -> None:
+    """File these studies' instances afresh, from their headers and the edits that hold."""
+    files = sorted((file for uid in studies for file in current_files(db, "s.uid = ?", uid)), key=lambda f: f.number)
+    entries = [headers.of_current(db, file) for file in files]
+    hierarchy.remove_all(db, files)
+    for file, entry in zip(files, entries, strict=True):
+        hierarchy.add(db, file.number, entry, headers.configuration.settings)
+
+
+def _bin(db: sqlite3.Connection, headers: Headers, number: int, deletion: Deletion) -> None:
+    listed, going = {tuple(one) for one in deletion.files}, list[StoredFile]()
+    for uid in dict.fromkeys(uid for uid, _ in deletion.files):
+        versions, current = index.versions(db, uid), index.current_file(db, uid)
+        if not current or (uid, index.received(db, current)) not in listed:
+            versions = [file for file in versions if (one := headers.of(file)) and (uid, one.meta.received) in listed]
+        going += versions
+    hierarchy.remove_all(db, going)
+    for file in going:
+        hierarchy.add_to_bin(db, file, number)
+
+
+def _bring_back(db: sqlite3.Connection, headers: Headers, number: int) -> None:
+    back = []
+    for (file_number,) in db.execute("SELECT file FROM binned WHERE correction = ?", (number,)).fetchall():
+        (file,) = index.files_between(db, file_number, file_number)
+        if entry := headers.of(file):
+            back.append((entry.meta.received, file.number, file, entry))
+        else:
+            log.error("instance %s cannot be read, and stays in the bin", file.sop_instance_uid)
+    newer = {uid: index.current_file(db, uid) for uid in {file.sop_instance_uid for *_, file, _ in back}}
+    for *_, file, entry in sorted(back, key=lambda one: one[1]):
+        hierarchy.remove(db, file)
+        if not (current := newer[file.sop_instance_uid]):
+            hierarchy.add(db, file.number, entry, headers.configuration.settings)
+        elif current.holds(entry.meta):  # It has been sent again meanwhile.
+            copies.hand_over(db, file.number, current.number)
+            copies.discard(db, file.number)
+        else:
+            hierarchy.add_earlier(db, file)
+    db.executemany(  # The storage policy looks at them again.
+        "INSERT INTO stock (study, arrived, used) VALUES (?1, 0, ?2) "
+        "ON CONFLICT DO UPDATE SET used = ?2, online = 1, to_copy = max(to_copy, 1), obstacle = NULL",
+        {(text_of(entry.scanned, "StudyInstanceUID"), int(time.time())) for *_, entry in back},
+    )

@@ -1,0 +1,1 @@
+"""The one way in for instances, and the handling of duplicates."""

@@ -1,0 +1,160 @@
+"""Take in the corrections and images that only another copy of a partition has, such as half of a split mirror."""
+
+import hashlib
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from appliance.archive.correction_records import correction_table, journal
+from appliance.archive.corrections.editor import Corrector
+from appliance.archive.database import index
+from appliance.archive.files import DamagedFileError, Files, StoredFile
+from appliance.archive.indexing import cards
+from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
+from appliance.archive.partitions.partition import Outcome
+from appliance.archive.tiers.library import Library
+from appliance.audit.audit_log import ITSELF
+from appliance.encoding.dataset import part10
+from appliance.encoding.dataset.part10 import FileMeta
+from appliance.encoding.dataset.source import FileSource, MalformedError
+from appliance.errors import ApplianceError
+from appliance.system.archive_disk import holdings
+
+
+@dataclass
+class TakenIn:
+    corrections: int = 0
+    stored: int = 0
+    already_stored: int = 0
+    deleted: int = 0  # On either disk. They stay deleted.
+    failed: list[str] = field(default_factory=list)
+
+
+def take_in(library: Library, other: Path, progress: Callable[[int, int], None]) -> TakenIn:
+    """`other` is the partition's folder on the other disk. Doing this again changes nothing."""
+    theirs, result = Files(other), TakenIn()
+    # The corrections go first, so that no image is ever served or routed without them.
+    _adopt_corrections(library, theirs, result)
+    numbers = holdings.images_since_parting(other, library.partition.files.root)
+    for done, number in enumerate(numbers, 1):
+        if gate := library.online.gate():
+            raise ApplianceError(f"the import stopped: {gate}; mend that, then import again")
+        try:
+            _take_image(library, theirs, number, result)
+        except (NotStoredError, DamagedFileError, MalformedError, OSError) as error:
+            result.failed.append(f"file {number}: {error}")
+        progress(done, len(numbers))
+    return result
+
+
+def _adopt_corrections(library: Library, theirs: Files, result: TakenIn) -> None:
+    for number in journal.numbers(theirs):
+        try:
+            correction = journal.read(theirs, number)
+        except ApplianceError as error:
+            result.failed.append(str(error))
+            continue
+        with library.partition.reading() as db:
+            if correction_table.with_id(db, correction.id):
+                continue
+        Corrector(library, ITSELF, correction.what).adopt(correction)
+        result.corrections += 1
+
+
+def _take_image(library: Library, theirs: Files, number: int, result: TakenIn) -> None:
+    if theirs.is_missing(number):
+        return _check_card(library, theirs, number, result)
+    with theirs.path(number).open("rb", buffering=0) as opened:
+        meta, offset = part10.read_meta(opened.fileno())
+        chunks = _checked_chunks(opened.fileno(), meta, offset)
+        with library.partition.reading() as db:
+            is_deleted, belongs_in_bin = _is_deleted(db, meta), _belongs_in_bin(db, meta)
+            is_superseded = _is_superseded(db, meta)
+        if is_deleted:
+            if belongs_in_bin:
+                _put_in_bin(library, meta, chunks)
+            result.deleted += 1
+        elif is_superseded or ingest(library, _announcement(meta), chunks).outcome is Outcome.IDENTICAL:
+            result.already_stored += 1
+        else:
+            result.stored += 1
+    return None
+
+
+def _check_card(library: Library, theirs: Files, number: int, result: TakenIn) -> None:
+    """The other disk has freed this file, so it can come only from a volume."""
+    if not (card := cards.read_if_sound(theirs.card(number))):
+        raise DamagedFileError("it is on a volume, and its card is damaged; use `volume scan`")
+    with library.partition.reading() as db:
+        if _is_deleted(db, card.meta):
+            result.deleted += 1
+        elif any(_is_same_image(file, card.meta) for file in index.versions(db, card.meta.sop_instance_uid)):
+            result.already_stored += 1
+        else:
+            volumes = ", ".join(copy.volume_name for copy in card.copies)
+            raise DamagedFileError(f"it is only on the volume {volumes}; use `volume scan`, then import again")
+
+
+def _announcement(meta: FileMeta) -> Announcement:
+    return Announcement(
+        meta.sop_class_uid, meta.sop_instance_uid, meta.syntax, meta.source_ae_title, meta.charset, first_stored=meta
+    )
+
+
+def _checked_chunks(fd: int, meta: FileMeta, offset: int) -> Iterator[bytes]:
+    digest = hashlib.sha256()
+    try:
+        for chunk in FileSource(fd, offset, meta.length).chunks(meta.length):
+            digest.update(chunk)
+            yield chunk
+    except OSError as error:  # Ingest would take it for a failure of the data disk.
+        raise DamagedFileError(f"it cannot be read: {error.strerror}") from None
+    if digest.hexdigest() != meta.sha256:
+        raise DamagedFileError("it does not match its checksum")
+
+
+def _is_deleted(db: sqlite3.Connection, meta: FileMeta) -> bool:
+    """Whether a deletion names this file, or the instance was deleted after this file had arrived."""
+    sql = (
+        "SELECT 1 FROM deletions d JOIN corrections c ON c.number = d.correction "
+        "WHERE d.uid = ?1 AND (d.received = ?2 OR c.moment > ?2)"
+    )
+    return db.execute(sql, (meta.sop_instance_uid, meta.received)).fetchone() is not None
+
+
+def _belongs_in_bin(db: sqlite3.Connection, meta: FileMeta) -> bool:
+    """Whether its deletion can still be undone, and our bin lacks the file."""
+    if not (deletion := correction_table.deleted_by(db, meta)) or correction_table.get(db, deletion).fate:
+        return False
+    sql = "SELECT 1 FROM earlier_versions JOIN binned ON file = id WHERE uid = ? AND correction = ? AND sha256 = ?"
+    return db.execute(sql, (meta.sop_instance_uid, deletion, meta.sha256)).fetchone() is None
+
+
+def _is_superseded(db: sqlite3.Connection, meta: FileMeta) -> bool:
+    """Whether we have it as an earlier version, or have the original that it was compressed from."""
+    current = index.current_file(db, meta.sop_instance_uid)
+    if current and current.holds(meta):
+        return False  # Ingest checks our file, and repairs it from this one if need be.
+    return any(_is_same_image(file, meta) for file in index.versions(db, meta.sop_instance_uid))
+
+
+def _is_same_image(file: StoredFile, meta: FileMeta) -> bool:
+    return file.holds(meta) or f"{file.syntax}:{file.sha256}" == meta.origin
+
+
+def _put_in_bin(library: Library, meta: FileMeta, chunks: Iterator[bytes]) -> None:
+    """Ingest would make it current. Indexing it as after a crash files it by its deletion."""
+    partition = library.partition
+    with closing(partition.files.draft()) as draft:
+        draft.write(header := meta.encode(), 0)
+        position = len(header)
+        for chunk in chunks:
+            draft.write(chunk, position)
+            position += len(chunk)
+        draft.sync()
+        with partition.writing() as db:
+            partition.catch_up(db)
+            partition.files.place(draft, index.totals(db).last_file + 1)
+            partition.catch_up(db)

@@ -1,0 +1,33 @@
+"""File again the studies that the first release indexed wrongly under an edit.
+
+It took all names beyond ASCII for the same, and left the first patient's age, weight and history in a moved study.
+"""
+
+import sqlite3
+
+from appliance.archive.correction_records import correction_table, personal, scope
+from appliance.archive.correction_records.journal import MOVE, Correction, Edit
+from appliance.archive.database import index
+from appliance.archive.indexing import refile
+from appliance.archive.partitions.partition import Partition
+
+
+def refile_next(partition: Partition, db: sqlite3.Connection, after: int) -> int | None:
+    """A backfill that deals with the correction after this number, and returns that correction's."""
+    for known in correction_table.after(db, after, 1):
+        studies = [edit.study for edit in known.correction.edits if _may_be_misfiled(db, known.correction, edit)]
+        if studies and not known.fate:
+            refile.refile(db, refile.Headers(partition.files, partition.configuration()), studies)
+        return known.number
+    return None
+
+
+def _may_be_misfiled(db: sqlite3.Connection, correction: Correction, edit: Edit) -> bool:
+    rows = db.execute("SELECT attributes FROM studies WHERE uid = ?", (edit.study,)).fetchall()
+    if correction.what == MOVE and any(personal.cleared_by_move(index.load(text), {}) for (text,) in rows):
+        return True
+    # Another patient's instances that were filed when the edit was made were told apart from the start.
+    return scope.is_loose(edit) and bool(
+        refile.current_files(db, "s.uid = ? AND i.received > ?", edit.study, correction.moment)
+        or db.execute("SELECT 1 FROM corrections WHERE deleted_in = ?", (edit.study,)).fetchone()
+    )

@@ -1,0 +1,1 @@
+"""Query the index, for C-FIND, QIDO-RS and commands."""

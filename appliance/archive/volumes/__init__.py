@@ -1,0 +1,1 @@
+"""Read and write long-term volumes: folders and S3 buckets."""

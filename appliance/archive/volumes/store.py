@@ -1,0 +1,46 @@
+"""What a kind of volume has to offer."""
+
+from collections.abc import Callable, Generator, Iterator
+from typing import BinaryIO, Protocol
+
+from appliance.archive.partitions.online import Space
+from appliance.errors import ApplianceError
+
+Tick = Callable[[], None]
+
+
+class VolumeError(ApplianceError):
+    """The volume cannot do that just now. This says nothing against the files on it."""
+
+
+class FullError(VolumeError):
+    pass
+
+
+class MissingError(Exception):
+    """There is no such file, or no volume at all: only the label can tell which."""
+
+
+class Store(Protocol):
+    """Any call may hang. Each raises VolumeError."""
+
+    def read(self, path: str, limit: int | None = None) -> Generator[bytes, None, None]:
+        """From the medium, not from a cache of ours. Raises MissingError or DamagedFileError."""
+
+    def write(self, path: str, source: BinaryIO, tick: Tick) -> None:
+        """Afterwards the file is whole and durable. If this fails, the path holds what it did."""
+
+    def remove(self, path: str) -> None: ...
+
+    def clear_drafts(self) -> None:
+        """Those that a crash left long ago. A newer one may be another process's."""
+
+    def drafts(self) -> list[str]:
+        """Name the writes that are unfinished, whether their writers live or not."""
+
+    def remove_drafts(self, names: list[str]) -> None: ...
+
+    def paths(self, folder: str) -> Iterator[str]:
+        """The files at any depth, sorted."""
+
+    def space(self) -> Space | None: ...

@@ -1,0 +1,1 @@
+"""The modality worklist and performed procedure steps."""

@@ -1,0 +1,1 @@
+"""The associations that `serve` has accepted, each on its own thread."""

@@ -1,0 +1,209 @@
+"""One accepted connection, on a thread of its own, from the request to the close."""
+
+import logging
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Protocol
+
+from appliance.audit.alerts import Alerts
+from appliance.audit.events import node
+from appliance.audit.message import Code
+from appliance.daemon.archives import Archive, Archives
+from appliance.daemon.associations.traces import Trace, Traces
+from appliance.services.admission import Caller, decide, may_use_reserve
+from appliance.services.exchange import Exchange
+from appliance.services.witness import Witness
+from appliance.settings.data_directory.directory import DataDirectory
+from appliance.settings.data_directory.refusals import Refusals
+from appliance.settings.file import SettingsFile
+from appliance.wire import tls
+from appliance.wire.association import Association, ReleaseRequestedError
+from appliance.wire.connection import Connection
+from appliance.wire.framing import (
+    AbortReason,
+    EndedError,
+    Pdu,
+    PduType,
+    PeerLeftError,
+    ProtocolError,
+    UnexpectedTlsError,
+)
+from appliance.wire.negotiation import Rejection, Result, Terms, decode_terms, encode_acceptance
+from appliance.wire.outbound import pdu_limit, timeouts_from
+from appliance.wire.tls_faults import TlsError
+
+log = logging.getLogger(__name__)
+
+_MAX_NOTES = 5
+
+
+class Slots(Protocol):
+    def claim(self, session: "Session", *, from_reserve: bool = False) -> bool: ...
+    def free(self, session: "Session") -> None: ...
+
+
+@dataclass(frozen=True)
+class Host:
+    """What every session needs of the process."""
+
+    directory: DataDirectory
+    settings: SettingsFile
+    archives: Archives
+    refusals: Refusals
+    traces: Traces
+    alerts: Alerts
+
+
+class Session:
+    def __init__(
+        self, number: int, sock: socket.socket, address: str, host: Host, slots: Slots, *, is_secure: bool
+    ) -> None:
+        self.number = number
+        self.connection = Connection(sock)
+        self._address, self._host, self._slots = address, host, slots
+        self._is_secure = is_secure
+        self._port = sock.getsockname()[1]
+        self._started = time.monotonic()
+        self._began = datetime.now().astimezone().isoformat()  # Numbers start again with `serve`.
+        self._caller: Caller | None = None
+        self._activity = "waiting for its request"
+        self._requests = 0
+        self._trace: Trace | None = None
+
+    def describe(self) -> dict[str, object]:
+        now = time.monotonic()
+        return {
+            "id": self.number,
+            "ae_title": self._caller.ae_title if self._caller else None,
+            "address": self._address,
+            "port": self._port,
+            "tls": self._is_secure,
+            "activity": self._activity,
+            "requests": self._requests,
+            "began": self._began,
+            "age_s": int(now - self._started),
+            "silent_s": int(now - self.connection.last_traffic),
+        }
+
+    def run(self) -> None:
+        # The slot is freed before the last PDU goes, so that a peer can call again the moment it has read that.
+        end: Callable[[], None] = self.connection.abort
+        try:
+            end = self._converse()
+        except EndedError as error:
+            end = partial(self.connection.abort, error)
+            self._note_end(str(error))
+            port_check = isinstance(error, PeerLeftError) and not self.connection.bytes_received
+            level = logging.DEBUG if port_check else logging.WARNING
+            log.log(level, "%s: association %d ended: %s", self._caller or self._address, self.number, error)
+        except Exception:
+            log.exception("%s: association %d met a fault of ours", self._caller or self._address, self.number)
+        finally:
+            self._slots.free(self)
+            end()
+
+    def _converse(self) -> Callable[[], None]:
+        """Returns the way to part."""
+        request = self._read_request()
+        archive = self._host.archives.called(request.called)
+        configuration = archive.settings.current()
+        if not self._slots.claim(self) and not (
+            may_use_reserve(request, self._address, configuration) and self._slots.claim(self, from_reserve=True)
+        ):
+            log.warning("%s at %s: rejected for now: max_associations is reached", request.calling, self._address)
+            cure = "It may try again. See `association list`, or raise max_associations."
+            self._host.refusals.record(request.calling, self._address, "max_associations was reached", cure)
+            self._host.traces.record(self._address, request, Rejection.BUSY, ["max_associations was reached"])
+            archive.services.library.tally.called(is_accepted=False)
+            return partial(self._reject, Rejection.BUSY)
+        decision = decide(request, self._address, configuration, archive.volume.gate, is_secure=self._is_secure)
+        self._caller, answer = decision.caller, decision.answer
+        reasons = [*filter(None, [decision.refusal]), *decision.notes[:_MAX_NOTES]]
+        self._trace = self._host.traces.record(self._address, request, answer, reasons)
+        witness = Witness(
+            archive.services.library, node(self._caller.ae_title, self._caller.address), self._host.alerts
+        )
+        if decision.refusal:
+            log.warning("%s: refused: %s", self._caller, decision.refusal)
+            is_rejected = isinstance(answer, Rejection)
+            witness.refused(decision.refusal, Code.NODE_AUTHENTICATION if is_rejected else Code.RESTRICTED_FUNCTION)
+        if decision.refusal or decision.is_fruitless:
+            self._host.refusals.record(
+                request.calling, self._address, decision.refusal or "; ".join(reasons), decision.cure
+            )
+        archive.services.library.tally.called(is_accepted=not isinstance(answer, Rejection))
+        if isinstance(answer, Rejection):
+            return partial(self._reject, answer)
+        if decision.notes:
+            log.info("%s: contexts not accepted: %s", self._caller, "; ".join(decision.notes[:_MAX_NOTES]))
+        timeouts = timeouts_from(configuration.settings)
+        self.connection.send(encode_acceptance(answer), timeouts.request_s)
+        accepted = {context.id: context for context in answer.contexts if context.result == Result.ACCEPTED}
+        association = Association(
+            self.connection, accepted, pdu_limit(request.max_pdu_bytes, self._caller.station), timeouts
+        )
+        try:
+            while True:
+                self._serve_request(archive, association, answer, self._caller, witness)
+        except ReleaseRequestedError:
+            log.info("%s: association %d released; requests: %d", self._caller, self.number, self._requests)
+            self._note_end("released")
+            return association.confirm_release
+        finally:
+            association.outbox.close()
+            witness.close()
+
+    def _note_end(self, how: str) -> None:
+        if self._trace:
+            self._trace.ending = f"{how}; requests: {self._requests}"
+
+    def _read_request(self) -> Terms:
+        settings = self._host.settings.current().settings
+        timeout_s = min(settings.request_timeout_s, settings.inactivity_timeout_s)
+        try:
+            if self._is_secure:
+                self.connection.secure(tls.as_server(self._host.directory, settings.tls_client_certificates), timeout_s)
+            event = self.connection.receive(timeout_s, deadline=time.monotonic() + timeout_s, idle=True)
+        except TlsError as error:
+            self._note_refusal(error.reason, error.cure)
+            raise
+        except UnexpectedTlsError:
+            self._note_refusal("it speaks TLS on a plain port", "Set tls_port, and have it call that.")
+            raise
+        if not isinstance(event, Pdu) or event.type is not PduType.ASSOCIATE_RQ:
+            raise ProtocolError("the first PDU is not an association request", AbortReason.UNEXPECTED_PDU)
+        return decode_terms(event.body)
+
+    def _note_refusal(self, reason: str, cure: str) -> None:
+        """Of one whose title we never learn."""
+        if self.connection.bytes_received:
+            self._host.refusals.record("", self._address, reason, cure)
+            self._host.alerts.refused(node("", self._address), Code.NODE_AUTHENTICATION, reason)
+
+    def _reject(self, rejection: Rejection) -> None:
+        with suppress(EndedError):
+            self.connection.send(rejection.encode(), 1)
+        self.connection.close()
+
+    def _serve_request(
+        self, archive: Archive, association: Association, terms: Terms, caller: Caller, witness: Witness
+    ) -> None:
+        self._activity = "idle"
+        command = association.next_request()
+        configuration = archive.settings.current()
+        if archive.settings.partition not in configuration.titles:
+            raise EndedError("its partition was removed")
+        association.timeouts = timeouts_from(configuration.settings)
+        self._requests += 1
+        is_reserved = bool(configuration.settings.reserved_associations) and not self._slots.claim(self)
+        archive.services.serve(
+            Exchange(association, terms, caller, configuration, command, self._report, witness, is_reserved)
+        )
+
+    def _report(self, activity: str) -> None:
+        self._activity = activity

@@ -1,0 +1,41 @@
+"""How the web server stands, seen from another process."""
+
+from contextlib import suppress
+from typing import Any
+
+from appliance.daemon import control
+from appliance.errors import ApplianceError
+from appliance.settings.data_directory.directory import DataDirectory
+from appliance.settings.file import SettingsFile
+from appliance.settings.ports import GivenPorts
+from appliance.settings.values import Settings
+from appliance.wire.listeners import DEFAULT_PORTS
+
+
+def clash(port: int, settings: Settings) -> str | None:
+    """Why the web server may not have this port. On the appliance it could take it before `serve` does."""
+    if port and port in (*DEFAULT_PORTS, settings.extra_port, settings.tls_port):
+        return f"port {port} is for DICOM; choose another with `web enable --port`"
+    return None
+
+
+def web_state(directory: DataDirectory, settings: SettingsFile) -> dict[str, Any]:
+    """The port that it should have, 0 if it is off; whether --web-port fixes that; where it listens; any fault."""
+    port = (values := settings.settings_or_defaults()).web_port
+    state = {"port": port, "is_fixed": False, "listening": [], "fault": clash(port, values)}
+    with suppress(ApplianceError):  # On a host, `serve` knows better: it may have --web-port.
+        state |= control.ask(directory.serve_socket, "web_port", timeout_s=2)
+    if state["port"] and not state["fault"]:
+        try:
+            state |= control.ask(directory.web_socket, "state")
+        except ApplianceError as error:
+            state["fault"] = str(error)
+    return state
+
+
+def given_ports(directory: DataDirectory) -> GivenPorts | None:
+    """The ports that a running `serve` has from its command line."""
+    with suppress(ApplianceError, OSError, KeyError):  # An earlier version's `serve` does not tell.
+        answer = control.ask(directory.serve_socket, "web_port", timeout_s=2)["given_ports"]
+        return GivenPorts(tuple(answer["plain"]), answer["tls"], answer["web"])
+    return None

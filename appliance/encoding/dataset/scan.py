@@ -1,0 +1,95 @@
+"""The header scan: one pass that proves a data set whole and picks out the top-level attributes to index."""
+
+from collections.abc import Set
+from dataclasses import dataclass, field
+from functools import partial
+
+from pydicom.datadict import DicomDictionary
+
+from appliance.encoding.dataset import charsets
+from appliance.encoding.dataset.attributes import (
+    AS_DECLARED,
+    Attributes,
+    Decoder,
+    decode_value,
+    integer_of,
+    tags_of,
+    text_of,
+    vr_of,
+)
+from appliance.encoding.dataset.elements import UNDEFINED, Walker
+from appliance.encoding.dataset.source import MalformedError, Source
+from appliance.encoding.dataset.syntaxes import ENCAPSULATED, VIDEO, layout_of
+
+MAX_INDEXED_BYTES = 64 * 1024  # For one attribute, with all that is nested in it.
+
+IMAGE_TAGS = tags_of(
+    "SamplesPerPixel PhotometricInterpretation PlanarConfiguration NumberOfFrames Rows Columns BitsAllocated "
+    "BitsStored PixelRepresentation"
+)
+_ALWAYS = IMAGE_TAGS | tags_of("SpecificCharacterSet")
+PIXEL_TAGS = tags_of("PixelData FloatPixelData DoubleFloatPixelData")
+
+
+@dataclass
+class Scan:
+    attributes: Attributes = field(default_factory=dict)
+    filled: set[int] = field(default_factory=set)  # The standard top-level tags that have a value.
+    pixel_bytes: int | None = None  # Declared length of native pixel data.
+    fragments: int | None = None  # Fragments of encapsulated pixel data that hold something.
+    fault: MalformedError | None = None  # What stopped the scan; all before it was read.
+
+    @property
+    def lacks_pixels(self) -> bool:
+        """It describes an image, but has no Pixel Data element at all."""
+        return bool(integer_of(self.attributes, "BitsAllocated")) and self.pixel_bytes is self.fragments is None
+
+
+def scan(
+    source: Source, syntax: str, tags: Set[int], charset_override: str | None = None, *, census: bool = False
+) -> Scan:
+    """Only a `census` looks at every element, and makes `filled` complete."""
+    result, tags = Scan(), tags | _ALWAYS
+    walker = Walker(source)
+    decoder = Decoder(walker, MAX_INDEXED_BYTES, charsets.named(charset_override) if charset_override else None)
+    taker = partial(decoder.take_plain, result.attributes)
+    try:
+        for element in walker.data_set(layout_of(syntax), None if census else tags | PIXEL_TAGS, taker):
+            if element.length and element.tag in DicomDictionary:
+                result.filled.add(element.tag)
+            if element.tag in tags:
+                decoder.take(element, result.attributes)
+            elif element.tag in PIXEL_TAGS:
+                if element.length != UNDEFINED:
+                    result.pixel_bytes = max(element.length, result.pixel_bytes or 0)
+                else:
+                    fragments = enumerate(walker.fragments(element))
+                    result.fragments = sum(1 for index, fragment in fragments if index and fragment.length)
+    except MalformedError as fault:
+        result.fault = fault
+    if decoder.overridden:
+        declared = charsets.named(text_of(result.attributes, "SpecificCharacterSet")[:256])
+        result.attributes[AS_DECLARED] = [
+            {key: decode_value(value, vr_of(key), True, declared) for key, value in decoder.overridden.items()}
+        ]
+    return result
+
+
+def pixel_shortfall(result: Scan, syntax: str) -> str | None:
+    """Say how the pixel data falls short of what the image attributes promise. Too much is no fault."""
+    rows, columns, bits = (integer_of(result.attributes, key) or 0 for key in ("Rows", "Columns", "BitsAllocated"))
+    if not rows * columns * bits:
+        return None
+    frames = max(integer_of(result.attributes, "NumberOfFrames") or 1, 1)
+    if result.fragments is not None:
+        needed = 1 if syntax in VIDEO else frames
+        return f"{result.fragments} pixel fragments for {frames} frames" if result.fragments < needed else None
+    if result.pixel_bytes is None:
+        return None
+    if syntax in ENCAPSULATED and result.pixel_bytes:
+        return None  # Compressed, but written with a length. Its true size is unknown.
+    samples = integer_of(result.attributes, "SamplesPerPixel") or 1
+    if text_of(result.attributes, "PhotometricInterpretation").endswith("_422"):
+        samples = min(samples, 2)  # PS3.3 C.7.6.3.1.2: two pixels share their colour samples.
+    expected = (rows * columns * samples * frames * bits + 7) // 8
+    return f"Pixel Data has {result.pixel_bytes} bytes, not {expected}" if result.pixel_bytes < expected else None

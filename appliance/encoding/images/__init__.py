@@ -1,0 +1,1 @@
+"""Pixel data: frames, codecs, compression and rendering."""

@@ -1,0 +1,128 @@
+"""The job that sends instances to a station."""
+
+import sqlite3
+from collections.abc import Callable, Sequence
+from datetime import datetime
+
+from appliance.archive.attributes.keys import Keys, Level
+from appliance.archive.attributes.matching import Rules
+from appliance.archive.database import index
+from appliance.archive.files import StoredFile
+from appliance.archive.search.query import Query
+from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.subjects import studies_of
+from appliance.audit.events import Trail, node
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.jobs import items, recall
+from appliance.jobs.attempt import Attempt
+from appliance.jobs.items import Item
+from appliance.jobs.kinds import commit
+from appliance.jobs.queue import Next, Priority, Verdict
+from appliance.scu.trip import Setback, Trip
+from appliance.settings.rules.routes import seconds_until_open
+from appliance.settings.stations import Station
+from appliance.wire.dimse import Command, is_out_of_resources, is_warning
+
+_LOOK_AT_THE_CLOCK_S = 600  # It may be set, or change to summer time.
+
+
+def select(
+    db: sqlite3.Connection, keys: Keys, wanted: Attributes, tick: Callable[[], None]
+) -> tuple[int, dict[str, list[Item]]]:
+    """How many patients match, and the instances of them all by study."""
+    by_patient, studies = select_by_patient(db, keys, wanted, tick), dict[str, list[Item]]()
+    for own in by_patient.values():
+        for uid, instances in own.items():
+            studies.setdefault(uid, []).extend(instances)
+    return len(by_patient), studies
+
+
+def select_by_patient(
+    db: sqlite3.Connection, keys: Keys, wanted: Attributes, tick: Callable[[], None]
+) -> dict[int, dict[str, list[Item]]]:
+    """The instances that match, by their patient's row and their study. Each study is one job, and one association."""
+    found: dict[int, dict[str, list[Item]]] = {}
+    for patient, study, _, instance in Query(db, Level.IMAGE, wanted, keys, Rules()).matches(tick):
+        (uid,) = db.execute("SELECT uid FROM instances WHERE id = ?", (instance.row,)).fetchone()
+        subject = text_of(study.attributes, "StudyInstanceUID") or uid
+        found.setdefault(patient.row, {}).setdefault(subject, []).append(Item(uid, instance.row))
+    return found
+
+
+def run(attempt: Attempt) -> Verdict:
+    job = attempt.job
+    if job.token:
+        return commit.give_up_waiting(attempt)
+    with attempt.partition.reading() as db:
+        waiting = items.waiting(db, job.id)
+    if waiting and (wait_s := seconds_until_open(job.hours or "", datetime.now().time())):
+        return Verdict(Next.LATER, f"it is sent from {job.hours}", min(wait_s, _LOOK_AT_THE_CLOCK_S))
+    station = attempt.station()
+    return _send(attempt, station, waiting) or commit.ask(attempt, station)
+
+
+def _send(attempt: Attempt, station: Station, waiting: Sequence[Item]) -> Verdict | None:
+    with attempt.partition.reading() as db:
+        files = {item: index.current_file(db, item.uid) for item in waiting}
+    for item in (item for item, file in files.items() if not file):
+        attempt.note(items.fail, attempt.job.id, item, "it is no longer in the archive")
+    progress = _Progress(attempt, station, waiting)
+    fields: Attributes = {"Priority": Priority(attempt.job.priority).on_wire}
+    stored = list(filter(None, files.values()))
+    offline = recall.request_offline(attempt.library, stored)
+    at_hand = [one for one in stored if one not in offline]
+    if attempt.job.hours is None:  # What a route sends has only just come.
+        attempt.library.note_use(stored)
+    try:
+        Trip(station, attempt.settings, attempt.library, progress, fields).carry(at_hand)
+    finally:
+        _audit(attempt.library, station, progress.sent, is_whole=len(progress.sent) == len(waiting))
+    if offline and not progress.setback:
+        return Verdict(Next.LATER, f"waiting for volume {min(offline.values())}", attempt.settings.retry_interval_s)
+    return progress.setback
+
+
+def _audit(library: Library, station: Station, sent: Sequence[StoredFile], *, is_whole: bool) -> None:
+    if (trail := Trail(library.directory, library.settings_file)).is_on:
+        receiver, failure = node(station.ae_title, station.host), "" if is_whole else "other instances were not sent"
+        trail.sent(None, receiver, studies_of(library.online, sent), failure)
+
+
+class _Progress:
+    def __init__(self, attempt: Attempt, station: Station, waiting: Sequence[Item]) -> None:
+        self.setback: Verdict | None = None
+        self.sent: list[StoredFile] = []
+        self._attempt, self._job = attempt, attempt.job.id
+        self._is_connected = False
+        self._items = {item.uid: item for item in waiting}
+        self._on_success = items.mark_sent if station.commit else items.finish
+
+    def keep_alive(self) -> None:
+        # A shutdown waits for an instance in flight, but not for a station that does not answer.
+        if self._is_connected:
+            self._attempt.keep_alive()
+        else:
+            self._attempt.checkpoint()
+
+    def checkpoint(self) -> None:
+        self._is_connected = True
+        self._attempt.checkpoint()
+
+    def answered(self, file: StoredFile, response: Command) -> None:
+        status = response.number("Status")
+        if status is None:
+            self.failed([file], "the peer gave no status", Setback.PASSING)
+        elif status == 0 or is_warning(status):
+            self.sent.append(file)
+            self._attempt.note(self._on_success, self._job, self._items[file.sop_instance_uid])
+        elif is_out_of_resources(status):
+            self.failed([file], f"the peer is out of resources ({status:04X})", Setback.PASSING)
+        else:  # The peer's own comment may name the patient, so it is not kept.
+            self.failed([file], f"the peer answered {status:04X}", Setback.LASTING)
+
+    def failed(self, files: list[StoredFile], cause: str, setback: Setback) -> None:
+        if setback is not Setback.LASTING:
+            self.setback = Verdict(Next.STATION_DOWN if setback is Setback.NO_ASSOCIATION else Next.AGAIN, cause)
+            return
+        for file in files:
+            self._attempt.note(items.fail, self._job, self._items[file.sop_instance_uid], cause)

@@ -1,0 +1,1 @@
+"""Storage policy: copying, freeing, scrub, retention, compression, backup and recovery from volumes."""

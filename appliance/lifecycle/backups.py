@@ -1,0 +1,214 @@
+"""Back up to the volumes what no image file holds, and bring it back: settings, jobs, worklist and steps."""
+
+import gzip
+import hashlib
+import json
+import re
+import sqlite3
+import tempfile
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import IO, Any
+
+from appliance.archive.database import copies, later_records
+from appliance.archive.files import DamagedFileError
+from appliance.archive.tiers.library import Library
+from appliance.archive.volumes import layout
+from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.archive.volumes.volume import Volume
+from appliance.errors import ApplianceError
+from appliance.settings.data_directory import label
+from appliance.settings.tables import Tables, check_tables
+from appliance.settings.takeover import Origins
+
+KEPT = 7
+MAX_LINE_BYTES = 32 << 20
+
+_NAME = re.compile(rf"(?:\w+/)?{layout.RECORDS}/([0-9]{{8}}T[0-9]{{6}}Z-[0-9a-f]{{8}})\.jsonl\.gz")
+_SAVED = {
+    "jobs": "SELECT * FROM jobs WHERE state IN ('pending', 'failed') ORDER BY id",
+    "job_items": "SELECT * FROM job_items",
+    "worklist": "SELECT * FROM worklist",
+    "performed_steps": "SELECT * FROM performed_steps",
+    "discards": "SELECT * FROM discards WHERE volume != ''",
+}
+_IDENTIFYING = {
+    "jobs": ("kind", "station", "subject", "created", "id"),
+    "worklist": ("source", "identity"),
+    "performed_steps": ("uid",),
+}
+
+
+def back_up(library: Library, volume: Volume, tick: Tick) -> str:
+    """Returns its name, once it has been read back. Raises VolumeError."""
+    ours = _our_mark(library)
+    name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{ours}"
+    with suppress(OSError):  # A full disk must not stop the backup.
+        Origins(library.directory).add(name)
+    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+        with gzip.open(file, "wt", encoding="ascii") as lines, library.partition.reading() as db:
+            data_format = label.directory_format(library.directory.path)
+            print(json.dumps({"format": data_format, "tables": library.settings_file.tables()}), file=lines)
+            for later in later_records.rows_to_back_up(db, beside=_SAVED):
+                print(json.dumps(later), file=lines)
+            db.row_factory = sqlite3.Row
+            for table, sql in _SAVED.items():
+                for row in db.execute(sql):
+                    print(json.dumps([table, dict(row)]), file=lines)
+        file.seek(0)
+        volume.write(_path(library, name), file.fileno(), tick)
+        with _fetched(library, volume, name, tick) as again:
+            if _digest(file) != _digest(again):
+                raise VolumeError(f"volume {volume.name}: it does not give back what was written")
+    with library.partition.changing() as db:
+        copies.know_volume(db, volume.id, volume.name)
+        first = _first_backup(db)
+        db.execute("INSERT OR IGNORE INTO first_backup (name) VALUES (?)", (name if first is None else first,))
+        db.execute("UPDATE volumes SET backed_up = ? WHERE id = ?", (time.time(), volume.id))
+    # Another archive's stay: they are what a new appliance is restored from.
+    for old in [one for one in names(library, volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
+        volume.remove(_path(library, old), tick)
+    return name
+
+
+def is_due(db: sqlite3.Connection, volume: Volume, age_s: float) -> bool:
+    sql = "SELECT 1 FROM volumes WHERE id = ? AND abs(? - backed_up) < ?"
+    return not db.execute(sql, (volume.id, time.time(), age_s)).fetchone()
+
+
+def names(library: Library, volume: Volume, tick: Tick) -> list[str]:
+    """Oldest first."""
+    return [match[1] for path in volume.paths(_folder(library), tick) if (match := _NAME.fullmatch(path))]
+
+
+def likeliest(library: Library, found: list[str]) -> str:
+    """A new appliance may have made one of its own already, which is not the one that is wanted."""
+    return max(found, key=lambda name: (not name.endswith(_our_mark(library)), name))
+
+
+def is_ours(library: Library, name: str) -> bool:
+    """Tell whether a backup was made from this data disk."""
+    return name.endswith(_our_mark(library))
+
+
+def is_from_this_index(library: Library, name: str) -> bool:
+    """Tell whether the index has had all of a backup's rows. Any that it lacks were done or removed since."""
+    with library.partition.reading() as db:
+        first = _first_backup(db)
+    return is_ours(library, name) and first is not None and first <= name
+
+
+def _first_backup(db: sqlite3.Connection) -> str | None:
+    sql = "SELECT coalesce((SELECT name FROM first_backup), (SELECT '' FROM volumes WHERE backed_up))"
+    first: str | None = db.execute(sql).fetchone()[0]
+    return first
+
+
+def nearest(found: list[str], other: str) -> str | None:
+    """Of one partition's backups, that which the same appliance made closest in time to another's."""
+
+    def distance(name: str) -> timedelta:
+        return abs(datetime.fromisoformat(name[:16]) - datetime.fromisoformat(other[:16]))
+
+    return min((name for name in found if name[16:] == other[16:]), key=distance, default=None)
+
+
+@contextmanager
+def opened(library: Library, volume: Volume, name: str, tick: Tick) -> Iterator["Backup"]:
+    with _fetched(library, volume, name, tick) as file:
+        yield Backup(library, name, file)
+
+
+class Backup:
+    def __init__(self, library: Library, name: str, file: IO[bytes]) -> None:
+        """It is read to its end here, so that a damaged one changes nothing."""
+        self._library, self._file = library, file
+        try:
+            lines = self._lines()
+            head = next(lines)
+            label.check_format(head["format"], Path(name))
+            self.tables: Tables = check_tables(head["tables"])
+            library.settings_file.interpret(self.tables)
+            for _ in lines:
+                pass
+        except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, StopIteration):
+            raise ApplianceError(f"the backup {name} is damaged; choose another with --backup") from None
+
+    def restore_rows(self, *tables: str) -> None:
+        """They join those that are here, each only once. Jobs get new numbers."""
+        numbers: dict[int, int | None] = {}
+        lines = self._lines()
+        next(lines)
+        with self._library.partition.changing() as db:
+            columns = {one: {row[1] for row in db.execute(f"PRAGMA table_info({one})")} - {"id"} for one in tables}
+            for table, row in lines:
+                if table not in _SAVED and "jobs" in tables:  # With the jobs, which are restored last.
+                    later_records.restore_row(db, table, row)
+                if table not in columns or _was_restored(db, table, row) or (table == "jobs" and _has_job(db, row)):
+                    continue
+                if table == "job_items" and not (row := row | {"job": numbers.get(row["job"])})["job"]:
+                    continue
+                known = sorted(columns[table] & row.keys())
+                sql = f"INSERT OR IGNORE INTO {table} ({', '.join(known)}) VALUES ({', '.join('?' * len(known))})"
+                cursor = db.execute(sql, [row[key] for key in known])
+                if table == "jobs":
+                    numbers[row["id"]] = cursor.lastrowid
+
+    def _lines(self) -> Iterator[Any]:
+        self._file.seek(0)
+        with gzip.open(self._file) as lines:
+            while line := lines.readline(MAX_LINE_BYTES):
+                yield json.loads(line)
+
+
+def _was_restored(db: sqlite3.Connection, table: str, row: dict[str, Any]) -> bool:
+    """Also records that the row is restored now."""
+    if table not in _IDENTIFYING:
+        return False
+    digest = hashlib.sha256(json.dumps([table, *map(row.get, _IDENTIFYING[table])]).encode()).hexdigest()
+    return not db.execute("INSERT OR IGNORE INTO restored_rows (digest) VALUES (?)", (digest,)).rowcount
+
+
+def _has_job(db: sqlite3.Connection, row: dict[str, Any]) -> bool:
+    same = "(subject, station, kind, created) = (:subject, :station, :kind, :created) AND detail IN (:detail, '{}')"
+    return db.execute(f"SELECT 1 FROM jobs WHERE {same}", row).fetchone() is not None
+
+
+@contextmanager
+def _fetched(library: Library, volume: Volume, name: str, tick: Tick) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+
+        def work(pulse: Tick) -> None:
+            for chunk in volume.store.read(_path(library, name)):
+                pulse()
+                file.write(chunk)
+
+        try:
+            volume.call(work, tick)
+        except DamagedFileError as error:
+            raise VolumeError(f"volume {volume.name}: the backup {name}: {error}") from None
+        yield file
+
+
+def _digest(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    digest = hashlib.sha256()
+    while chunk := file.read(1 << 20):
+        digest.update(chunk)
+    return digest.digest()
+
+
+def _folder(library: Library) -> str:
+    return layout.own_root(library.name) + layout.RECORDS
+
+
+def _path(library: Library, name: str) -> str:
+    return f"{_folder(library)}/{name}.jsonl.gz"
+
+
+def _our_mark(library: Library) -> str:
+    return hashlib.sha256(str(label.read_label(library.online.root)).encode()).hexdigest()[:8]

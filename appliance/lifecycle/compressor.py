@@ -1,0 +1,52 @@
+"""The compression rules at work in `serve`: each new instance soon, and the whole archive once a day."""
+
+import logging
+import time
+from collections import Counter
+
+from appliance.archive.database import index
+from appliance.archive.tiers.library import Library
+from appliance.archive.volumes.store import Tick
+from appliance.lifecycle import compression
+
+log = logging.getLogger(__name__)
+
+_DAY_S = 86_400
+_LONGEST_QUIET_S = 60
+
+
+def quiet_s(library: Library) -> float:
+    """Encoding waits half as long, and originals as long, so that the volumes mostly get the result alone."""
+    return min(library.settings.copy_quiet_s, _LONGEST_QUIET_S)
+
+
+class Compressor:
+    def __init__(self, library: Library, tick: Tick) -> None:
+        self._library, self._tick = library, tick
+        self._terms: object = None
+        self._reached = 0  # Every file up to this number has had its turn under these terms.
+
+    def work(self) -> bool:
+        library = self._library
+        if self._terms != (terms := self._terms_now()):
+            compression.forget_the_gone(library)
+            self._terms, self._reached = terms, 0
+        with library.partition.reading() as db:
+            if (last := index.totals(db).last_file) == self._reached:
+                return False
+        results = Counter[str]()
+        for one in compression.due(library, self._tick, after=self._reached):
+            if self._terms != self._terms_now() or 0 <= time.time() - one.received_s < quiet_s(library) / 2:
+                self._reached = one.file.number - 1
+                break
+            results.update(compression.apply(library, one, self._tick))
+            self._reached = one.file.number
+        else:
+            self._reached = last
+        if results:
+            log.info("compression: %s", ", ".join(f"{n} {result.replace('_', ' ')}" for result, n in results.items()))
+        return False
+
+    def _terms_now(self) -> object:
+        """A new day brings what has grown old enough, was recalled or was postponed."""
+        return self._library.settings_file.current().compression, self._library.partition, time.time() // _DAY_S

@@ -1,0 +1,248 @@
+"""The storage policy at work in `serve`: it watches the volumes, copies, frees, deletes, scrubs and compresses.
+
+What is to be done follows from the index each time, so none of it is a job, and a crash forgets nothing.
+"""
+
+import logging
+import math
+import sqlite3
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import date
+from typing import Any
+
+from appliance.archive.database import copies, index
+from appliance.archive.database.copies import ONLINE
+from appliance.archive.partitions.online import UnavailableError
+from appliance.archive.tiers import copying, erased_lists, freeing, stock
+from appliance.archive.tiers.library import Library
+from appliance.archive.volumes.store import FullError, VolumeError
+from appliance.archive.volumes.volume import Volume
+from appliance.audit.audit_log import ITSELF, AuditLog
+from appliance.errors import ApplianceError
+from appliance.jobs import queue, recall
+from appliance.lifecycle import inventory, originals, retention, scrub, upkeep
+from appliance.lifecycle.compressor import Compressor, quiet_s
+from appliance.lifecycle.scrubber import Scrubber
+from appliance.scu.trip import StoppedError
+from appliance.settings.partitions import DEFAULT
+from appliance.system.archive_disk import space
+
+log = logging.getLogger(__name__)
+
+MOST_DELETED_UNASKED = 0.02  # Of all studies, in one day. More than that is a wrong clock, or a new rule.
+FEW_STUDIES = 20
+
+_DAY_S = 86_400
+_ROUND_S = 1
+_COPY_TURN_S = 5
+_HELD_UP_WAIT_S = 5
+_IN_VAIN_WAIT_S = 60
+_IN_VAIN_FACTOR = 100  # A search that finds nothing waits so many times the CPU time that it took.
+
+
+class Keeper:
+    def __init__(self, library: Library) -> None:
+        self._library = library
+        self._stopping = threading.Event()
+        self._threads: list[threading.Thread] = []
+        self._compressing: threading.Thread | None = None
+        self.state: dict[str, Any] | None = None  # For the health checks.
+        self._present: set[str] = set()
+        self._measured: dict[str, date] = {}
+        self._circumstances: object = None
+        self._free_at = self._retain_at = self._dicomdir_at = self._discard_at = -math.inf
+        self._is_freeing = False
+        self._retained_under: object = None
+        self._cannot_free: str | None = None
+        self._cannot_delete: str | None = None
+
+    def start(self) -> None:
+        for work in (self._watch, self._tend, Scrubber(self._library, self._stopping, self._tick).take_turns):
+            self._threads.append(self._begin(work))
+
+    def stop(self, deadline: float) -> None:
+        self._stopping.set()
+        for thread in filter(None, (*self._threads, self._compressing)):
+            thread.join(max(deadline - time.monotonic(), 0))
+
+    def _begin(self, work: Callable[[], bool], is_wanted: Callable[[], bool] = lambda: True) -> threading.Thread:
+        thread = threading.Thread(target=self._repeat, args=[work, is_wanted], name="keeper", daemon=True)
+        thread.start()
+        return thread
+
+    def _repeat(self, work: Callable[[], bool], is_wanted: Callable[[], bool]) -> None:
+        """`work` says whether there is more of it."""
+        wait_s, logged = 0.0, ""
+        while not self._stopping.wait(wait_s) and is_wanted():
+            wait_s = _ROUND_S + len(self._library.volumes()) / 20
+            try:
+                wait_s *= not work()
+            except (StoppedError, UnavailableError):  # The gate reports the second.
+                pass
+            except (ApplianceError, sqlite3.Error, OSError) as error:
+                if logged != (logged := str(error)):
+                    log.error("the storage policy is held up: %s", error)
+                wait_s = _HELD_UP_WAIT_S
+            except Exception:
+                log.exception("the storage policy met a fault of ours")
+                wait_s = _IN_VAIN_WAIT_S
+
+    def _tick(self) -> None:
+        if self._stopping.is_set():
+            raise StoppedError
+
+    def _watch(self) -> bool:
+        library, volumes = self._library, list(self._library.volumes().values())
+        absences = {volume.id: volume.absence() for volume in volumes}
+        library.save_use()
+        come = [one for one in volumes if not absences[one.id] and one.id not in self._present]
+        self._present = {one for one, absence in absences.items() if not absence}
+        for volume in come:
+            log.info("volume %s is there", volume.name)
+            volume.recover()
+        self._note_growth([one for one in volumes if one.id in self._present])
+        with library.partition.reading() as db:
+            requests, there = recall.media_requests(db), {one.name for one in volumes if not absences[one.id]}
+        # Another volume than the one that was asked for may have a copy too.
+        if met := {request.job for request in requests if come or request.volume in there}:
+            with library.partition.changing() as db:
+                for job in queue.pending_for(db, recall.LANE):
+                    if job.id in met:
+                        queue.wake(db, job)
+        with library.partition.reading() as db:
+            lost, damaged = scrub.count_damage(db)
+            self.state = {
+                "volumes": len(volumes),
+                "requests": Counter(request.volume for request in requests),
+                "absent": {
+                    one.name: absences[one.id]
+                    for one in volumes
+                    if absences[one.id] and not one.entry.offline and not one.entry.retired
+                },
+                "troubles": {
+                    one.name: str(one.trouble) for one in volumes if _is_failing(one) and not absences[one.id]
+                },
+                "obstacles": stock.obstacles(db) if volumes else {},
+                "cannot_free": self._cannot_free,
+                "cannot_delete": self._cannot_delete,
+                "lost": lost,
+                "damaged": damaged,
+            }
+        return False
+
+    def _note_growth(self, volumes: list[Volume]) -> None:
+        """Once a day. The partitions share the volumes, so one does it for all."""
+        library, today = self._library, date.today()
+        for volume in volumes if library.settings_file.partition == DEFAULT else ():
+            if self._measured.get(volume.id) != today and (room := volume.space()):
+                self._measured[volume.id] = today
+                with suppress(OSError):
+                    space.note_day(library.directory.volume_growth(volume.id), today, room.free_mb, room.total_mb)
+
+    def _tend(self) -> bool:
+        library = self._library
+        stock.notice(library.partition)
+        inventory.follow_policy(library)
+        writable = [volume for volume in library.volumes().values() if volume.is_writable()]
+        self._follow_circumstances(writable)
+        self._free()
+        self._compress()
+        has_more = self._copy()
+        self._retain()
+        erased_lists.catch_up(library)
+        began = time.monotonic()
+        is_time = not has_more and began >= self._dicomdir_at
+        for volume in (one for one in library.volumes().values() if one.is_ready()):
+            try:
+                upkeep.tidy(library, volume, self._tick, with_dicomdir=is_time)
+            except VolumeError as error:
+                volume.rest(error)
+        if is_time:  # A large volume's DICOMDIR takes minutes.
+            self._dicomdir_at = began + 10 * (time.monotonic() - began)
+        return has_more
+
+    def _follow_circumstances(self, writable: list[Volume]) -> None:
+        """What failed is tried again when something has changed, and otherwise once a day."""
+        library = self._library
+        now = (writable, set(self._present), not library.lack_of_room(), library.settings, time.time() // _DAY_S)
+        if now == self._circumstances:
+            return
+        self._circumstances, self._free_at = now, -math.inf
+        with library.partition.changing() as db:
+            stock.retry_obstacles(db)
+            copies.know_volume(db, ONLINE, "")
+        for volume in writable:
+            with suppress(VolumeError):
+                volume.clear_drafts(self._tick)
+
+    def _copy(self) -> bool:
+        library, until = self._library, time.monotonic() + _COPY_TURN_S
+        while time.monotonic() < until:
+            with library.partition.reading() as db:
+                study = stock.next_to_copy(db, library.settings.copy_quiet_s if library.volumes() else None)
+            if study is None:
+                return False
+            copying.copy_study(library, study, self._tick)
+        return True
+
+    def _free(self) -> None:
+        library, settings = self._library, self._library.settings
+        low = min(settings.low_water_percent, settings.high_water_percent)
+        fill = freeing.fill_percent(library) if library.volumes() else 0
+        self._is_freeing = fill > (low if self._is_freeing else settings.high_water_percent) or fill >= 100
+        if not self._is_freeing:
+            self._cannot_free = None
+        elif time.monotonic() >= self._free_at:
+            # While the gate is open, what has just come or was just fetched may stay.
+            idle_s = 0 if fill >= 100 else settings.copy_quiet_s
+            freed = freeing.free_until(library, lambda: freeing.is_below(library, low), idle_s, self._tick)
+            is_short = not freeing.is_below(library, settings.high_water_percent)
+            self._cannot_free = freed.obstacle if is_short else None
+            self._free_at = time.monotonic() + (_IN_VAIN_WAIT_S if freed.obstacle and not freed.files else 0)
+
+    def _has_compression_rules(self) -> bool:
+        return bool(self._library.settings_file.current().compression)
+
+    def _compress(self) -> None:
+        """Encoding has a thread while there is a rule. Originals go on this one, so that none goes as it is copied."""
+        if not self._has_compression_rules():
+            return
+        if not (self._compressing and self._compressing.is_alive()):
+            self._compressing = self._begin(Compressor(self._library, self._tick).work, self._has_compression_rules)
+        if (began := time.monotonic()) >= self._discard_at:
+            spent = time.thread_time()
+            with suppress(ApplianceError):  # They wait for a reindex to end.
+                if not originals.discard(self._library, self._tick, quiet_s=quiet_s(self._library)):
+                    self._discard_at = began + _IN_VAIN_FACTOR * (time.thread_time() - spent)
+
+    def _retain(self) -> None:
+        library, configuration = self._library, self._library.settings_file.current()
+        terms = (configuration.settings.retention, configuration.retention, configuration.pins)
+        if time.monotonic() < self._retain_at and terms == self._retained_under:
+            return
+        self._retained_under, refusal = terms, None
+        try:
+            if configuration.settings.retention:
+                expired = retention.expired(library, time.time(), self._tick)
+                with library.partition.reading() as db:
+                    most = max(FEW_STUDIES, MOST_DELETED_UNASKED * index.count_studies(db))
+                if len(expired) > most:
+                    raise ApplianceError(f"{len(expired)} studies have expired at once; check the clock and the rules")
+                for deletion in retention.delete(library, expired, self._tick):
+                    log.warning("%s", deletion)
+                    AuditLog(library.directory).record(ITSELF, deletion)
+        except UnavailableError:
+            raise
+        except ApplianceError as error:
+            refusal = str(error)
+        self._cannot_delete = refusal
+        self._retain_at = time.monotonic() + (10 * _IN_VAIN_WAIT_S if refusal else _DAY_S)
+
+
+def _is_failing(volume: Volume) -> bool:
+    """One that is full is no fault while another has room."""
+    return volume.trouble is not None and not isinstance(volume.trouble, FullError)

@@ -1,0 +1,208 @@
+"""Find the files on a volume that the index has no record of, and remove those that were erased here.
+
+A crash between a copy and its record leaves such files, and so does a lost index. Each is judged by its own header.
+"""
+
+import logging
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import Enum
+
+from appliance.archive.database import copies, index
+from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
+from appliance.archive.partitions.maintenance import Problem
+from appliance.archive.tiers import erased, erased_lists, stock
+from appliance.archive.tiers.library import Library
+from appliance.archive.volumes import layout
+from appliance.archive.volumes.store import Tick
+from appliance.archive.volumes.volume import Volume, checked_header
+from appliance.archive.volumes.write_lock import WriteLock
+from appliance.encoding.dataset import part10, syntaxes
+from appliance.encoding.dataset.part10 import FileMeta
+from appliance.encoding.dataset.source import MalformedError
+from appliance.lifecycle.compression import LOSSLESS_SYNTAXES
+
+log = logging.getLogger(__name__)
+
+_MOST_FOLDERS_LISTED = 1000  # For more, one listing of the whole volume is quicker.
+_RECEIVED = "%Y%m%d%H%M%S.%f%z"
+
+
+class Kind(Enum):
+    """What such a file is. The value tells the operator, with the cure."""
+
+    COPY = "a copy that is not recorded yet"
+    ERASED = "a file of an instance that was erased here; `volume scan {0}` removes it"
+    UNINDEXED = "the index does not know this file; `volume scan {0}` takes it in"
+    EARLIER = "an earlier arrival of an erased instance; use `volume clean {0}`, or `volume scan {0} --all`"
+    DUPLICATE = "a second file of an instance that has its copy there; `volume clean {0}` removes it"
+    UNREADABLE = "this file is damaged, or is not the archive's; `volume clean {0}` removes it"
+
+
+@dataclass(frozen=True)
+class Leftover:
+    path: str
+    kind: Kind
+    sop_instance_uid: str = ""
+
+    def problem(self, volume: Volume) -> Problem:
+        return Problem(f"{volume.name}:{self.path}", self.sop_instance_uid, self.kind.value.format(volume.name))
+
+
+def find(library: Library, volume: Volume, tick: Tick) -> Iterator[Leftover]:
+    """Yield all of a volume's, except the copies that `serve` records by itself. Raises VolumeError."""
+    with suppress(OSError, sqlite3.Error):  # The data disk may be full or read-only.
+        erased_lists.catch_up(library)
+    paths = (path for path in volume.paths(layout.images(library.name), tick) if not layout.is_record(path))
+    yield from (one for one in _examine(library, volume, paths, tick) if one.kind is not Kind.COPY)
+    for path in volume.paths(layout.DRAFTS, tick):
+        if (meta := _header_of_draft(volume, path, tick)) and judge(library, volume, meta) is Kind.ERASED:
+            yield Leftover(path, Kind.ERASED, meta.sop_instance_uid)
+
+
+def judge(library: Library, volume: Volume, meta: FileMeta) -> Kind:
+    """Say what the file with this header is, given that the index has no record of it on that volume."""
+    with library.partition.reading() as db:
+        gone, holders = erased.arrivals_of(db, meta.sop_instance_uid), _holders(db, meta)
+        is_erased = meta.received in gone or _just_after(meta.received) in gone
+        if is_erased and not any(_may_need(db, file, meta) for file in holders):
+            return Kind.ERASED
+        if holders:
+            places = {copy.volume for file in holders for copy in copies.of_file(db, file.number) if copy.is_sound}
+            return Kind.DUPLICATE if volume.id in places else Kind.COPY
+        if any(at > meta.received and erased.has_only_final_deletions(db, study) for at, study in gone.items()):
+            return Kind.EARLIER
+        current = index.current_file(db, meta.sop_instance_uid)
+        may_be_original = current and index.received(db, current) == _just_after(meta.received)
+    return Kind.ERASED if current and may_be_original and _replaces(library, current, meta) else Kind.UNINDEXED
+
+
+def sweep(library: Library, volume: Volume, tick: Tick) -> bool:
+    """Remove erased files from the folders where some may lie, and dead drafts. Raises VolumeError.
+
+    Returns False if a write was under way that may still add such a file. The next call then searches again.
+    """
+    partition, mark = library.partition, swept_mark(volume.id)
+    with partition.reading() as db:
+        has_news = erased.has_new_corrections(db)
+    if has_news:
+        with partition.changing() as db:
+            erased.notice_purges(db)
+    with partition.reading() as db:
+        due = dict(db.execute("SELECT minute, id FROM sweeps WHERE id > ?", (stock.mark(db, mark),)))
+    if not due:
+        return True
+    partition.files.clear_drafts(unless_empty=True)
+    is_complete = remove_dead_drafts(library, volume, tick)
+    folders = [layout.folder_of(library.name, minute) for minute in due]
+    listed = folders if len(folders) <= _MOST_FOLDERS_LISTED else [layout.images(library.name)]
+    paths = (path for folder in listed for path in volume.paths(folder, tick) if layout.minute_in(path) in due)
+    found = [one for one in _examine(library, volume, paths, tick) if one.kind is Kind.ERASED]
+    if count := remove(library, volume, found, tick):
+        log.warning("volume %s: removed %d unrecorded files of erased instances", volume.name, count)
+    if is_complete:
+        with partition.changing() as db:
+            stock.set_mark(db, mark, max(due.values()))
+    return is_complete
+
+
+def swept_mark(volume: str) -> str:
+    return f"swept on {volume}"
+
+
+def remove_dead_drafts(library: Library, volume: Volume, tick: Tick) -> bool:
+    """Remove the drafts whose writers have died, except those of images that are not erased.
+
+    Such a draft may be another archive's. Returns False, and removes none, if a write does not end. Raises VolumeError.
+    """
+    drafts = volume.call(lambda _: volume.store.drafts(), tick)
+    if not WriteLock(library.directory).wait_for_writers():
+        return False
+    # They were listed before the wait, so their writers are gone.
+    headers = {name: _header_of_draft(volume, name, tick) for name in drafts}
+    if going := [name for name, meta in headers.items() if not meta or judge(library, volume, meta) is Kind.ERASED]:
+        volume.call(lambda _: volume.store.remove_drafts(going), tick)
+    return True
+
+
+def _header_of_draft(volume: Volume, name: str, tick: Tick) -> FileMeta | None:
+    with suppress(MalformedError, DamagedFileError):
+        if not volume.entry.is_bucket:  # An incomplete upload cannot be read.
+            return part10.parse_meta(volume.head(name, part10.MAX_HEADER_BYTES, tick) or b"")[0]
+    return None
+
+
+def remove(library: Library, volume: Volume, found: list[Leftover], tick: Tick) -> int:
+    """Remove these files, except any that has been recorded meanwhile. Returns how many went."""
+    if found:
+        with library.partition.changing() as db:  # A DICOMDIR from before the index was lost may name them.
+            copies.know_volume(db, volume.id, volume.name)
+            db.execute("UPDATE volumes SET changes = changes + 1 WHERE id = ?", (volume.id,))
+    count = 0
+    for one in found:
+        if not _is_recorded(library, volume, one.path):
+            volume.remove(one.path, tick)
+            count += 1
+    return count
+
+
+def _examine(library: Library, volume: Volume, paths: Iterable[str], tick: Tick) -> Iterator[Leftover]:
+    for path in paths:
+        if not _is_recorded(library, volume, path):
+            one = _read(library, volume, path, tick)
+            if one and not _is_recorded(library, volume, path):  # Copying goes on meanwhile.
+                yield one
+
+
+def _read(library: Library, volume: Volume, path: str, tick: Tick) -> Leftover | None:
+    try:
+        if (start := volume.head(path, part10.MAX_HEADER_BYTES, tick)) is None:
+            return None
+        meta, offset = checked_header(path, start)
+    except DamagedFileError:
+        return Leftover(path, Kind.UNREADABLE)
+    kind = judge(library, volume, meta)
+    is_cut_off = len(start) < min(part10.MAX_HEADER_BYTES, offset + meta.length)
+    return Leftover(path, Kind.UNREADABLE if is_cut_off and kind is Kind.UNINDEXED else kind, meta.sop_instance_uid)
+
+
+def _is_recorded(library: Library, volume: Volume, path: str) -> bool:
+    with library.partition.reading() as db:
+        return copies.is_recorded(db, volume.id, path)
+
+
+def _holders(db: sqlite3.Connection, meta: FileMeta) -> list[StoredFile]:
+    """The indexed files with this content, in the bin or not, unless they are being erased."""
+    sql = (
+        "SELECT b.file FROM earlier_versions v JOIN binned b ON b.file = v.id "
+        "JOIN corrections c ON c.number = b.correction WHERE v.uid = ? AND c.fate != 'purge'"
+    )
+    binned = [file for (n,) in db.execute(sql, (meta.sop_instance_uid,)) for file in index.files_between(db, n, n)]
+    return [file for file in (*index.versions(db, meta.sop_instance_uid), *binned) if file.holds(meta)]
+
+
+def _may_need(db: sqlite3.Connection, file: StoredFile, meta: FileMeta) -> bool:
+    """Whether the file with this header may be a copy of an indexed file, or the last one with its content."""
+    if copies.lost(db, [file.number]):
+        return True
+    if copies.is_earlier(db, file.number):
+        return file in index.versions(db, file.sop_instance_uid)
+    return index.received(db, file) == meta.received
+
+
+def _replaces(library: Library, current: StoredFile, original: FileMeta) -> bool:
+    """Whether a sound online file was made from the original by lossless compression."""
+    if original.syntax in syntaxes.UNCOMPRESSED and current.syntax in LOSSLESS_SYNTAXES.values():
+        with suppress(DamagedFileError), library.partition.files.open_checked(current) as fd:
+            return checked_meta(fd, current).origin == original.fingerprint
+    return False
+
+
+def _just_after(received: str) -> str:
+    """The time of arrival that compression gives to a file that it makes from one with this time."""
+    with suppress(ValueError, OverflowError):
+        return f"{datetime.strptime(received, _RECEIVED) + timedelta(microseconds=1):{_RECEIVED}}"
+    return received

@@ -1,0 +1,137 @@
+"""Delete the studies that the site's rules no longer keep."""
+
+import math
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+
+from appliance.archive.attributes import normal
+from appliance.archive.attributes.keys import Level
+from appliance.archive.attributes.matching import BadKeyError, Rules
+from appliance.archive.database import copies, index
+from appliance.archive.files import Files, StoredFile
+from appliance.archive.indexing import cards, hierarchy
+from appliance.archive.search.query import Query, level_of
+from appliance.archive.tiers import erased, erased_lists, stock
+from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.subjects import studies_of
+from appliance.archive.volumes.store import Tick
+from appliance.archive.volumes.volume import Volume
+from appliance.audit.actor import Actor
+from appliance.audit.audit_log import ITSELF
+from appliance.audit.events import Trail
+from appliance.encoding.dataset import part10
+from appliance.encoding.dataset.attributes import text_of
+from appliance.encoding.dataset.source import MalformedError
+from appliance.errors import ApplianceError
+from appliance.settings.rules.retention import RetentionRule
+
+_DISCARDS_AT_ONCE = 200
+
+
+@dataclass(frozen=True)
+class Expired:
+    study: str
+    rule: int
+    last_day: str  # The later of its date and its last arrival.
+    files: tuple[int, ...]
+
+
+def query_of(library: Library, db: sqlite3.Connection, rule: RetentionRule) -> Query:
+    keys = library.partition.keys()
+    for keyword, _ in rule.when:
+        if level_of(keyword, Level.STUDY, keys) is None:  # A query would pass over it, and so match every study.
+            raise ApplianceError(f"{keyword} is not in the index; add it to extra_query_keys, and run `reindex`")
+    try:
+        return Query(db, Level.STUDY, dict(rule.when), keys, Rules())
+    except BadKeyError as error:
+        raise ApplianceError(str(error)) from None
+
+
+def expired(library: Library, now: float, tick: Tick) -> list[Expired]:
+    """Of the rules that match a study, the longest holds. One that matches none is kept."""
+    configuration, longest = library.settings_file.current(), dict[int, RetentionRule]()
+    stock.notice(library.partition)
+    with library.reading() as db:
+        for rule in sorted(configuration.retention, key=lambda rule: rule.keep_s):
+            longest |= {study.row: rule for _, study in query_of(library, db, rule).matches(tick)}
+        found = []
+        for (uid,) in db.execute("SELECT study FROM stock ORDER BY arrived").fetchall() if longest else ():
+            tick()
+            rows = db.execute("SELECT id, attributes FROM studies WHERE uid = ?", (uid,)).fetchall()
+            # A UID that came with two identities goes as a whole, or not at all.
+            if uid in configuration.pins or not rows or any(row not in longest for row, _ in rows):
+                continue
+            rule = max((longest[row] for row, _ in rows), key=lambda rule: rule.keep_s)
+            (received,) = db.execute(f"SELECT max(received) FROM {stock.STUDY_JOIN} WHERE s.uid = ?", (uid,)).fetchone()
+            last = max(stock.seconds_of(received), *(_study_date(text) for _, text in rows))
+            if now - last > rule.keep_s:
+                files = tuple(file.number for file in stock.files_of(db, uid))
+                found.append(Expired(uid, rule.id, f"{datetime.fromtimestamp(last):%F}", files))
+    return found
+
+
+def delete(library: Library, studies: Iterable[Expired], tick: Tick, actor: Actor = ITSELF) -> Iterator[str]:
+    """Yields what is to be recorded of each. One that has grown or was pinned since it was judged stays."""
+    partition, trail = library.partition, Trail(library.directory, library.settings_file)
+    for one in studies:
+        tick()
+        with partition.reading() as db:
+            arrivals = _arrivals(db, partition.files, one.study)
+        with partition.unless_reindexing(), partition.writing() as db:
+            files = stock.files_of(db, one.study)
+            if one.study in library.settings_file.current().pins or tuple(f.number for f in files) != one.files:
+                continue
+            told = studies_of(library.online, stock.files_of(db, one.study, current_only=True)) if trail.is_on else []
+            with index.transaction(db):
+                for file in files:
+                    hierarchy.remove(db, file)
+                    copies.discard(db, file.number)
+                db.execute("DELETE FROM stock WHERE study = ?", (one.study,))
+                erased.add(db, ((uid, received, one.study) for uid, received in arrivals))
+            partition.settle(db)
+        for study in told:
+            trail.deleted(actor, study)
+        yield f"study {one.study} is deleted under retention rule {one.rule}: {len(files)} files"
+    with suppress(OSError):  # `serve` writes the list when the disk allows.
+        erased_lists.catch_up(library)
+
+
+def _arrivals(db: sqlite3.Connection, files: Files, study: str) -> set[tuple[str, str]]:
+    """The UID and time of arrival of each of a study's files. Only their headers have those of earlier versions."""
+    found = set(db.execute(f"SELECT i.uid, i.received FROM {stock.STUDY_JOIN} WHERE s.uid = ?", (study,)))
+    for file in stock.files_of(db, study):
+        if received := _received(files, file):
+            found.add((file.sop_instance_uid, received))
+    return found
+
+
+def _received(files: Files, file: StoredFile) -> str | None:
+    with suppress(OSError, MalformedError), files.path(file.number).open("rb") as opened:
+        return part10.read_meta(opened.fileno())[0].received
+    return card.meta.received if (card := cards.read_if_sound(files.card(file.number))) else None
+
+
+def remove_discards(library: Library, volume: Volume, tick: Tick) -> None:
+    """Raises VolumeError."""
+    while True:
+        with library.partition.reading() as db:
+            sql = "SELECT volume, path FROM discards WHERE volume = ? LIMIT ?"
+            if not (some := db.execute(sql, (volume.id, _DISCARDS_AT_ONCE)).fetchall()):
+                return
+            # A discard from an old backup may name a file that is a copy again.
+            sql = "SELECT 1 FROM copies WHERE (volume, path) = (?, ?)"
+            paths = [one[1] for one in some if not db.execute(sql, one).fetchone()]
+        for path in paths:
+            volume.remove(path, tick)
+        with library.partition.changing() as db:
+            db.executemany("DELETE FROM discards WHERE (volume, path) = (?, ?)", some)
+
+
+def _study_date(attributes: str) -> float:
+    day = normal.moment(text_of(index.load(attributes), "StudyDate"), "DA") or ""
+    with suppress(ValueError, OverflowError):
+        return datetime.strptime(day[:8], "%Y%m%d").timestamp()
+    return -math.inf

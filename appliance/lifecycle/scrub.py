@@ -1,0 +1,170 @@
+"""Read every copy again. What is damaged is noted, and `copying` repairs it."""
+
+import json
+import logging
+import sqlite3
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from appliance.archive.database import copies, index
+from appliance.archive.database.copies import ONLINE
+from appliance.archive.files import DamagedFileError, StoredFile
+from appliance.archive.indexing import cards
+from appliance.archive.partitions import maintenance
+from appliance.archive.partitions.maintenance import Problem, Progress, Report
+from appliance.archive.tiers import carding, stock
+from appliance.archive.tiers.copying import UNREADABLE, copy_study
+from appliance.archive.tiers.damage import STUDY_UID
+from appliance.archive.tiers.library import Library
+from appliance.archive.volumes.store import Tick
+from appliance.lifecycle import leftovers
+
+log = logging.getLogger(__name__)
+
+_STEP = 200
+_HAS_GOOD_COPY = """EXISTS (SELECT 1 FROM sound_copies WHERE file = d.file) OR NOT (
+    d.file IN (SELECT file FROM away) OR EXISTS (SELECT 1 FROM damage WHERE file = d.file AND volume = ''))"""
+
+
+@dataclass(frozen=True)
+class Held:
+    file: StoredFile
+    path: str  # On a volume.
+
+
+def places(library: Library) -> list[str]:
+    """The data disk, and the volumes that are there."""
+    return [ONLINE, *filter(library.is_present, library.volumes())]
+
+
+def held_after(db: sqlite3.Connection, place: str, after: int) -> list[Held]:
+    if place == ONLINE:
+        online = "SELECT id, '' FROM {} WHERE id > :after AND id NOT IN (SELECT file FROM away)"
+        first = f"{online.format('instances')} UNION {online.format('earlier_versions')}"
+    else:
+        first = "SELECT file, path FROM copies WHERE +volume = :place AND file > :after"
+    rows = db.execute(f"{first} ORDER BY 1 LIMIT {_STEP}", {"place": place, "after": after}).fetchall()
+    return [Held(file, path) for number, path in rows for file in index.files_between(db, number, number)]
+
+
+def all_held(library: Library, place: str) -> Iterator[Held]:
+    """By short snapshots, or the index's log could not be trimmed for hours."""
+    after = 0
+    while True:
+        with library.partition.reading() as db:
+            if not (some := held_after(db, place, after)):
+                return
+        yield from some
+        after = some[-1].file.number
+
+
+def examine(library: Library, place: str, held: Held, tick: Tick, pace: Tick | None = None) -> DamagedFileError | None:
+    """Returns the damage, which has been noted. Raises VolumeError."""
+    file = held.file
+    try:
+        if place != ONLINE:
+            library.volumes()[place].check(held.path, file, tick, pace=pace)
+        elif fault := maintenance.fault_of(library.partition.files, file, pace or tick):
+            raise DamagedFileError(fault)
+    except DamagedFileError as error:
+        return error if library.note_damage(file, place, error) else None
+    if place != ONLINE:
+        _complete_card(library, file, tick)
+    return None
+
+
+def _complete_card(library: Library, file: StoredFile, tick: Tick) -> None:
+    """One that is lost, or that came from a volume's files and so has no icon."""
+    with library.partition.reading() as db:
+        if not copies.is_away(db, file.number):
+            return
+    if not (card := cards.read_if_sound(library.partition.files.card(file.number))) or card.icon is None:
+        with suppress(*UNREADABLE):
+            carding.save(library, file.number, carding.make(library, file, tick))
+
+
+def in_one_go(library: Library, tick: Tick, progress: Progress) -> tuple[int, int]:
+    """A whole pass, and the repairs. Returns how many copies were read, and how many of them were damaged."""
+    read = found = 0
+    with library.partition.changing() as db:
+        last = index.totals(db).last_file
+        stock.retry_obstacles(db)
+    for place in places(library):
+        for held in all_held(library, place):
+            found += bool(examine(library, place, held, tick))
+            read += 1
+            progress(min(held.file.number, last), last)
+        with library.partition.changing() as db:
+            note_finished(db, place)
+    while True:
+        with library.partition.reading() as db:
+            if (study := stock.next_to_copy(db, None)) is None:
+                return read, found
+        copy_study(library, study, tick)
+
+
+def note_finished(db: sqlite3.Connection, place: str) -> None:
+    db.execute("UPDATE volumes SET scrub_after = 0, scrubbed = ? WHERE id = ?", (time.time(), place))
+
+
+def verify_volumes(library: Library, tick: Tick, progress: Progress) -> Report:
+    """Check the attached volumes' copies, and look for unknown files. Damage is noted, and nothing is repaired."""
+    report, damaged = Report(), []
+    with library.partition.reading() as db:
+        last = index.totals(db).last_file
+    for volume in (library.volumes()[place] for place in places(library)[1:]):
+        for held in all_held(library, volume.id):
+            report.files += 1
+            try:
+                volume.check(held.path, held.file, tick)
+            except DamagedFileError as error:
+                report.problems.append(Problem(f"{volume.name}:{held.path}", held.file.sop_instance_uid, str(error)))
+                damaged.append((held.file, volume.id, error))
+            progress(min(held.file.number, last), last)
+        report.problems += [one.problem(volume) for one in leftovers.find(library, volume, tick)]
+    for file, place, fault in damaged:
+        library.note_damage(file, place, fault)
+    return report
+
+
+def note_online_problems(library: Library, problems: Iterable[Problem], tick: Tick) -> None:
+    """Record the damaged files among what `verify` found on the data disk, and log the rest."""
+    files = library.partition.files
+    for problem in problems:
+        versions = []
+        if problem.sop_instance_uid:
+            with library.partition.reading() as db:
+                number = files.number_of(Path(problem.file))
+                versions = index.files_between(db, number, number)
+        if not any(examine(library, ONLINE, Held(file, ""), tick) for file in versions):
+            log.error("%s: %s", problem.file, problem.problem)
+
+
+@dataclass(frozen=True)
+class Damage:
+    sop_instance_uid: str
+    where: str
+    fault: str
+    has_good_copy: bool
+    study_uid: str = ""
+
+
+def damage(db: sqlite3.Connection, limit: int, files: Sequence[int] | None = None) -> list[Damage]:
+    """What has not been repaired, and what has lost its last volume. `files` narrows it to those numbers."""
+    rows = db.execute(
+        f"""SELECT coalesce(i.uid, e.uid), iif(d.volume = '', 'online', v.name), d.fault, {_HAS_GOOD_COPY}, {STUDY_UID}
+        FROM damage d LEFT JOIN volumes v ON v.id = d.volume LEFT JOIN instances i ON i.id = d.file
+        LEFT JOIN earlier_versions e ON e.id = d.file
+        WHERE :files = 'null' OR d.file IN (SELECT value FROM json_each(:files)) ORDER BY 4, d.file LIMIT :limit""",
+        {"files": json.dumps(files), "limit": limit},
+    )
+    return [Damage(uid, where, fault, bool(has_good_copy), study) for uid, where, fault, has_good_copy, study in rows]
+
+
+def count_damage(db: sqlite3.Connection) -> tuple[int, int]:
+    """The files with no good copy, and those that wait for a repair."""
+    counts = dict(db.execute(f"SELECT {_HAS_GOOD_COPY}, count(DISTINCT file) FROM damage d GROUP BY 1"))
+    return counts.get(0, 0), counts.get(1, 0)

@@ -1,0 +1,87 @@
+"""What a volume needs apart from copies: corrections, its DICOMDIR, the removal of what was deleted, a backup."""
+
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+
+from appliance.archive.corrections import journal_copies
+from appliance.archive.database import index
+from appliance.archive.tiers import erased_lists, stock
+from appliance.archive.tiers.library import Library
+from appliance.archive.volumes import layout
+from appliance.archive.volumes.store import FullError, Tick
+from appliance.archive.volumes.volume import Volume
+from appliance.encoding.directory import dicomdir
+from appliance.encoding.directory.dicomdir import Member
+from appliance.lifecycle import backups, leftovers, retention
+
+
+def tidy(
+    library: Library, volume: Volume, tick: Tick, *, with_dicomdir: bool = True, backup_age_s: float = 86_400
+) -> bool:
+    """Whatever of those is due; on a retired volume, only `remove_erased`, whose result this returns.
+
+    Raises VolumeError.
+    """
+    if volume.entry.retired:
+        is_complete = remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+        volume.recover()
+        return is_complete
+    erased_lists.catch_up(library)
+    try:
+        journal_copies.copy_to(library, volume, tick)
+        erased_lists.copy_to(library, volume, tick)
+    except FullError:
+        remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+        raise
+    is_complete = remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+    with library.partition.reading() as db:
+        needs_backup = backups.is_due(db, volume, backup_age_s)
+    if needs_backup:
+        backups.back_up(library, volume, tick)
+        volume.recover()  # That was written and read back.
+    return is_complete
+
+
+def remove_erased(library: Library, volume: Volume, tick: Tick, *, with_dicomdir: bool = True) -> bool:
+    """Remove the files of erased instances, and bring the DICOMDIR up to date. Raises VolumeError.
+
+    Returns False if a write that is under way may still leave such a file.
+    """
+    erased_lists.catch_up(library)
+    retention.remove_discards(library, volume, tick)
+    is_complete = leftovers.sweep(library, volume, tick)
+    with library.partition.reading() as db:
+        (changes,) = db.execute("SELECT changes FROM volumes WHERE id = ?", (volume.id,)).fetchone() or (0,)
+    if changes and with_dicomdir and volume.entry.offline:
+        _write_dicomdir(library, volume, tick)
+        with library.partition.changing() as db:
+            db.execute("UPDATE volumes SET changes = max(changes - ?, 0) WHERE id = ?", (changes, volume.id))
+    return is_complete
+
+
+def _write_dicomdir(library: Library, volume: Volume, tick: Tick) -> None:
+    root = layout.own_root(library.name)
+    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+        with library.partition.reading() as db:
+            file_set_id = volume.name.upper().replace("-", "_")
+            dicomdir.write(file, file_set_id, layout.file_set_uid(volume.id), _members(db, volume, root), tick)
+        file.flush()
+        volume.write(root + layout.DICOMDIR, file.fileno(), tick)
+
+
+def _members(db: sqlite3.Connection, volume: Volume, root: str) -> Iterator[Member]:
+    """Study by study, so that no large result has to be sorted."""
+    studies = (
+        f"SELECT DISTINCT s.parent, s.id FROM {stock.STUDY_JOIN} JOIN copies c ON c.file = i.id WHERE c.volume = ?"
+    )
+    for _, study in sorted(db.execute(studies, (volume.id,))):
+        rows = db.execute(
+            f"SELECT c.path, i.sop_class, i.uid, i.syntax, s.attributes, e.attributes, i.attributes "
+            f"FROM {stock.STUDY_JOIN} JOIN copies c ON c.file = i.id AND c.volume = ? WHERE s.id = ? "
+            "ORDER BY e.id, i.id",
+            (volume.id, study),
+        )
+        for path, sop_class, uid, syntax, *levels in rows:
+            attributes = {key: value for level in levels for key, value in index.load(level).items()}
+            yield Member(tuple(path.removeprefix(root).split("/")), sop_class, uid, syntax, attributes)

@@ -1,0 +1,1 @@
+"""Work out and describe what a command will change, or has changed."""

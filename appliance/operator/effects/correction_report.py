@@ -1,0 +1,142 @@
+"""Describe corrections, and what making one has done, as the data that commands return."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any
+
+from appliance.operator.table import FindingsError
+
+if TYPE_CHECKING:
+    from appliance.archive.correction_records.correction_table import Known
+    from appliance.archive.correction_records.journal import Correction
+    from appliance.archive.files import StoredFile
+    from appliance.archive.partitions.partition import Partition
+
+
+def summary(db: sqlite3.Connection, known: "Known") -> dict[str, Any]:
+    from appliance.archive.correction_records import correction_table, journal
+
+    correction = known.correction
+    concerned, moment = correction_table.with_id(db, correction.concerns), _moment(correction)
+    state = {"undo": "undone", "purge": "erased"}.get(known.fate, "in the bin" if correction.deletion else "done")
+    return {
+        "id": known.number,
+        "when": f"{moment:%F %R}" if moment else "",
+        "who": correction.who,
+        "what": correction.what + (f" {concerned.number}" if concerned else ""),
+        "state": "needs a later version" if correction.action == journal.UNKNOWN else state,
+        "can_undo": not known.fate and bool(correction.edits or correction.deletion),
+        "studies": (concerned.correction if concerned else correction).studies,
+    }
+
+
+def in_full(partition: "Partition", db: sqlite3.Connection, known: "Known") -> dict[str, Any]:
+    """The summary, with what was deleted or the values before and after."""
+    from appliance.archive.corrections import binned
+    from appliance.archive.indexing import refile
+
+    result, configuration = summary(db, known), partition.configuration()
+    if deletion := known.correction.deletion:
+        # A merge or an edit may have reached it in the bin.
+        patient = next(binned.instances_of(db, refile.Headers(partition.files, configuration), known.number), None)
+        for name, key in (("patient_name", "PatientName"), ("patient_id", "PatientID")):
+            result[name] = (patient or deletion.patient).get(key, "")
+        result["instances"] = len({uid for uid, _ in deletion.files})
+        if not known.fate and (moment := _moment(known.correction)):
+            result["kept_until"] = f"{moment + timedelta(configuration.settings.bin_days):%F}"
+    if edits := known.correction.edits:
+        changes = ((key, edit.before.get(key, "?"), text) for edit in edits for key, text in edit.changes.items())
+        differing = [(key, old, new) for key, old, new in dict.fromkeys(changes) if old != new or not _is_move(known)]
+        result["changes"] = [{"attribute": key, "from": old, "to": new} for key, old, new in differing]
+    return result
+
+
+def bin_rows(partition: "Partition", db: sqlite3.Connection, deletions: Sequence["Known"]) -> list[dict[str, Any]]:
+    """Newest first."""
+    found = (in_full(partition, db, one) for one in reversed(deletions))
+    return [{key: value for key, value in one.items() if key not in ("state", "when", "can_undo")} for one in found]
+
+
+def made(partition: "Partition", known: "Known | None") -> dict[str, Any]:
+    """The result of an edit or a deletion that was just made, with what the operator should look at next."""
+    if not known:
+        return {"id": None, "note": "It has those values already."}
+    with partition.reading() as db:
+        result = in_full(partition, db, known)
+        notes = list(_cautions(db, known))
+    if _is_move(known):
+        result["measured"] = _measured(known.correction)
+        if any(row["note"] == "cleared" for row in result["measured"]):
+            notes.append("If the cleared measurements were taken of this patient, enter them again with `study edit`.")
+    return result | ({"note": " ".join(notes)} if notes else {})
+
+
+def undone(partition: "Partition", undo: "Known", were_binned: Sequence["StoredFile"]) -> dict[str, Any]:
+    """The result of an undo, from what has become of the files that were in the bin. Raises if some are lost."""
+    from appliance.archive.correction_records import correction_table
+    from appliance.archive.database import copies, index
+
+    with partition.reading() as db:
+        result, concerned = in_full(partition, db, undo), correction_table.with_id(db, undo.correction.concerns)
+        if not concerned or not (deletion := concerned.correction.deletion):
+            return result
+        current = {uid: index.current_file(db, uid) for uid, _ in deletion.files}
+        current = {uid: None if file and copies.lost(db, [file.number]) else file for uid, file in current.items()}
+    numbers = {file.number for file in were_binned}
+    result["restored"] = sum(1 for file in current.values() if file and file.number in numbers)
+    lost = [uid for uid, file in current.items() if not file]
+    if sent_again := len(current) - result["restored"] - len(lost):
+        result["note"] = (
+            f"{result['restored']} instances came back. {sent_again} had been sent again since, and stay as they are."
+        )
+    if lost:
+        message = f"{result['restored']} instances came back, and {len(lost)} cannot be read; have those sent again"
+        raise FindingsError(message, result | {"not_restored": lost})
+    return result
+
+
+def _cautions(db: sqlite3.Connection, known: "Known") -> Iterator[str]:
+    from appliance.archive.attributes import plausibility
+    from appliance.archive.database import identities
+    from appliance.encoding.dataset.attributes import text_of
+
+    correction = known.correction
+    owners = [one for edit in correction.edits for one in identities.of_study(db, edit.study)]
+    if any(
+        len(identities.with_id(db, one)) > 1 for one in {text_of(its.attributes, "PatientID") for its in owners} - {""}
+    ):
+        yield "Its Patient ID now stands for several people; see `patient show` and `patient merge`."
+    for edit in (one for one in correction.edits if "PatientBirthDate" in one.changes):
+        dates = db.execute("SELECT json_extract(attributes, '$.StudyDate') FROM studies WHERE uid = ?", (edit.study,))
+        if any(
+            plausibility.is_born_after_study({"StudyDate": day or "", **edit.changes}) for (day,) in dates.fetchall()
+        ):
+            yield f"The patient was born after the date of study {edit.study}; check that it is theirs."
+    if correction.what == "study edit" and {"PatientID", "PatientName"} <= correction.edits[0].changes.keys():
+        yield "If that is another person, undo this and add --other-patient, so that no address or history stays."
+
+
+def _measured(move: "Correction") -> list[dict[str, str]]:
+    from appliance.archive.correction_records.personal import MEASURED
+
+    rows = []
+    for edit in move.edits:
+        for key in (key for key in MEASURED if edit.before.get(key)):
+            new = edit.changes.get(key, "")
+            rows.append({"attribute": key, "value": edit.before[key], "note": f"now {new}" if new else "cleared"})
+    return rows
+
+
+def _is_move(known: "Known") -> bool:
+    from appliance.archive.correction_records.journal import MOVE
+
+    return known.correction.what == MOVE
+
+
+def _moment(correction: "Correction") -> datetime | None:
+    """None for a later version's record that has none."""
+    try:
+        return datetime.strptime(correction.moment, "%Y%m%d%H%M%S.%f%z").astimezone()
+    except ValueError:
+        return None

@@ -1,0 +1,104 @@
+"""The rules and jobs that need a station's port, and what becomes of them when it goes or comes back.
+
+The settings file suspends the rules by itself. The jobs are in the index, so they are put on the retry list here.
+"""
+
+import sqlite3
+from contextlib import suppress
+
+from appliance.errors import ApplianceError
+from appliance.jobs import queue
+from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
+from appliance.operator.site import Site
+from appliance.settings.configuration import Configuration
+from appliance.settings.stations import Station, find_destination, same_title
+
+_OPEN = (JobState.PENDING, JobState.FAILED)
+
+
+def needs(site: Site, station: Station) -> str:
+    """Say what would stop if this station could not be called. Empty if nothing would."""
+    if not station.port:
+        return ""
+    configuration = site.settings.load()
+    names = [
+        f"{kind} {rule.id}"
+        for kind, rules in (("route", configuration.routes), ("prefetch rule", configuration.prefetch))
+        for rule in rules
+        if any(map(station.has_title, rule.stations))
+    ]
+    with suppress(ApplianceError, sqlite3.Error), site.volume() as volume, volume.partition().reading() as db:
+        if jobs := [job for job in _open_jobs(db, station.ae_title) if job.kind != Kind.POLL]:
+            names.append(_count(jobs))
+    if not names:
+        return ""
+    return f"{station.ae_title} is needed by {', '.join(names)}, which will be suspended until it has a port again"
+
+
+def settle(site: Site, before: Configuration) -> list[str]:
+    """Call after a change to the stations. Returns a note on each rule and job that has stopped or goes on."""
+    after = site.settings.load()
+    notes = [one.describe() for one in after.suspended if one not in before.suspended]
+    still = {one.name for one in after.suspended}
+    notes += [
+        f"{one.name} sends to {' and '.join(one.stations)} again" for one in before.suspended if one.name not in still
+    ]
+    return notes + settle_jobs(site, before)
+
+
+def settle_jobs(site: Site, before: Configuration) -> list[str]:
+    """Hold the jobs of each station that has lost its port, and release those of each that has one again."""
+    after, notes = site.settings.load(), []
+    lost = [one.ae_title for one in before.stations if one.port and not find_destination(after.stations, one.ae_title)]
+    back = [title for title in after.held_jobs if find_destination(after.stations, title)]
+    try:
+        for title in lost:
+            notes += _hold(site, title, after)
+        for title in back:
+            notes += _release(site, title, after)
+    except (ApplianceError, sqlite3.Error) as error:  # Without the data disk, stations can still be changed.
+        notes.append(f"the jobs for {' and '.join(lost + back)} are left as they are, since {error}")
+    return notes
+
+
+def _hold(site: Site, title: str, configuration: Configuration) -> list[str]:
+    with site.volume() as volume:
+        with volume.partition().reading() as db:
+            jobs = _open_jobs(db, title)
+        work = [job for job in jobs if job.kind != Kind.POLL]  # A source that comes back is asked afresh.
+        if pending := {job.id for job in work if job.state == JobState.PENDING}:
+            site.settings.hold_jobs(title, pending.union(configuration.held_jobs.get(title.upper(), ())))
+        with volume.partition().changing() as db:
+            verdict = Verdict(Next.FAILED, f"no station {title} has a port to call; add it, or drop this job")
+            for job in filter(None, (queue.if_open(db, job.id) for job in jobs)):
+                if job.kind == Kind.POLL:
+                    queue.drop(db, job, site.actor.name)
+                else:
+                    queue.conclude(db, job.id, verdict, configuration.settings)
+    cure = "`job list --state failed` shows what waits, and `job drop` gives it up"
+    return [f"{_count(work)} for {title} will stay on the retry list while it has no port; {cure}"] if work else []
+
+
+def _release(site: Site, title: str, configuration: Configuration) -> list[str]:
+    held = set(configuration.held_jobs[title])
+    with site.volume() as volume, volume.partition().changing() as db:
+        jobs = [job for job in _open_jobs(db, title) if job.id in held and job.state == JobState.FAILED]
+        for job in jobs:
+            queue.retry(db, job)
+    site.settings.hold_jobs(title, ())
+    return [f"{_count(jobs)} for {title} will be tried again"] if jobs else []
+
+
+def _open_jobs(db: sqlite3.Connection, title: str) -> list[Job]:
+    """Those that call the station, and the migrations that have it as their destination."""
+    from appliance.jobs.migrator import records
+
+    migrations = (one for one in records.newest_first(db) if same_title(one.destination, title))
+    jobs = [*queue.newest_first(db, _OPEN, title), *filter(None, (records.open_job(db, one) for one in migrations))]
+    return list(dict.fromkeys(jobs))
+
+
+def _count(jobs: list[Job]) -> str:
+    count = "1 job" if len(jobs) == 1 else f"{len(jobs)} jobs"
+    migrations = [job.subject for job in jobs if job.kind == Kind.MIGRATOR]
+    return f"{count} (with {', '.join(migrations)})" if migrations else count

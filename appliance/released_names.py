@@ -1,0 +1,187 @@
+"""Keep the module paths of earlier releases working, for programs that were written against them.
+
+Importing an old path gives the very module that has the new one. Our own code uses only the new paths.
+"""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+# Old path to new path, both under `appliance`.
+MODULES = {
+    "archive.cards": "archive.indexing.cards",
+    "archive.compression": "lifecycle.compression",
+    "archive.computed": "archive.search.computed",
+    "archive.copies": "archive.database.copies",
+    "archive.corrections.filing": "archive.indexing.refile",
+    "archive.corrections.journal": "archive.correction_records.journal",
+    "archive.corrections.making": "archive.corrections.editor",
+    "archive.corrections.standing": "archive.correction_records.correction_table",
+    "archive.foresight": "archive.tiers.foresight",
+    "archive.hierarchy": "archive.indexing.hierarchy",
+    "archive.identities": "archive.database.identities",
+    "archive.index": "archive.database.index",
+    "archive.ingest": "archive.intake.ingest",
+    "archive.keys": "archive.attributes.keys",
+    "archive.maintenance": "archive.partitions.maintenance",
+    "archive.matching": "archive.attributes.matching",
+    "archive.normal": "archive.attributes.normal",
+    "archive.online": "archive.partitions.online",
+    "archive.originals": "lifecycle.originals",
+    "archive.partition": "archive.partitions.partition",
+    "archive.priors": "archive.search.priors",
+    "archive.query": "archive.search.query",
+    "archive.recovery": "archive.indexing.recovery",
+    "archive.restriction": "archive.search.restriction",
+    "archive.sameness": "archive.intake.duplicates",
+    "archive.schedule_cells": "archive.workflow.schedule_cells",
+    "archive.schedule_files": "archive.workflow.schedule_files",
+    "archive.steps": "archive.workflow.steps",
+    "archive.subjects": "archive.tiers.subjects",
+    "archive.tally": "archive.partitions.tally",
+    "archive.terms": "archive.attributes.terms",
+    "archive.tiers.adoption": "lifecycle.adoption",
+    "archive.tiers.bucket": "archive.volumes.bucket",
+    "archive.tiers.corrections": "archive.corrections.journal_copies",
+    "archive.tiers.folder": "archive.volumes.folder",
+    "archive.tiers.inventory": "lifecycle.inventory",
+    "archive.tiers.layout": "archive.volumes.layout",
+    "archive.tiers.patience": "archive.volumes.timeouts",
+    "archive.tiers.records": "lifecycle.backups",
+    "archive.tiers.retention": "lifecycle.retention",
+    "archive.tiers.scrub": "lifecycle.scrub",
+    "archive.tiers.scrubber": "lifecycle.scrubber",
+    "archive.tiers.store": "archive.volumes.store",
+    "archive.tiers.upkeep": "lifecycle.upkeep",
+    "archive.tiers.volume": "archive.volumes.volume",
+    "archive.worklist": "archive.workflow.worklist",
+    "daemon.optional_ports": "daemon.listeners.optional_ports",
+    "daemon.ports": "daemon.listeners.ports",
+    "daemon.session": "daemon.associations.session",
+    "daemon.switchboard": "daemon.associations.switchboard",
+    "daemon.traces": "daemon.associations.traces",
+    "daemon.web_child": "daemon.listeners.web_child",
+    "daemon.web_state": "daemon.listeners.web_state",
+    "encoding.amend": "encoding.dataset.amend",
+    "encoding.attributes": "encoding.dataset.attributes",
+    "encoding.brightness": "encoding.images.brightness",
+    "encoding.charsets": "encoding.dataset.charsets",
+    "encoding.classes": "encoding.dataset.classes",
+    "encoding.codestreams": "encoding.images.codestreams",
+    "encoding.compress": "encoding.images.compress",
+    "encoding.decompress": "encoding.images.decompress",
+    "encoding.derivation": "encoding.images.derivation",
+    "encoding.dicomdir": "encoding.directory.dicomdir",
+    "encoding.dicomdir_reading": "encoding.directory.dicomdir_reading",
+    "encoding.elements": "encoding.dataset.elements",
+    "encoding.encoders": "encoding.images.encoders",
+    "encoding.frames": "encoding.images.frames",
+    "encoding.jpeg": "encoding.images.jpeg",
+    "encoding.listing": "encoding.dataset.listing",
+    "encoding.lookup": "encoding.images.lookup",
+    "encoding.part10": "encoding.dataset.part10",
+    "encoding.picture": "encoding.images.picture",
+    "encoding.pixels": "encoding.images.pixels",
+    "encoding.plain": "encoding.images.plain",
+    "encoding.record_keys": "encoding.directory.record_keys",
+    "encoding.record_types": "encoding.directory.record_types",
+    "encoding.rendering": "encoding.images.rendering",
+    "encoding.scan": "encoding.dataset.scan",
+    "encoding.source": "encoding.dataset.source",
+    "encoding.syntaxes": "encoding.dataset.syntaxes",
+    "encoding.thumbnail": "encoding.images.thumbnail",
+    "encoding.transcode": "encoding.dataset.transcode",
+    "jobs.changes": "jobs.kinds.changes",
+    "jobs.commit": "jobs.kinds.commit",
+    "jobs.compressor": "lifecycle.compressor",
+    "jobs.delivery": "scu.delivery",
+    "jobs.forward": "jobs.kinds.forward",
+    "jobs.keeper": "lifecycle.keeper",
+    "jobs.migrate": "jobs.kinds.migrate",
+    "jobs.notify": "jobs.kinds.notify",
+    "jobs.poll": "jobs.kinds.poll",
+    "jobs.prefetch": "jobs.kinds.prefetch",
+    "jobs.remote": "jobs.kinds.remote",
+    "jobs.report": "jobs.kinds.report",
+    "jobs.send": "jobs.kinds.send",
+    "jobs.trip": "scu.trip",
+    "services.answers": "services.query.answers",
+    "services.federation": "services.other_archives.federation",
+    "services.filters": "services.retrieval.filters",
+    "services.find": "services.query.find",
+    "services.forwarding": "services.other_archives.forwarding",
+    "services.merging": "services.query.merging",
+    "services.retrieve": "services.retrieval.retrieve",
+    "services.sight": "services.restrictions",
+    "services.spanning": "services.other_archives.spanning",
+    "services.turns": "services.retrieval.turns",
+    "services.worklist": "services.query.worklist",
+    "settings.compression": "settings.rules.compression",
+    "settings.conditions": "settings.rules.conditions",
+    "settings.directory": "settings.data_directory.directory",
+    "settings.label": "settings.data_directory.label",
+    "settings.prefetch": "settings.rules.prefetch",
+    "settings.refusals": "settings.data_directory.refusals",
+    "settings.retention": "settings.rules.retention",
+    "settings.routes": "settings.rules.routes",
+    "system.accounts": "access.accounts",
+    "system.attachments": "system.volume_mounts.attachments",
+    "system.audit": "audit.audit_log",
+    "system.certificate_files": "access.certificate_files",
+    "system.certificates": "access.certificates",
+    "system.clock": "clock",
+    "system.confirmation": "confirmation",
+    "system.data_disk": "system.archive_disk.data_disk",
+    "system.disk_choice": "system.archive_disk.disk_choice",
+    "system.disks": "system.storage.disks",
+    "system.erasure": "system.storage.erasure",
+    "system.failures": "system.storage.failures",
+    "system.health.look": "system.health.probes",
+    "system.loan": "system.storage.removable_media",
+    "system.mirror": "system.storage.mirror",
+    "system.mounts": "system.storage.mounts",
+    "system.nfs": "system.volume_mounts.nfs",
+    "system.passwords": "access.passwords",
+    "system.programs": "programs",
+    "system.service_volume": "system.storage.service_volume",
+    "system.space": "system.archive_disk.space",
+    "system.throttle": "access.throttle",
+    "system.tokens": "access.tokens",
+    "system.trail": "audit",
+    "system.trail.alerts": "audit.alerts",
+    "system.trail.events": "audit.events",
+    "system.trail.message": "audit.message",
+    "system.trail.spool": "audit.spool",
+    "system.volume_choice": "system.volume_mounts.volume_choice",
+    "system.volume_disks": "system.volume_mounts.volume_disks",
+    "system.volumes": "system.volume_mounts.volumes",
+    "web.pages.acting": "web.pages.forms.acting",
+    "web.pages.action": "web.pages.forms.action",
+    "web.pages.actions": "web.pages.forms.actions",
+    "web.pages.fields": "web.pages.forms.fields",
+    "web.pages.subjects": "web.pages.forms.subjects",
+}
+
+_PREFIX = "appliance."
+
+
+class _Importer:
+    """A finder and loader, in the sense of `importlib`, for the old paths."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MODULES:
+            return ModuleSpec(name, self)  # type: ignore[arg-type]  # importlib.abc takes long to import.
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Let `importlib` make an empty module, which `exec_module` replaces."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        # An import returns what `sys.modules` holds once the loader has run.
+        sys.modules[module.__name__] = importlib.import_module(_PREFIX + MODULES[module.__name__.removeprefix(_PREFIX)])
+
+
+def install() -> None:
+    # First, or the ordinary finder would load a second copy of each module in a package that has moved.
+    sys.meta_path.insert(0, _Importer())

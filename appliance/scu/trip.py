@@ -1,0 +1,109 @@
+"""Take instances to a station, for a C-MOVE or for a job: one association, and another only if that one breaks."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+from appliance.archive.files import StoredFile
+from appliance.archive.tiers.library import Library
+from appliance.encoding.dataset.attributes import Attributes
+from appliance.scu.delivery import Batch, Courier, UndeliverableError, courier_of_many, plan, usable_syntaxes
+from appliance.settings.stations import Station
+from appliance.settings.values import Settings
+from appliance.wire import outbound
+from appliance.wire.association import Association
+from appliance.wire.dimse import Command
+from appliance.wire.framing import EndedError
+
+MAX_BREAKS_IN_A_ROW = 3
+
+
+class StoppedError(Exception):
+    """The work was cancelled or the service is stopping. No message is half sent."""
+
+
+class Setback(Enum):
+    LASTING = auto()
+    PASSING = auto()
+    NO_ASSOCIATION = auto()
+
+
+class Progress(Protocol):
+    def keep_alive(self) -> None:
+        """Called several times a second."""
+
+    def checkpoint(self) -> None:
+        """The same, where StoppedError may be raised."""
+
+    def answered(self, file: StoredFile, response: Command) -> None: ...
+    def failed(self, files: list[StoredFile], cause: str, setback: Setback) -> None: ...
+
+
+@dataclass
+class Trip:
+    station: Station
+    settings: Settings
+    library: Library
+    progress: Progress
+    fields: Attributes  # For each C-STORE request.
+    _breaks: int = 0
+
+    def carry(self, files: Sequence[StoredFile]) -> None:
+        for batch in plan(files, usable_syntaxes(self.settings, self.station)):
+            self._breaks = 0
+            self._carry(batch)
+
+    def _carry(self, batch: Batch) -> None:
+        waiting = deque(batch.files)
+        while waiting:
+            if not batch.contexts:
+                return self._fail(list(waiting), "the SOP Class UID is too long to propose", Setback.LASTING)
+            if self._breaks == MAX_BREAKS_IN_A_ROW:
+                return self._fail(list(waiting), f"{self._breaks} associations in a row broke", Setback.PASSING)
+            try:
+                association = outbound.call(self.station, self.settings, batch.contexts, self.progress.keep_alive)
+            except outbound.CallError as error:
+                return self._fail(list(waiting), str(error), Setback.NO_ASSOCIATION)
+            try:
+                with courier_of_many(self.library) as courier:
+                    self._send(courier, association, waiting)
+            except EndedError as error:
+                association.connection.abort(error)
+                self._breaks += 1
+                self._fail([waiting.popleft()], str(error), Setback.PASSING)
+            except StoppedError:
+                association.release()
+                raise
+            except BaseException:
+                association.connection.abort()
+                raise
+            else:
+                association.release()
+        return None
+
+    def _send(self, courier: Courier, association: Association, waiting: deque[StoredFile]) -> None:
+        progress = self.progress
+        while waiting:
+            progress.checkpoint()
+            try:
+                response = courier.send(
+                    association,
+                    association.contexts.values(),
+                    waiting[0],
+                    self.fields,
+                    following=waiting[1] if len(waiting) > 1 else None,
+                    while_preparing=progress.checkpoint,
+                    while_sending=progress.keep_alive,
+                )
+            except UndeliverableError as error:
+                # An archive with a full disk accepts no context at all.
+                setback = Setback.LASTING if association.contexts and not error.may_pass else Setback.PASSING
+                progress.failed([waiting.popleft()], str(error), setback)
+            else:
+                self._breaks = 0
+                progress.answered(waiting.popleft(), response)
+
+    def _fail(self, files: list[StoredFile], cause: str, setback: Setback) -> None:
+        self.progress.failed(files, f"{self.station.ae_title}: {cause}", setback)

@@ -1,0 +1,1 @@
+"""Answer queries and retrieves on behalf of other archives."""

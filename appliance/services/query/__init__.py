@@ -1,0 +1,1 @@
+"""C-FIND, for stored instances and for the worklist."""

@@ -1,0 +1,200 @@
+"""C-MOVE and C-GET (PS3.4 C.4.2 and C.4.3)."""
+
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import date
+from itertools import zip_longest
+
+from appliance.archive.attributes.keys import UNIQUE_KEYS, Level
+from appliance.archive.attributes.matching import BadKeyError, Rules, has_wildcard, is_universal
+from appliance.archive.database import copies
+from appliance.archive.files import StoredFile
+from appliance.archive.partitions.online import UnavailableError
+from appliance.archive.search.computed import COMPUTED
+from appliance.archive.search.query import Query
+from appliance.archive.search.restriction import Restriction
+from appliance.archive.tiers import stock
+from appliance.archive.tiers.library import Library
+from appliance.audit.message import Study
+from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.jobs import recall
+from appliance.jobs.kinds import migrate
+from appliance.jobs.queue import Kind
+from appliance.scu.delivery import Courier, UndeliverableError, courier_of_many
+from appliance.scu.trip import StoppedError, Trip
+from appliance.services.exchange import Exchange
+from appliance.services.models import Service
+from appliance.services.other_archives.federation import Federation
+from appliance.services.other_archives.forwarding import Forwarding
+from appliance.services.refusal import RefusedError, offending
+from appliance.services.restrictions import restriction_of
+from appliance.services.retrieval import filters
+from appliance.services.retrieval.turns import Turns
+from appliance.services.suboperations import RequesterGoneError, SubOperations
+from appliance.settings.stations import Station, find_destination, same_title
+from appliance.wire.dimse import Operation
+from appliance.wire.status import Status
+
+# Where two people share a Patient ID, these tell them apart.
+_IDENTITY_KEYS = ("IssuerOfPatientID", "PatientName", "PatientBirthDate")
+
+
+def retrieve(exchange: Exchange, service: Service, library: Library, turns: Turns, federation: Federation) -> None:
+    identifier = exchange.read_identifier()[0]
+    level, wanted = service.level_of(identifier), _wanted(identifier, service)
+    choice = filters.choice_of(identifier) if level is Level.PATIENT else None
+    is_move = service.operation is Operation.C_MOVE
+    station = _destination(exchange) if is_move else None
+    what = f"C-MOVE to {station.ae_title if station else 'online'}" if is_move else "C-GET"
+    exchange.report(what)
+    progress = SubOperations(exchange)
+    try:
+        partition = library.partition
+    except UnavailableError as error:
+        raise RefusedError(Status.CANNOT_COUNT_MATCHES, str(error)) from None
+    search = _Search(library, restriction_of(exchange, partition.keys()), progress.checkpoint)
+    elsewhere = Forwarding(exchange, partition, federation, search.restriction, progress, station)
+
+    def deliver(files: list[StoredFile]) -> None:
+        progress.expect(files)
+        # The requester cannot wait for a person.
+        progress.offline(offline := recall.request_offline(library, files, exchange.priority))
+        files = [file for file in files if file not in offline]
+        library.note_use(files)
+        if station and files:
+            with turns.taken(exchange.priority, exchange.settings, progress.checkpoint):
+                Trip(station, exchange.settings, library, progress, _move_fields(exchange)).carry(files)
+        elif is_move:
+            _stage(exchange, library, files, progress)
+        else:
+            with courier_of_many(library) as courier:
+                _get(exchange, files, courier, progress)
+        recall.request_offline(library, progress.failures, exchange.priority)  # A volume may have gone meanwhile.
+
+    try:
+        with suppress(StoppedError), closing(elsewhere):
+            elsewhere.begin(level, wanted)
+            chosen = choice.among([*search.studies(wanted), *elsewhere.studies()], date.today()) if choice else None
+            deliver(ours := search.files(wanted, chosen))
+            elsewhere.carry_out(chosen, has_any=bool(ours))
+            if elsewhere.has_pulled:
+                had = {file.sop_instance_uid for file in ours}
+                deliver([file for file in search.files(wanted, chosen) if file.sop_instance_uid not in had])
+            # A study that we hold is not made to fail by an archive that may well have none of it.
+            for title, fault in elsewhere.faults.items() if level is Level.PATIENT or not progress.sent else ():
+                progress.fall_short(f"{title}: {fault}")
+        progress.finish(what)
+    except RequesterGoneError as gone:
+        raise gone.cause from None
+    finally:
+        if station or not is_move:
+            exchange.audit.retrieved([*progress.delivered, *progress.failures], station, exchange.minutes.status)
+            exchange.audit.retrieved_studies(map(Study.of, elsewhere.relayed), station, exchange.minutes.status)
+
+
+def _wanted(identifier: Attributes, service: Service) -> Attributes:
+    """The level's own key is required. Those above it narrow the choice if they are given."""
+    level = service.level_of(identifier)
+    own = text_of(identifier, UNIQUE_KEYS[level])
+    if is_universal(own) or has_wildcard(own):
+        reason = f"a retrieve needs an exact {UNIQUE_KEYS[level]}"
+        raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, reason, offending(UNIQUE_KEYS[level]))
+    keywords = [UNIQUE_KEYS[above] for above in service.levels if above <= level]
+    if level is Level.PATIENT:
+        keywords += _IDENTITY_KEYS
+    return {keyword: text_of(identifier, keyword) for keyword in keywords}
+
+
+def _destination(exchange: Exchange) -> Station | None:
+    """None for ourselves. A station comes first, since two archives may both have kept the default title."""
+    title = exchange.command.text("MoveDestination")
+    if station := find_destination(exchange.configuration.stations, title):
+        return station
+    if same_title(title, exchange.settings.ae_title):
+        return None
+    raise RefusedError(Status.UNKNOWN_DESTINATION, f"no station '{title[:16]}' with a port is in our table")
+
+
+@dataclass(frozen=True)
+class _Search:
+    library: Library
+    restriction: Restriction
+    tick: Callable[[], None]
+
+    def studies(self, wanted: Attributes) -> list[Attributes]:
+        modalities = COMPUTED[Level.STUDY]["ModalitiesInStudy"]
+        with self._query(Level.STUDY, wanted) as (db, query):
+            return [
+                one.attributes | {"ModalitiesInStudy": modalities(db, one.row)} for _, one in query.matches(self.tick)
+            ]
+
+    def files(self, wanted: Attributes, studies: list[str] | None) -> list[StoredFile]:
+        if studies is not None:
+            wanted = wanted | {"StudyInstanceUID": "\\".join(studies) or "none"}
+        with self._query(Level.IMAGE, wanted) as (_, query):
+            return query.files(self.tick)
+
+    @contextmanager
+    def _query(self, level: Level, wanted: Attributes) -> Iterator[tuple[sqlite3.Connection, Query]]:
+        try:
+            with self.library.reading() as db:
+                yield db, Query(db, level, wanted, self.library.partition.keys(), Rules(), self.restriction)
+        except BadKeyError as error:
+            raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, str(error), offending(error.key)) from None
+        except (UnavailableError, sqlite3.Error) as error:
+            raise RefusedError(Status.CANNOT_COUNT_MATCHES, str(error)) from None
+
+
+def _stage(exchange: Exchange, library: Library, files: list[StoredFile], progress: SubOperations) -> None:
+    def observe(file: StoredFile, error: Exception | None) -> None:
+        if error:
+            progress.failed([file], str(error))
+        else:
+            progress.completed(file)
+
+    migrate.bring_online(library, files, progress.checkpoint, observe)
+    with library.partition.changing() as db:  # The rest of each study follows.
+        for study in stock.studies_of(db, files):
+            if copies.not_at_hand(db, (file.number for file in stock.files_of(db, study, current_only=True))):
+                recall.ask(db, Kind.RECALL, study, exchange.priority)
+
+
+def _get(exchange: Exchange, files: list[StoredFile], courier: Courier, progress: SubOperations) -> None:
+    association, station = exchange.association, exchange.caller.station
+    offered = {context.sop_class for context in association.contexts.values()}
+    for file, following in zip_longest(files, files[1:]):
+        progress.checkpoint()
+        roles = exchange.terms.roles.get(file.sop_class_uid)
+        try:
+            if (
+                file.sop_class_uid in offered
+                and not (roles and roles.scp)
+                and not (station and station.get_without_role)
+            ):
+                raise UndeliverableError("no SCP role was negotiated for the storage class")
+            # Nothing may come between the fragments of one message, so there are no pending responses meanwhile.
+            response = courier.send(
+                association,
+                association.contexts.values(),
+                file,
+                {},
+                following=following,
+                while_preparing=progress.checkpoint,
+                while_sending=lambda: None,
+            )
+        except UndeliverableError as error:
+            progress.failed([file], str(error))
+        else:
+            progress.answered(file, response)
+
+
+def _move_fields(exchange: Exchange) -> Attributes:
+    fields: Attributes = {
+        "Priority": exchange.command.text("Priority") or "0",
+        "MoveOriginatorMessageID": str(exchange.command.message_id),
+    }
+    if exchange.caller.ae_title:
+        fields["MoveOriginatorApplicationEntityTitle"] = exchange.caller.ae_title
+    return fields

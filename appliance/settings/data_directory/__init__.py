@@ -1,0 +1,1 @@
+"""The data directory: its layout, its format version, and the small files of state in it."""

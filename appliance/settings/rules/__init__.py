@@ -1,0 +1,1 @@
+"""Routing, prefetch, retention and compression rules, and their conditions."""

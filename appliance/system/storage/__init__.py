@@ -1,0 +1,1 @@
+"""Block devices: listing, mirroring, mounting and erasing them."""

@@ -1,0 +1,1 @@
+"""Attach the disks and NFS exports that carry long-term volumes."""

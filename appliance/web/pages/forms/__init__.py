@@ -1,0 +1,1 @@
+"""The forms of the pages. Each runs one command of the command table."""
