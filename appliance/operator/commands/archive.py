@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from appliance import confirmation
 from appliance.errors import ApplianceError
 from appliance.operator.commands.volumes import VOLUME, named, present
-from appliance.operator.effects import expiry, restoring
+from appliance.operator.effects import restoring
 from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command, limit_option
 from appliance.settings import takeover
@@ -233,11 +233,7 @@ def _confirm_restore(
     site: Site, tables: Tables, confirm: str, consequence: str, objects: list[object], shown: list[dict[str, object]]
 ) -> list[str]:
     """One question for the changes to the settings, and for the studies that retention would then delete."""
-    before, going = restoring.present(site), expiry.Forecast()
-    for name, proposed in site.settings.preview_restore(tables).partitions.items():
-        if name in before:
-            going += expiry.forecast(replace(site, partition=name), before[name], proposed)
-    if going:
+    if going := restoring.forecast_restore(site, tables):
         consequence = f"{consequence}, and {going.consequence}"
         shown = shown + [
             {"what": f"study {uid}", "before": "stored", "after": "deleted"} for _, uid, _ in going.studies

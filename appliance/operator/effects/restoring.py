@@ -29,12 +29,18 @@ def check(site: Site, tables: Tables) -> None:
             raise ApplianceError(str(fault))
 
 
-def confirm_restore(site: Site, tables: Tables, confirm: str, consequence: str) -> list[str]:
-    """Require the word `restore`, and show what retention would then delete. Returns notes for the result."""
+def forecast_restore(site: Site, tables: Tables) -> Forecast:
+    """What retention would delete after a restore of these tables, also in a removed partition that comes back."""
     before, going = present(site), Forecast()
     for name, proposed in site.settings.preview_restore(tables).partitions.items():
         if name in before or (site.directory.online / "partitions" / name).exists():
             going += forecast(replace(site, partition=name), before.get(name), proposed)
+    return going
+
+
+def confirm_restore(site: Site, tables: Tables, confirm: str, consequence: str) -> list[str]:
+    """Require the word `restore`, and show what retention would then delete. Returns notes for the result."""
+    going = forecast_restore(site, tables)
     if not going:
         confirmation.require(confirm, _WORDS, consequence)
         return []

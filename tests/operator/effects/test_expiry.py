@@ -1,8 +1,11 @@
+import sqlite3
+from contextlib import closing
+
 import pytest
 
 from appliance.errors import UnconfirmedError
 from appliance.operator import dispatch
-from tests.support.objects import image
+from tests.support.objects import CT, image
 from tests.support.settings import attended, restore
 
 
@@ -49,3 +52,25 @@ def test_a_script_goes_ahead_and_is_told_and_a_restore_asks_too(archive, old, tm
 def test_with_nothing_to_delete_nobody_is_asked(idle):
     idle.run("retention", "add", "1y")
     assert "nothing to delete" in dispatch.execute(attended(idle), ["set", "retention", "on"])["note"]
+
+
+@pytest.mark.parametrize("source", ["settings", "volume"])
+def test_a_restore_that_brings_back_a_partition_shows_what_its_retention_would_delete(
+    archive, folder, tmp_path, source
+):
+    archive.run("partition", "add", "CARDIO")
+    with archive.peer(CT, called="CARDIO") as peer:
+        assert peer.store(stored := image(StudyDate="20000101")).Status == 0
+    archive.stop()
+    with closing(sqlite3.connect(archive.data / "online/partitions/cardio/index.sqlite")) as db, db:
+        db.execute("UPDATE instances SET received = '20000101000000.000000+0000'")
+    archive.run("retention", "add", "1y", "--partition", "CARDIO")
+    archive.run("set", "retention", "on", "--partition", "CARDIO")
+    folder.add_to(archive)
+    archive.run("volume", "sync", "NEAR")
+    archive.run("settings", "backup", tmp_path / "backup")
+    archive.run("partition", "remove", "CARDIO", "--confirm", "remove CARDIO")
+    arguments = [tmp_path / "backup"] if source == "settings" else ["NEAR", "--replace-settings"]
+    asked = question(archive, source, "restore", *arguments)
+    assert "retention will delete 1 study" in str(asked)
+    assert stored.StudyInstanceUID in str(asked.shown)
