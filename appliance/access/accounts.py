@@ -119,7 +119,9 @@ class Accounts(TableFile[Roster]):
 def account_name(text: str) -> str:
     name = text.strip().lower()
     if not re.fullmatch(r"[a-z][a-z0-9._-]{0,31}", name) or name == RECOVERY_NAME:
-        raise ValueError(f"a name is a letter and up to 31 letters, digits, dots or hyphens, and not {RECOVERY_NAME}")
+        raise ValueError(
+            f"a name is a letter and up to 31 letters, digits, dots, hyphens or underscores, and not {RECOVERY_NAME}"
+        )
     return name
 
 
