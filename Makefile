@@ -6,7 +6,7 @@ PORT ?= 11112
 WEB_PORT ?= 8443
 APPLIANCE := $(BIN)/appliance --data "$(DATA)"
 
-.PHONY: help run test test-s3 bench endurance fuzz docs lock
+.PHONY: help run lint check test test-s3 bench endurance fuzz docs lock
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F':.*## ' '{printf "make %-14s %s\n", $$1, $$2}'
@@ -27,13 +27,19 @@ run: .venv/runtime ## Set up, then serve on 127.0.0.1:11112 and https://127.0.0.
 	@printf '%s\n' 'For DICOMweb and /metrics: $(APPLIANCE) token add NAME' ''
 	@exec $(APPLIANCE) serve --bind 127.0.0.1 --port $(PORT) --web-port $(WEB_PORT)
 
-test: .venv/dev ## Run the linters, the type checker and the tests
-	@scripts/need-packages dcmtk orthanc iproute2 iputils-ping openssl strace e2fsprogs dicom3tools libarchive-tools libgdcm-tools
-	@scripts/need-packages rsyslog rsyslog-openssl chromium chromium-driver fonts-noto-cjk orthanc-dicomweb prometheus
+lint: .venv/dev ## Run the linters and the type checker
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+check: lint ## The same, and the tests that need no server, root or system package
+	@# With no PATH, a test that needs a system package fails here on every machine until it is marked.
+	PATH=/nonexistent $(BIN)/pytest -q -n 2 -p no:cacheprovider -m 'not integration' $(ARGS)
+
+test: lint ## The same, and all tests but those of the image
+	@scripts/need-packages dcmtk orthanc iproute2 iputils-ping openssl strace e2fsprogs dicom3tools libarchive-tools libgdcm-tools
+	@scripts/need-packages rsyslog rsyslog-openssl chromium chromium-driver fonts-noto-cjk orthanc-dicomweb prometheus
 	@# Most tests start `serve`, which would compile itself each time where PYTHONDONTWRITEBYTECODE is set.
 	$(BIN)/python -m compileall -q appliance
 	scripts/isolated $(BIN)/pytest -q -n 3 -p no:cacheprovider $(ARGS)

@@ -16,6 +16,16 @@ pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+_INTEGRATION_FIXTURES = {"idle", "shared", "successor", "s3_server", "small_disk"}
+
+
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _INTEGRATION_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.integration)
+
+
 def _require_no_faults(*archives):
     Archive.started[:] = [one for one in Archive.started if one not in archives]
     if faults := [line for archive in archives for line in archive.faults()]:

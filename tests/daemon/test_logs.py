@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.support import faulty
 from tests.support.objects import image
 from tests.support.waiting import wait_for
@@ -43,6 +45,7 @@ def test_a_bug_in_a_job_a_thread_or_a_control_request_is_logged_alike_and_withou
     idle.expect_fault("ZeroDivisionError")
 
 
+@pytest.mark.integration
 def test_the_fixtures_fail_a_test_whose_server_met_a_bug_before_a_restart(tmp_path):
     (file := tmp_path / "test_crash.py").write_text(A_TEST_WHOSE_FIRST_SERVER_CRASHES)
     options = ["-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "inner", file]

@@ -152,6 +152,7 @@ def shrunk(pixels, shape):
 
 
 @pytest.mark.parametrize("name", sorted(SPECIMENS.keys() - WITHOUT_ICON))
+@pytest.mark.integration
 def test_a_real_file_looks_as_dcmtk_shows_it(decoders, name, tmp_path):
     specimen = SPECIMENS[name]
     ours = pixels_of(item_of(decoders, specimen.data, specimen.syntax))
@@ -286,6 +287,7 @@ def test_a_frame_of_bytes_may_start_inside_a_big_endian_word(drawn):
     assert drawn(instance, BIG) == [[0, 85, 255]]
 
 
+@pytest.mark.integration
 def test_the_words_of_big_endian_cells_may_come_in_dcmtks_order(decoders, tmp_path):
     specimen = SPECIMENS["rtdose.dcm"]
     dcmtk.run("dcmconv", "+tb", specimen.path, tmp_path / "big")
@@ -332,6 +334,7 @@ def workers():
     return {child for child in psutil.Process().children() if pool.__name__ in child.cmdline()}
 
 
+@pytest.mark.integration
 def test_three_gigabytes_take_little_memory(fresh, tmp_path):
     others, frame_bytes = workers(), 2 * 1024 * 1024
     head = to_bytes(image(Rows=1024, Columns=1024, NumberOfFrames=1536, PixelData=...))

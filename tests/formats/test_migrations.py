@@ -1,6 +1,7 @@
 """Migrations are atomic under a kill, wait for their data format, and do not keep senders waiting."""
 
 import gzip
+import importlib
 import itertools
 import json
 import os
@@ -202,10 +203,11 @@ def test_a_journal_record_is_migrated_when_it_is_read_and_never_rewritten(idle, 
 
 
 @pytest.mark.parametrize(
-    "module", ["archive.index_migrations", "archive.journal_migrations", "settings.file_migrations"]
+    "module",
+    ["archive.database.index_migrations", "archive.correction_records.journal_migrations", "settings.file_migrations"],
 )
 def test_migrations_are_numbered_in_order_and_need_no_unknown_format(module):
-    migrations = sys.modules[f"appliance.{module}"].MIGRATIONS
+    migrations = importlib.import_module(f"appliance.{module}").MIGRATIONS
     assert [one.number for one in migrations] == list(range(1, len(migrations) + 1))
     assert all(one.format <= label.FORMAT_VERSION for one in migrations)
 

@@ -15,6 +15,8 @@ from tests.support.archive import Archive
 from tests.support.objects import series
 from tests.support.volumes import copies_on
 
+pytestmark = pytest.mark.integration
+
 _VOLATILE = {"free_mb", "total_mb", "used_percent"}  # Measured afresh at each call.
 
 

@@ -6,6 +6,7 @@ from tests.fuzz.targets import TARGETS
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.integration
 def test_a_target_takes_its_seeds_and_turns_down_noise(name, tmp_path_factory):
     target = TARGETS[name]
     read, seeds = target.reader(tmp_path_factory.mktemp(name)), list(target.seeds(tmp_path_factory.mktemp(name)))

@@ -84,6 +84,7 @@ def test_a_file_whose_commit_a_crash_cut_short_is_routed_but_a_rebuilt_index_rou
     assert (archive.start().run("status")["instances"], archive.run("job", "list")) == (2, [])
 
 
+@pytest.mark.integration
 def test_archives_that_route_to_each_other_come_to_rest(tmp_path):
     ring = {title: Archive(tmp_path / title) for title in ("ONE", "TWO", "THREE")}
     try:

@@ -140,6 +140,7 @@ def test_root_leaves_files_that_the_directorys_owner_can_use(idle):
     assert {path.stat().st_uid for path in idle.data.rglob("*")} == {4321}
 
 
+@pytest.mark.integration
 def test_the_wheel_serves_outside_the_checkout(tmp_path, monkeypatch):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     (wheel,) = tmp_path.glob("*.whl")

@@ -22,11 +22,13 @@ def installed(tmp_path: Path) -> Path:
     return tmp_path
 
 
+@pytest.mark.integration
 def test_a_new_slot_gets_one_try(installed: Path) -> None:
     assert sorted(path.name for path in installed.iterdir()) == ["a.conf", "b+1.conf"]
     assert ask(installed, "get-primary") == "b"
 
 
+@pytest.mark.integration
 def test_a_slot_that_has_had_its_try_is_passed_over_until_it_is_marked_good(installed: Path) -> None:
     (installed / "b+1.conf").rename(installed / "b+0-1.conf")
     assert (ask(installed, "get-state b"), ask(installed, "get-primary")) == ("bad", "a")
@@ -34,6 +36,7 @@ def test_a_slot_that_has_had_its_try_is_passed_over_until_it_is_marked_good(inst
     assert (ask(installed, "get-state b"), ask(installed, "get-primary")) == ("good", "b")
 
 
+@pytest.mark.integration
 def test_the_earlier_slot_can_be_put_first_again(installed: Path) -> None:
     ask(installed, "set-state b good")
     ask(installed, "set-primary a")

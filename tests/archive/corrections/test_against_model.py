@@ -333,11 +333,13 @@ def run_sequences(department):
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.integration
 def test_every_way_out_agrees_with_the_model_after_every_step(tmp_path):
     run_sequences(Department(tmp_path, Archive))
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.integration
 def test_the_same_sequences_catch_the_first_release_giving_out_wrong_values(tmp_path, monkeypatch):
     # Its export has no --patient, and that alone would end the first sequence.
     monkeypatch.setattr(Corrections, "_check_export", lambda self, expected: None)

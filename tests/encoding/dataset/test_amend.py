@@ -21,6 +21,7 @@ def amended(data, folder, syntax=EXPLICIT, **changes):
 
 @pytest.mark.parametrize("syntax", [EXPLICIT, IMPLICIT, BIG, DEFLATED])
 @pytest.mark.parametrize("name", ["Plain", "Ωμέγα"])
+@pytest.mark.integration
 def test_every_syntax_keeps_its_other_values_and_dcmtk_reads_it(tmp_path, syntax, name):
     sent = image(SpecificCharacterSet="ISO_IR 100", InstitutionName="Zürich")
     data = amended(to_bytes(sent, syntax), tmp_path, syntax, PatientName=name)

@@ -34,6 +34,7 @@ def agrees(term, text, encoded):
 
 
 @pytest.mark.parametrize("number", SINGLE_BYTE)
+@pytest.mark.integration
 def test_each_single_byte_set_agrees_with_iconv_alone_and_as_an_extension(number):
     name, text = SINGLE_BYTE[number]
     assert agrees(f"ISO_IR {number}", f"A^{text}", b"A^" + iconv(text, name))
@@ -55,6 +56,7 @@ def test_each_single_byte_set_agrees_with_iconv_alone_and_as_an_extension(number
         ("\\ISO 2022 IR 58", "GB2312", b"\x1b$)A", "张"),
     ],
 )
+@pytest.mark.integration
 def test_each_multi_byte_set_agrees_with_iconv(term, name, escape, text):
     part = escape + iconv(text, name)
     assert agrees(term, f"A={text}^{text}", b"A=" + part + b"^" + part)

@@ -29,6 +29,7 @@ def write(tmp_path):
     return write
 
 
+@pytest.mark.integration
 def test_offsets_link_patients_studies_series_and_files(write):
     places = ["1 1 1", "1 1 1", "1 1 2", "1 2 3", "2 3 4", "2 3 5", "2 3 5", "3 4 6"]
     path = write(
@@ -44,6 +45,7 @@ def test_offsets_link_patients_studies_series_and_files(write):
     assert (read.FileSetID, read.file_meta.MediaStorageSOPInstanceUID) == ("SHELF_VOLUME_NO_", "2.25.99")
 
 
+@pytest.mark.integration
 def test_an_empty_file_set_has_a_directory(write):
     path = write()
     assert tree(path) == []
@@ -79,6 +81,7 @@ def test_a_private_class_with_pixels_is_an_image(write):
     assert records(write(member(0, "1.2.3.4", Rows="4")))[-1].DirectoryRecordType == "IMAGE"
 
 
+@pytest.mark.integration
 def test_every_storage_class_gets_valid_records_with_nothing_but_its_references(write):
     images = [{"ReferencedSOPClassUID": CT, "ReferencedSOPInstanceUID": "1.5"}]
     references = {
@@ -132,6 +135,7 @@ def test_one_name_in_two_spellings_is_one_person(write):
     assert shape(tree(write(member(0), member(1, PatientName="PHANTOM^ONE^^")))) == [[[2]]]
 
 
+@pytest.mark.integration
 def test_each_record_has_the_character_set_that_it_needs(write):
     names = ["Plain^Name", "Müller^Jürgen", "Yamada^Tarou=山田^太郎"]
     path = write(*(member(at, PatientName=name, StudyDescription="Грудь") for at, name in enumerate(names)))
@@ -141,6 +145,7 @@ def test_each_record_has_the_character_set_that_it_needs(write):
     assert_valid(path)
 
 
+@pytest.mark.integration
 def test_malformed_values_are_mended_or_replaced(write):
     malformed = {
         "StudyDate": "1987.08.02",
@@ -165,6 +170,7 @@ def test_malformed_values_are_mended_or_replaced(write):
     assert_valid(path)
 
 
+@pytest.mark.integration
 def test_a_verified_report_has_its_last_verification_and_its_modifiers(write):
     code = [{"CodeValue": "1", "CodingSchemeDesignator": "99X", "CodeMeaning": "Größe"}]
     modifier = {"ValueType": "CODE", "ConceptNameCodeSequence": code, "ConceptCodeSequence": code}

@@ -64,6 +64,7 @@ def samples_of(instance, **options):
 
 @pytest.mark.parametrize("to", LOSSLESS)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.integration
 def test_dcmtk_and_gdcm_decode_a_lossless_result_to_the_same_pixels(tmp_path, kind, to):
     instance = phantom(**KINDS[kind])
     result = compressed(instance, to)
@@ -90,6 +91,7 @@ def test_dcmtk_and_gdcm_decode_a_lossless_result_to_the_same_pixels(tmp_path, ki
         ("colour", J2K, 5, "YBR_ICT"),
     ],
 )
+@pytest.mark.integration
 def test_dcmtk_and_gdcm_decode_a_lossy_result_to_similar_pixels(tmp_path, kind, to, level, colour):
     instance = phantom(**KINDS[kind])
     result = compressed(instance, to, level=level)
@@ -146,6 +148,7 @@ def test_private_elements_an_icon_and_what_follows_the_pixels_come_through_from_
     ],
     ids=["an overlay", "no sign extension"],
 )
+@pytest.mark.integration
 def test_unused_high_bits_are_kept_or_the_image_is_left_alone(tmp_path, instance):
     assert decoded_elsewhere(compressed(instance, SV1), tmp_path).PixelData == instance.PixelData
     for to, level in ((JPEG_LS, 0), (J2K_LOSSLESS, 0), (J2K, 10)):

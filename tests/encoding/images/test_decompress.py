@@ -35,6 +35,7 @@ def decompressed(instance, syntax=uid.JPEGLosslessSV1, to=EXPLICIT):
     return from_bytes(target.getvalue(), to)
 
 
+@pytest.mark.integration
 def test_lossless_jpeg_wraps_a_sample_as_dcmtk_does(tmp_path):
     # Two pixels: 128 - 76 = 52, then 52 - 180, which is 128 in eight bits. The codes are 00 and 01.
     header = bytes.fromhex(

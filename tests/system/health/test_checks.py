@@ -90,6 +90,7 @@ def test_ecc_and_raid(look):
 
 
 @pytest.mark.parametrize(("days", "expected"), [(3, "critical"), (30, "warning"), (90, "ok")])
+@pytest.mark.integration
 def test_a_certificate_warns_before_it_ends_and_can_be_replaced(look, tmp_path, days, expected):
     assert state(look, "certificate") == "unknown"
     store, ending = Certificates(look.directory), Identity.make(tmp_path, "ending", days=days)

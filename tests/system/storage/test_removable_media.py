@@ -20,6 +20,7 @@ def mounted(monkeypatch):
     return points
 
 
+@pytest.mark.integration
 def test_the_medium_is_one_consoles_until_that_dies(tmp_path, mounted):
     loan = Loan(tmp_path)
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as console:
