@@ -1,1 +1,1 @@
-"""The conformance statement: its text, and tables drawn from those that the service works by."""
+"""Generate the DICOM conformance statement, from its text and the tables that the service itself works by."""

@@ -1,4 +1,4 @@
-"""A document of headings, prose and tables: read from a little of Markdown, and written as that or as plain text."""
+"""Parse a small subset of Markdown into headings, prose and tables, and prepare it as Markdown or for a terminal."""
 
 import re
 import textwrap
@@ -22,7 +22,10 @@ class Section:
 
 
 def read(source: str, values: Mapping[str, object], tables: Mapping[str, Callable[[], Table]]) -> list[Section]:
-    """`{name}` is one of the values, as for `str.format`. A paragraph `[[name]]` is one of the tables."""
+    """Parse a Markdown template into sections, filling in its values and tables.
+
+    `{name}` is one of the values, as for `str.format`. A paragraph `[[name]]` is one of the tables.
+    """
     sections: list[Section] = []
     for block in source.format_map(values).strip().split("\n\n"):
         if heading := re.fullmatch(r"(#+) (.*)", block):
@@ -46,7 +49,7 @@ def markdown(sections: list[Section]) -> str:
 
 
 def without_links(section: Section) -> Section:
-    """For a terminal. A link to another page keeps that page's name."""
+    """Replace the section's links with their text, for a terminal. A link to another page keeps that page's name."""
 
     def plain(text: str) -> str:
         if isinstance(text, Verbatim):

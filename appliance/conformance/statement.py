@@ -1,4 +1,4 @@
-"""Fill statement.md in."""
+"""Build the conformance statement by filling in the template statement.md with values and tables from the code."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -69,7 +69,7 @@ def _identity(settings: Settings, listening: Sequence[str]) -> Table:
 
 
 def _settings(settings: Settings, source: str) -> Table:
-    """Those that the text names."""
+    """Build the table of the settings that the statement's text names, with their values and meanings."""
     named = set(re.findall(r"`(\w+)`", source))
     return [
         {"Setting": f"`{name}`", "Value": Verbatim(_as_typed(value)), "Meaning": MEANINGS[name]}

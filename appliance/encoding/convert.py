@@ -12,7 +12,7 @@ from appliance.encoding.images.tasks import EncodingTask, Task
 
 
 def targets_of(syntax: str) -> tuple[str, ...]:
-    """The syntaxes in which a stored one can be given out, best first."""
+    """Return the transfer syntaxes in which an object stored in `syntax` can be sent, best first."""
     is_convertible = syntax in syntaxes.DECODABLE or syntax not in syntaxes.ENCAPSULATED
     last_resort = (syntaxes.SV1,) if syntax == syntaxes.J2K_LOSSLESS else ()
     return (syntax, *(syntaxes.NATIVE if is_convertible else ()), *last_resort)
@@ -28,9 +28,10 @@ def convert(
     target_syntax: str,
     tick: Callable[[], None],
 ) -> None:
-    """To a native syntax, from a compressed one to JPEG Lossless SV1, or to the same, which only pads odd values.
+    """Write the data set to `target` in `target_syntax`.
 
-    Raises ConversionError.
+    That is a native syntax, JPEG Lossless SV1 (from a compressed one), or the same syntax, which only pads values of
+    odd length. Raises ConversionError.
     """
     if syntax in syntaxes.DECODABLE and target_syntax != syntax:
         target.flush()

@@ -1,4 +1,4 @@
-"""A small pool of processes for the codecs. A slow or crashing one holds up only the object that it works on."""
+"""Run the image codecs in a small pool of processes, so that a slow or crashing one holds up only its own object."""
 
 import errno
 import json
@@ -63,7 +63,10 @@ class _Worker:
     def run(
         self, task: Task | IconTask | FrameTask, fds: list[int], stall_s: float, tick: Callable[[], None]
     ) -> _Answer:
-        """Growth of any file counts as progress. A process that ends before it takes the task is an OSError."""
+        """Send the task to the process and wait for its answer, or stop it after `stall_s` without progress.
+
+        Growth of any file counts as progress. A process that ends before it takes the task is an OSError.
+        """
         socket.send_fds(self.channel, [json.dumps([type(task).__name__, asdict(task)]).encode()], fds)
         poller = select.poll()
         poller.register(self.channel, select.POLLIN)
@@ -88,6 +91,8 @@ class _Worker:
 
 
 class Decoders:
+    """The pool of processes that decompress, compress and render images. They start on demand."""
+
     def __init__(self) -> None:
         # Half the cores, so that ingest keeps the rest.
         self._slots = threading.Semaphore(min(max((os.cpu_count() or 1) // 2, 1), 4))
@@ -99,18 +104,21 @@ class Decoders:
             raise ConversionError(fault)
 
     def compress(self, task: EncodingTask, source_fd: int, target_fd: int, tick: Callable[[], None]) -> None:
-        """ConversionError if the object is at fault, OSError if we are. The target is empty, and open for reading."""
+        """Compress an object into the target, which must be empty and open for reading too.
+
+        Raises ConversionError if the object is at fault, OSError if we are.
+        """
         beside = Path(f"/proc/self/fd/{target_fd}").readlink().parent  # The temporary directory may be in memory.
         with tempfile.TemporaryFile(dir=beside) as plain, tempfile.TemporaryFile(dir=beside) as scratch:
             answer = self._run(task, [source_fd, target_fd, plain.fileno(), scratch.fileno()], STALL_S, tick)
         answer.raise_fault()
 
     def write_frame(self, task: FrameTask, source_fd: int, target_fd: int, tick: Callable[[], None]) -> None:
-        """Raises as `compress` does."""
+        """Write one frame to the target, rendered or as raw samples. Raises as `compress` does."""
         self._run(task, [source_fd, target_fd], ICON_STALL_S, tick).raise_fault()
 
     def render(self, task: IconTask, source_fd: int, tick: Callable[[], None]) -> Thumbnail | None:
-        """None if the object is at fault, OSError if we are."""
+        """Render an icon's pixels. Returns None if the object is at fault, and raises OSError if we are."""
         answer = self._run(task, [source_fd], ICON_STALL_S, tick)
         if answer.errno:
             raise OSError(answer.errno, answer.fault)

@@ -1,4 +1,4 @@
-"""An instance's item for Icon Image Sequence (PS3.3 F.7): the one that it came with, or one that we render."""
+"""Provide an instance's item for Icon Image Sequence (PS3.3 F.7): the one that it came with, or one that we render."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ _ICON = "IconImageSequence"
 
 
 class _TickingSource(FileSource):
-    """The scan of a large deflated object takes long."""
+    """A file source that calls `tick` at each read, since the scan of a large deflated object takes long."""
 
     def __init__(self, fd: int, offset: int, length: int, tick: Callable[[], None]) -> None:
         super().__init__(fd, offset, length)
@@ -27,7 +27,10 @@ class _TickingSource(FileSource):
 def icon_of(
     decoders: Decoders, fd: int, offset: int, length: int, syntax: str, tick: Callable[[], None]
 ) -> Attributes | None:
-    """None if the object has nothing that we can show. OSError if another try may do better. Writes no file."""
+    """Return the object's icon as a sequence item, or None if it has nothing that we can show.
+
+    Raises OSError if another try may do better. Writes no file.
+    """
     source = _TickingSource(fd, offset, length, tick)
     found = scan(InflatingSource(source) if syntax == DEFLATED else source, syntax, tags_of(_ICON))
     for icon in items_of(found.attributes, _ICON) if syntax != BIG_ENDIAN else ():

@@ -1,4 +1,7 @@
-"""The DICOM JSON model (PS3.18 annex F), and the bulk data that it leaves out. No value, however malformed, fails."""
+"""Convert data sets to the DICOM JSON model (PS3.18 annex F), and read the bulk data that the model leaves out.
+
+No value, however malformed, makes the conversion fail.
+"""
 
 import base64
 import math
@@ -46,14 +49,17 @@ def of_attributes(attributes: Attributes, private_vrs: Mapping[str, str] | None 
 
 
 def of_data_set(source: Source, syntax: str, charset_override: str | None, bulk_url: str) -> Model:
-    """A bulk value's URL goes on from `bulk_url` with its tag, or with `TAG/ITEM/TAG`. Items count from 1."""
+    """Read a data set into the JSON model, with URLs in place of bulk values.
+
+    Each URL is `bulk_url` followed by the tag, or by `TAG/ITEM/TAG`. Items count from 1.
+    """
     walker, override = Walker(source), charsets.named(charset_override) if charset_override else None
     elements = walker.data_set(layout_of(syntax))
     return _Reader(walker, override).read(elements, bulk_url, override or charsets.DEFAULT, signed=False)
 
 
 def find_bulk(walker: Walker, elements: Iterator[Element], path: Sequence[str]) -> Element | None:
-    """Leaves the walker at the value that such a URL names."""
+    """Find the element that the path of a bulk data URL names, and leave the walker at its value."""
     element = next((one for one in elements if f"{one.tag:08X}" == path[0].upper()), None)
     if not element or (_vr(element, signed=False) == "SQ") != (len(path) > 2):
         return None
@@ -68,7 +74,7 @@ def find_bulk(walker: Walker, elements: Iterator[Element], path: Sequence[str]) 
 
 
 def bulk_chunks(source: Source, element: Element) -> Iterator[bytes]:
-    """In little endian."""
+    """Yield the element's value in chunks, in little-endian byte order."""
     for chunk in source.chunks(element.length):
         yield chunk if element.layout.little_endian else swapped(chunk, element.vr)
 
@@ -148,7 +154,7 @@ def _value(vr: str, text: str) -> Any:
 
 
 def _number(text: str, vr: str) -> float | None:
-    """Readers fail on text in the place of a number, so what is none counts as empty."""
+    """Parse a number, or return None (an empty value), since readers fail on text in the place of a number."""
     try:
         number = float(text.replace(",", "."))
     except ValueError:

@@ -31,6 +31,8 @@ _LAST_WANTED = max(_WANTED)
 
 @dataclass(frozen=True)
 class Content:
+    """The data set found in a file: where it lies, how it is encoded, and its identifying attributes."""
+
     meta: Attributes
     offset: int
     length: int
@@ -43,7 +45,10 @@ class Content:
 
 
 def recognise(fd: int) -> Content | None:
-    """None if the file is not DICOM. Raises MalformedError if it is, and its meta header cannot be read."""
+    """Locate the data set in a file, or return None if the file is not DICOM.
+
+    Raises MalformedError if it is DICOM and its meta header cannot be read.
+    """
     size, lead = os.fstat(fd).st_size, os.pread(fd, 132, 0)
     start = 132 if lead[128:] == b"DICM" else 4 if lead[:6] == b"DICM\x02\x00" else 0
     source = FileSource(fd, start, size - start)
@@ -69,7 +74,10 @@ def recognise(fd: int) -> Content | None:
 
 
 def true_syntax(fd: int, content: Content) -> str:
-    """The syntax to store it under. Raises MalformedError if there is none."""
+    """Choose the transfer syntax to store the file under, by its header and pixels.
+
+    Raises MalformedError if none fits.
+    """
     declared = text_of(content.meta, "TransferSyntaxUID")
     # A private syntax can look like a standard one and mean other pixels, as GE's big-endian one does.
     if re.fullmatch(r"\d+(\.\d+){3,}", declared) and declared not in {*syntaxes.SUPPORTED, _PAPYRUS}:
@@ -103,7 +111,7 @@ def _meta(source: Source) -> Attributes:
 
 
 def _begins_data_set(head: bytes) -> bool:
-    """The SOP UIDs are in group 8, so no later group can come first."""
+    """Whether these bytes could start a data set. The SOP UIDs are in group 8, so no later group can come first."""
     return len(head) == 8 and 0 in head[:2] and 3 <= head[0] + head[1] <= 8
 
 

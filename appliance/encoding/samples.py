@@ -1,4 +1,4 @@
-"""Synthetic studies of a phantom. They are the same every time, so sending them again adds nothing."""
+"""Generate synthetic sample studies of a phantom. They are the same every time, so sending them again adds nothing."""
 
 import uuid
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The Native DICOM Model (PS3.19 A.1), made from the JSON model."""
+"""Write the DICOM JSON model as XML, in the Native DICOM Model (PS3.19 A.1)."""
 
 import re
 from typing import Any

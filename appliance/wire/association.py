@@ -1,4 +1,7 @@
-"""An established association (PS3.8 state Sta6), from either end: whole commands, and data sets as streams."""
+"""Send and receive DIMSE messages on an established association (PS3.8 state Sta6), from either end.
+
+Commands are read whole, and data sets as streams.
+"""
 
 import os
 import time
@@ -54,7 +57,10 @@ class Association:
     def __init__(
         self, connection: Connection, contexts: Mapping[int, Context], max_pdu_bytes: int, timeouts: Timeouts
     ) -> None:
-        """`contexts` are the accepted ones. `max_pdu_bytes` is the peer's limit, 0 for none."""
+        """Take over a connection whose negotiation is complete.
+
+        `contexts` are the accepted ones. `max_pdu_bytes` is the peer's limit, 0 for none.
+        """
         self.connection = connection
         self.contexts = contexts
         self.timeouts = timeouts
@@ -101,7 +107,7 @@ class Association:
         raise ProtocolError(f"the peer sent {message.type.name} out of turn", AbortReason.UNEXPECTED_PDU)
 
     def data(self) -> Iterator[memoryview]:
-        """What is left of the last command's data set. Each view is valid until the next is asked for."""
+        """Yield what is left of the last command's data set. Each view is valid until the next is asked for."""
         while self._data_context is not None:
             event = self.connection.receive(self.timeouts.inactivity_s)
             if isinstance(event, Pdu) or event.is_command or event.context_id != self._data_context:
@@ -111,7 +117,7 @@ class Association:
             yield event.data
 
     def read_data(self, max_bytes: int = MAX_MESSAGE_BYTES) -> bytes | None:
-        """The last command's data set, whole. None if it is too long."""
+        """Read the last command's data set whole, or return None if it is longer than `max_bytes`."""
         data = bytearray()
         for chunk in self.data():
             if len(data) + len(chunk) > max_bytes:
@@ -143,7 +149,10 @@ class Association:
         self._flush()
 
     def repeater(self, context_id: int, command: Attributes) -> Callable[[bytes], None]:
-        """Sends this command with each data set, a few to a packet. `send` or `cancelled` sends what is left."""
+        """Return a function that sends this command with each data set given to it, batching a few to a packet.
+
+        `send` or `cancelled` flushes what is still buffered.
+        """
         head = frame(context_id, encode_command(command, has_data=True), self._max_pdu_bytes, is_command=True)
 
         def send(data: bytes) -> None:
@@ -263,7 +272,10 @@ class Association:
         return True
 
     def _note_answer(self, command: Command) -> bool:
-        """The answer to a letter of the outbox can come in the middle of other work."""
+        """Hand an N-EVENT-REPORT response to the outbox, and say whether the command was one.
+
+        Such a response can come in the middle of other work.
+        """
         if not command.is_response or command.operation != Operation.N_EVENT_REPORT:
             return False
         self.discard_data()

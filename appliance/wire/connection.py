@@ -1,4 +1,7 @@
-"""One TCP connection, with a timer on every wait. An idle connection sleeps in poll and costs nothing."""
+"""Send and receive PDUs on one TCP connection, with a timeout on every wait.
+
+An idle connection sleeps in poll and costs nothing.
+"""
 
 import fcntl
 import os
@@ -27,14 +30,17 @@ class SilenceError(EndedError):
 
 
 class NudgedError(Exception):
-    """Another thread has something to send."""
+    """An idle wait was interrupted because another thread has something to send."""
 
 
 class Connection:
-    """Used by one thread. Only `interrupt`, `interrupt_when_idle` and `nudge` may be called by others."""
+    """A TCP connection, with or without TLS, that one thread uses.
+
+    Only `interrupt`, `interrupt_when_idle` and `nudge` may be called by other threads.
+    """
 
     def __init__(self, sock: socket.socket, tick: Callable[[], None] | None = None) -> None:
-        """`tick` is called several times a second during any wait."""
+        """Take over a connected socket. `tick` is called several times a second during any wait."""
         self._socket = sock
         self._stream: socket.socket | tls.Channel = sock
         self._tick = tick
@@ -51,7 +57,7 @@ class Connection:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def secure(self, side: tls.Side, timeout_s: float) -> None:
-        """Shake hands. All that follows goes through TLS."""
+        """Perform the TLS handshake. All that follows goes through TLS."""
         self._stream = channel = tls.Channel(self._socket, side)
         deadline = time.monotonic() + timeout_s
         try:
@@ -68,7 +74,7 @@ class Connection:
             self.bytes_received += channel.has_heard
 
     def receive(self, silence_s: float, *, deadline: float | None = None, idle: bool = False) -> Pdu | Fragment:
-        """The next event. `idle` says that no message is under way."""
+        """Wait for the next PDU or data fragment. `idle` says that no message is under way."""
         quiet_since = time.monotonic()
         while (event := self.receive_ready()) is None:
             if idle and self.idle_interruption and self._deframer.between_pdus:
@@ -83,7 +89,7 @@ class Connection:
         return event
 
     def receive_ready(self) -> Pdu | Fragment | None:
-        """The next event if it has arrived."""
+        """Return the next PDU or data fragment if it has arrived, without waiting."""
         self._check()
         while (event := self._deframer.next_event()) is None:
             self._check()

@@ -1,4 +1,4 @@
-"""An outbound association for one service whose messages fit in memory."""
+"""Call a station to use one DICOM service whose messages fit in memory."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +23,7 @@ _CANCEL_WAIT_S = 10
 
 
 class BrokenError(outbound.CallError):
-    """The station was reached, but this service did not get to its end."""
+    """The station was reached, but the exchange of messages could not be completed."""
 
 
 class NotOfferedError(BrokenError):
@@ -39,7 +39,10 @@ def call(
     offers: Sequence[tuple[str, ...]] = (SYNTAXES,),
     roles: Roles | None = None,
 ) -> Iterator["Conversation"]:
-    """`offers` are the syntaxes of each context, best first. Raises CallError, or whatever `tick` does."""
+    """Open an association to the station for one SOP class, and end it when the block ends.
+
+    `offers` are the transfer syntaxes of each context, best first. Raises CallError, or whatever `tick` raises.
+    """
     enabled = (tuple(one for one in offer if one not in settings.disabled_transfer_syntaxes) for offer in offers)
     offers = [(IMPLICIT,)] if station.implicit_only else list(filter(None, enabled))
     contexts = [Context(2 * at + 1, sop_class, offer) for at, offer in enumerate(offers)]
@@ -57,6 +60,8 @@ def call(
 
 
 class Conversation:
+    """Requests and responses, with their data sets decoded, on an outbound association for one SOP class."""
+
     def __init__(self, association: Association, station: Station) -> None:
         self.on_request: Callable[[Command], None] | None = None
         self._association = association
@@ -74,7 +79,7 @@ class Conversation:
         return response
 
     def stream(self, command: Attributes, data: Attributes | bytes) -> Iterator[tuple[Command, Attributes]]:
-        """Each response up to the final one, with its data set."""
+        """Send a request, and yield each response with its data set, up to and including the final one."""
         if not isinstance(data, bytes):
             charset = charsets.for_answer(attributes.texts(data), charsets.DEFAULT)
             declared: Attributes = {"SpecificCharacterSet": charset.term} if charset.term else {}
@@ -120,7 +125,7 @@ class Conversation:
         self._association.connection.abort(cause)
 
     def part(self) -> None:
-        """Release. A query or retrieve that is under way is cancelled first."""
+        """End the association, by release if possible. A query or retrieve that is under way is cancelled first."""
         self._association.connection.stop_ticking()
         if self._unfinished and not self._has_ended and not (self._is_cancellable and self._cancel()):
             self.abort()

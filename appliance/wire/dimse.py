@@ -78,7 +78,7 @@ class Command:
 
     @property
     def status(self) -> int:
-        """A response without one has failed."""
+        """The response's status. A response without one counts as a failure."""
         return _UNABLE_TO_PROCESS if (status := self.number("Status")) is None else status
 
     def response(self, status: int, comment: str = "") -> Attributes:
@@ -100,7 +100,7 @@ class Command:
 
 
 def is_warning(status: int) -> bool:
-    """PS3.7 Annex C."""
+    """Whether the status is of the Warning class (PS3.7 Annex C)."""
     return status >> 12 == 0xB or status in (0x0001, 0x0107, 0x0116)
 
 

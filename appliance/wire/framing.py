@@ -25,7 +25,7 @@ class PduType(IntEnum):
 
 
 class AbortReason(IntEnum):
-    """PS3.8 table 9-26."""
+    """The reason given in an A-ABORT (PS3.8 table 9-26)."""
 
     NOT_SPECIFIED = 0
     UNRECOGNIZED_PDU = 1
@@ -75,6 +75,8 @@ _LIMITS = {
 
 
 class Deframer:
+    """Parses received bytes into whole control PDUs and fragments of P-DATA."""
+
     def __init__(self) -> None:
         self._input = memoryview(b"")
         self._partial = bytearray()
@@ -88,7 +90,7 @@ class Deframer:
         return self._type is None and not self._partial
 
     def feed(self, data: memoryview) -> None:
-        """Call only after `next_event` returned None."""
+        """Supply the next received bytes. Call only after `next_event` returned None."""
         self._input = data
 
     def next_event(self) -> Pdu | Fragment | None:
@@ -148,7 +150,10 @@ class Deframer:
 
 
 def fragment_bytes(max_pdu_bytes: int) -> int:
-    """Some peers count the PDU's own header against their maximum, and many abort on a fragment of odd length."""
+    """Return how many bytes of data to put in one PDU, given the peer's maximum.
+
+    Some peers count the PDU's own header against their maximum, and many abort on a fragment of odd length.
+    """
     return max((max_pdu_bytes - _DATA_HEADERS.size) & ~1, 2)
 
 
@@ -164,7 +169,7 @@ def frame(context_id: int, data: bytes, max_pdu_bytes: int, *, is_command: bool,
 
 
 def blank_frames(context_id: int, size: int, max_pdu_bytes: int, is_last: bool) -> tuple[bytearray, list[memoryview]]:
-    """PDUs for so many bytes of a data set, and the gaps in them that those bytes are to be read into."""
+    """Build PDUs with room for `size` bytes of a data set. Returns them with views of the gaps to read those into."""
     # Only a deflated stream gets here with odd length, and it is padded with a zero (PS3.5 A.5).
     pdus = bytearray(frame(context_id, bytes(size + size % 2), max_pdu_bytes, is_command=False, is_last=is_last))
     view, step = memoryview(pdus), fragment_bytes(max_pdu_bytes)

@@ -1,4 +1,4 @@
-"""Listening sockets."""
+"""Open listening sockets, and format network addresses."""
 
 import errno
 import ipaddress
@@ -12,7 +12,10 @@ _BACKLOG = 256
 
 
 def listen(bind: str | None, port: int, choice: str = "--port") -> list[socket.socket]:
-    """Listen on every address that `bind` stands for, or without it on all, IPv4 and IPv6. `choice` set the port."""
+    """Listen on every address that `bind` stands for, or without it on all, IPv4 and IPv6.
+
+    `choice` names the option or setting that gave the port, for error messages.
+    """
     try:
         if bind is None:
             both = socket.has_dualstack_ipv6()

@@ -1,7 +1,7 @@
-"""The A-ASSOCIATE PDUs (PS3.8 section 9.3.2 to 9.3.4, PS3.7 Annex D).
+"""Encode and decode the A-ASSOCIATE PDUs (PS3.8 section 9.3.2 to 9.3.4, PS3.7 Annex D).
 
-pynetdicom writes them. We read them ourselves, because it refuses what equipment really sends: a blank title,
-padded UIDs, sub-items that it does not know.
+pynetdicom writes them. We read them ourselves, because it refuses what equipment really sends: a blank title, padded
+UIDs, sub-items that it does not know.
 """
 
 import struct
@@ -26,6 +26,8 @@ _FIXED_BYTES = 68
 
 
 class Result(IntEnum):
+    """The acceptor's answer to one proposed presentation context."""
+
     ACCEPTED = 0
     USER_REJECTION = 1
     NO_REASON = 2
@@ -34,7 +36,7 @@ class Result(IntEnum):
 
 
 class Rejection(Enum):
-    """Result, source and reason."""
+    """Why we reject an association, as the result, source and reason of an A-ASSOCIATE-RJ."""
 
     APPLICATION_CONTEXT = (1, 1, 2)
     CALLING_TITLE = (1, 1, 3)
@@ -50,7 +52,7 @@ class Rejection(Enum):
 
 @dataclass(frozen=True)
 class Context:
-    """As proposed, with any number of syntaxes, or as answered, with a result and one."""
+    """A presentation context: as proposed, with any number of syntaxes, or as answered, with a result and just one."""
 
     id: int
     sop_class: str
@@ -72,7 +74,7 @@ class Roles:
 
 @dataclass(frozen=True)
 class Terms:
-    """What a request and its acceptance both carry."""
+    """The association parameters that an A-ASSOCIATE request and its acceptance both carry."""
 
     called: str
     calling: str

@@ -1,4 +1,7 @@
-"""Associations that we initiate. Failures are told in plain words, for the operator and the log."""
+"""Open associations and connections to other systems.
+
+Failures are told in plain words, for the operator and the log.
+"""
 
 import errno
 import os
@@ -44,7 +47,7 @@ class CallError(Exception):
 
 
 class RejectedError(CallError):
-    """The peer speaks DICOM, and said no."""
+    """The peer speaks DICOM, and rejected the association."""
 
 
 def timeouts_from(settings: Settings) -> Timeouts:

@@ -1,4 +1,7 @@
-"""Requests that other threads have for the peer of an accepted association. They go one at a time, while it is idle."""
+"""Queue requests from other threads for the peer of an accepted association.
+
+They are sent one at a time, while the association is idle.
+"""
 
 import threading
 from collections import deque
@@ -12,6 +15,8 @@ from appliance.wire.dimse import Command
 
 @dataclass(frozen=True)
 class Letter:
+    """A queued request, with the future that receives its response."""
+
     context_id: int
     command: Attributes
     data: bytes

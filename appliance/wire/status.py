@@ -1,4 +1,7 @@
-"""Response statuses, in either direction. Those for an object that was not stored are `archive.ingest.Failure`."""
+"""The DIMSE response statuses that we send and receive.
+
+Those for an object that was not stored are in `archive.intake.ingest.Failure`.
+"""
 
 from enum import IntEnum
 

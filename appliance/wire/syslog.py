@@ -1,4 +1,4 @@
-"""Syslog over TLS (RFC 5425)."""
+"""Send audit messages to a syslog server over TLS (RFC 5425)."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,10 @@ DEFAULT_PORT = 6514
 
 
 def deliver(messages: Sequence[bytes], settings: Settings) -> None:
-    """Raises CallError unless all have arrived. Syslog has no acknowledgement, so an orderly close stands for one."""
+    """Send the messages to the audit server, and raise CallError unless all have arrived.
+
+    Syslog has no acknowledgement, so an orderly close stands for one.
+    """
     connection = outbound.connect(*split_endpoint(settings.audit_server, DEFAULT_PORT), settings, is_secure=True)
     try:
         connection.send(b"".join(b"%d %b" % (len(one), one) for one in messages), settings.request_timeout_s)

@@ -25,7 +25,7 @@ _PEM = re.compile(r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re
 
 @dataclass(frozen=True)
 class Side:
-    """Our part in a handshake."""
+    """Our end of a TLS handshake: the SSL context, the trusted certificates and, for a client, the host."""
 
     context: ssl.SSLContext
     trusted: frozenset[bytes]
@@ -80,7 +80,10 @@ def _load(
 
 
 class Channel:
-    """Has the `recv_into` and `send` of a socket. OpenSSL sees only bytes, so that the socket's errors stay its own."""
+    """A TLS session over a non-blocking socket, with a socket's `recv_into` and `send`.
+
+    OpenSSL sees only bytes in memory, so that the socket's errors stay apart from those of TLS.
+    """
 
     def __init__(self, sock: socket.socket, side: Side) -> None:
         self.has_heard = False
@@ -92,7 +95,10 @@ class Channel:
         self._is_up = False
 
     def shake_hands(self) -> int | None:
-        """Go as far as can be. Returns the event to poll for, or None when it is done."""
+        """Advance the handshake as far as it goes without blocking.
+
+        Returns the event to poll for, or None when done.
+        """
         while not self._is_up:
             try:
                 self._tls.do_handshake()
@@ -127,7 +133,10 @@ class Channel:
         return count
 
     def send(self, data: bytes | memoryview) -> int:
-        """After BlockingIOError, the next call has to bring the same data."""
+        """Encrypt and send some of `data`, and return how many bytes.
+
+        After BlockingIOError, the next call has to bring the same data.
+        """
         if not self._taken:
             self._taken = self._tls.write(data[:_STEP_BYTES])
         try:
@@ -161,7 +170,10 @@ class Channel:
         return not self._unsent
 
     def _check_host(self) -> None:
-        """Equipment's own certificate seldom names its host. Whoever trusts that very one has vouched for it."""
+        """Check that the server's certificate names the host that we called, unless that very certificate is trusted.
+
+        Equipment's own certificate seldom names its host, and whoever trusts it directly has vouched for it.
+        """
         host = self._side.host
         if host and self._tls.getpeercert(binary_form=True) not in self._side.trusted:
             found = (self._tls.getpeercert() or {}).get("subjectAltName", ())
@@ -171,7 +183,10 @@ class Channel:
 
 
 def is_for(host: str, kind: str, name: str) -> bool:
-    """RFC 9525 sections 6.3 and 6.4: a wildcard is a whole first label, and an address matches only an address."""
+    """Whether a certificate's subject alternative name matches the host (RFC 9525 sections 6.3 and 6.4).
+
+    A wildcard is a whole first label, and an address matches only an address.
+    """
     try:
         address = ipaddress.ip_address(host)
     except ValueError:

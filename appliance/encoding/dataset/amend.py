@@ -37,6 +37,8 @@ Tick = Callable[[], None]
 
 @dataclass(frozen=True)
 class Amendment:
+    """One set of changes to top-level attributes, with when and by which system it was made."""
+
     changes: Mapping[str, str]
     moment: str  # A DICOM DT.
     system: str
@@ -61,7 +63,10 @@ def amend(
     scratch: Path,
     tick: Tick,
 ) -> None:
-    """`opener` gives the data set from its start, each time. The syntax stays. Raises ConversionError."""
+    """Write the data set to `target` with the amendments applied in order, in the same transfer syntax.
+
+    Each call of `opener` must give the data set from its start. Raises ConversionError.
+    """
     layout, texts = layout_of(syntax), [text for one in amendments for text in one.changes.values()]
     try:
         declared = _declared(opener(), layout)
@@ -157,7 +162,7 @@ def _is_erased(tag: int, amendments: Sequence[Amendment]) -> bool:
 
 
 def _originals(earlier: _Span | None, whole: bytes, records: list[bytes], layout: Layout) -> bytes:
-    """Ours come after those that it had."""
+    """Encode the Original Attributes Sequence, with the new `records` after the items that it already had."""
     items = b""
     if earlier and earlier.element.vr == "UN":  # Its items are in implicit VR, and ours are not.
         relabelled = _wrapped(_ORIGINALS, _items_of(earlier, whole), IMPLICIT_LAYOUT)
@@ -184,7 +189,7 @@ def _wrapped(tag: int, content: bytes, layout: Layout) -> bytes:
 def _recode(
     opener: Callable[[], Source], layout: Layout, old: CharacterSet, more: list[str], target: BinaryIO, tick: Tick
 ) -> CharacterSet:
-    """Write all text in a set that can also hold `more`, and return that set."""
+    """Rewrite the data set with all text in a character set that can also hold `more`, and return that set."""
     walker = Walker(opener())
     found = list(_texts(walker, 0, walker.data_set(layout), old))
     new = charsets.for_answer([*more, *(text for *_, text in found)], charsets.DEFAULT)
@@ -199,7 +204,10 @@ def _recode(
 def _texts(
     walker: Walker, start: int, elements: Iterator[Element], charset: CharacterSet
 ) -> Iterator[tuple[int, int, str, str]]:
-    """Those beyond ASCII, each with its item's start, tag and VR. An item with a set of its own is left alone."""
+    """Yield each text value that goes beyond ASCII, after its item's start, its tag and its VR.
+
+    An item with a character set of its own is left alone.
+    """
     for element in elements:
         vr = element.vr if element.vr not in ("", "UN") else standard_vr(element.tag)
         if element.tag == SPECIFIC_CHARACTER_SET and start:

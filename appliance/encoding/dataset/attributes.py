@@ -65,7 +65,7 @@ def items_of(attributes: Attributes, key: str) -> list[Attributes]:
 
 
 def new_uid() -> str:
-    """PS3.5 B.2."""
+    """Return a new UID, derived from a random UUID (PS3.5 B.2)."""
     return f"2.25.{uuid.uuid4().int}"
 
 
@@ -101,7 +101,7 @@ class Decoder:
         self.charset = self._take(element, into, self.charset, is_top_level=True)
 
     def take_plain(self, into: Attributes, tag: int, vr: str, value: bytes, little_endian: bool) -> None:
-        """The same, as a walker's `Taker`."""
+        """Add a top-level element whose value is already read, as `take` would. This serves as a walker's `Taker`."""
         if (key := key_of(tag)) not in into and len(value) + 8 <= self._budget_bytes:
             into[key] = text = decode_value(value, vr or vr_of(key), little_endian, self.charset)
             self._note_overridden(key, value)
@@ -154,7 +154,7 @@ class Decoder:
 
 
 class _AllButGroupLengths:
-    """Those say nothing."""
+    """A container of every tag except the group lengths, which carry no information."""
 
     def __contains__(self, tag: object) -> bool:
         return isinstance(tag, int) and tag & 0xFFFF != 0

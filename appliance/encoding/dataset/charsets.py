@@ -1,4 +1,7 @@
-"""Specific Character Set: read whatever is declared as well as can be, and write only what reads back the same."""
+"""Decode and encode text by its Specific Character Set.
+
+Whatever is declared is read as well as can be, and only what reads back the same is written.
+"""
 
 import codecs
 import encodings
@@ -81,7 +84,7 @@ DEFAULT = CharacterSet("", (_DEFAULT,))
 
 @lru_cache(maxsize=256)
 def named(declared: str) -> CharacterSet:
-    """The set for a declared value, however it is spelt, or for a code page's name; else the default."""
+    """Return the character set for a declared value, however spelt, or for a code page name; else the default."""
     terms = [_TERM_BY_SPELLING.get(_squeeze(term)) for term in declared.split("\\")]
     known = [term for term in terms if term is not None]
     if not any(known):
@@ -99,7 +102,10 @@ def named(declared: str) -> CharacterSet:
 
 
 def for_answer(texts: Iterable[str], asked_in: CharacterSet) -> CharacterSet:
-    """The caller's own set if it can hold the texts, then Latin-1, which old equipment knows, then UTF-8."""
+    """Choose a character set that can hold the texts.
+
+    The caller's own set comes first, then Latin-1, which old equipment knows, then UTF-8.
+    """
     beyond_ascii = [text for text in texts if not text.isascii()]
     if not beyond_ascii:
         return asked_in if asked_in.term else DEFAULT

@@ -1,4 +1,4 @@
-"""What we know about storage SOP classes."""
+"""Recognise storage SOP classes, and list the Type 1 attributes that each requires."""
 
 import json
 from collections.abc import Set
@@ -26,7 +26,11 @@ def is_standard(sop_class: str) -> bool:
 
 
 def is_storage(sop_class: str) -> bool:
-    """Any private class counts, and so does a standard one that is newer than our dictionary."""
+    """Whether this is a storage SOP class.
+
+    Any private class counts, except the known private services, and so does a standard one under the storage root that
+    is newer than our dictionary.
+    """
     if not is_standard(sop_class):
         return bool(sop_class) and sop_class not in _PRIVATE_SERVICES
     name = name_of(sop_class)

@@ -40,7 +40,7 @@ Taker = Callable[[int, str, bytes, bool], None]
 
 @dataclass(slots=True)
 class Element:
-    """A header. The walker stands at its value until the next element is asked for."""
+    """An element's header and position. The walker stands at its value until the next element is asked for."""
 
     tag: int
     vr: str  # As written; empty in implicit VR.
@@ -91,7 +91,10 @@ def encode_header(tag: int, vr: str, length: int, layout: Layout) -> bytes:
 
 
 class Walker:
-    """For each element, the caller takes the whole value, items or fragments, or nothing; the rest is skipped."""
+    """Reads a data set's element headers in order, from a `Source`.
+
+    For each element, the caller takes the whole value, items or fragments, or nothing; the rest is skipped.
+    """
 
     def __init__(self, source: Source, max_elements: int = MAX_ELEMENTS) -> None:
         self.source = source
@@ -101,9 +104,10 @@ class Walker:
     def data_set(
         self, layout: Layout, wanted: Container[int] | None = None, taker: Taker | None = None
     ) -> Iterator[Element]:
-        """The top-level elements; with `wanted`, others may be left out, and plain ones may go to `taker` instead.
+        """Yield the top-level elements.
 
-        Data in explicit VR is recognised even if it was announced as implicit.
+        With `wanted`, others may be left out, and wanted ones with a short, plain value may go to `taker` instead. Data
+        in explicit VR is recognised even if it was announced as implicit.
         """
         if not layout.explicit and self.source.peek(6)[4:] in _VRS:
             layout = Layout(explicit=True, little_endian=True)
@@ -131,7 +135,7 @@ class Walker:
             self.source.skip_to(item.start + item.length)
 
     def end_of(self, element: Element) -> int:
-        """Pass over the element."""
+        """Skip the element, and return the position after it."""
         self._finish(element)
         return self.source.position
 
@@ -154,7 +158,10 @@ class Walker:
     def _elements(
         self, layout: Layout, end: int | None, depth: int, wanted: Container[int] | None, taker: Taker | None = None
     ) -> Iterator[Element]:
-        """`end` is a position, UNDEFINED for up to a delimiter, or None for up to the end of the source."""
+        """Yield the elements of one data set or item.
+
+        `end` is a position, UNDEFINED for up to a delimiter, or None for up to the end of the source.
+        """
         source = self.source
         limit = _NO_LIMIT if end is None or end == UNDEFINED else end
         while True:
@@ -181,7 +188,10 @@ class Walker:
                 raise CutOffError(f"the data set is cut off in {format_tag(element.tag)}") from None
 
     def _run_past_plain(self, layout: Layout, limit: int, wanted: Container[int], taker: Taker | None) -> None:
-        """Deal with elements that have a short, plain value. Most are such, and this is several times as fast."""
+        """Skip the buffered elements that have a short, plain value, handing the wanted ones to `taker`.
+
+        Most elements are such, and this is several times as fast as the general path.
+        """
         data, base = self.source.window()
         at, count, vr = self.source.position - base, 0, ""
         end = min(len(data), limit - base, at + CHUNK_BYTES)

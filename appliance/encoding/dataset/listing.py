@@ -1,4 +1,4 @@
-"""A data set line by line, for a person to read. Bulk data is measured and never loaded."""
+"""List a data set line by line, for a person to read. Bulk data is measured and never loaded."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
-"""The file meta header that we put before a data set (PS3.10 section 7.1).
+"""Write and read the file meta header that we put before a stored data set (PS3.10 section 7.1).
 
-Its Private Information holds what `reindex` could not otherwise know, the checksum above all. So each file can
-prove itself whole without the index.
+Its Private Information holds what `reindex` could not otherwise know, the checksum above all. So each file can be
+verified without the index.
 """
 
 import json
@@ -37,7 +37,10 @@ class FileMeta:
         return f"{self.syntax}:{self.sha256}"
 
     def encode(self) -> bytes:
-        """The header's size does not depend on `length` or `sha256`, so its place can be kept until they are known."""
+        """Encode the preamble and meta header.
+
+        Their size does not depend on `length` or `sha256`, so their space can be reserved until those are known.
+        """
         receipt = {"sha256": self.sha256, "length": f"{self.length:020d}", "received": self.received}
         receipt |= {key: value for key, value in (("charset", self.charset), ("origin", self.origin)) if value}
         group = attributes.encode(
@@ -64,7 +67,7 @@ def read_meta(fd: int) -> tuple[FileMeta, int]:
 
 
 def parse_meta(start: bytes) -> tuple[FileMeta, int]:
-    """The same, from the first bytes of the file."""
+    """Parse one of our own headers from the first bytes of its file. Returns it with the offset of the data set."""
     offset = _header_size(start)
     if start[128 : len(_LEAD)] != _LEAD[128:] or offset > min(len(start), MAX_HEADER_BYTES):
         raise MalformedError("the file has no DICOM header")

@@ -33,6 +33,8 @@ PIXEL_TAGS = tags_of("PixelData FloatPixelData DoubleFloatPixelData")
 
 @dataclass
 class Scan:
+    """What a header scan found: the attributes asked for, the extent of the pixel data, and any fault."""
+
     attributes: Attributes = field(default_factory=dict)
     filled: set[int] = field(default_factory=set)  # The standard top-level tags that have a value.
     pixel_bytes: int | None = None  # Declared length of native pixel data.
@@ -41,14 +43,18 @@ class Scan:
 
     @property
     def lacks_pixels(self) -> bool:
-        """It describes an image, but has no Pixel Data element at all."""
+        """Whether the data set describes an image but has no Pixel Data element at all."""
         return bool(integer_of(self.attributes, "BitsAllocated")) and self.pixel_bytes is self.fragments is None
 
 
 def scan(
     source: Source, syntax: str, tags: Set[int], charset_override: str | None = None, *, census: bool = False
 ) -> Scan:
-    """Only a `census` looks at every element, and makes `filled` complete."""
+    """Walk the whole data set and decode the top-level `tags`.
+
+    A fault is returned in the result, not raised. Only with `census` is every element looked at, which makes `filled`
+    complete.
+    """
     result, tags = Scan(), tags | _ALWAYS
     walker = Walker(source)
     decoder = Decoder(walker, MAX_INDEXED_BYTES, charsets.named(charset_override) if charset_override else None)

@@ -24,7 +24,7 @@ class LimitError(MalformedError):
 
 
 class Source:
-    """Bytes in memory. Subclasses fetch more as they are needed."""
+    """A forward-only reader of bytes in memory. Subclasses fetch more as they are needed."""
 
     def __init__(self, data: bytes = b"") -> None:
         self.position = 0

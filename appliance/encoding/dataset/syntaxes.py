@@ -40,6 +40,8 @@ SUPPORTED = ENCAPSULATED | UNCOMPRESSED
 
 @dataclass(frozen=True, slots=True)
 class Layout:
+    """How a transfer syntax encodes elements: with or without their VR, and in which byte order."""
+
     explicit: bool
     little_endian: bool
 

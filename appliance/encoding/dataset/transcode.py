@@ -54,7 +54,10 @@ def transcode(
     edits: Edits | None = None,
     tick: Callable[[], None] = lambda: None,
 ) -> None:
-    """Values of odd length are padded. Group lengths and trailing zeros are left out. `tick` is called often."""
+    """Copy a data set to `target` in another layout, applying `edits`.
+
+    Values of odd length are padded. Group lengths and trailing zeros are left out. `tick` is called often.
+    """
     walker = Walker(source)
     writer = _Writer(walker, target, layout, keep_encapsulated, edits or {}, tick)
     try:
@@ -163,13 +166,13 @@ class _Writer:
 
 
 def implied_vr(tag: int, signed: bool) -> str:
-    """PS3.5 A.1 settles the choices."""
+    """Return the VR of an element written in implicit VR. Where the dictionary gives a choice, PS3.5 A.1 settles it."""
     known = standard_vr(tag)
     return "OW" if "OW" in known else "SS" if signed and "SS" in known else known[:2]
 
 
 def swapped(chunk: bytes, vr: str) -> bytes:
-    """In the other byte order."""
+    """Return a chunk of a value in the other byte order, by the word size of its VR."""
     if vr not in _WORD_TYPES:
         return chunk
     words = array.array(_WORD_TYPES[vr])

@@ -35,7 +35,7 @@ _NEXT_AT = 16
 
 @dataclass(frozen=True)
 class Member:
-    """A file of the set. Its attributes may be missing or malformed; `record_types.TAGS` are those that count."""
+    """A file of the file set. Its attributes may be missing or malformed; `record_types.TAGS` are those that count."""
 
     file_id: tuple[str, ...]
     sop_class_uid: str
@@ -57,12 +57,15 @@ def write(
     members: Iterable[Member],
     tick: Callable[[], None] = lambda: None,
 ) -> None:
-    """`members` come grouped by patient, study and series. Raises ValueError for a File ID that DICOM forbids."""
+    """Write a DICOMDIR that lists `members`, which must come grouped by patient, study and series.
+
+    Raises ValueError for a File ID that DICOM forbids.
+    """
     write_records(target, file_set_uid, identification(file_set_id), _records(members), tick=tick)
 
 
 def identification(file_set_id: str) -> bytes:
-    """The elements before the offsets. The ID is fitted to the 16 characters that it may have."""
+    """Encode the File-set ID, which precedes the offsets. It is fitted to the 16 characters that it may have."""
     return encode({"FileSetID": re.sub(r"[^A-Z0-9]", "_", file_set_id.upper())[:16]}, EXPLICIT_LAYOUT)
 
 
@@ -111,7 +114,10 @@ def write_records(
     tail: bytes = b"",
     tick: Callable[[], None] = lambda: None,
 ) -> None:
-    """Each record comes before those below it. `head` and `tail` are the elements that stand around the directory."""
+    """Write a DICOMDIR from encoded records, and fill in the offsets that link them.
+
+    Each record must come before those below it. `head` and `tail` are the elements before and after the directory.
+    """
     base = target.tell()
     lead = file_header(SOP_CLASS, file_set_uid, EXPLICIT) + head
 

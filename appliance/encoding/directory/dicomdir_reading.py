@@ -32,6 +32,8 @@ _KEYS = _LINKS | tags_of(
 
 @dataclass(frozen=True)
 class Reference:
+    """A file that a DICOMDIR names."""
+
     file_id: tuple[str, ...]
     sop_instance_uid: str
     study_uid: str  # Empty if the offsets do not tell.
@@ -39,6 +41,8 @@ class Reference:
 
 @dataclass(eq=False)
 class Node:
+    """A directory record, with the records below it."""
+
     keys: Attributes  # Those that say what it stands for.
     body: bytes  # As in `dicomdir.Record`.
     below: list["Node"] = field(default_factory=list)
@@ -46,6 +50,8 @@ class Node:
 
 @dataclass(frozen=True)
 class Tree:
+    """A whole DICOMDIR in memory: its records, and the encoded elements before and after them."""
+
     keys: Attributes
     head: bytes
     roots: list[Node]
@@ -61,12 +67,15 @@ class _Item:
 
 
 def file_id_of(keys: Attributes, key: str = "ReferencedFileID") -> tuple[str, ...]:
-    """Some writers separate with slashes, or begin with a dot."""
+    """Split a File ID into its components. Some writers separate them with slashes, or begin with a dot."""
     return tuple(part for part in text_of(keys, key).replace("/", "\\").split("\\") if part not in ("", "."))
 
 
 def references(fd: int, content: Content) -> Iterator[Reference]:
-    """The files named, whether or not the offsets are right. Raises MalformedError where the records break off."""
+    """Yield the files that the DICOMDIR names, whether or not its offsets are right.
+
+    Raises MalformedError where the records break off.
+    """
     studies: dict[int | None, str] = {}  # For the records that are still to come.
     for item in _items(fd, content, {}, []):
         study = studies.pop(item.offset, "")
@@ -79,7 +88,7 @@ def references(fd: int, content: Content) -> Iterator[Reference]:
 
 
 def read_tree(fd: int, content: Content) -> Tree:
-    """Raises MalformedError unless all that the directory says can be written again."""
+    """Read the whole DICOMDIR as a tree. Raises MalformedError unless all that it says can be written again."""
     if content.length > MAX_TREE_BYTES:
         raise LimitError(f"it is larger than {MAX_TREE_BYTES >> 20} MiB")
     if content.syntax == DEFLATED:
@@ -124,7 +133,10 @@ def read_tree(fd: int, content: Content) -> Tree:
 
 
 def _items(fd: int, content: Content, root_keys: Attributes, span: list[int]) -> Iterator[_Item]:
-    """Fills `root_keys`, and `span` with where the sequence of records begins and ends."""
+    """Yield the directory records in file order.
+
+    It also fills `root_keys`, and `span` with where the sequence of records begins and ends.
+    """
     walker = Walker(content.source(fd), _MAX_ELEMENTS)
     root = Decoder(walker, 1024)
     for element in walker.data_set(layout_of(content.syntax)):

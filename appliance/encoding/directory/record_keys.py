@@ -1,4 +1,4 @@
-"""The values of a directory record's keys. They are valid even where the object's are missing or malformed."""
+"""Work out the values of a directory record's keys, valid even where the object's are missing or malformed."""
 
 import hashlib
 import re
@@ -54,7 +54,10 @@ _ENUMERATED = {
 
 
 def person(attributes: Attributes) -> tuple[str, ...]:
-    """ID, name, issuer, birth date and sex, in forms that can be compared. Without an ID, a study is a person."""
+    """Return what tells patients apart: ID, name, issuer, birth date and sex, in forms that can be compared.
+
+    Without a Patient ID one is made up, so that each study counts as a patient of its own.
+    """
     name = unicodedata.normalize("NFC", text_of(attributes, "PatientName")).casefold()
     name = re.sub(r"[\^ ]+(?==|$)", "", name).rstrip("=")
     born, sex = re.sub(r"[./-]", "", text_of(attributes, "PatientBirthDate")), text_of(attributes, "PatientSex").upper()
@@ -149,7 +152,7 @@ def _mended(text: str, vr: str) -> str:
 
 
 def _stand_in(key: str, attributes: Attributes, sop_class: str, sop_instance: str) -> str | list[Attributes]:
-    """For a Type 1 key that the object lacks. The same object always gets the same."""
+    """Make up a value for a Type 1 key that the object lacks. The same object always gets the same value."""
     vr = vr_of(key)
     if key == "PatientID":
         return person(attributes | {"PatientID": ""})[0]

@@ -9,6 +9,8 @@ from appliance.encoding.dataset.syntaxes import name_of
 
 @dataclass(frozen=True)
 class Keys:
+    """The keys of one type of directory record, as keywords separated by spaces."""
+
     required: str = ""  # Type 1.
     present: str = ""  # Type 2.
     optional: str = ""  # Written if the object has a value.
@@ -135,7 +137,10 @@ _BY_CLASS = {_ROOT + end: kind for kind, ends in _CLASSES.items() for end in end
 
 @lru_cache(maxsize=1024)
 def record_type(sop_class: str, *, has_pixels: bool) -> str:
-    """A class for which the standard has no record gets IMAGE or PRIVATE, by what the object holds."""
+    """Return the Directory Record Type for a SOP class.
+
+    A class for which the standard has no record gets IMAGE or PRIVATE, by what the object holds.
+    """
     families = (kind for start, kind in _BY_CLASS.items() if start.endswith(".") and sop_class.startswith(start))
     if kind := _BY_CLASS.get(sop_class) or next(families, None):
         return kind

@@ -1,4 +1,7 @@
-"""From a picture's cells to brightness, 0 for black to 1 for white (PS3.4 N.2). Colour may become luminance."""
+"""Map a picture's pixel cells to brightness, 0 for black to 1 for white (PS3.4 N.2).
+
+Colour becomes either luminance or separate red, green and blue.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,7 +26,7 @@ _SURVEY_SIDE = 256
 
 
 def numbers_of(image: Attributes, key: str) -> list[float]:
-    """The values up to the first that is no finite number."""
+    """Return an attribute's values as numbers, stopping at the first that is not a finite number."""
     numbers = []
     for text in text_of(image, key).split("\\"):
         try:
@@ -37,7 +40,10 @@ def numbers_of(image: Attributes, key: str) -> list[float]:
 
 
 def brightness_of(picture: Picture, for_display: bool) -> Step:
-    """A function of any rows of the picture's cells. What was made `for_display` needs no automatic window."""
+    """Return a function that maps any rows of the picture's cells to brightness.
+
+    With `for_display`, a picture of up to 8 bits is taken as ready to show, and gets no automatic window.
+    """
     image, depth = picture.attributes, _Depth(picture)
     colour = text_of(image, "PhotometricInterpretation")
     if picture.cells.ndim == 3:
@@ -55,7 +61,7 @@ def brightness_of(picture: Picture, for_display: bool) -> Step:
 
 
 def primaries_of(picture: Picture) -> list[Step]:
-    """As `brightness_of`, for red, green and blue. Empty for a grey picture."""
+    """Return functions like that of `brightness_of` for red, green and blue, or none for a grey picture."""
     image, depth = picture.attributes, _Depth(picture)
     colour = text_of(image, "PhotometricInterpretation")
     if picture.cells.ndim == 3:
@@ -148,7 +154,7 @@ def _first_table(image: Attributes, key: str, signed: bool) -> Table | None:
 
 
 def _window(image: Attributes) -> Step | None:
-    """PS3.3 C.11.2.1.2 and C.11.2.1.3."""
+    """Return the image's VOI window as a function, if it has a valid one (PS3.3 C.11.2.1.2 and C.11.2.1.3)."""
     centre, width = _first(image, "WindowCenter"), _first(image, "WindowWidth")
     function = text_of(image, "VOILUTFunction")
     if centre is None or width is None or width <= 0:
@@ -165,7 +171,7 @@ def _ramp(low: float, span: float) -> Step:
 
 
 def _survey(picture: Picture, depth: _Depth) -> Values:
-    """Stored values from all over the picture, less its padding (PS3.3 C.7.5.1.1.2)."""
+    """Sample stored values from all over the picture, leaving out its padding (PS3.3 C.7.5.1.1.2)."""
     down, across = (math.ceil(side / _SURVEY_SIDE) for side in picture.cells.shape)
     values = depth.stored(picture.cells[::down, ::across]).ravel()
     value, limit = (integer_of(picture.attributes, key) for key in ("PixelPaddingValue", "PixelPaddingRangeLimit"))
@@ -178,7 +184,7 @@ def _survey(picture: Picture, depth: _Depth) -> Values:
 
 
 def _automatic(values: Values, clipped_percent: float) -> Step | None:
-    """None if there is no contrast to spread."""
+    """Return a window that spans the values, less the outliers at each end, or None if they have no contrast."""
     values = values[np.isfinite(values)]
     for percent in (clipped_percent, 0) if values.size else ():
         low, high = np.percentile(values, [percent, 100 - percent], method="nearest")

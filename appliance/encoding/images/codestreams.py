@@ -13,7 +13,10 @@ _HIGH_THROUGHPUT = (203, 201, 202, 90, 91)
 
 
 def syntaxes_of(head: bytes) -> tuple[str, ...]:
-    """The one to choose comes first, and then those that its decoder reads too. Empty for an unknown stream."""
+    """Return the transfer syntaxes that fit a frame that starts with `head`, or none for an unknown stream.
+
+    The one to choose comes first, and then those that its decoder reads too.
+    """
     if len(head) >= 64 and 1 <= (rle := struct.unpack_from("<2L", head))[0] <= 15 and rle[1] == 64:  # PS3.5 G.5
         return (str(RLELossless),)
     numbers: tuple[int, ...] = ()

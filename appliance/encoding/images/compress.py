@@ -32,7 +32,10 @@ _LEAST_RANGE = 64
 
 
 def compress(task: EncodingTask, fd: int, target: BinaryIO, plain: BinaryIO, scratch: BinaryIO) -> None:
-    """The three files are empty. Raises ConversionError for what cannot be compressed faithfully."""
+    """Write the compressed data set to `target` and verify it, using `plain` and `scratch` as working files.
+
+    All three files must be empty. Raises ConversionError for what cannot be compressed faithfully.
+    """
     if task.syntax in syntaxes.DECODABLE:
         decompress(fd, task.offset, task.length, task.syntax, plain, EXPLICIT)
     else:
@@ -86,7 +89,10 @@ def _check_fit(image: Plain, task: EncodingTask) -> None:
 
 
 def _precision(image: Plain, task: EncodingTask) -> int:
-    """Only in lossless JPEG do decoders mask the unused bits. In the others they take them for part of the value."""
+    """Choose the bit depth to encode with.
+
+    Only in lossless JPEG do decoders mask the unused bits. In the other syntaxes they take them for part of the value.
+    """
     if task.target_syntax == syntaxes.SV1:
         return image.bits
     lowest = -(1 << image.bits_stored - 1) if image.is_signed else 0

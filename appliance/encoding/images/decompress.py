@@ -33,7 +33,7 @@ def decompress(fd: int, offset: int, length: int, syntax: str, target: BinaryIO,
 
 
 def _find_images(walker: Walker, start: int, elements: Iterator[Element]) -> Iterator[tuple[int, Attributes, int]]:
-    """Each data set or item with compressed pixels, icons included: its start, attributes and pixels' position."""
+    """Yield the start, attributes and pixel position of each data set or item with compressed pixels, icons too."""
     image: Attributes = {}
     decoder = Decoder(walker, 1024)
     for element in elements:

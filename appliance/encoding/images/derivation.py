@@ -1,4 +1,4 @@
-"""What an image has to say of itself after lossy compression (PS3.3 C.7.6.1.1.5 and C.12.4)."""
+"""Build the attributes that record an image's lossy compression (PS3.3 C.7.6.1.1.5 and C.12.4)."""
 
 from appliance.encoding.dataset import attributes, syntaxes
 from appliance.encoding.dataset.attributes import Attributes, tag_of, text_of, vr_of
@@ -11,7 +11,11 @@ _MAX_DESCRIPTION_BYTES = 1024
 
 
 def edits(source: Plain, syntax: str, ratio: float, uid: str, series_uid: str) -> dict[int, NewValue]:
-    """Without `uid` it stays the same instance, which cannot be its own source."""
+    """Return the new values, by tag, that mark the image as derived by lossy compression.
+
+    With `uid` it becomes a new instance that refers to its source. Without, it stays the same instance, which cannot be
+    its own source.
+    """
     name, method = ("JPEG 2000", b"ISO_15444_1") if syntax == syntaxes.J2K else ("JPEG", b"ISO_10918_1")
     description = f"Lossy compression with {name}, {ratio:.1f}:1".encode()
     earlier = source.value(tag_of("DerivationDescription")).rstrip(b" \0")

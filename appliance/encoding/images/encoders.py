@@ -1,4 +1,4 @@
-"""Arrays to compressed frames. This loads the codecs, so only the decoding processes import it."""
+"""Encode pixel arrays as compressed frames. This loads the codecs, so only the decoding processes import it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,7 @@ class Encoder:
 
     @property
     def coded_colour(self) -> str:
-        """PS3.5 8.2.1 and 8.2.4."""
+        """The Photometric Interpretation of the compressed frames (PS3.5 8.2.1 and 8.2.4)."""
         transforms = {syntaxes.J2K_LOSSLESS: "YBR_RCT", syntaxes.J2K: "YBR_ICT", syntaxes.BASELINE: "YBR_FULL_422"}
         return transforms.get(self.syntax, self.colour) if self.colour == "RGB" else self.colour
 

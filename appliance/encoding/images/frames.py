@@ -1,4 +1,4 @@
-"""Compressed frames to arrays. This loads the codecs, so only the decoding processes import it."""
+"""Decode compressed frames to pixel arrays. This loads the codecs, so only the decoding processes import it."""
 
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -17,7 +17,7 @@ Frames = Iterator[tuple[NDArray[Any], str]]  # Each with the Photometric Interpr
 
 
 def decode(pixels: BinaryIO, syntax: str, image: Attributes, count: int) -> Frames:
-    """`pixels` stands at the offset table of `count` encapsulated frames."""
+    """Decode `count` encapsulated frames in turn. `pixels` must be positioned at their offset table."""
     rows, columns, samples, bits = dimensions(image)
     if bits not in (8, 16, 32, 64):
         raise ConversionError(f"pixels of {bits} bits cannot be decompressed")

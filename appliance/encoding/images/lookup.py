@@ -27,7 +27,10 @@ class Table:
 
 
 def table_of(item: Attributes, name: str, signed: bool) -> Table | None:
-    """The table whose keywords start with `name`, unless it is missing or malformed. `signed` is said of its input."""
+    """Read the lookup table whose keywords start with `name`, or return None if it is missing or malformed.
+
+    `signed` says whether its input values are signed.
+    """
     descriptor, plain, segments = (
         text_of(item, key).encode("latin-1") for key in (f"{name}Descriptor", f"{name}Data", f"Segmented{name}Data")
     )
@@ -53,7 +56,7 @@ def _numbers(data: bytes, size: int) -> list[int]:
 
 
 def _expand(segments: bytes, size: int) -> list[int]:
-    """Stops at the first segment that makes no sense."""
+    """Expand a segmented lookup table into its entries, stopping at the first malformed segment."""
     words = _numbers(segments, size)
     entries: list[int] = []
 

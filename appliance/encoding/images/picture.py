@@ -53,12 +53,14 @@ _WANTED = _VALUES | _WORDS | _TABLES | _GROUPS | PIXEL_TAGS
 
 @dataclass(frozen=True)
 class Picture:
+    """One decoded frame, with the attributes that say how to show it."""
+
     cells: NDArray[Any]  # Rows by columns, and for colour by samples. Unused bits are still in them.
     attributes: Attributes  # They describe `cells`, not what those were decoded from.
 
 
 def read_picture(fd: int, offset: int, length: int, syntax: str, own_icon: bool, frame: int | None = None) -> Picture:
-    """`frame` counts from 0. Without it, the middle one."""
+    """Read and decode a frame of the object, or its own icon. `frame` counts from 0, and defaults to the middle one."""
     walker = Walker(open_source(fd, offset, length, syntax))
     elements = walker.data_set(layout_of(syntax), {_ICON} if own_icon else _WANTED)
     if own_icon:

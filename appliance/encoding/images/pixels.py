@@ -1,4 +1,4 @@
-"""Where the frames of an image lie, and their bytes as they are stored. This loads no codec."""
+"""Locate the frames of an image, and read their bytes as they are stored. This loads no codec."""
 
 import os
 from collections.abc import Iterator
@@ -32,26 +32,29 @@ def dimensions(image: Attributes) -> tuple[int, int, int, int]:
 
 
 def open_at(fd: int, position: int) -> BinaryIO:
-    """Opened anew, since an icon and its image are read in turns and each needs a position of its own."""
+    """Reopen the file at `position`, since an icon and its image are read in turns and each needs its own offset."""
     file = os.fdopen(os.open(f"/proc/self/fd/{fd}", os.O_RDONLY), "rb")
     file.seek(position)
     return file
 
 
 def has_fragments(walker: Walker, pixels: Element, syntax: str) -> bool:
-    """Some writers give compressed pixels a length."""
+    """Whether the pixel data is encapsulated, even if its writer gave it a defined length, as some do."""
     return pixels.is_encapsulated or (syntax in ENCAPSULATED and walker.source.peek(4) == _ITEM_TAG)
 
 
 def is_halved(pixels: Element, image: Attributes) -> bool:
-    """PS3.3 C.7.6.3.1.2: Y Y Cb Cr. Some writers fill in the samples, but leave the label."""
+    """Whether native pixels are really subsampled as Y Y Cb Cr (PS3.3 C.7.6.3.1.2).
+
+    The length decides, since some writers fill in the samples but leave the label `_422`.
+    """
     rows, columns, samples, bits = dimensions(image)
     is_short = pixels.length * 8 < rows * columns * samples * bits * frame_count(image)
     return text_of(image, "PhotometricInterpretation").endswith("_422") and samples == 3 and is_short
 
 
 def compressed_frame(fd: int, position: int, image: Attributes, index: int) -> bytes:
-    """`position` is that of the offset table."""
+    """Return one encapsulated frame's bytes. `position` is that of the offset table in the file."""
     with open_at(fd, position) as file:
         try:
             return get_frame(file, index, number_of_frames=frame_count(image))
@@ -60,7 +63,10 @@ def compressed_frame(fd: int, position: int, image: Attributes, index: int) -> b
 
 
 class StoredFrames:
-    """Raises ConversionError if there are no pixels, and MalformedError."""
+    """Reads an instance's frames as they are stored, without decoding them.
+
+    Raises ConversionError if there are no pixels, and MalformedError if the data set cannot be read.
+    """
 
     def __init__(self, fd: int, offset: int, length: int, syntax: str) -> None:
         self._place = (fd, offset, length, syntax)
@@ -81,7 +87,7 @@ class StoredFrames:
         self.is_plain = not self.is_compressed and element.layout.little_endian and not self._frame_bits % 8
 
     def chunks(self, index: int) -> Iterator[bytes]:
-        """Of a frame that is plain or compressed."""
+        """Yield one frame's stored bytes in chunks. Call it only if `is_plain` or `is_compressed` holds."""
         fd, offset, *_ = self._place
         if self.is_plain:
             size = self._frame_bits // 8

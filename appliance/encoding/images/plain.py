@@ -1,4 +1,7 @@
-"""An image in Explicit VR Little Endian, as `transcode` writes it: the form in which it is encoded and compared."""
+"""Read an uncompressed image in the form in which compression encodes and compares it.
+
+That form is Explicit VR Little Endian, as `transcode` writes it.
+"""
 
 import os
 from collections.abc import Container, Iterator
@@ -20,6 +23,8 @@ _MAX_VALUE_BYTES = 1024 * 1024
 
 
 class Plain:
+    """An uncompressed image in a file in Explicit VR Little Endian, with access to its elements and frames."""
+
     def __init__(self, file: BinaryIO) -> None:
         file.flush()
         self._fd, self._size = file.fileno(), os.fstat(file.fileno()).st_size
@@ -51,7 +56,7 @@ class Plain:
         return self._part(start, self._size).chunks(self._size - start)
 
     def frames(self) -> Iterator[NDArray[Any]]:
-        """With all their allocated bits, and each pixel's samples together."""
+        """Yield each frame as an array, with all its allocated bits, and each pixel's samples together."""
         word = np.dtype(f"<{'i' if self.is_signed else 'u'}{self.bits // 8}")
         source = self._part(self.pixels.start, self.pixels.start + self.pixels.length)
         for _ in range(self.count):
@@ -64,7 +69,7 @@ class Plain:
                 yield frame.reshape(self.rows, self.columns, self.samples)
 
     def value(self, tag: int) -> bytes:
-        """As it is written, in whatever character set; of a sequence, its items."""
+        """Return a top-level element's raw value, in whatever character set; for a sequence, its encoded items."""
         if not (element := self.elements.get(tag)):
             return b""
         walker, length = Walker(self._part(element.start, self._size)), element.length
@@ -79,7 +84,10 @@ class Plain:
         return os.pread(self._fd, length, element.start)
 
     def contents(self, without: Container[int] = ()) -> Iterator[tuple[int, str] | bytes]:
-        """Each tag with its VR, and each value in pieces, at any depth. `without` names top-level tags."""
+        """Yield each tag with its VR, and each value in pieces, at any depth, so that two images can be compared.
+
+        `without` names top-level tags to leave out.
+        """
         walker = Walker(self._part(0, self._size))
         return _contents(walker, (one for one in walker.data_set(EXPLICIT_LAYOUT) if one.tag not in without))
 

@@ -1,4 +1,4 @@
-"""One frame as a JPEG or PNG image, or as plain samples. It loads the codecs, so only decoding processes import it."""
+"""Render one frame as JPEG, PNG or raw samples. This loads the codecs, so only the decoding processes import it."""
 
 import math
 from dataclasses import replace

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Task:
+    """A request to decompress a data set into `target_syntax`, and the base of the request to compress one."""
+
     offset: int
     length: int
     syntax: str

@@ -21,7 +21,7 @@ def thumbnail(fd: int, offset: int, length: int, syntax: str, own_icon: bool) ->
 
 
 def scaled(cells: NDArray[Any], step: Step, height: float, width: float) -> NDArray[np.uint8]:
-    """What `step` makes of the cells, in 8 bits and that size."""
+    """Map the cells to brightness with `step`, and resize the result to `height` by `width` pixels of 8 bits."""
     (rows, columns), down, across = cells.shape[:2], max(round(height), 1), max(round(width), 1)
     band = max(_BAND_PIXELS // columns, 1)
     turned = np.concatenate([_average(step(cells[top : top + band]), across) for top in range(0, rows, band)]).T
@@ -39,7 +39,10 @@ def true_size(picture: Picture) -> tuple[float, float]:
 
 
 def _average(values: Values, count: int) -> Values:
-    """Cut each row into `count` equal spans. A pixel on an edge counts on both sides, by its area."""
+    """Resize each row to `count` values by averaging equal spans.
+
+    A pixel on an edge counts on both sides, by its area.
+    """
     if (length := values.shape[1]) == count:
         return values
     edges = np.linspace(0, length, count + 1)
