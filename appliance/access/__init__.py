@@ -1,1 +1,1 @@
-"""Who may come in: accounts, passwords, tokens and certificates."""
+"""Authentication: accounts, passwords, bearer tokens and TLS certificates."""

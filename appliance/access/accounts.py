@@ -1,4 +1,4 @@
-"""Who may log in, in what role, and the front panel's PIN."""
+"""Store the login accounts with their roles, and the front panel's PIN."""
 
 import re
 import time
@@ -34,6 +34,8 @@ class Account:
 
 @dataclass(frozen=True)
 class Roster:
+    """What the accounts file holds: the accounts, the panel's PIN, and the state of recovery and set-up."""
+
     accounts: Mapping[str, Account]
     pin: PasswordHash | None
     recovered_at: float | None
@@ -41,6 +43,8 @@ class Roster:
 
 
 class Accounts(TableFile[Roster]):
+    """The accounts file, which is read as a `Roster`."""
+
     cure = f"log in as `{RECOVERY_NAME}`"
 
     def __init__(self, directory: DataDirectory) -> None:
@@ -97,7 +101,7 @@ class Accounts(TableFile[Roster]):
                 raise ApplianceError(f"{name} is the only account; add another first")
 
     def recover(self, password: PasswordHash) -> Account:
-        """Give the first account a new password, even if the file is beyond reading."""
+        """Reset the first account's password, replacing the file if it is too damaged to read."""
         account = Account(FIRST_ACCOUNT, Role.SERVICE, password)
         try:
             self.tables()

@@ -1,4 +1,4 @@
-"""Certificates and keys in the files that people have: PEM, DER, bare Base64, PKCS#7 and PKCS#12."""
+"""Read certificates and keys in the formats that people have: PEM, DER, bare Base64, PKCS#7 and PKCS#12."""
 
 import base64
 import re
@@ -25,6 +25,8 @@ _PKCS12 = re.compile(rb"\x30(\x80|\x81.|\x82..|\x83...)\x02\x01\x03", re.DOTALL)
 
 @dataclass
 class Contents:
+    """The certificates and private keys that were found in the user's files."""
+
     certificates: list[x509.Certificate] = field(default_factory=list)
     keys: list[PrivateKeyTypes] = field(default_factory=list)
 
@@ -53,7 +55,10 @@ def parse(name: str, content: bytes, ask_password: Callable[[], str]) -> Content
 
 
 def _ascii(content: bytes) -> bytes:
-    """PEM is ASCII, so this undoes any byte-order mark, UTF-16 and UTF-32, and any indent or kind of line end."""
+    """Reduce a PEM file to plain ASCII lines.
+
+    PEM is ASCII, so this undoes any byte-order mark, UTF-16 and UTF-32, and any indent or kind of line end.
+    """
     kept = content.decode("ascii", "ignore").replace("\0", "")
     return "\n".join(line.strip() for line in kept.splitlines()).encode()
 

@@ -1,4 +1,4 @@
-"""Our own key and certificate, and the certificates that we trust. Each of the two is one PEM file."""
+"""Manage our own TLS key and certificate, and the certificates that we trust. Each of the two is one PEM file."""
 
 import ipaddress
 import socket
@@ -37,11 +37,11 @@ class Certificates:
         self._own, self._trusted = directory.own_certificate, directory.trusted_certificates
 
     def chain(self) -> list[x509.Certificate]:
-        """Ours, and then those that have signed it. Empty until one has been needed."""
+        """Return our certificate, followed by those that have signed it. Empty until one has been needed."""
         return _read(self._own, "run `certificate make` or `certificate import`")
 
     def own(self, also: Sequence[str] = ()) -> x509.Certificate:
-        """Makes one at first need, for the machine's names and `also` for these."""
+        """Return our certificate. If there is none, make a self-signed one for the machine's names and `also`."""
         if not self._own.exists():
             with self._changing():
                 if not self._own.exists():
@@ -53,14 +53,17 @@ class Certificates:
             self._make(names)
 
     def request(self, names: Sequence[str]) -> bytes:
-        """A signing request for the key that we have."""
+        """Return a certificate signing request, as PEM, for the key that we have."""
         self.own()
         builder = x509.CertificateSigningRequestBuilder().subject_name(_subject(names))
         builder = builder.add_extension(_alternatives(names), critical=False).add_extension(_USES, critical=False)
         return builder.sign(self._key(), hashes.SHA256()).public_bytes(Encoding.PEM)
 
     def adopt(self, given: Contents) -> None:
-        """Without a key, it has to be the answer to our signing request."""
+        """Install an imported certificate and its chain as our own.
+
+        If no key comes with it, it has to be for our present key, as the answer to our signing request is.
+        """
         if not given.certificates:
             raise ApplianceError("there is a key but no certificate; name the certificate's file too")
         with self._changing():

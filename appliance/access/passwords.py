@@ -1,4 +1,4 @@
-"""Passwords and the panel's PIN, as scrypt hashes."""
+"""Hash and verify passwords and the panel's PIN, with scrypt."""
 
 import base64
 import hashlib

@@ -1,4 +1,7 @@
-"""Growing delays after wrong passwords. They are on disk, so that neither a restart nor the other console ends one."""
+"""Slow down password guessing with a delay that grows after each failure.
+
+The failures are kept on disk, so that neither a restart nor a change to the other console ends a delay.
+"""
 
 import json
 import time
@@ -25,7 +28,7 @@ class Throttle:
         return max(0, min(last + delay_s - time.time(), delay_s))  # The clock may have been set back.
 
     def count_attempt(self, *names: str) -> None:
-        """Call before the check: an attempt that is cut short has failed."""
+        """Count a failure for each name. Call it before the password check, so that an interrupted attempt counts."""
         self._load()
         for name in names:
             self._failures[name] = (self._failures.pop(name, (0, 0))[0] + 1, time.time())

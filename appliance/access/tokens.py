@@ -1,4 +1,4 @@
-"""Bearer tokens, by which programs use the web server. Only their digests are kept."""
+"""Issue, look up and revoke the bearer tokens by which programs use the web server. Only their digests are kept."""
 
 import hashlib
 import secrets
@@ -48,7 +48,7 @@ class Tokens(TableFile[Mapping[str, Token]]):
             raise ApplianceError("a record is incomplete") from None
 
     def add(self, name: str, partition: str, scopes: Iterable[Scope]) -> str:
-        """Returns the secret, which cannot be had again."""
+        """Create a token and return its secret, which cannot be read again later."""
         secret = secrets.token_hex(32)
         durable.make_directory(self.path.parent)
         with self.edit() as db:

@@ -1,4 +1,4 @@
-"""Who did something that is audited."""
+"""The user or program to whom an audited action is attributed."""
 
 from dataclasses import dataclass
 

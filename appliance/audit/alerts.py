@@ -1,4 +1,7 @@
-"""Tell of refused callers, but of only so many a minute: anyone on the network can be refused without end."""
+"""Send security alerts about refused callers to the audit trail, at a limited rate.
+
+The limit is needed because anyone on the network can cause any number of refusals.
+"""
 
 import threading
 import time
@@ -13,6 +16,8 @@ MAX_FOR_ALL = 100
 
 
 class Alerts:
+    """A rate limiter for audit messages about refusals, per host and in total."""
+
     def __init__(self, trail: Trail) -> None:
         self._trail = trail
         self._lock = threading.Lock()
@@ -21,7 +26,7 @@ class Alerts:
         self._since = time.monotonic()
 
     def refused(self, caller: Party, kind: Code, reason: str, trail: Trail | None = None) -> None:
-        """`trail` is that of the partition that was called, if that is known."""
+        """Audit a refusal unless the limit is reached. `trail` is that of the called partition, if that is known."""
         if self.may_tell(caller.host):
             (trail or self._trail).refused(caller, kind, reason)
 
@@ -35,7 +40,7 @@ class Alerts:
             return True
 
     def sum_up(self, after_s: float = PERIOD_S) -> None:
-        """Begin a new period if this one is over, and tell how many it left out."""
+        """Once the period is over, begin a new one, and audit how many refusals got no message of their own."""
         with self._lock:
             if time.monotonic() - self._since < after_s:
                 return

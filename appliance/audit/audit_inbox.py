@@ -35,7 +35,7 @@ class AuditInbox:
             durable.remove(self._file)
 
     def _read(self) -> list[tuple[str, str, str]]:
-        """Root reads this file too, so it must not be a link or a pipe."""
+        """Return the inbox's entries. Root reads this file too, so a link or a pipe is ignored."""
         entries = []
         with suppress(FileNotFoundError):
             if stat.S_ISREG(self._file.lstat().st_mode):

@@ -1,4 +1,7 @@
-"""The audit log: who did what, and when. One line of JSON for each entry. Logins and denials join the trail too."""
+"""The appliance's own audit log: who did what, and when, as one line of JSON for each entry.
+
+Logins, logouts and denials also go to the DICOM audit trail.
+"""
 
 import json
 import logging
@@ -44,7 +47,7 @@ class AuditLog:
         self._trail = Trail(directory, SettingsFile(directory.settings))
 
     def record(self, actor: Actor, what: str, outcome: str = "done") -> None:
-        """Never raises: a full disk must not keep the engineer from mending it."""
+        """Append an entry to the log. Never raises: a full disk must not keep the engineer from mending it."""
         entry = Entry(clock.now(), actor.name, actor.place, what[:_MAX_TEXT_CHARACTERS], outcome[:_MAX_TEXT_CHARACTERS])
         folder = self._files[0].parent
         try:
@@ -60,7 +63,7 @@ class AuditLog:
             self._trail.denied(actor, f"denied: {what}")
 
     def entries(self) -> Iterator[Entry]:
-        """Oldest first. A beginning is left out if the next entry is its end."""
+        """Yield the entries, oldest first. A `begun` entry is left out if the next one is that action's outcome."""
         with suppress(OSError):
             self._append()
         held = None

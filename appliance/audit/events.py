@@ -1,4 +1,7 @@
-"""The events of PS3.15 A.5.3 that happen here. Without `audit_server`, telling one costs a look at the settings."""
+"""Build and queue the DICOM audit messages for the events of PS3.15 A.5.3 that happen here.
+
+If `audit_server` is not set, reporting an event costs only a look at the settings.
+"""
 
 import socket
 from collections.abc import Iterable
@@ -17,7 +20,10 @@ def node(ae_title: str, host: str) -> Party:
 
 
 class Trail:
-    """Of the partition whose settings it is given. No method raises. A `failure` says what went wrong, if anything."""
+    """The DICOM audit trail of the partition whose settings it is given, with a method for each event.
+
+    No method raises. A `failure` argument says what went wrong, if anything.
+    """
 
     def __init__(self, directory: DataDirectory, settings: SettingsFile) -> None:
         self._spool, self._settings = Spool(directory), settings
@@ -34,14 +40,17 @@ class Trail:
         self._tell(Message(Code.APPLICATION_ACTIVITY, "E", [self._we(Code.APPLICATION)], kind=Code.STOP))
 
     def receiving(self, sender: Party, study: Study) -> Path | None:
-        """Unless the file that this returns is removed, the next start tells of a transfer that was cut short."""
+        """Hold a provisional message for a study that is arriving, and return its file.
+
+        Unless the caller removes that file, the next start reports a transfer that was cut short.
+        """
         return self._spool.hold(self._receipt(sender, study, "C", "the archive stopped; more may have come").encode())
 
     def received(self, sender: Party, study: Study, action: str) -> None:
         self._tell(self._receipt(sender, study, action, ""))
 
     def sent(self, requestor: Party | None, receiver: Party, studies: Iterable[Study], failure: str = "") -> None:
-        """Without a requestor, we sent them of our own accord."""
+        """Audit the sending of each study. Without a requestor, we sent them of our own accord."""
         parties = [
             replace(self._we(Code.SOURCE), is_requestor=not requestor),
             replace(receiver, role=Code.DESTINATION, is_requestor=requestor == receiver),
@@ -67,7 +76,7 @@ class Trail:
         self._tell(Message(Code.ACCESSED, "U", [_party(actor), self._we()], study))
 
     def deleted(self, actor: Actor, study: Study, *, whole: bool = True) -> None:
-        """The study, or only some of its instances."""
+        """Audit the deletion of a study or, if not `whole`, of some of its instances."""
         self._tell(Message(Code.STUDY_DELETED if whole else Code.ACCESSED, "D", [_party(actor), self._we()], study))
 
     def authenticated(self, actor: Actor, kind: Code, failure: str = "") -> None:
@@ -94,7 +103,7 @@ class Trail:
 
 
 def _party(actor: Actor, role: Code | None = None) -> Party:
-    """One whose place is no address is at this machine."""
+    """Return the actor as the requesting participant. One whose place is not an IP address is at this machine."""
     if is_address(actor.place):
         return Party(actor.name, actor.place, role, is_requestor=True)
     return Party(actor.name, socket.gethostname(), role, is_requestor=True, other_name=actor.place)

@@ -1,4 +1,4 @@
-"""An audit message (PS3.15 A.5.1), as one line of syslog (PS3.15 A.6, RFC 5424)."""
+"""Encode a DICOM audit message (PS3.15 A.5.1) as one line of syslog (PS3.15 A.6, RFC 5424)."""
 
 import base64
 import ipaddress
@@ -23,7 +23,7 @@ _NOTICE, _WARNING = 85, 84  # Of facility 10, security.
 
 
 class Code(Enum):
-    """PS3.16 annex D."""
+    """The coded terms that audit messages use, each as its value and its meaning (PS3.16 annex D)."""
 
     APPLICATION_ACTIVITY = 110100, "Application Activity"
     ACCESSED = 110103, "DICOM Instances Accessed"
@@ -53,6 +53,8 @@ class Code(Enum):
 
 @dataclass(frozen=True)
 class Party:
+    """An ActiveParticipant of an audit message: a user, a DICOM node or a medium."""
+
     name: str
     host: str = ""
     role: Code | None = None
@@ -155,7 +157,7 @@ def _add_query(root: Element, query: Query) -> None:
 
 
 def _add_object(root: Element, name: str, kind: Code) -> Element:
-    """A person who is a patient, or else a system object that is a report."""
+    """Add a participant object: a person in the role of patient, or else a system object in the role of report."""
     code, role = ("1", "1") if kind is Code.PATIENT_NUMBER else ("2", "3")
     element = _add(
         root,
@@ -179,5 +181,8 @@ def _add(parent: Element, tag: str, /, **attributes: str) -> Element:
 
 
 def _text(value: str) -> str:
-    """XML has no way to write most control characters, and a message has to stay one line."""
+    """Make a value printable, and cut it to the length limit.
+
+    XML has no way to write most control characters, and a message has to stay one line.
+    """
     return printable(value)[:_MAX_TEXT_CHARACTERS]

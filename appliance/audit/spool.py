@@ -1,4 +1,7 @@
-"""The messages that wait for the collector: a line each, in numbered files. Any process adds; `serve` takes."""
+"""Queue audit messages on disk until they are sent to the collector.
+
+Each message is one line in a numbered file. Any process may add messages; `serve` takes them.
+"""
 
 import logging
 import secrets
@@ -23,7 +26,7 @@ class Spool:
         self._dropped = self._folder / "dropped"
 
     def add(self, line: bytes, *, is_refusal: bool = False) -> None:
-        """Never raises: an image is worth more than its message."""
+        """Queue a message, or drop it if there is no room. Never raises: an image is worth more than its message."""
         try:
             durable.make_directory(self._folder)
             with durable.locked(self._folder):
@@ -47,7 +50,7 @@ class Spool:
         return None
 
     def add_held(self) -> None:
-        """For when `serve` starts."""
+        """Queue the held messages that the last run has left behind. Call it when `serve` starts."""
         with suppress(OSError):
             for path in sorted(self._folder.glob("*.held"), key=lambda path: path.stat().st_mtime_ns):
                 for line in _lines(path):
@@ -59,7 +62,7 @@ class Spool:
         return [path for path in self._files() if _size(path)]
 
     def close(self, file: Path) -> list[bytes]:
-        """Its messages. No more are added to it, so it can be removed once they have arrived."""
+        """Close a file to new messages and return those in it. It can be removed once they have arrived."""
         with durable.locked(self._folder):
             if file == self._files()[-1]:
                 durable.touch(self._after(file))
@@ -78,7 +81,7 @@ class Spool:
         return None
 
     def _note_drop(self) -> None:
-        """By the time of an empty file, which needs no room."""
+        """Record when a message was dropped, as the modification time of an empty file, which needs no room."""
         with suppress(OSError):
             durable.touch(self._dropped)
             self._dropped.touch()
@@ -104,5 +107,5 @@ def _lines(path: Path) -> list[bytes]:
 
 
 def _is_whole(line: bytes) -> bool:
-    """A power cut or a full disk can tear one."""
+    """Return whether a line is a complete message. A power cut or a full disk can tear one."""
     return line.startswith(b"<8") and line.endswith(message.END)

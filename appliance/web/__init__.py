@@ -1,1 +1,1 @@
-"""The administrator's pages, DICOMweb and the metrics, in a process of their own."""
+"""The web server, which serves the administrator's pages, DICOMweb and the metrics in a process of its own."""

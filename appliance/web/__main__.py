@@ -1,4 +1,8 @@
-"""The web server's process: `DATA` under systemd, or `DATA DESCRIPTOR...` as the child of `serve`."""
+"""Start the web server's process.
+
+Its arguments are `DATA` under systemd, or `DATA DESCRIPTOR...` as the child of `serve`, which passes it the listening
+sockets.
+"""
 
 import logging
 import os
@@ -47,14 +51,20 @@ def main(data: str, *descriptors: str) -> None:
 
 
 def _give_way() -> None:
-    """To DICOM. Before there are other threads, which inherit it."""
+    """Lower this process's CPU and disk priority, so that the DICOM service comes first.
+
+    Call it before other threads start, so that they inherit the priority.
+    """
     os.nice(NICENESS)
     with suppress(psutil.Error, OSError):  # Some sandboxes forbid it.
         psutil.Process().ionice(psutil.IOPRIO_CLASS_BE, _LOWEST_DISK_PRIORITY)
 
 
 def _end_with_parent() -> None:
-    """`serve` holds the other end of standard input. If it is killed, the port must be free for the next one."""
+    """Exit when `serve`, which holds the other end of standard input, is gone.
+
+    If it is killed, the port must be free for the next one.
+    """
     os.read(0, 1)
     os._exit(1)
 

@@ -1,4 +1,4 @@
-"""The partition in the addresses of the pages.
+"""Read and set the partition in the URLs of the pages.
 
 Every link and form names the partition of the page that it stands on, so that two tabs cannot affect each other. The
 name is that of the partition's folder, since an AE title can be changed and given to another partition.
@@ -20,7 +20,7 @@ def named_partition(*, in_form: bool) -> str | None:
 
 
 def in_partition(address: str, partition: str | None) -> str:
-    """The same address, naming this partition, or none."""
+    """Return the URL with its `partition` parameter set to this partition, or removed if that is None."""
     path, _, query = address.partition("#")[0].partition("?")
     others = [(key, value) for key, value in parse_qsl(query) if key != PARTITION]
     return f"{path}?{urlencode([*others, (PARTITION, partition)] if partition else others)}".removesuffix("?")

@@ -1,4 +1,4 @@
-"""The WSGI application."""
+"""Assemble the Flask application: its routes, access guard, error handlers and security headers."""
 
 import logging
 from datetime import UTC, datetime
@@ -44,19 +44,19 @@ def create_app(host: Host) -> Flask:
 
 class _App(Flask):
     def handle_http_exception(self, e: HTTPException) -> HTTPException | ResponseReturnValue:
-        """Programs get plain text, and so do strangers, whatever the pages make of an error."""
+        """Answer an error in plain text, not with a page, to programs and to clients that are not signed in."""
         if (e.code or 0) < 400 or e.response or not (guard.is_for_programs() or "visitor" not in g):
             return super().handle_http_exception(e)
         headers = [(name, value) for name, value in e.get_headers() if name != "Content-Type"]
         return Response(f"{e.description}\n", e.code, headers, "text/plain")
 
     def log_exception(self, exc_info: object) -> None:
-        """Flask's own line has the path."""
+        """Log an unexpected exception with the request's endpoint. Flask's own line would give the path."""
         log.exception("%s: %s %s met a fault of ours", request.remote_addr, request.method, request.endpoint)
 
 
 def _explain(error: Exception) -> HTTPException | ResponseReturnValue:
-    """What no other handler has taken."""
+    """Answer an exception that no other handler has taken: 503 for an expected failure, 500 for a fault of ours."""
     if isinstance(error, HTTPException):
         return error
     answer: HTTPException

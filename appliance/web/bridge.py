@@ -1,4 +1,4 @@
-"""From uvicorn to Flask, through a2wsgi, with a thread for each request.
+"""Run the Flask (WSGI) application under uvicorn (ASGI), through a2wsgi, with a thread for each request.
 
 By itself a2wsgi takes a client that has left for the end of its upload, makes the rest of a response for nobody, waits
 without end for a client that stalls, and loses its thread when a response cannot be sent. `Passage` sees to those.
@@ -32,7 +32,7 @@ Send = Callable[[Message], Awaitable[None]]
 
 
 class Passage:
-    """One request and its response."""
+    """One request and its response in transit, with timeouts and disconnect detection on receiving and sending."""
 
     def __init__(
         self, connection: Connection, receive: Receive, send: Send, host: Host, turns: threading.Semaphore
@@ -49,7 +49,10 @@ class Passage:
         return time.monotonic() - self._began
 
     def admit(self, *, is_transfer: bool) -> None:
-        """Give it as long as it makes progress. A transfer first waits for its turn."""
+        """Exempt an authenticated request from the connection's deadline, so it may run while it makes progress.
+
+        A DICOMweb transfer first waits for one of the `MAX_TRANSFERS` slots.
+        """
         if is_transfer:
             if not self._turns.acquire(timeout=self._settings.request_timeout_s / 2):
                 raise ServiceUnavailable(f"{MAX_TRANSFERS} DICOMweb requests are in progress.", retry_after=5)
@@ -68,7 +71,7 @@ class Passage:
         return message
 
     async def send(self, message: Message) -> None:
-        """Never raises."""
+        """Send an ASGI message to the client, and drop the connection if that stalls or fails. Never raises."""
         try:
             for piece in _pieces(message):
                 async with asyncio.timeout(self._settings.response_timeout_s):
@@ -87,6 +90,8 @@ def passage() -> Passage:
 
 
 class Bridge:
+    """The ASGI application that uvicorn calls. It hands each request to Flask through a `Passage`."""
+
     def __init__(self, app: Flask, host: Host) -> None:
         self._app, self._host = app, host
         self._turns = threading.Semaphore(MAX_TRANSFERS)
@@ -123,7 +128,7 @@ class Bridge:
 
 
 def _pieces(message: Message) -> Iterator[Message]:
-    """So that the time allowed is for progress, however large a chunk is."""
+    """Split a large body into smaller messages, so that the timeout limits a stall however large a chunk is."""
     if len(body := message.get("body", b"")) <= _PIECE_BYTES:
         yield message
     else:  # Never the last message, which a2wsgi leaves empty.

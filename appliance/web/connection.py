@@ -1,4 +1,7 @@
-"""One HTTPS connection. Until the guard admits a request on it, its time is short and it can be dropped for another."""
+"""Serve one HTTPS connection.
+
+Until the guard admits a request on it, it has a short deadline and can be dropped to make room for another.
+"""
 
 import asyncio
 import socket
@@ -26,7 +29,7 @@ class Connection(H11Protocol):
         self._timer = self._start_timer()
 
     async def run(self, context: ssl.SSLContext) -> None:
-        """From the handshake to the close."""
+        """Serve the connection, from the TLS handshake until it closes."""
         try:
             with suppress(OSError):  # It speaks no TLS, dislikes our certificate, or has left.
                 self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -37,7 +40,7 @@ class Connection(H11Protocol):
             self._timer.cancel()
 
     def drop(self) -> None:
-        """Without the close_notify that would make a response that is cut short look whole."""
+        """Abort the connection, without the TLS close_notify that would make a truncated response look whole."""
         self.is_gone = True
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)  # There is no transport during the handshake.

@@ -1,4 +1,7 @@
-"""Who is asking, and what a request works on. `guard` has settled that before any view runs."""
+"""Give views the web process's shared state, the current request's user, and that user's partition.
+
+`guard` has settled the user and the partition before any view runs.
+"""
 
 import threading
 import time
@@ -29,7 +32,7 @@ _HOUSEKEEPING_S = 2
 
 
 class Host:
-    """What the process keeps between requests."""
+    """The state that the web process shares between requests: settings, accounts, sessions and tiered stores."""
 
     def __init__(self, directory: DataDirectory) -> None:
         self.directory = directory
@@ -54,7 +57,7 @@ class Host:
 
     @contextmanager
     def at_work(self) -> Iterator[None]:
-        """Around each request."""
+        """Count a request as in progress for the length of the block, and wake the housekeeping thread."""
         with self._lock:
             self._requests += 1
             self._woken.set()
@@ -66,7 +69,10 @@ class Host:
                 self._last_request = time.monotonic()
 
     def keep_house(self) -> None:
-        """Sleeps from when all is tidy until the next request."""
+        """Run the housekeeping loop: save the studies' use, retire idle decoders and sum up refusals.
+
+        Once all is tidy, it closes the online volumes and sleeps until the next request.
+        """
         while self._woken.wait():
             clock.follow_zone()
             time.sleep(_HOUSEKEEPING_S)
@@ -88,7 +94,7 @@ class Host:
 
 
 class PageDialog(Dialog):
-    """A person at the pages. A question ends the command, and the next page asks it."""
+    """A command's dialog with a person at the pages. A question ends the command, and the next page asks it."""
 
     def confirm(self, question: UnconfirmedError) -> None:
         raise question
@@ -96,6 +102,8 @@ class PageDialog(Dialog):
 
 @dataclass(frozen=True)
 class Visitor:
+    """The authenticated user or token behind a request, with the context in which its commands run."""
+
     site: Site  # Confined, with the visitor's role and partition. Its actor's place is the visitor's address.
     session: Session | None = None  # None for a token.
 

@@ -1,4 +1,4 @@
-"""Admit a request, by its token or its session, before any view sees it."""
+"""Authenticate each request, by its token or its session, before any view sees it. Also sign users in and out."""
 
 import hmac
 import re
@@ -128,7 +128,10 @@ def _enter_partition(found: Visitor) -> Response | None:
 
 
 def _after_sign_in() -> str:
-    """The page that was asked for. A form is not sent again, so it leads to the overview of its partition."""
+    """Return the URL to go to after signing in, which is the page that was asked for.
+
+    A form is not sent again, so it leads to the overview of its partition.
+    """
     if request.method in _SAFE:
         return request.full_path.removesuffix("?")
     named = addresses.named_partition(in_form=False)
@@ -149,7 +152,10 @@ def _require_own_form(actor: Actor, csrf: str) -> None:
 
 
 def _is_from_another_site() -> bool:
-    """Every browser sends Origin with a form. What sends none has no cookie that another site could borrow."""
+    """Return whether the request's Origin header names another site.
+
+    Every browser sends Origin with a form. A client that sends none has no cookie that another site could borrow.
+    """
     return request.origin is not None and request.origin.lower() != f"https://{request.host}".lower()
 
 

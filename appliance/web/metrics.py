@@ -1,4 +1,4 @@
-"""/metrics: the visitor's partition and the machine, for Prometheus."""
+"""Serve /metrics: figures about the visitor's partition and the machine, for Prometheus."""
 
 import itertools
 import sqlite3
@@ -51,7 +51,7 @@ def metrics() -> Response:
 
 
 def _count(response: Response) -> Response:
-    """A DICOMweb request, once its response has been made to the end."""
+    """Arrange for a DICOMweb request to be counted, with its outcome and duration, when its response ends."""
     if "visitor" in g and request.blueprint == "dicomweb":
         is_search = str(request.endpoint).startswith("dicomweb.search")
         operation = "STOW" if request.method == "POST" else "QIDO" if is_search else "WADO"
@@ -68,7 +68,10 @@ def _count(response: Response) -> Response:
 
 @dataclass(eq=False)
 class _Scrape(Collector):
-    """What cannot be read is left out, and the gate, the health checks or `serve_up` say why."""
+    """The collector of the metrics for one Prometheus scrape.
+
+    What cannot be read is left out, and `gate_open`, the health checks or `serve_up` say why.
+    """
 
     site: Site
     library: Library

@@ -30,7 +30,10 @@ class Passwords:
         self._lock = threading.Lock()
 
     def verify(self, name: str, typed: str, address: str) -> Account | None:
-        """Raises TooManyRequests."""
+        """Return the account if the password is right, or else None, and audit the attempt.
+
+        Raises TooManyRequests if earlier failures call for more than a short wait.
+        """
         account = self._accounts.load().accounts.get(name)
         known = account.name if account else credentials.UNKNOWN
         # With the address alone, signing in to one's own account would end the delay for guessing at another.

@@ -1,4 +1,7 @@
-"""uvicorn, with an accept loop of ours: it counts a connection before the handshake, and never polls."""
+"""Run the HTTPS server: uvicorn, with an accept loop of our own.
+
+That loop counts a connection before the TLS handshake, and never polls.
+"""
 
 import asyncio
 import ipaddress
@@ -32,7 +35,7 @@ KEEP_ALIVE_S = 15
 
 
 def run(directory: DataDirectory, sockets: list[socket.socket]) -> None:
-    """Until SIGTERM or SIGINT."""
+    """Serve HTTPS on these sockets until SIGTERM or SIGINT."""
     bound = [ipaddress.ip_address(listeners.plain_address(sock.getsockname()[0])) for sock in sockets]
     names = [str(one) for one in bound if not one.is_unspecified]
     if not directory.own_certificate.exists():
@@ -122,7 +125,10 @@ class _Server(uvicorn.Server):
         task.add_done_callback(lambda _: self._open.pop(connection, None))
 
     def _make_room(self) -> bool:
-        """Of those with no admitted request, the oldest from the address that has most. So a flood drops itself."""
+        """Drop one connection that has no admitted request, and return whether there was one.
+
+        It is the oldest from the address that has most of them, so a flood loses its own connections.
+        """
         waiting = [one for one in self._open if not one.is_admitted and not one.is_gone]
         for address, _ in Counter(one.address for one in waiting).most_common(1):
             next(one for one in waiting if one.address == address).drop()

@@ -1,4 +1,4 @@
-"""Who is signed in. Sessions are in memory only, so a restart ends them."""
+"""Keep the sessions of the users who are signed in. They are in memory only, so a restart ends them."""
 
 import secrets
 import threading
@@ -35,7 +35,7 @@ class Sessions:
         self._lock = threading.Lock()
 
     def begin(self, account: Account) -> str:
-        """Returns its key. If the account has too many, the one that has been idle longest ends."""
+        """Start a session and return its key. If the account has too many, the one that has been idle longest ends."""
         with self._lock:
             self._by_key = {key: one for key, one in self._by_key.items() if self._is_live(one)}
             own = [key for key, one in self._by_key.items() if one.account == account.name]

@@ -1,4 +1,4 @@
-"""WADO-RS: the values that metadata only links to (PS3.18 10.4.1.1.5)."""
+"""WADO-RS: retrieve bulk data, the values that metadata only links to (PS3.18 10.4.1.1.5)."""
 
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import ExitStack
@@ -35,7 +35,7 @@ def retrieve(path: str, **uids: str) -> Response:
 
 
 def located(source: Source, syntax: str, path: Sequence[str]) -> Element:
-    """Leaves the source at the value."""
+    """Find the element at a bulk data path, and leave the source positioned at its value. Answers 404 if absent."""
     walker = Walker(source)
     if not (element := json_model.find_bulk(walker, walker.data_set(syntaxes.layout_of(syntax)), path)):
         abort(404, "the instance has no such value")

@@ -1,4 +1,4 @@
-"""The archive's troubles as HTTP statuses. Each answer is one line of plain text."""
+"""Map the archive's exceptions to HTTP statuses. Each answer is one line of plain text."""
 
 import logging
 import sqlite3

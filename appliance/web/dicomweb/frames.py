@@ -46,7 +46,7 @@ def retrieve(frames: str, **uids: str) -> Response:
 
 
 def choose(syntax: str, *, is_one: bool) -> tuple[Wish, bool]:
-    """The wish to fulfil, and whether that is for the compressed form."""
+    """Choose the accepted media type to answer with, and say whether the frames then go compressed, as stored."""
     media = _MEDIA.get(syntax)
     for wish in (one for one in negotiation.wishes() if one.allows_multipart or is_one):
         # Viewers ask for octets in any syntax when they mean whatever is stored.
@@ -58,7 +58,7 @@ def choose(syntax: str, *, is_one: bool) -> tuple[Wish, bool]:
 
 
 def parts(client: Client, instance: Instance, listed: str | None, as_stored: bool) -> Generator[Part, None, None]:
-    """Without a list, all of them."""
+    """Yield a response part for each listed frame, or for every frame if there is no list."""
     with client.opened(instance.file) as (fd, file):
         frames = StoredFrames(fd, file.offset, file.length, file.syntax)
         for index in resources.frame_indices(listed, frames.count) if listed else range(frames.count):

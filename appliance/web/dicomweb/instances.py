@@ -55,7 +55,10 @@ def attached(response: Response, uid: str, suffix: str) -> Response:
 
 
 def _syntax_for(asked: Sequence[str], file: StoredFile) -> str:
-    """Empty if none is possible. What needs no conversion comes first."""
+    """Choose the transfer syntax in which to send a file, or return "" if none of those asked for is possible.
+
+    One that needs no conversion comes first.
+    """
     # PS3.18 8.7.3.4: by default, what exists only in lossy form stays so.
     default = syntaxes.EXPLICIT if file.syntax in syntaxes.LOSSLESS else file.syntax
     wanted = [{"*": file.syntax, "": default}.get(one, one) for one in asked]
@@ -73,7 +76,7 @@ def _deliverable(client: Client, instances: list[Instance], asked: Sequence[str]
 
 
 def _parts(client: Client, instances: list[Instance], asked: Sequence[str]) -> Generator[Part, None, None]:
-    """Each is valid until the next is asked for."""
+    """Yield each instance as a Part 10 file, and audit the transfer. A part is valid until the next is asked for."""
     courier, count, failure = Courier(client.library), 0, "the transfer was cut short"
 
     def chunks(header: bytes, source: FileSource, length: int) -> Chunks:
@@ -100,7 +103,7 @@ def _parts(client: Client, instances: list[Instance], asked: Sequence[str]) -> G
 
 
 class _Outflow(io.RawIOBase):
-    """It cannot seek, so `zipfile` writes each size after its data."""
+    """A write buffer from which a ZIP file is streamed. It cannot seek, so `zipfile` puts sizes after the data."""
 
     def __init__(self) -> None:
         self._waiting: list[bytes] = []
@@ -129,5 +132,5 @@ def _zipped(instances: list[Instance], parts: Generator[Part, None, None]) -> Ch
 
 
 def _file_name(uid: str) -> str:
-    """A stored UID can be any text."""
+    """Turn a UID into a safe file name. A stored UID can be any text."""
     return re.sub(r"[^0-9A-Za-z.]|^\.", "_", uid[:64])

@@ -1,4 +1,7 @@
-"""What a client accepts (PS3.18 8.7). Clients quote, space and leave out as they like, so all of that is taken."""
+"""Content negotiation: parse the media types that a client accepts (PS3.18 8.7).
+
+Clients differ in quoting, spacing and what they leave out, so the parser tolerates all of that.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,6 +16,8 @@ ANY = "*/*"
 
 @dataclass(frozen=True)
 class Wish:
+    """One media range that the client accepts, with its transfer syntax."""
+
     media: str  # For multipart, that of the parts. It may have wildcards.
     allows_multipart: bool
     allows_single: bool
@@ -23,14 +28,17 @@ class Wish:
 
 
 def parse_media_type(text: str) -> tuple[str, dict[str, str]]:
-    """Werkzeug's parser cuts an unquoted `type=application/dicom` at the slash."""
+    """Split a media type into its name and its parameters.
+
+    Werkzeug's parser would cut an unquoted `type=application/dicom` at the slash.
+    """
     media, *rest = text.split(";")
     pairs = (one.partition("=") for one in rest)
     return media.strip().lower(), {name.strip().lower(): value.strip().strip('"') for name, _, value in pairs}
 
 
 def parse_wishes(text: str) -> list[Wish]:
-    """Best first."""
+    """Parse an Accept value into media ranges, the most preferred first."""
     found = []
     for media, parameters in (parse_media_type(one) for one in text.split(",") if one.strip()):
         is_multipart = media in (MULTIPART, "multipart/*")
@@ -44,7 +52,10 @@ def parse_wishes(text: str) -> list[Wish]:
 
 
 def wishes() -> list[Wish]:
-    """The query parameter is for links, whose header is the browser's, so it overrules that."""
+    """Return the media ranges that this request accepts, the most preferred first.
+
+    The `accept` query parameter overrules the header: it is for links, whose header the browser chooses.
+    """
     return parse_wishes(",".join(request.args.getlist("accept")) or request.headers.get("Accept", "").strip() or ANY)
 
 

@@ -1,4 +1,4 @@
-"""Query parameters that are numbers or switches. A bad one is a 400 that names it."""
+"""Parse query parameters such as numbers and switches. A bad one gets a 400 answer that names it."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def parameter(name: str, parse: Callable[[str], T], default: T) -> T:
-    """`parse` raises ValueError with what it expected."""
+    """Return a query parameter's parsed value, or the default. `parse` raises ValueError with what it expected."""
     if (text := request.args.get(name)) is None:
         return default
     try:

@@ -1,4 +1,4 @@
-"""Open stored instances for a client, and tell the audit trail and the storage policy of it."""
+"""Open stored instances for a DICOMweb client, and report the access to the audit trail and the storage policy."""
 
 import os
 import threading
@@ -33,7 +33,7 @@ class _Recent:
         return (since := self._since.get(key)) is not None and time.monotonic() - since < REMEMBERED_S
 
     def add(self, key: Hashable) -> bool:
-        """False if it is there already."""
+        """Remember a key, and return False if it was remembered already."""
         with self._lock:
             if key in self:
                 return False
@@ -48,11 +48,14 @@ _checked, _seen = _Recent(), _Recent()
 
 
 def no_tick() -> None:
-    """HTTP has no pending responses."""
+    """Do nothing, as the progress callback of a slow read: HTTP has no pending responses to send."""
 
 
 class Client:
-    """The one who asks. It stays valid while the answer is sent, when Flask's context is gone."""
+    """The client of one DICOMweb request, with its partition's tiered store and audit trail.
+
+    It stays valid while the answer is sent, when Flask's context is gone.
+    """
 
     def __init__(self) -> None:
         actor, self.library = context.visitor().site.actor, context.library()
@@ -65,7 +68,10 @@ class Client:
         return self._description
 
     def within_reach(self, instances: list[Instance]) -> list[Instance]:
-        """Asks for the volumes of those that are offline. Raises OfflineError if all are."""
+        """Return the instances that can be read now, and request the volumes of those that are offline.
+
+        Raises OfflineError if all are offline.
+        """
         instances = self._without_lost(instances)
         if not (offline := recall.request_offline(self.library, (one.file for one in instances))):
             return instances
@@ -75,7 +81,10 @@ class Client:
         return [one for one in instances if one.file not in offline]
 
     def _without_lost(self, instances: list[Instance]) -> list[Instance]:
-        """One damaged file would break off every answer that holds it, and keep the others from the client."""
+        """Leave out the instances that have no good copy, unless that is all of them.
+
+        One damaged file would break off every answer that holds it, and keep the others from the client.
+        """
         with self.library.partition.reading() as db:
             lost = copies.lost(db, [one.file.number for one in instances])
         if not 0 < len(lost) < len(instances):
@@ -94,7 +103,11 @@ class Client:
 
     @contextmanager
     def opened(self, file: StoredFile) -> Iterator[tuple[int, StoredFile]]:
-        """As it was received. A viewer comes back for each frame, so a check holds for a while if the file does."""
+        """Open an instance's file as it was received, without edits.
+
+        A viewer comes back for each frame, so a file that has been verified is trusted for a while if it stays
+        unchanged.
+        """
         with ExitStack() as stack:
             fd = None
             with suppress(OSError):
@@ -119,7 +132,10 @@ class Client:
             self.library.save_use()
 
     def saw(self, instances: Sequence[Instance], *, is_use: bool = True) -> None:
-        """For parts and pictures of instances, of which a viewer asks for thousands. The first stands for the rest."""
+        """Audit a read of parts or pictures of instances, once per client and study in `REMEMBERED_S`.
+
+        A viewer makes thousands of such requests, so the first stands for the rest.
+        """
         key = (self.library.name, instances[0].study_uid, self.party, is_use)
         if not self._is_head and _seen.add(key):
             self.took(instances, is_use=is_use)

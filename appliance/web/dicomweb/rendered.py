@@ -120,7 +120,7 @@ def _images(instances: list[Instance]) -> list[Instance]:
 
 
 def _representative(images: list[Instance]) -> Instance:
-    """The middle one of the longest series."""
+    """Choose the image that stands for the others: the middle one of the longest series."""
     longest = max((list(ones) for _, ones in groupby(images, lambda one: one.uids["SeriesInstanceUID"])), key=len)
     return longest[len(longest) // 2]
 
@@ -128,7 +128,7 @@ def _representative(images: list[Instance]) -> Instance:
 def _parts(
     client: Client, views: Iterable[tuple[Instance, View]], indices: list[int] | None
 ) -> Generator[Part, None, None]:
-    """Without indices, every frame."""
+    """Yield a rendered picture of each image's frames at these indices, or of every frame if there are none."""
     for image, view in views:
         with client.opened(image.file) as (fd, file):
             for index in indices or range(_count(image)):
@@ -158,7 +158,10 @@ def _window(text: str) -> tuple[float, float, str]:
 
 
 def _in_viewport(view: View, image: Instance, text: str) -> View:
-    """PS3.18 8.3.5.1.3: vw,vh[,sx,sy,sw,sh]. A negative sw or sh flips the image."""
+    """Apply the `viewport` parameter, vw,vh[,sx,sy,sw,sh], to a view (PS3.18 8.3.5.1.3).
+
+    A negative sw or sh flips the image.
+    """
     parts = text.split(",")
     if not 2 <= len(parts) <= 6 or not any(parts[:2]):
         raise ValueError("expected a width and a height, and perhaps the x, y, width and height of a region")

@@ -1,4 +1,4 @@
-"""Answers that are made while they are sent."""
+"""Build streaming DICOMweb responses, whose bodies are produced while they are sent."""
 
 import json
 import logging
@@ -24,7 +24,7 @@ Chunks = Generator[bytes, None, None]
 
 
 class BrokenOffError(ApplianceError):
-    """The status has gone out, so the server can only drop the connection."""
+    """A response failed after its status was sent, so the server can only drop the connection."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,10 @@ class Part:
 
 
 def streamed(chunks: Chunks, content_type: str) -> Response:
-    """What fails before the first bytes gets its status. After them, the answer is left without its end."""
+    """Return a response that streams these chunks.
+
+    A failure before the first bytes gets its own HTTP status. A later one leaves the response unfinished.
+    """
     blocks = _blocks(chunks)
     response = Response(chain([next(blocks)], _to_the_end(blocks)), content_type=content_type)
     response.call_on_close(chunks.close)
@@ -43,7 +46,7 @@ def streamed(chunks: Chunks, content_type: str) -> Response:
 
 
 def multipart(parts: Generator[Part, None, None]) -> Response:
-    """RFC 2387. There is at least one part."""
+    """Stream the parts as a multipart/related response (RFC 2387). There must be at least one."""
     first, boundary = next(parts), secrets.token_hex(16)
 
     def chunks() -> Chunks:
@@ -61,7 +64,7 @@ def multipart(parts: Generator[Part, None, None]) -> Response:
 
 
 def single(parts: Generator[Part, None, None]) -> Response:
-    """The first part alone."""
+    """Stream the first part alone, as the whole body of a response."""
     first = next(parts)
 
     def chunks() -> Chunks:
@@ -91,7 +94,7 @@ def encode_model(model: Model, media: str) -> bytes:
 
 
 def models(encoded: Iterable[bytes], media: str) -> Response:
-    """A list of what `encode_model` has made, with at least one."""
+    """Stream data sets from `encode_model` as a JSON array or as multipart XML. There must be at least one."""
     if media.endswith("xml"):
         return multipart(Part(XML, [one]) for one in encoded)
 
@@ -105,12 +108,12 @@ def models(encoded: Iterable[bytes], media: str) -> Response:
 
 
 def warn(response: Response, text: str) -> None:
-    """PS3.18 8.3.4.4.1."""
+    """Add a Warning header to the response (PS3.18 8.3.4.4.1)."""
     response.headers.add("Warning", f"299 {request.host}: {text}")
 
 
 def _blocks(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Each write to the server costs a change of threads, so small ones are joined."""
+    """Join small chunks into larger blocks, since each write to the server costs a change of threads."""
     waiting, size = [], 0
     for chunk in chunks:
         waiting.append(chunk)

@@ -1,4 +1,4 @@
-"""What a URL names, and the URL of a thing."""
+"""Find the instances that a DICOMweb URL names, and build the URLs of studies, series and instances."""
 
 import re
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Instance:
 
 
 def path_keys(uids: dict[str, str]) -> Attributes:
-    """The keys of a URL's path, which are exact."""
+    """Return the UIDs in a URL's path as query keys. Each must be one exact UID, with no wildcard."""
     for keyword, uid in uids.items():
         if not uid.strip() or re.search(r"[*?\\]", uid):
             abort(400, f"the {keyword} must be one UID")
@@ -43,7 +43,7 @@ def path_keys(uids: dict[str, str]) -> Attributes:
 
 
 def find(uids: dict[str, str], *, of_one_patient: bool = False) -> list[Instance]:
-    """The instances that a URL names, in the order of series and instance numbers. Never none.
+    """Return the instances that a URL names, by series and instance number. Answers 404 if there is none.
 
     Where a UID stands under several patients, the parameter `patient` chooses. `of_one_patient` insists on that.
     """
@@ -65,7 +65,7 @@ def find(uids: dict[str, str], *, of_one_patient: bool = False) -> list[Instance
 
 
 def frame_indices(listed: str, count: int) -> list[int]:
-    """From numbers that count from 1, in their order."""
+    """Turn a list of frame numbers, which count from 1, into indices from 0 in the same order."""
     if not re.fullmatch(r"[0-9]{1,10}(,[0-9]{1,10})*", listed) or 0 in (numbers := list(map(int, listed.split(",")))):
         abort(400, "frames are numbers from 1, with commas between them")
     if len(numbers) > MAX_LISTED_FRAMES:
@@ -85,7 +85,7 @@ def service_url() -> str:
 
 
 def url_of(service: str, uids: Attributes, level: Level = Level.IMAGE) -> str:
-    """Empty for what belongs to no study."""
+    """Return the URL of a study, series or instance. Empty if a UID is missing, as for what belongs to no study."""
     steps = [(name, text_of(uids, UNIQUE_KEYS[one])) for one, name in _SEGMENTS.items() if one <= level]
     if not all(uid for _, uid in steps):
         return ""

@@ -1,4 +1,4 @@
-"""QIDO-RS (PS3.18 10.6), on the query, the matcher and the answers of C-FIND."""
+"""QIDO-RS (PS3.18 10.6): search the archive, with the same query, matching and answer code as C-FIND."""
 
 import re
 from functools import partial
@@ -57,7 +57,10 @@ def search(level: Level, **uids: str) -> Response:
 def _page(
     client: Client, level: Level, asked: Question, offset: int, limit: int, media: str
 ) -> tuple[list[bytes], int]:
-    """Whole before any of it is sent, so that a slow client holds no snapshot of the index."""
+    """Return one page of encoded answers, and how many matches follow it, up to `MAX_COUNTED`.
+
+    The page is complete before any of it is sent, so that a slow client holds no snapshot of the index.
+    """
     library, service = client.library, resources.service_url()
     keys, rules = library.partition.keys(), Rules(library.settings.case_insensitive_names, combine_date_time=True)
     form = AnswerForm(asked.identifier, level, keys, rules, library.settings.ae_title, Restriction((), keys))

@@ -1,4 +1,4 @@
-"""The query parameters of a search (PS3.18 8.3.4), as the identifier of the C-FIND that asks the same."""
+"""Translate the query parameters of a QIDO-RS search (PS3.18 8.3.4) into the equivalent C-FIND identifier."""
 
 import re
 from copy import deepcopy
@@ -40,13 +40,15 @@ _LISTED_VRS = ("UI", "CS")  # The standard lists only UIDs, but viewers list mod
 
 @dataclass(frozen=True)
 class Question:
+    """A search request, translated into a C-FIND identifier."""
+
     identifier: Attributes
     if_known: frozenset[str]  # Left out of an answer in which they are empty.
     ignored: list[str]  # Parameters that narrow nothing.
 
 
 def question(level: Level, path: Attributes, keys: Keys) -> Question:
-    """Levels that the path fixes are answered only by their UIDs."""
+    """Build the identifier from the request's parameters. Levels that the path fixes get only their UIDs by default."""
     if len(list(request.args.items(multi=True))) > MAX_PARAMETERS:
         abort(400, f"there are more than {MAX_PARAMETERS} parameters")
     levels = [one for one in _REQUIRED if one <= level and UNIQUE_KEYS[one] not in path]
@@ -69,7 +71,7 @@ def question(level: Level, path: Attributes, keys: Keys) -> Question:
 
 
 def _match(into: Attributes, name: str, values: list[str], level: Level, keys: Keys) -> bool:
-    """False if the value will not be matched."""
+    """Put a query parameter into the identifier as a matching key. Return False if its value will not be matched."""
     if not (steps := _keys_of(name)):
         return False
     if vr_of(steps[-1]) in _LISTED_VRS:
@@ -94,7 +96,7 @@ def _put(into: Attributes, steps: list[str], value: str) -> None:
 
 
 def _keys_of(name: str) -> list[str]:
-    """From the outermost sequence inwards. Empty if the name is no attribute's."""
+    """Split a dotted attribute name into keys, outermost sequence first. Empty if it names no attribute."""
     tags = [
         int(one, 16) if re.fullmatch("[0-9a-f]{8}", one) else _tags_by_keyword().get(one)
         for one in name.strip().lower().split(".", MAX_NESTING)
@@ -105,5 +107,5 @@ def _keys_of(name: str) -> list[str]:
 
 @cache
 def _tags_by_keyword() -> dict[str, int]:
-    """In any case of letters, since to pass over `PatientId` would answer with every patient."""
+    """Map lower-case keywords to tags. Case is ignored, since skipping `PatientId` would return every patient."""
     return {keyword.lower(): tag for keyword, tag in keyword_dict.items() if keyword}

@@ -1,4 +1,4 @@
-"""STOW-RS (PS3.18 10.5). Each data set goes, as it arrives, the way that C-STORE takes."""
+"""STOW-RS (PS3.18 10.5): store uploaded instances. Each is streamed through the same ingest as for C-STORE."""
 
 import logging
 import os
@@ -160,7 +160,10 @@ def _recognised(part: Upload, head: bytes) -> Content:
 
 
 def _announcement(library: Library, content: Content, study_uid: str) -> Announcement:
-    """Tools that change a data set often leave a stale header, so the data set counts for more."""
+    """Describe an upload for ingest: its SOP class, instance UID and transfer syntax.
+
+    Tools that change a data set often leave a stale header, so the data set counts for more.
+    """
     sop_class, uid = (
         text_of(content.attributes, key) or text_of(content.meta, f"MediaStorage{key}")
         for key in ("SOPClassUID", "SOPInstanceUID")
@@ -172,7 +175,7 @@ def _announcement(library: Library, content: Content, study_uid: str) -> Announc
 
 
 def _require_support(library: Library, announced: Announcement) -> None:
-    """What negotiation settles for C-STORE."""
+    """Refuse a transfer syntax or SOP class that we do not accept, as association negotiation does for C-STORE."""
     if announced.syntax not in usable_syntaxes(library.settings, None):
         raise RefusedError(_SYNTAX_NOT_SUPPORTED, f"we do not take {syntaxes.name_of(announced.syntax[:64])}")
     if announced.sop_class_uid and not classes.is_storage(announced.sop_class_uid):

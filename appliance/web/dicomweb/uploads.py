@@ -1,4 +1,7 @@
-"""The parts of a multipart request, each as a stream. Werkzeug's parser is for forms, and refuses these parts."""
+"""Split a multipart request into its parts, each as a stream.
+
+Werkzeug's parser is for forms, and refuses these parts.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -27,7 +30,7 @@ class Upload:
 
 
 def split(body: Iterable[bytes], boundary: str) -> Iterator[Upload]:
-    """Raises BadBodyError, and so may each part's chunks."""
+    """Yield the parts of a multipart body. Raises BadBodyError, and so may each part's chunks."""
     events = _Parser(boundary).events(body)
     for count, headers in enumerate((one for one in events if isinstance(one, dict)), 1):
         if count > MAX_PARTS:
@@ -48,7 +51,7 @@ def _content(events: Iterator[_Event], stated: str) -> Iterator[bytes]:
 
 
 class _Parser:
-    """The library calls back; ingest pulls."""
+    """An adapter that turns python_multipart's callbacks into an iterator of events, since ingest pulls its data."""
 
     def __init__(self, boundary: str) -> None:
         self._boundary = boundary

@@ -1,4 +1,4 @@
-"""WADO-URI (PS3.18 section 9)."""
+"""WADO-URI (PS3.18 section 9): retrieve one instance, named by query parameters, as a file or a picture."""
 
 from dataclasses import replace
 

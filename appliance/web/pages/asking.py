@@ -1,4 +1,7 @@
-"""The pages' one way to the archive: a command of the table, with values that cannot be taken for its options."""
+"""Run operator commands for the pages, which have no other way to the archive.
+
+Values are passed so that they cannot be taken for the command's options.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ from appliance.operator.table import Access, Argument, Command
 from appliance.settings.partitions import DEFAULT
 from appliance.web import context
 
-# What a page may read. What it may do is in `actions`.
+# What a page may read. What it may do is in `forms.actions`.
 READABLE = frozenset(
     {
         *("status", "listening", "trends", "health", "alarm history", "association list", "audit", "settings"),
@@ -24,7 +27,7 @@ READABLE = frozenset(
 
 @dataclass(frozen=True)
 class Answer:
-    """For a part of a page that may fail while the rest is shown."""
+    """A command's result or its error message, for a part of a page that may fail while the rest is shown."""
 
     data: Any = None
     problem: str = ""
@@ -63,7 +66,7 @@ def command_named(name: str) -> Command:
 
 
 def key_of(argument: Argument) -> str:
-    """The name by which the command's function takes it."""
+    """Return the parameter name by which the command's function takes this argument."""
     return str(argument.options.get("dest") or argument.name.lstrip("-").replace("-", "_"))
 
 
@@ -72,7 +75,10 @@ def is_required(argument: Argument) -> bool:
 
 
 def words_for(command: Command, values: Mapping[str, object]) -> list[str]:
-    """An option is joined to its value, and the other values stand behind `--` if one could be misread."""
+    """Build the command line that runs a command with these values.
+
+    An option is joined to its value, and the other values stand behind `--` if one could be misread.
+    """
     options, positional = list[str](), list[str]()
     for argument in command.arguments:
         value = values.get(key_of(argument))

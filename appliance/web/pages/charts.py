@@ -22,7 +22,7 @@ class Chart:
 
 
 def chart(points: Sequence[tuple[str, float | None]], say: Callable[[float], str]) -> Chart:
-    """Points are a label and an amount, oldest first. The scale runs from zero to the highest."""
+    """Lay out a bar chart from pairs of label and amount, oldest first. The scale runs from zero to the highest."""
     top = max((amount or 0 for _, amount in points), default=0)
     bars = [
         Bar(place, round(max(HEIGHT * amount / top, _LEAST), 1), f"{label}: {say(amount)}")

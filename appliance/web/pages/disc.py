@@ -1,4 +1,7 @@
-"""A study as a disc image for the browser. The web server may not mount a USB stick, so `export` writes to a draft."""
+"""Export a study as a disc image for the browser to download.
+
+The web server may not mount a USB stick, so `export` writes to a temporary folder on the data disk.
+"""
 
 import shutil
 import threading
@@ -22,7 +25,10 @@ _TURN = threading.Lock()
 
 @dataclass
 class _Watch(context.PageDialog):
-    """Ends the export before it can close the gate. What conversion makes of a study's size is not known before."""
+    """A dialog that aborts the export before the data disk gets so full that storage is refused.
+
+    The size of a study after conversion is not known in advance.
+    """
 
     folder: Path
     least_mb: int

@@ -49,6 +49,8 @@ _ERRORS = {
 
 @dataclass(frozen=True)
 class Frame:
+    """The data for the layout around every page: the session, its role, the partitions and the menu."""
+
     session: Session
     role: str
     titles: dict[str, str]  # Of the partitions, by name.
@@ -88,7 +90,7 @@ def _titles() -> dict[str, str]:
 
 @views.app_template_global()
 def frame() -> Frame | None:
-    """None for a request that was not admitted."""
+    """Return the data for the layout around the page, or None if the request has no admitted session."""
     if "visitor" not in g or not context.visitor().session:
         return None
     return Frame(session(), context.visitor().site.role.value, _titles(), _MENU)
@@ -147,7 +149,7 @@ def cannot_show(error: Exception) -> ResponseReturnValue:
 
 
 def explaining(blueprint: Blueprint) -> Blueprint:
-    """A command that fails under one of these views gives a page with its message."""
+    """Make a command that fails under one of the blueprint's views give an error page with its message."""
     for kind in (ApplianceError, OSError, sqlite3.Error):
         blueprint.register_error_handler(kind, cannot_show)
     return blueprint

@@ -1,4 +1,4 @@
-"""The pages that are one or two tables."""
+"""The pages that are one or two tables: stations, routes, the queue, the worklist, volumes and the audit log."""
 
 from flask import Blueprint, render_template, request
 

@@ -1,4 +1,4 @@
-"""How things stand."""
+"""The overview and health pages, which show the appliance's present state."""
 
 from datetime import datetime
 from typing import Any
@@ -22,7 +22,7 @@ def show() -> str:
 
 @views.get("/live")
 def live() -> str:
-    """The part that the page fetches again and again."""
+    """Render the part of the overview that the page fetches periodically to refresh itself."""
     return render_template("live.html", **_state())
 
 
@@ -33,7 +33,7 @@ def health() -> str:
 
 
 def _state() -> dict[str, Any]:
-    """The index may be what is out of order, and this page has to say so."""
+    """Gather the overview's data. It tolerates a broken index, since this page has to report that."""
     trends, volumes = glance("trends").data or {"days": [], "hours": [], "senders": []}, glance("volume list")
     return {
         "status": look("status"),

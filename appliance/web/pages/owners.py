@@ -22,7 +22,10 @@ def owners_of(uid: str) -> list[Owner]:
 
 
 def choose(uid: str, owners: list[Owner], patient: str | None) -> Owner:
-    """The owner with this handle or Patient ID, or without one the only owner. Raises WhoseError otherwise."""
+    """Return the study's patient with this handle or Patient ID, or its only patient if none is named.
+
+    Raises WhoseError unless exactly one fits.
+    """
     fitting = [one for one in owners if not patient or patient in (one["handle"], one["id"])]
     if len(fitting) != 1:
         raise WhoseError(uid, owners, is_outdated=not fitting)

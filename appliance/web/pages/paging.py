@@ -1,4 +1,4 @@
-"""One page of a long list."""
+"""Split a long list into pages."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Page:
 
     @property
     def limit(self) -> int:
-        """For a command: one more than up to the page's end, which shows whether a next page exists."""
+        """The row limit for a command: one past the page's end, which shows whether a next page exists."""
         return self.number * self.size + 1
 
     def of(self, rows: Sequence[Any]) -> "Rows":
@@ -30,6 +30,8 @@ class Page:
 
 @dataclass(frozen=True)
 class Rows:
+    """The rows of one page, with the page's number and the position of its first row in the whole list."""
+
     rows: Sequence[Any]
     number: int
     first: int

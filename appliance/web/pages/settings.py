@@ -1,4 +1,4 @@
-"""The settings, in groups."""
+"""The settings page, which shows the settings in groups."""
 
 import re
 from typing import Any

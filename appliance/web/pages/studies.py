@@ -29,7 +29,7 @@ def search() -> ResponseReturnValue:
 
 @views.get("/study")
 def study() -> ResponseReturnValue:
-    """UIDs are parameters, since equipment sends some that no path can hold."""
+    """Show one study. UIDs are query parameters, since equipment sends some that no URL path can hold."""
     uid = request.args.get("uid", "")
     found = glance("study show", uid=uid)
     history = glance("correction list", study=uid or "none", limit=_HISTORY).data
@@ -97,7 +97,7 @@ def deletions() -> str:
 
 
 def _chosen(series: list[dict[str, Any]]) -> dict[str, Any]:
-    """The one that is asked for, or else the first that has a picture."""
+    """Return the series that the request asks for, or else the first that has a picture."""
     return max(series, key=lambda one: (one["uid"] == request.args.get("series"), bool(one["images"])))
 
 

@@ -1,4 +1,7 @@
-"""Values as a person reads them. Text from peers stays text: it cannot be markup, nor reorder what stands beside it."""
+"""Template filters that format values for a person to read.
+
+Text from peers stays text: it cannot be markup, nor reorder what stands beside it.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -31,7 +34,7 @@ def install(environment: Environment) -> None:
 
 
 def plain(text: str) -> str:
-    """With control and direction characters spelt out."""
+    """Return the text with control and direction characters spelt out."""
     return text if text.isprintable() else "".join(c if c in _SPELLING else printable(c) for c in text)
 
 
@@ -40,7 +43,7 @@ def isolated(value: object) -> Markup:
 
 
 def person(name: str) -> Markup:
-    """Each of its groups (PS3.5 6.2.1) by itself, with the family name first."""
+    """Format a person's name, each component group (PS3.5 6.2.1) by itself and with the family name first."""
     language = Markup(' lang="ja"' if _KANA.search(name) else "")  # Which chooses among the forms of a kanji.
     groups = [_name_group(group) for group in name_groups(name) if group]
     if not groups:
@@ -88,7 +91,7 @@ def clock(text: str) -> str:
 
 
 def when(iso: str, seconds: bool = False) -> Markup:
-    """In the appliance's time zone."""
+    """Format an ISO timestamp as a <time> element, in the appliance's time zone."""
     then = datetime.fromisoformat(iso).astimezone()
     date = "Today" if then.date() == datetime.now().date() else f"{then:%F}"
     time = f"{then:%T}" if seconds else f"{then:%R}"
@@ -103,7 +106,7 @@ def span(seconds: int) -> str:
 
 
 def setting(value: object) -> str:
-    """As `set` takes it."""
+    """Format a setting's value as the `set` command takes it."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     return (", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)) or "none"
@@ -139,7 +142,10 @@ def segment(uid: str) -> str:
 
 
 def _harmless(value: object) -> object:
-    """Every expression of a template passes through here. A value that a form must send back is escaped before."""
+    """Escape a value for HTML and spell out its control characters, unless it is markup already.
+
+    Every expression of a template passes through here. A value that a form must send back is escaped before.
+    """
     if value is None or isinstance(value, Undefined):
         return ""
     return value if isinstance(value, Markup) else escape(plain(str(value)))

@@ -1,4 +1,4 @@
-"""Every form: show it, ask if it destroys something, run its command, and say how that went."""
+"""The views for every form: show it, ask before anything is destroyed, run its command, and report the outcome."""
 
 import re
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ def may(name: str) -> bool:
 
 @views.app_template_global()
 def address_of(name: str, values: dict[str, object]) -> str:
-    """Of an action's form."""
+    """Return the URL of an action's form, with these values and a way back to this page."""
     return _form_address(name, values | {"back": back_here()})
 
 
@@ -42,7 +42,7 @@ def back_here() -> str:
 
 @views.app_template_global()
 def shown_code(state: object) -> str:
-    """For a button whose own page shows the action's `state`."""
+    """Return the confirmation code of an action's `state`, for a button whose own page shows that state."""
     return code_of([state])
 
 
@@ -115,7 +115,7 @@ def _name_patient(action: Action, typed: Typed) -> None:
 
 
 def _choice(name: str, typed: Typed, error: owners.WhoseError) -> str:
-    """The study's patients, each with a link that begins the action again."""
+    """Render a page that lists the study's patients, each with a link that begins the action again."""
     action = ACTIONS[name]
     kept = {key: typed[key] for key in action.fixed if typed.get(key)} | {"back": _back(action, typed)}
     forms = {one["handle"]: _form_address(name, kept | {"patient": one["handle"]}) for one in error.owners}
@@ -152,7 +152,7 @@ def _run(action: Action, typed: Typed, values: dict[str, object]) -> None:
 
 
 def _watched(action: Action, typed: Typed) -> object:
-    """None if the action watches nothing, or if that cannot be read."""
+    """Read what the action compares before and after its command. None if it has nothing, or on a failure."""
     with suppress(*dispatch.EXPECTED):
         return action.watched(typed) if action.watched else None
     return None
@@ -165,7 +165,7 @@ def _page(action: Action, typed: Typed, about: object, **state: object) -> str:
 
 
 def _partition_named(action: Action, typed: Typed) -> str:
-    """Empty if there is only one."""
+    """Return the title of the partition that the form affects, or "All partitions". Empty if there is only one."""
     if len(titles := context.visitor().site.settings.current().titles) == 1:
         return ""
     return "All partitions" if action.is_for_all_partitions(typed) else titles.get(frame.partition(), "")
@@ -177,7 +177,7 @@ def _form_address(name: str, values: Mapping[str, object]) -> str:
 
 
 def _known_about(action: Action, typed: Typed) -> object:
-    """By what the page supplied, since what was typed may be the mistake."""
+    """Describe what the action concerns from the page's own values, since what was typed may be the mistake."""
     try:
         return action.about(Typed({key: typed.get(key, "") for key in action.fixed}))
     except dispatch.EXPECTED:
@@ -185,7 +185,7 @@ def _known_about(action: Action, typed: Typed) -> object:
 
 
 def _back(action: Action, typed: Typed) -> str:
-    """A page of ours in this partition, whatever a link from elsewhere has asked for."""
+    """Return the URL to go back to: always a page of ours in this partition, whatever a link has asked for."""
     wanted = typed.get("back", "")
     is_ours = re.fullmatch(r"/(?!/)[!-\[\]-~]*", wanted)
     return frame.in_this_partition(wanted) if is_ours else url_for(action.home)

@@ -1,4 +1,4 @@
-"""What a form adds to its command: words for a person, and which arguments it shows."""
+"""Describe a form: the command that it runs, its wording, and which of the command's arguments it shows."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,6 +19,8 @@ Facts = list[tuple[str, object]]
 
 @dataclass(frozen=True)
 class Action:
+    """One thing that a person can do from the pages: a command, and the form that runs it."""
+
     command_name: str
     title: str
     home: str  # The endpoint of the page that it belongs to.

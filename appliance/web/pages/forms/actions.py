@@ -1,4 +1,4 @@
-"""All that the pages can do. A command that is not here cannot be run from them."""
+"""The table of every action that the pages offer. Apart from reads, no other command can be run from them."""
 
 from dataclasses import replace
 from typing import Any
@@ -43,7 +43,7 @@ def _always(typed: Typed) -> bool:
 
 
 def _from_default_partition(typed: Typed) -> bool:
-    """Work on the volumes covers every partition, unless it is asked for in another one than the default."""
+    """Return whether the visitor is in the default partition, from which volume work covers every partition."""
     return context.visitor().site.partition == DEFAULT
 
 

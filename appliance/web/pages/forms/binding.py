@@ -1,4 +1,4 @@
-"""Bind an answer to what its question showed.
+"""Tie a confirmation to what its question showed, so that it does not hold for objects that have since changed.
 
 A form carries a code made from the objects that it showed. The session remembers the codes of its latest questions,
 for scripts that send an answer without the hidden fields.
@@ -37,12 +37,18 @@ def forget(action: Action, typed: Typed) -> None:
 
 
 def answered_code(field: str, action: Action, typed: Typed) -> str | None:
-    """The form's code, or else that of the session's last such question. None if there was no question."""
+    """Return the code of the question being answered: the form's, or else that of the session's last such one.
+
+    None if there was no question.
+    """
     return typed.get(field) or frame.session().questions.get(_key(field, action, typed))
 
 
 def confirmation(action: Action, typed: Typed) -> str:
-    """The value for `--confirm`: the typed words and their question's code. Empty, so that it asks, if it never has."""
+    """Return the value for `--confirm`: the typed words and their question's code.
+
+    It is empty if no words were typed or the question was never asked, so that the command asks.
+    """
     words, code = typed.get("confirm", "").strip(' "'), answered_code(CODE, action, typed)
     if not words or code is None:
         return ""

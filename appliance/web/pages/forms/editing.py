@@ -1,4 +1,4 @@
-"""Forms that begin with an object's values. Someone else may change the object while such a form is open."""
+"""Fill an edit form with an object's values, and merge in what someone else changes while the form is open."""
 
 from appliance.web.pages.forms.action import Action
 from appliance.web.pages.forms.fields import Typed

@@ -1,4 +1,4 @@
-"""A form's fields, from the arguments that its command declares, and their values from what was typed."""
+"""Build a form's fields from the arguments that its command declares, and read back the values that were typed."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ BEFORE = "before."  # With a field's name, the hidden field that holds the value
 
 
 class Control(StrEnum):
+    """The kind of input with which a form shows a field."""
+
     TEXT = auto()
     LINES = auto()
     SWITCH = auto()
@@ -40,7 +42,7 @@ class Field:
         return BEFORE + self.name
 
     def text_in(self, typed: Typed) -> str:
-        """Its value on one line, in a form that can be compared."""
+        """Return the field's value on one line, normalised so that it can be compared."""
         if self.control is Control.SWITCH:
             return "on" if typed.get(self.name) else ""
         if self.control is Control.SOME_OF:

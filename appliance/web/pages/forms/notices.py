@@ -24,7 +24,7 @@ def no_correction(result: Result) -> bool:
 
 
 def measured(result: Result) -> list[str]:
-    """What was measured at a study that has moved. It may be the first patient's."""
+    """Return a remark for each attribute measured at a moved study, since it may be the first patient's."""
     return [
         f"`{one['attribute']}` was {one['value']} at the study, and is {one['note']}."
         for one in result.get("measured", ())
@@ -53,5 +53,5 @@ def entry_saved(result: Result) -> str:
 
 
 def no_changes(result: Result) -> bool:
-    """Only the result of changing something that was there has `changes`."""
+    """Return whether an edit changed nothing. Only the result of changing something that existed has `changes`."""
     return result.get("changes") == []

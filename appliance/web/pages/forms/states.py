@@ -17,7 +17,7 @@ _STUDY_KEYS = ("uid", "patient_name", "patient_id", "born", "sex", "date", "acce
 
 
 def find_study(typed: Typed) -> Row:
-    """Raises WhoseError if the form does not say whose it is."""
+    """Return the study that the form names. Raises WhoseError if it has several patients and the form names none."""
     found: Row = look("study show", uid=typed.get("uid"), patient=typed.get("patient"))
     if "studies" in found:
         raise owners.WhoseError(typed["uid"], owners.owners_of(typed["uid"]), is_outdated=False)
@@ -37,7 +37,7 @@ def find_association(typed: Typed) -> Row:
 
 
 def find_alarms(typed: Typed) -> list[Row]:
-    """The one that is named, or else all."""
+    """Return the alarm that the form names, or every alarm if it names none."""
     return [one for one in look("alarm list") if typed.get("name", "") in ("", one["id"])]
 
 
@@ -84,7 +84,7 @@ def scheduled_patient(typed: Typed) -> object:
 
 
 def association(typed: Typed) -> object:
-    """Numbers begin again when `serve` starts, so the number alone does not identify one."""
+    """Return the values that identify an association. Its number is not enough: numbers restart with `serve`."""
     return _only(find_association(typed), "id", "ae_title", "address", "began")
 
 

@@ -1,4 +1,4 @@
-"""Whom or what an action concerns, to be read before it is taken, and the values that its form begins with."""
+"""Describe whom or what an action concerns, for the person to check first, and supply its form's initial values."""
 
 from markupsafe import Markup
 
