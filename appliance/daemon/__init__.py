@@ -1,1 +1,1 @@
-"""Builds the objects and runs them."""
+"""The long-running processes, `serve` and `system`, and the trial of a newly installed update."""

@@ -1,4 +1,4 @@
-"""The partitions at work in `serve`: each with its own index, services, queue and storage policy."""
+"""Run the partitions in `serve`, each with its own index, services, job queue and storage policy."""
 
 import logging
 import sqlite3
@@ -29,6 +29,8 @@ _ABANDONED_S = 24 * 3600  # An import or the web server can be killed in mid-fil
 
 
 class Archive:
+    """One running partition: its DICOM services, its background threads and its last measured state."""
+
     def __init__(self, directory: DataDirectory, name: str, decoders: Decoders, turns: Turns) -> None:
         self.settings = SettingsFile(directory.settings, name)
         self.volume = OnlineVolume(directory, self.settings, triggers, owns_drafts=True)
@@ -52,6 +54,7 @@ class Archive:
         self.volume.close()
 
     def take_stock(self) -> None:
+        """Refresh the gate, the totals and the counts of failed jobs, and remove abandoned draft files."""
         self.gate = self.volume.gate()
         self.volume.stamp_if_changed()
         with suppress(UnavailableError, sqlite3.Error, OSError), self.volume.partition().reading() as db:
@@ -61,6 +64,8 @@ class Archive:
 
 
 class Archives:
+    """All the running partitions, which are started and stopped as the settings add and remove them."""
+
     def __init__(self, directory: DataDirectory, decoders: Decoders) -> None:
         self._directory, self._decoders, self._turns = directory, decoders, Turns()
         self._lock = threading.Lock()
@@ -69,7 +74,7 @@ class Archives:
         self._by_name = {DEFAULT: self.default}
 
     def all(self) -> list[Archive]:
-        """As the settings have them now."""
+        """Return the partitions that the settings name now, after adding new ones and stopping removed ones."""
         with self._lock:
             titles = self.default.settings.current().titles
             for name in titles.keys() - self._by_name.keys():
@@ -84,12 +89,15 @@ class Archives:
             return [self._by_name[name] for name in titles]
 
     def called(self, title: str) -> Archive:
-        """The default one turns away those who call no partition's title."""
+        """Return the partition with this called AE title, or else the default one, which turns the caller away."""
         name = self.default.settings.current().partition_called(title)
         return next((one for one in self.all() if one.settings.partition == name), self.default)
 
     def start_index_care(self) -> None:
-        """Before `start`, so that a lost index is being built while `serve` waits to begin."""
+        """Start the threads that check and repair the indexes.
+
+        Call it before `start`, so that a lost index is being built while `serve` waits to begin.
+        """
         with self._lock:
             self._is_cared_for = True
             for one in self._by_name.values():
@@ -105,7 +113,10 @@ class Archives:
         return self._by_name[partition].runner.running() if partition in self._by_name else []
 
     def state(self) -> dict[str, Any]:
-        """Of them all, as of the last `take_stock`. What concerns another than the default one has its title."""
+        """Return the combined state of all partitions, as of the last `take_stock`.
+
+        An entry about a partition other than the default one begins with that partition's AE title.
+        """
         every, gates, quotas, failed, peers = self.all(), [], {}, Counter[str](), dict[str, str]()
         tasks, corrections = dict[str, str](), list[str]()
         for one in every:
@@ -133,7 +144,7 @@ class Archives:
 
 
 def _together(states: list[dict[str, Any]]) -> dict[str, Any] | None:
-    """Counts add up, and of the rest the first that says something stands."""
+    """Merge the partitions' storage states: counts add up, and otherwise the first value that is not None wins."""
 
     def join(one: Any, other: Any) -> Any:
         if isinstance(one, dict) and isinstance(other, dict):

@@ -1,4 +1,4 @@
-"""Take the queued audit messages to the collector, oldest first. It has a thread only while some wait."""
+"""Send the queued audit messages to the collector, oldest first. A thread runs only while messages are waiting."""
 
 import logging
 import threading
@@ -25,7 +25,7 @@ class AuditSender:
         self._pause_s, self._next_try = 0.0, 0.0
 
     def tend(self) -> None:
-        """Call every few seconds."""
+        """Start the sending thread if messages are waiting and a try is due. Call every few seconds."""
         is_due = time.monotonic() >= self._next_try and not self._thread.is_alive()
         if is_due and self._settings.current().settings.audit_server and self._spool.waiting():
             self._thread = threading.Thread(target=self._send, name="audit", daemon=True)
@@ -33,7 +33,7 @@ class AuditSender:
                 self._thread.start()
 
     def finish(self, patience_s: float) -> None:
-        """One last try. What does not go now goes after the next start."""
+        """Try once more to send the waiting messages, at shutdown. What is left is sent after the next start."""
         deadline = time.monotonic() + patience_s
         self._wait(deadline)
         self._next_try = 0

@@ -1,4 +1,7 @@
-"""Requests to a running process: one line of JSON each way, over a Unix socket guarded by its file permissions."""
+"""Send requests to a running process, and answer them there.
+
+Each is one line of JSON each way, over a Unix socket guarded by its file permissions.
+"""
 
 import json
 import logging
@@ -31,7 +34,7 @@ class NotRunningError(ApplianceError):
 def ask(
     path: Path, request: str, *, timeout_s: float = 10, waiting: Callable[[], None] = lambda: None, **arguments: object
 ) -> Any:
-    """`waiting` is called each second that the answer takes."""
+    """Send a request to the process at `path` and return its result. `waiting` is called each second until then."""
     name, deadline = path.stem, time.monotonic() + timeout_s
     try:
         with socket.socket(socket.AF_UNIX) as sock, _short_name(path) as address:
@@ -61,7 +64,10 @@ def ask(
 
 
 class ControlSocket:
-    """The owner makes sure that it is the only process to use this path."""
+    """The listening socket on which a process answers requests.
+
+    The owner must make sure that it is the only process to use this path.
+    """
 
     def __init__(self, path: Path, handlers: Handlers) -> None:
         self._path, self._handlers = path, handlers
@@ -73,12 +79,15 @@ class ControlSocket:
         self.socket.listen()
 
     def answer_one(self) -> None:
-        """Call when the socket is readable. For a loop that has other work, so requests must be small and prompt."""
+        """Answer one request on the calling thread. Call when the socket is readable.
+
+        This is for a loop that has other work, so requests must be small and prompt.
+        """
         with suppress(OSError):
             self._answer(self.socket.accept()[0], MAX_REQUEST_BYTES, patience_s=1)
 
     def answer_all(self) -> None:
-        """Each request gets a thread, so that a slow one holds up no other."""
+        """Answer requests forever, each on its own thread, so that a slow one holds up no other."""
         while True:
             arguments = (self.socket.accept()[0], MAX_BULK_REQUEST_BYTES, 60)
             threading.Thread(target=self._answer, args=arguments, name="request", daemon=True).start()
@@ -110,7 +119,7 @@ class ControlSocket:
 
 @contextmanager
 def _short_name(path: Path) -> Iterator[str]:
-    """A socket's address may have only 107 bytes, which a data directory's path can exceed."""
+    """Yield a short alias of a socket's path: an address has at most 107 bytes, which a data directory can exceed."""
     fd = os.open(path.parent, os.O_PATH | os.O_DIRECTORY)
     try:
         yield f"/proc/self/fd/{fd}/{path.name}"

@@ -1,4 +1,4 @@
-"""The thread of `serve` that checks a partition's index for damage, and repairs it whoever has found that."""
+"""The thread of `serve` that checks a partition's index for damage, and repairs it, whichever process found it."""
 
 import logging
 import math
@@ -30,6 +30,8 @@ class _InterruptedError(Exception):
 
 
 class IndexCare:
+    """Checks one partition's index periodically, and repairs it once damage is recorded."""
+
     def __init__(self, volume: OnlineVolume, settings: SettingsFile, on_repaired: Callable[[], None]) -> None:
         self._volume, self._settings, self._on_repaired = volume, settings, on_repaired
         self._files = Files(volume.partition_root)
@@ -42,7 +44,7 @@ class IndexCare:
         threading.Thread(target=self._run, name="index", daemon=True).start()
 
     def stop(self) -> None:
-        """A repair that is cut short goes on at the next start."""
+        """Ask the thread to stop. A repair that is cut short goes on at the next start."""
         self._stopping.set()
 
     def wait_for_repair(self, deadline: float) -> None:
@@ -83,7 +85,10 @@ class IndexCare:
             self._check_at = self._checked_at + min(max(1000 * (time.thread_time() - cpu_s), least_s), most_s)
 
     def _rest(self) -> None:
-        """Leave the disk and the interpreter to the senders for most of the time, and give way to a repair."""
+        """Pause a check, so that senders have the disk and the interpreter for most of the time.
+
+        Raises _InterruptedError if the thread is to stop or a repair is needed.
+        """
         rest_s = min(_REST_FACTOR * (time.monotonic() - self._rested_at), 1)
         if self._stopping.wait(rest_s) or index_records.damage(self._files.root):
             raise _InterruptedError

@@ -40,13 +40,13 @@ class _Formatter(logging.Formatter):
 
 
 class _LogFile(RotatingFileHandler):
-    """In the journal's own terms, so that one reader serves both."""
+    """A log file in the journal's own format, so that one reader serves both."""
 
     def format(self, record: logging.LogRecord) -> str:
         return journal.line(record.created, _SYSLOG_PRIORITIES.get(record.levelno, 7), _message(record))
 
     def emit(self, record: logging.LogRecord) -> None:
-        """`serve` and the web server share the file, and either may have rotated it since the last line."""
+        """Write a line and close the file: `serve` and the web server share it, and either may rotate it."""
         super().emit(record)
         if stream := self.stream:
             self.stream = None
@@ -58,7 +58,7 @@ class _LogFile(RotatingFileHandler):
         return super()._open()
 
     def handleError(self, record: logging.LogRecord) -> None:
-        """On a full disk the line is still on standard error."""
+        """Ignore a failed write, as on a full disk. The line is still on standard error."""
 
 
 def _message(record: logging.LogRecord) -> str:
@@ -78,14 +78,20 @@ def copy_to(file: Path) -> None:
 
 
 def include(*libraries: str) -> None:
-    """Log their errors as ours are logged. Python's last resort would print an exception's text."""
+    """Log these libraries' errors through our handlers.
+
+    Python's last-resort handler would print an exception's text.
+    """
     for library in map(logging.getLogger, libraries):
         library.handlers, library.propagate = logging.getLogger("appliance").handlers, False
         library.setLevel(logging.ERROR)
 
 
 def set_up(level: int) -> None:
-    """Services log from INFO, with the time. Commands log from WARNING, for someone who is watching."""
+    """Set up logging to standard error.
+
+    Services log from INFO, with the time. Commands log from WARNING, for someone who is watching.
+    """
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(timed=level < logging.WARNING))
     ours = logging.getLogger("appliance")

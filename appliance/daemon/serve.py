@@ -66,7 +66,10 @@ def serve(
 
 
 def _claim(directory: DataDirectory, stack: ExitStack) -> None:
-    """Take the lock of the one `serve`. A command that looks whether one runs holds it for a moment."""
+    """Take the lock that allows only one `serve` for a data directory.
+
+    It tries several times, since a command that checks whether `serve` runs holds the lock for a moment.
+    """
     durable.touch(directory.serve_lock)
     for _ in range(_CLAIM_TRIES):
         with suppress(BlockingIOError):
@@ -237,7 +240,7 @@ class _Server:
             space.note_day(self._directory.growth, date.today(), room.free_mb, room.total_mb)
 
     def _state(self) -> dict[str, object]:
-        """As of the last housekeeping, so that the answer never waits for the disk."""
+        """Return the service's state as of the last housekeeping, so that the answer never waits for the disk."""
         archives = self._archives.state()
         archives["task_faults"] |= {task.name: task.fault for task in self._housekeeping if task.fault}
         return {
@@ -255,7 +258,7 @@ class _Server:
             self._refusals.save()
 
     def _self_check(self) -> None:
-        """The loop that accepts connections turns, and a commit could begin."""
+        """Check, for the watchdog, that the accept loop responds and that each index can begin a write."""
         if self._stopping:
             return
         control.ask(self._directory.serve_socket, "listening")

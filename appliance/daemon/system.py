@@ -1,4 +1,7 @@
-"""`appliance system`: the one privileged process. What touches disks or slots takes turns; the rest never waits."""
+"""`appliance system`: the one privileged process, which manages disks, network, updates and health checks.
+
+Work on disks or update slots runs one request at a time; other requests never wait for it.
+"""
 
 import base64
 import logging
@@ -56,7 +59,7 @@ _WATCH_DEVICES = ["udevadm", "monitor", "--udev", "--subsystem-match=block", "--
 
 
 def run_system(directory: DataDirectory, front_panel: Callable[[], None]) -> None:
-    """Run until stopped. Every step can be taken up again from what is on the disks."""
+    """Run the privileged process until it is stopped. Every step can be resumed from what is on the disks."""
     # On any other machine this would format the first blank disk that it saw.
     if not updates.is_appliance():
         raise ApplianceError("`system` manages the disks of the appliance image, and runs nowhere else")
@@ -115,7 +118,10 @@ class _System:
                 _attempt(self._close_disk)
 
     def _start_with_disk(self) -> None:
-        """The network, the archive and the console wait for the data disk, but not through hours of checking it."""
+        """Bring up the data disk, and tell systemd that we are ready once that is done or has taken too long.
+
+        The network, the archive and the console wait for the data disk, but not through hours of checking it.
+        """
 
         def ready() -> None:
             SystemdNotifier().notify("READY=1")
@@ -136,7 +142,10 @@ class _System:
                 _attempt(self._disk.follow)
 
     def _close_disk(self) -> None:
-        """At a shutdown, whatever writes to the archive has stopped before us. The turn is kept until we end."""
+        """Close the data disk if the machine is shutting down.
+
+        Whatever writes to the archive has stopped before us. The disk lock is kept until the process ends.
+        """
         if services.overall_state() == "stopping" and self._turn.acquire(timeout=_CLOSE_WAIT_S):
             self._disk.close()
 
@@ -257,6 +266,8 @@ class _System:
 
 
 def for_the_web(handlers: control.Handlers) -> control.Handlers:
+    """Return the handlers for the web server's socket, which refuse every request that is not in WEB_REQUESTS."""
+
     def refuse(**_: object) -> None:
         raise ApplianceError("that is not available on the web; use the console")
 
@@ -264,7 +275,7 @@ def for_the_web(handlers: control.Handlers) -> control.Handlers:
 
 
 def _attempt(step: Callable[[], object]) -> None:
-    """One step's failure must not keep the others, or the console, from working."""
+    """Run a step and log its failure, which must not keep the other steps, or the console, from working."""
     try:
         step()
     except (ApplianceError, OSError) as error:
@@ -277,7 +288,7 @@ def _start(*works: Callable[[], None]) -> None:
 
 
 def _keep_going(work: Callable[[], None]) -> None:
-    """Ending the process instead could cut short the repair of a disk."""
+    """Run `work`, and start it again after an exception. Ending the process could cut short the repair of a disk."""
     while True:
         try:
             return work()

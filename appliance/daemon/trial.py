@@ -1,4 +1,7 @@
-"""The trial of a newly installed slot. appliance-trial.service marks it good on exit 0, and restarts otherwise."""
+"""Test a newly installed update slot after it has booted.
+
+appliance-trial.service marks the slot good on exit 0, and restarts otherwise.
+"""
 
 import os
 import sqlite3
@@ -27,7 +30,10 @@ _RETRY_S = 3
 
 
 def try_slot(directory: DataDirectory) -> None:
-    """Return once all is well. The unit's timeout ends a trial that is never decided."""
+    """Repeat the tests until all pass, or exit if the archive keeps stopping.
+
+    The unit's timeout ends a trial that is never decided.
+    """
     while True:
         try:
             # A version whose `system` does not answer could never be updated again.

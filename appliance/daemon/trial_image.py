@@ -30,7 +30,10 @@ _CALLER = Settings(ae_title=TITLE, response_timeout_s=120)
 
 
 def store_and_retrieve(directory: DataDirectory) -> None:
-    """Raises ApplianceError or CallError unless the image comes back as it was sent."""
+    """Store, find and retrieve a sample image in the trial archive.
+
+    Raises ApplianceError or CallError unless the image comes back as it was sent.
+    """
     image = next(samples.instances())
     with _trial_archive(directory) as archive:
         _store(archive, image)

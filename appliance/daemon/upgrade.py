@@ -21,6 +21,8 @@ _LEAST_PAUSE_S = 0.01
 
 
 class Upgrade:
+    """Raises each partition's data format, migrates its index and runs its backfills, in the background."""
+
     def __init__(self, directory: DataDirectory, archives: Archives) -> None:
         self._directory, self._archives = directory, archives
         self._stopping = threading.Event()
@@ -31,7 +33,7 @@ class Upgrade:
         self._thread.start()
 
     def stop(self) -> None:
-        """A batch that is cut short is rolled back, and done again at the next start."""
+        """Stop the thread. A batch that is cut short is rolled back, and done again at the next start."""
         self._stopping.set()
         self._thread.join(1)
 

@@ -1,4 +1,4 @@
-"""The health monitor at work: in `system` on the appliance, in `serve` on a host, or for one command."""
+"""Run the health checks and send their alarms: in `system` on the appliance, in `serve` on a host, or in a command."""
 
 import logging
 import math
@@ -32,6 +32,8 @@ _STALE_AFTER_S = 6 * ROUND_S
 
 
 class Watch:
+    """The health monitor, with its control requests and its safeguards against overheating and failing disks."""
+
     def __init__(
         self, directory: DataDirectory, appliance: Appliance | None = None, *, continuous: bool = False
     ) -> None:
@@ -71,7 +73,7 @@ class Watch:
             time.sleep(ROUND_S)
 
     def deliver_forever(self) -> None:
-        """Apart from the checks, which a mail relay that hangs must not delay."""
+        """Send waiting alarms every second. This runs apart from the checks, which a hung mail relay must not delay."""
         while True:
             self.deliver()
             time.sleep(1)
@@ -98,7 +100,10 @@ class Watch:
 
 
 class HostWatch:
-    """The threads of `serve` that run the checks and send the alarms on a host. They close and shut down nothing."""
+    """The threads of `serve` that run the checks and send the alarms on a host.
+
+    They never close the gate or shut the machine down.
+    """
 
     def __init__(self, directory: DataDirectory) -> None:
         self._watch = Watch(directory, continuous=True)
@@ -117,13 +122,16 @@ class HostWatch:
         self._stopping.set()
 
     def wait(self, patience_s: float) -> None:
-        """Python aborts if it exits while a thread is inside the cryptography library, as a round can be."""
+        """Wait for the threads to end, for at most `patience_s`.
+
+        Python aborts if it exits while a thread is inside the cryptography library, as a round of checks can be.
+        """
         deadline = time.monotonic() + patience_s
         for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0))
 
     def is_at_work(self) -> bool:
-        """Whether the alarms on the board are those of a recent round."""
+        """Whether a round of checks has finished recently, so that the alarms are current."""
         return time.monotonic() - self._checked_at < _STALE_AFTER_S
 
     def _check(self) -> None:

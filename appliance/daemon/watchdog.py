@@ -15,7 +15,10 @@ log = logging.getLogger(__name__)
 
 
 def start_watchdog(notifier: SystemdNotifier, self_check: Callable[[], object]) -> None:
-    """A check that raises or hangs withholds the signal, and systemd restarts the service."""
+    """Start the thread that runs `self_check` and signals systemd's watchdog, if that is enabled.
+
+    A check that raises or hangs withholds the signal, and systemd restarts the service.
+    """
     timeout_us = os.environ.get("WATCHDOG_USEC", "")
     if not timeout_us.isdecimal() or not int(timeout_us):
         return

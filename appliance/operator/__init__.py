@@ -1,1 +1,1 @@
-"""The command table, and the faces that present it."""
+"""The operator's commands, and the interfaces that offer them: command line, console and front panel."""

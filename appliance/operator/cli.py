@@ -79,7 +79,7 @@ def _run(argv: Sequence[str] | None) -> None:
 
 
 class _Shell(Dialog):
-    """Questions go to standard error, so that standard output holds the result alone."""
+    """The command line's dialog. Questions go to standard error, so that standard output holds the result alone."""
 
     def __init__(self, progress: ProgressLine) -> None:
         self._progress = progress

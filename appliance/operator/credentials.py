@@ -1,4 +1,4 @@
-"""Asking for passwords, and checking them against the growing delays."""
+"""Ask for passwords and check them, with a delay that grows after each failure."""
 
 import math
 import time
@@ -36,7 +36,10 @@ def verify(directory: DataDirectory, throttle: Throttle, dialog: Dialog, name: s
 
 
 def attempt(throttle: Throttle, keys: Sequence[str], account: Account | None, typed: str) -> Account | None:
-    """One try, counted under each key. It takes as long without an account as with one."""
+    """Check a password and return the account if it is right. The attempt is counted under each of the `keys`.
+
+    It takes as long without an account as with one.
+    """
     throttle.count_attempt(*keys)
     if not (account.password if account else NOBODY).matches(typed):
         return None

@@ -1,4 +1,4 @@
-"""From typed words to a command's result: the one place where roles are checked and changes audited."""
+"""Parse a typed command and run it. This is the one place where roles are checked and changes audited."""
 
 import argparse
 import re
@@ -57,7 +57,7 @@ def find(words: Sequence[str]) -> tuple[Command, Sequence[str]]:
 
 
 def split_partition(words: Sequence[str]) -> tuple[str | None, list[str]]:
-    """`--partition AE` may stand anywhere. Returns that title, and the other words."""
+    """Take `--partition AE` out of the words, wherever it stands. Return that title, and the other words."""
     parser = Parser(prog=" ", add_help=False, allow_abbrev=False)
     parser.add_argument("--partition")
     options, others = parser.parse_known_args(words)
@@ -94,7 +94,10 @@ def execute(site: Site, words: Sequence[str]) -> object:
 
 
 def _discreet(words: Sequence[str], private: str | Sequence[object] | None) -> list[str]:
-    """Without the private argument. New values are left out, and so are a rule's patterns about the patient."""
+    """Return the words for the audit log, with a private argument replaced by dots.
+
+    New values are left out, and so are a rule's patterns about the patient.
+    """
     if not private:
         return list(words)
     if isinstance(private, str):

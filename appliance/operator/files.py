@@ -1,4 +1,4 @@
-"""The files that commands write and read. A console's user has the appliance's own folder and a USB stick."""
+"""Read and write the files that commands name. On the console, only the appliance's folder or a USB stick is used."""
 
 import base64
 from pathlib import Path
@@ -25,7 +25,7 @@ def locate(site: Site, name: str) -> Path:
 
 
 def write(site: Site, name: str, content: bytes, *, usb: bool) -> str:
-    """Returns where it went."""
+    """Write a file, on the USB stick if `usb` is set, and return words that tell the operator where it is."""
     if usb:
         site.ask_system("usb_write", name=name, content=base64.b64encode(content).decode())
         return f"{name} on the USB stick, which can be pulled now"
@@ -42,7 +42,7 @@ def write(site: Site, name: str, content: bytes, *, usb: bool) -> str:
 
 
 def read(site: Site, name: str, max_bytes: int, *, usb: bool) -> bytes:
-    """At most one byte more than `max_bytes`."""
+    """Read a file, from the USB stick if `usb` is set. Of a local file, at most `max_bytes` + 1 bytes are read."""
     if usb:
         return base64.b64decode(site.ask_system("usb_read", name=name))
     try:

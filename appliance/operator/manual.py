@@ -1,4 +1,4 @@
-"""Help, from the command table."""
+"""Build the help texts from the command table."""
 
 from collections.abc import Sequence
 
@@ -11,14 +11,14 @@ HELP_OPTIONS = ("--help", "-h")
 
 
 def topic_of(words: Sequence[str]) -> list[str] | None:
-    """What these words ask for help on, if they do."""
+    """Return the topic on which these words ask for help, or None if they do not ask for help."""
     if words[0].lower() in HELP_WORDS:
         return list(words[1:])
     return [word for word in words if word not in HELP_OPTIONS] if set(HELP_OPTIONS) & set(words) else None
 
 
 def explain(topic: Sequence[str], offered: Sequence[Command]) -> list[object]:
-    """Things to show one after another."""
+    """Return the help on a topic, as parts to show one after another. An empty topic gives the overview."""
     if not topic:
         return [_overview(offered), Text(["`help COMMAND` gives its arguments and examples."])]
     name = " ".join(topic).lower()

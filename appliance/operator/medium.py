@@ -1,4 +1,4 @@
-"""The folders that commands read and write whole. A console's user has those of the USB stick or optical disc."""
+"""Give commands a folder to import from or export to. On the console, it is on the USB stick or optical disc."""
 
 import os
 from collections.abc import Iterator
@@ -11,7 +11,10 @@ from appliance.operator.site import Site
 
 @contextmanager
 def medium(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
-    """On the console `path` starts at the medium's top, and the medium can be pulled once the block has ended."""
+    """Yield the location that `path` names, borrowing the removable medium from `system` on the console.
+
+    There `path` starts at the medium's top, and the medium can be pulled once the block has ended.
+    """
     if not site.confined:
         yield Path(path)
         return

@@ -1,4 +1,4 @@
-"""Show a command's data to a person. Text from peers is made harmless here."""
+"""Format a command's result as text for a person. Unprintable characters from peers are made harmless here."""
 
 import re
 import sys
@@ -103,7 +103,10 @@ def _is_table(data: object) -> bool:
 
 
 def _fit(columns: Sequence[Sequence[str]], width: int) -> list[int] | None:
-    """The columns' widths. Only prose and lists are wrapped, since a UID in two pieces cannot be copied."""
+    """Choose column widths that fit in `width`, or return None if there are none.
+
+    Only prose and lists are wrapped, since a UID in two pieces cannot be copied.
+    """
     widths = [max(map(_width, column)) for column in columns]
     least = [_least_width(column, wide) for column, wide in zip(columns, widths, strict=True)]
     room = width - _GAP * (len(columns) - 1)
@@ -122,7 +125,10 @@ def _least_width(column: Sequence[str], widest: int) -> int:
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
-    """textwrap counts characters, and a kanji takes two columns."""
+    """Wrap text to `width` terminal columns.
+
+    textwrap will not do: it counts characters, and a kanji takes two columns.
+    """
     if _width(text) <= width:
         return [text]
     width = max(width, len(indent) + 2)
@@ -153,7 +159,7 @@ def _width(text: str) -> int:
 
 
 class ProgressLine:
-    """Rewrites one line on a terminal. Elsewhere it writes a line now and then."""
+    """Shows a command's progress: on a terminal by rewriting one line, elsewhere by writing a line now and then."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream

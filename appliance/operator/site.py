@@ -1,4 +1,4 @@
-"""What a command works on, for whom, and how it reaches the other processes."""
+"""A command's context: the data that it works on, who runs it, and how it reaches the other processes."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -30,19 +30,19 @@ class NoAnswerError(ApplianceError):
 
 
 class Dialog:
-    """The person at the other end. This one is nobody."""
+    """How a command talks to the person who runs it. This base class shows nothing and can get no answer."""
 
     def ask(self, prompt: str, *, secret: bool = False) -> str:
         raise NoAnswerError("this command asks questions, and nobody can answer here")
 
     def show(self, data: object) -> None:
-        """Something to read before the command ends."""
+        """Show something while the command is still running."""
 
     def confirm(self, question: UnconfirmedError) -> None:
-        """Put a question that scripts are not asked. Return to go ahead, or raise. With nobody there, it goes ahead."""
+        """Ask for a confirmation that scripts need not give. Return to go ahead, or raise; this default goes ahead."""
 
     def ask_for_words(self, question: UnconfirmedError) -> None:
-        """Show what is at stake and have its words typed. Raises ApplianceError for any other answer."""
+        """Show what is at stake and ask for the confirmation phrase. Raises ApplianceError for any other answer."""
         if question.shown:
             self.show(question.shown)
         self.show(f"Careful: {question.consequence}.")
@@ -53,7 +53,7 @@ class Dialog:
         pass
 
     def waiting(self) -> None:
-        """Work goes on whose length is not known."""
+        """Show that work of unknown length is going on."""
 
 
 class LeftRunningError(ApplianceError):
@@ -62,6 +62,8 @@ class LeftRunningError(ApplianceError):
 
 @dataclass(frozen=True)
 class Site:
+    """A command's context: the data directory, the partition, the user and their role, and the dialog with them."""
+
     directory: DataDirectory
     actor: Actor
     dialog: Dialog
@@ -74,13 +76,16 @@ class Site:
         return SettingsFile(self.directory.settings, self.partition)
 
     def within(self, title: str) -> "Site":
-        """The same, for the partition with this AE title."""
+        """Return this context for the partition with this AE title."""
         if not (name := self.settings.load().partition_called(title.strip())):
             raise ApplianceError(f"there is no partition {title}; `partition list` shows them")
         return replace(self, partition=name)
 
     def everywhere(self) -> list["Site"]:
-        """For work on the machine as a whole: every partition, unless the operator has named another one."""
+        """Return a context for each partition, or only this one if the operator has named one other than the default.
+
+        It is for work on the machine as a whole.
+        """
         if self.partition != DEFAULT:
             return [self]
         return [replace(self, partition=name) for name in self.settings.current().titles]
@@ -97,6 +102,7 @@ class Site:
 
     @contextmanager
     def library(self) -> Iterator["Library"]:
+        """Open this partition's tiered store."""
         from appliance.archive.tiers.library import Library
         from appliance.encoding.decoders import Decoders
 
@@ -110,13 +116,13 @@ class Site:
             decoders.retire(0)
 
     def libraries(self) -> Iterator["Library"]:
-        """Those of `everywhere`, one after another."""
+        """Open the tiered store of each partition in `everywhere`, in turn."""
         for site in self.everywhere():
             with site.library() as library:
                 yield library
 
     def mark_of(self, library: "Library") -> dict[str, str]:
-        """A column for the rows of such work, if it covers several partitions."""
+        """Return a `partition` column for a result's row, or no column if the command covers only one partition."""
         return {"partition": library.settings.ae_title} if len(self.everywhere()) > 1 else {}
 
     def confirm_if_attended(self, typed: str, phrase: str, consequence: str, **scope: Any) -> None:
@@ -147,7 +153,7 @@ class Site:
 
 
 def glance(request: str, *, otherwise: Any = None, **arguments: Any) -> Any:
-    """Ask `system` something that can be done without."""
+    """Ask `system` for optional information, and return `otherwise` if the request fails."""
     try:
         return control.ask(control.SYSTEM_SOCKET, request, timeout_s=_QUICK_S, **arguments)
     except (ApplianceError, OSError):

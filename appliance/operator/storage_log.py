@@ -35,7 +35,10 @@ class _Handler(logging.Handler):
 
 
 def keep(directory: DataDirectory) -> None:
-    """A command's terminal gets its result instead. A service, such as the web server, has its log already."""
+    """Send a command's warnings about stored files to the log, and not to its terminal, which gets the result.
+
+    In a service, such as the web server, this does nothing: it has its log already.
+    """
     ours = logging.getLogger("appliance")
     if ours.getEffectiveLevel() >= logging.WARNING:
         for name in _STORAGE_LOGGERS:

@@ -1,4 +1,4 @@
-"""The command table. A command is declared once and returns data; faces such as the command line only present it."""
+"""The command table. A command is declared once and returns data, which each interface only presents."""
 
 import argparse
 import importlib
@@ -26,6 +26,8 @@ class FindingsError(ApplianceError):
 
 
 class Access(Enum):
+    """Who may run a command, and whether it is audited."""
+
     LOOK = "Anyone may; it changes nothing"
     ACT = "Anyone may; it is audited"
     CHANGE = "It needs the service role, and is audited"
@@ -60,7 +62,7 @@ _TABLE: dict[str, Command] = {}
 def argument(
     name: str, meaning: str, *, suggest: Callable[[Site], Iterable[str]] | None = None, **options: Any
 ) -> Argument:
-    """Takes the options of argparse's `add_argument`. `suggest` gives the values that Tab offers."""
+    """Declare a command's argument, with the options of argparse's `add_argument`. `suggest` gives Tab's values."""
     return Argument(name, {"help": meaning, **options}, suggest)
 
 

@@ -1,4 +1,4 @@
-"""One accepted connection, on a thread of its own, from the request to the close."""
+"""Serve one accepted connection on its own thread, from the association request to the close."""
 
 import logging
 import socket
@@ -43,13 +43,15 @@ _MAX_NOTES = 5
 
 
 class Slots(Protocol):
+    """The pool of association slots, whose size is `max_associations`."""
+
     def claim(self, session: "Session", *, from_reserve: bool = False) -> bool: ...
     def free(self, session: "Session") -> None: ...
 
 
 @dataclass(frozen=True)
 class Host:
-    """What every session needs of the process."""
+    """The objects of the `serve` process that all sessions share."""
 
     directory: DataDirectory
     settings: SettingsFile
@@ -60,6 +62,8 @@ class Host:
 
 
 class Session:
+    """One incoming connection: its negotiation, its requests and its end."""
+
     def __init__(
         self, number: int, sock: socket.socket, address: str, host: Host, slots: Slots, *, is_secure: bool
     ) -> None:
@@ -108,7 +112,7 @@ class Session:
             end()
 
     def _converse(self) -> Callable[[], None]:
-        """Returns the way to part."""
+        """Negotiate the association and serve its requests. Return the function that sends the last PDU."""
         request = self._read_request()
         archive = self._host.archives.called(request.called)
         configuration = archive.settings.current()
@@ -180,7 +184,7 @@ class Session:
         return decode_terms(event.body)
 
     def _note_refusal(self, reason: str, cure: str) -> None:
-        """Of one whose title we never learn."""
+        """Record the refusal of a caller whose AE title we never learn, unless it has sent nothing."""
         if self.connection.bytes_received:
             self._host.refusals.record("", self._address, reason, cure)
             self._host.alerts.refused(node("", self._address), Code.NODE_AUTHENTICATION, reason)

@@ -1,4 +1,4 @@
-"""The live sessions: their threads, their slots, and the operator's view of them."""
+"""Keep track of the open connections: their threads, their association slots, and the operator's view of them."""
 
 import itertools
 import logging
@@ -20,6 +20,8 @@ MAX_WITHOUT_SLOT = 64
 
 
 class Switchboard:
+    """Starts a session for each connection, and keeps their number within `max_associations`."""
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._numbers = itertools.count(1)
@@ -54,7 +56,10 @@ class Switchboard:
             raise
 
     def claim(self, session: Session, *, from_reserve: bool = False) -> bool:
-        """Whether it has such a slot now. One from the reserve is changed for an ordinary one when that is free."""
+        """Try to give the session an ordinary or a reserved slot, and return whether it now has the kind asked for.
+
+        A reserved slot is exchanged for an ordinary one when that is free.
+        """
         settings, number = self._host.settings.current().settings, session.number
         ordinary = max(settings.max_associations - settings.reserved_associations, 1)
         with self._lock:

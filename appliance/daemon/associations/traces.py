@@ -1,4 +1,7 @@
-"""Each recent caller's last negotiation. It is always kept, so an engineer need not ask anyone to send again."""
+"""Record each recent caller's last negotiation, for `station trace`.
+
+Recording is always on, so an engineer need not ask anyone to send again.
+"""
 
 import threading
 from collections.abc import Sequence
@@ -44,18 +47,25 @@ class _Proposal:
 
 @dataclass
 class Trace:
+    """One negotiation: what was proposed, what we answered, and how the association ended."""
+
     summary: dict[str, object]
     proposals: list[_Proposal]
     ending: str
 
 
 class Traces:
+    """The latest trace for each AE title and address, for up to MAX_CALLERS callers."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._latest: dict[tuple[str, str], Trace] = {}
 
     def record(self, address: str, request: Terms, answer: Terms | Rejection, reasons: Sequence[str]) -> Trace:
-        """Keeps a bounded part of the request, which can be large."""
+        """Record a negotiation as the caller's latest.
+
+        Only a bounded part of the request, which can be large, is kept.
+        """
         accepted = answer if isinstance(answer, Terms) else None
         answers = {context.id: context for context in accepted.contexts} if accepted else {}
         proposals = [

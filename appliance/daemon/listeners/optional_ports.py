@@ -1,4 +1,4 @@
-"""The ports of `serve` that follow settings: the extra one, TLS, and on a host the web server's."""
+"""The ports of `serve` that follow the settings: the extra DICOM port, TLS, and on a host the web server's."""
 
 import selectors
 import socket
@@ -18,7 +18,7 @@ from appliance.system import updates
 
 @dataclass(frozen=True)
 class Wanted:
-    """What the command line asks for. A port that is given takes the place of its setting."""
+    """The bind address and the ports from the command line. A port that is given overrides its setting."""
 
     bind: str | None
     tls_port: int | None
@@ -26,7 +26,10 @@ class Wanted:
 
 
 class OptionalPorts:
-    """For the thread that runs the selector."""
+    """Keeps the optional ports, and on a host the web server, in step with the settings.
+
+    Use it only on the thread that runs the selector.
+    """
 
     def __init__(
         self,
@@ -43,13 +46,16 @@ class OptionalPorts:
         self._child = None if updates.is_appliance() else WebChild(directory, self._web)
 
     def open(self, settings: Settings) -> None:
-        """A port that the command line names must be had. One that a setting names only raises an alarm."""
+        """Open the ports at start-up.
+
+        Raises if a port from the command line cannot be opened. One from a setting only causes an alarm.
+        """
         self._move(settings)
         if fault := (self._wanted.tls_port and self._tls.fault) or (self._wanted.web_port and self._web.fault):
             raise ApplianceError(fault)
 
     def follow(self, settings: Settings) -> None:
-        """Call every few seconds. It never waits."""
+        """Apply changed port settings and supervise the web server. Call every few seconds; it never blocks."""
         self._move(settings)
         if self._child:
             self._child.tend()
@@ -66,7 +72,7 @@ class OptionalPorts:
 
     @property
     def addresses(self) -> list[str]:
-        """Those for DICOM."""
+        """The addresses on which the extra port and the TLS port listen for DICOM."""
         return self._extra.addresses + self._tls.addresses
 
     @property
@@ -81,7 +87,10 @@ class OptionalPorts:
         return state
 
     def _move(self, settings: Settings) -> None:
-        """Of two that want one port, a flag has it before a setting, so that no setting keeps `serve` from starting."""
+        """Open, move or close each port to match the command line and the settings.
+
+        If both name the same port, the command line wins, so that no setting keeps `serve` from starting.
+        """
         tls, web = self.given.tls, self.given.web
         settings = replace(
             settings,

@@ -13,7 +13,10 @@ log = logging.getLogger(__name__)
 
 
 class Port:
-    """For the thread that runs the selector. Without `accept`, another process takes the connections."""
+    """One listening port and its sockets. Without `accept`, another process takes the connections.
+
+    Use it only on the thread that runs the selector.
+    """
 
     def __init__(
         self,
@@ -29,7 +32,10 @@ class Port:
         self.sockets: list[socket.socket] = []
 
     def move_to(self, number: int, choice: str) -> None:
-        """0 is none. A port that cannot be had leaves `fault`, and is tried again with the next call."""
+        """Listen on port `number`, or on none if it is 0. `choice` tells the operator how to choose another.
+
+        A port that cannot be opened sets `fault`, and is tried again with the next call.
+        """
         if number == self.number and not self.fault:
             return
         self.close()
@@ -49,7 +55,7 @@ class Port:
         log.info("%s is %s", self._purpose, f"on {', '.join(places)}" if places else "off")
 
     def withhold(self, number: int, reason: str) -> None:
-        """Stay closed, since the port is another listener's."""
+        """Close the port and record `reason` as its fault, because another listener has that number."""
         self.close()
         self.number = number
         self._fail(reason)

@@ -1,4 +1,4 @@
-"""On a host, the web server is a child of `serve`, which holds its port. On the appliance it is systemd's."""
+"""Run the web server as a child process of `serve`, which holds its port. On the appliance systemd runs it instead."""
 
 import logging
 import os
@@ -20,6 +20,8 @@ _FOR_SERVE_ALONE = ("NOTIFY_SOCKET", "WATCHDOG_USEC")
 
 
 class WebChild:
+    """The web server's process on a host, restarted when it ends or its port changes."""
+
     def __init__(self, directory: DataDirectory, port: Port) -> None:
         self._directory, self._port = directory, port
         self._process: subprocess.Popen[bytes] | None = None
@@ -28,7 +30,7 @@ class WebChild:
         self._kill_at: float | None = None
 
     def tend(self) -> None:
-        """Call every few seconds. It never waits."""
+        """Start, stop or restart the web server to match its port. Call every few seconds; it never blocks."""
         if self._process and self._process.poll() is not None:
             self._note_end(self._process)
         if self._process and self._sockets != self._port.sockets:

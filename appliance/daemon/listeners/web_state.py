@@ -1,4 +1,4 @@
-"""How the web server stands, seen from another process."""
+"""Find out the web server's state and port from another process."""
 
 from contextlib import suppress
 from typing import Any
@@ -13,14 +13,17 @@ from appliance.wire.listeners import DEFAULT_PORTS
 
 
 def clash(port: int, settings: Settings) -> str | None:
-    """Why the web server may not have this port. On the appliance it could take it before `serve` does."""
+    """Return why the web server may not use this port, or None if it may.
+
+    On the appliance it could otherwise take a DICOM port before `serve` does.
+    """
     if port and port in (*DEFAULT_PORTS, settings.extra_port, settings.tls_port):
         return f"port {port} is for DICOM; choose another with `web enable --port`"
     return None
 
 
 def web_state(directory: DataDirectory, settings: SettingsFile) -> dict[str, Any]:
-    """The port that it should have, 0 if it is off; whether --web-port fixes that; where it listens; any fault."""
+    """Return the web server's wanted port (0 if off), whether --web-port fixes it, its addresses and any fault."""
     port = (values := settings.settings_or_defaults()).web_port
     state = {"port": port, "is_fixed": False, "listening": [], "fault": clash(port, values)}
     with suppress(ApplianceError):  # On a host, `serve` knows better: it may have --web-port.

@@ -200,7 +200,10 @@ def volume_restore(
 
 
 def _restore_settings(site: Site, backup: str, saved: Tables, confirm: str, is_ours: bool, replaces: bool) -> list[str]:
-    """Ask, and then take from the backup what is not newer here, or with `replaces` everything. Returns notes."""
+    """Restore a backup's settings after confirmation, and return notes for the result.
+
+    Settings that are newer here are kept, unless `replaces` is set.
+    """
     origins, here = takeover.Origins(site.directory), site.settings.tables()
     saved = site.settings.migrated(saved)
     tables: Tables | None
@@ -232,7 +235,7 @@ def _restore_settings(site: Site, backup: str, saved: Tables, confirm: str, is_o
 def _confirm_restore(
     site: Site, tables: Tables, confirm: str, consequence: str, objects: list[object], shown: list[dict[str, object]]
 ) -> list[str]:
-    """One question for the changes to the settings, and for the studies that retention would then delete."""
+    """Require one confirmation for the changes to the settings and the studies that retention would then delete."""
     before, going = restoring.present(site), expiry.Forecast()
     for name, proposed in site.settings.preview_restore(tables).partitions.items():
         if name in before:

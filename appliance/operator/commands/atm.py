@@ -1,4 +1,4 @@
-"""Classical IP over ATM. It is part of the network's plan, so `network confirm` keeps a change."""
+"""Commands for Classical IP over ATM. It is part of the network's plan, so `network confirm` keeps a change."""
 
 import time
 from collections.abc import Callable

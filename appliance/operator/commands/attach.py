@@ -1,4 +1,4 @@
-"""The disks and NFS exports that carry volumes on the appliance."""
+"""Commands that attach disks and NFS exports to the appliance as volumes, and eject the disks."""
 
 from pathlib import Path
 
@@ -11,7 +11,10 @@ from appliance.settings.volumes import volume_name
 
 
 def _known_as(site: Site, name: str) -> str | None:
-    """The case of a volume's name does not matter, but that of its mount point does."""
+    """Return an existing volume's name as the settings spell it, or None.
+
+    The case of a volume's name does not matter, but that of its mount point does.
+    """
     return next((entry.name for entry in site.settings.current().volumes if entry.has_name(name)), None)
 
 

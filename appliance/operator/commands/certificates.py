@@ -1,4 +1,4 @@
-"""Our certificate, and those that we trust."""
+"""Commands for our TLS certificate, and for the certificates that we trust."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

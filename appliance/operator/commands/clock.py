@@ -1,4 +1,4 @@
-"""The time: its zone and its servers, which are part of the network's plan, and the clock itself."""
+"""Commands for the clock, the time zone and the time servers. The last two are part of the network's plan."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Edit, merge, move and delete what is stored, and take that back."""
+"""Commands that edit, merge, move and delete stored data, and undo those corrections."""
 
 import itertools
 import sqlite3

@@ -1,4 +1,4 @@
-"""Sample studies, for someone with no DICOM tool at hand."""
+"""The `demo` command, which stores sample studies for someone with no DICOM tool at hand."""
 
 import tempfile
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The appliance's data disk."""
+"""Commands that list disks, and format, mirror, repair, import and wipe the data disk."""
 
 import os
 from contextlib import suppress
@@ -109,7 +109,10 @@ def _other_disk_on_host(site: Site, name: str) -> Path:
 
 
 def import_partitions(site: Site, top: Path) -> dict[str, object]:
-    """Take in from the data disk that is mounted at `top`. Raises FindingsError if anything is left behind."""
+    """Import every partition of the data disk that is mounted at `top`.
+
+    Raises FindingsError if anything is left out.
+    """
     from appliance.archive.intake.other_disk import take_in
 
     titles, rows, failed = site.settings.load().titles, [], []

@@ -16,7 +16,10 @@ _QUICK_S = 30
 
 
 def ask_monitor(site: Site, request: str, **arguments: object) -> Any:
-    """Ask `system`. On a host, this process is a monitor for a moment, beside that of `serve`."""
+    """Send a request to the health monitor in `system`, and return its answer.
+
+    Without `system`, as on a host, this process runs a monitor for a moment, beside that of `serve`.
+    """
     with suppress(NotRunningError):
         return site.ask_system(request, **arguments)
     from appliance.daemon import watch
@@ -54,7 +57,7 @@ def active_alarms(site: Site, service: dict[str, Any] | None = None) -> list[dic
 
 
 def serve_state(site: Site) -> dict[str, Any]:
-    """What `serve` says of itself. It is empty if that is down or hangs."""
+    """Return the state that `serve` reports, or an empty dict if it is down or hangs."""
     try:
         return dict(site.ask_serve("state", otherwise={}))
     except ApplianceError:

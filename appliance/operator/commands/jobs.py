@@ -1,4 +1,4 @@
-"""Send what is stored, and look after the queue."""
+"""Commands that send stored instances to stations, and list, retry and drop jobs."""
 
 import itertools
 import sqlite3
@@ -188,7 +188,10 @@ def _send(site: Site, wanted: dict[str, Any], title: str, priority: str, patient
 
 
 def _queue_sends(site: Site, wanted: dict[str, Any], title: str, priority: str, patient: str | None) -> object:
-    """Queue what matches. It must be one patient's, unless `patient` says whose part is meant."""
+    """Queue a send job for each study with matching instances.
+
+    The matches must be one patient's, unless `patient` says whose part is meant.
+    """
     from appliance.archive.database import identities
     from appliance.jobs.kinds import send
 

@@ -1,4 +1,4 @@
-"""The appliance as a machine: its privileged process, its state and its presets."""
+"""Commands for the machine itself: its privileged process, state, power, factory reset and provisioning file."""
 
 import logging
 from contextlib import closing

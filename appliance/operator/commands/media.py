@@ -1,4 +1,4 @@
-"""Take studies from discs and sticks, and put them there."""
+"""Commands that import studies from discs, USB sticks and folders, and export studies to them."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -162,7 +162,10 @@ def export(
 
 @contextmanager
 def _place(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
-    """Folders are often named after the patient, so an error that may quote a path is not recorded."""
+    """Yield the folder or file for an import or export, turning errors that may quote its path into PrivateError.
+
+    Folders are often named after the patient, so such an error must not be recorded.
+    """
     if not path:
         raise ApplianceError("the path is empty; name a folder")
     try:
@@ -180,7 +183,7 @@ def _place(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
 def _audited(
     site: Site, tell: Callable[[Trail, Actor, str, Subject, str], None], place: Path, subjects: Sequence[Subject]
 ) -> Iterator[list[str]]:
-    """Tells the audit trail of each study, however the block ends. The block adds what went wrong."""
+    """Write an audit message for each study, however the block ends. The block adds its failures to the list."""
     trail, failures = Trail(site.directory, site.settings), list[str]()
     try:
         yield failures

@@ -1,4 +1,4 @@
-"""Ethernet, routes and names. Every change is a trial until it is confirmed."""
+"""Commands for Ethernet links, routes and name resolution. A change is rolled back unless it is confirmed in time."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Several archives on one appliance."""
+"""Commands that add, list and remove partitions, which are separate archives on one appliance."""
 
 from contextlib import suppress
 

@@ -1,4 +1,4 @@
-"""Who is stored, and whose identities contradict each other."""
+"""Commands that show stored patients, and the identities that contradict each other."""
 
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any

@@ -96,7 +96,7 @@ def retention_run(site: Site, dry_run: bool, confirm: str) -> object:
 
 
 def _scope(library: "Library", expired: Sequence["Expired"]) -> dict[str, Any]:
-    """What a question about these studies shows, and is bound to."""
+    """Return the arguments that show these studies in a confirmation, and bind it to them."""
     from appliance.archive.database import identities
     from appliance.encoding.dataset.attributes import text_of
 

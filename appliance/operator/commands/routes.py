@@ -16,7 +16,7 @@ from appliance.settings.rules.rule_numbers import Rule
 
 
 class AddedRule(dict[str, Any]):
-    """A rule as its list shows it, which is all that JSON has. A person is also told the `note`."""
+    """The result of adding a rule: the rule's row in its list. The `note` is shown to a person, and is not in JSON."""
 
     is_new: bool
     note: str
@@ -47,7 +47,7 @@ SUSPENDED = argument("--suspended", "list those that wait for a station to have 
 
 
 def single_conditions(when: list[tuple[str, str]] | None) -> tuple[tuple[str, str], ...]:
-    """The conditions as they were meant. Raises ApplianceError for one that can never match."""
+    """Parse the `--when` conditions, one for each keyword. Raises ApplianceError for one that can never match."""
     for keyword, count in Counter(keyword for keyword, _ in when or ()).items():
         if count > 1:
             raise ApplianceError(f"{keyword} has two conditions; for either of two values, write 'CT\\MR'")
@@ -67,7 +67,7 @@ def added(rule: Rule, before: Iterable[Rule]) -> AddedRule:
 
 
 def listed(site: Site, table: str, rules: Iterable[Rule], suspended: bool) -> list[dict[str, Any]]:
-    """The rules in force of a table whose rules send to stations, or the suspended ones."""
+    """Return the rows of the active routes or prefetch rules, or with `suspended` those of the suspended ones."""
     waiting = [one for one in site.settings.load().suspended if one.table == table]
     if suspended:
         return [{"id": one.rule.id, **one.rule.to_record(), "waits_for": list(one.stations)} for one in waiting]

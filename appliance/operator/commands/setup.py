@@ -1,4 +1,4 @@
-"""The short set-up of the first login. It only asks; the commands of the table do the work."""
+"""The short set-up dialog of the first login. It only asks questions, and runs ordinary commands to do the work."""
 
 import shlex
 from collections.abc import Callable, Sequence
@@ -95,7 +95,7 @@ def _stations(site: Site) -> None:
 
 
 def _ask(site: Site, question: str, default: str, parse: Callable[[str], str]) -> str:
-    """The checked answer, or nothing for Enter alone."""
+    """Ask until `parse` accepts the answer, and return its result. Enter alone gives an empty string."""
     while typed := site.dialog.ask(f"{question} [{default}]: " if default else f"{question}: ").strip():
         try:
             return parse(typed)
@@ -117,6 +117,6 @@ def _is_on_trial(site: Site) -> bool:
 
 
 def _run(site: Site, words: Sequence[str]) -> None:
-    """Shown, so that the engineer learns the commands."""
+    """Run a command, and show it first, so that the engineer learns the commands."""
     site.dialog.show(Text([f"  > {shlex.join(words)}"]))
     dispatch.execute(site, words)

@@ -1,4 +1,4 @@
-"""Keep the station table."""
+"""Commands that edit the station table, and diagnose connections with stations."""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""How things stand, on one screen."""
+"""The `status` command, which sums up the archive's state on one screen, and `listening`."""
 
 import sqlite3
 from collections.abc import Iterator, Sequence

@@ -129,7 +129,10 @@ def _describe(freed: "Freed") -> dict[str, object]:
 
 
 def _tidy_volumes(site: Site, library: "Library") -> None:
-    """`serve` does so too, and reports what fails, but may not be running."""
+    """Tidy each volume that is present, ignoring volume errors.
+
+    `serve` does so too, and reports what fails, but may not be running.
+    """
     from appliance.archive.volumes.store import VolumeError
     from appliance.lifecycle import upkeep
 

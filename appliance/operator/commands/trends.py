@@ -1,4 +1,4 @@
-"""How the space and the traffic have gone."""
+"""The `trends` command: the space in use by day, and the arrivals by hour and by sender."""
 
 import time
 from collections import Counter
@@ -32,7 +32,10 @@ def trends(site: Site) -> object:
 
 
 def _in_use(records: list[Path], days: list[date]) -> Counter[date]:
-    """A disk that was not measured on a day counts as it did before."""
+    """Return the megabytes in use on each day, summed over the disks whose growth records are given.
+
+    A disk that was not measured on a day counts with its previous value.
+    """
     total = Counter[date]()
     for noted in (space.used_mb(path, days[-1]) for path in records):
         last = None

@@ -130,7 +130,10 @@ def _add_bucket(
 
 
 def _credentials(site: Site) -> "Credentials":
-    """Never from the command's words, which the audit log and the shell's history keep."""
+    """Get a bucket's keys from the environment, or ask for them.
+
+    They are never arguments of the command, which the audit log and the shell's history keep.
+    """
     from appliance.archive.volumes.bucket import Credentials
 
     keys = [os.environ.get(name, "") for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")]

@@ -1,4 +1,4 @@
-"""The web server: on, off, and where it is."""
+"""Commands that enable, disable and show the web server, and make its first account."""
 
 import secrets
 from typing import Any
@@ -64,7 +64,7 @@ def web_show(site: Site) -> dict[str, Any]:
 
 
 def _reachable(listening: list[str], port: int) -> list[str]:
-    """The machine's addresses, in the place of the one that stands for them all."""
+    """Return the addresses at which a browser can reach us, replacing a wildcard address with the machine's own."""
     if not any(one.startswith(("[::]:", "0.0.0.0:")) for one in listening):
         return listening
     from appliance.access.certificates import machine_names  # Slow to import.

@@ -1,4 +1,4 @@
-"""What Tab offers."""
+"""Tab completion of command names, options and values on the console."""
 
 import shlex
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ from appliance.operator.table import Argument, Command
 
 
 def complete(site: Site, offered: Sequence[Command], typed: str) -> tuple[str, list[str]]:
-    """The unfinished word, and what it could become."""
+    """Return the unfinished last word of `typed`, and its possible completions."""
     *before, word = typed.split(" ")
     words = [one for one in before if one and one != "--json"]
     if words[:1] == ["help"]:

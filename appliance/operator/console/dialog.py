@@ -13,6 +13,8 @@ _MORE = "-- Space for more, q to stop --"
 
 
 class LineDialog(Dialog):
+    """The console's dialog: questions, paged output and progress on the terminal."""
+
     def __init__(self, line: Line) -> None:
         self.line = line
         self.idle_s = Settings().console_idle_s
@@ -27,7 +29,7 @@ class LineDialog(Dialog):
             raise KeyboardInterrupt from None
 
     def show(self, *parts: object) -> None:
-        """A screen at a time: a VT100 cannot scroll back."""
+        """Show the parts one screen at a time, since a VT100 cannot scroll back."""
         self.settle()
         columns, rows = self.line.size
         # Some terminals start a new line of their own after the last column.

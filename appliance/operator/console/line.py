@@ -1,4 +1,7 @@
-"""The line to the terminal, which may understand no more than carriage return, line feed and backspace."""
+"""Read keys from the console's terminal, and write to it.
+
+The terminal may understand no more than carriage return, line feed and backspace.
+"""
 
 import codecs
 import os
@@ -28,6 +31,8 @@ class IdleError(Exception):
 
 
 class Line:
+    """The serial line or virtual terminal on standard input and output."""
+
     def __init__(self) -> None:
         self.is_terminal = os.isatty(_IN)
         self.is_serial = self.is_terminal and re.match("/dev/tty(S|USB)", os.ttyname(_IN)) is not None
@@ -39,7 +44,7 @@ class Line:
 
     @contextmanager
     def taken(self) -> Iterator[None]:
-        """Keys come one by one and unechoed. Of the signal keys, only Ctrl-C is left."""
+        """Deliver keys one by one and without echo during the block. Of the signal keys, only Ctrl-C still works."""
         self.forget_terminal()
         for number in (signal.SIGQUIT, signal.SIGTSTP):
             signal.signal(number, signal.SIG_IGN)
@@ -61,7 +66,7 @@ class Line:
 
     @property
     def size(self) -> os.terminal_size:
-        """A serial line does not know its terminal's."""
+        """The terminal's size, or 80 by 24 if that is unknown, as on a serial line."""
         known = os.get_terminal_size(_OUT) if os.isatty(_OUT) else (0, 0)
         return os.terminal_size((known[0] or COLUMNS, known[1] or ROWS))
 
@@ -83,7 +88,10 @@ class Line:
         return bool(self._pending.removeprefix("\n") if self._after_return else self._pending)
 
     def note_return(self) -> None:
-        """A carriage return has been taken. A line feed may follow at any time, and Telnet's NUL at once."""
+        """Note that a carriage return was read, so that a line feed or NUL that belongs to it is dropped.
+
+        The line feed may follow at any time, and Telnet's NUL at once.
+        """
         self._after_return = True
         if self.is_serial and (self._pending or self._fill(_NEXT_BYTE_S)):
             self._pending = self._pending.removeprefix("\0")
@@ -93,7 +101,10 @@ class Line:
         sys.stdout.flush()
 
     def identify_terminal(self) -> None:
-        """Write a two-byte letter and ask where the cursor is. A VT100 answers, and says 2 if it knows UTF-8."""
+        """Find out whether the terminal is a VT100, and whether it knows UTF-8.
+
+        This writes a two-byte letter and asks where the cursor is. A VT100 answers, and says 2 if it knows UTF-8.
+        """
         if not self.is_terminal:
             return
         os.write(_OUT, "\ré\x1b[6n".encode())
@@ -106,12 +117,12 @@ class Line:
         self._use_encoding("utf-8" if answer and answer[1] == "2" else "ascii")
 
     def forget_terminal(self) -> None:
-        """To a 7-bit or 8-bit terminal, some bytes of UTF-8 are an escape. So ASCII is the default."""
+        """Assume a plain ASCII terminal again. To a 7-bit or 8-bit terminal, some bytes of UTF-8 are an escape."""
         self.is_vt100 = False
         self._use_encoding("ascii")
 
     def key(self, idle_s: float | None) -> str:
-        """One character or escape sequence. Every way of ending a line comes as a carriage return."""
+        """Read one character or escape sequence. Every kind of line ending is returned as a carriage return."""
         while True:
             while not self._pending:
                 if not self._fill(idle_s):

@@ -1,4 +1,4 @@
-"""The console between logins."""
+"""The console's login prompt, with the choice of the first password and the recovery of a lost one."""
 
 import os
 import secrets
@@ -107,7 +107,11 @@ class _Lobby:
         return account
 
     def _recover(self) -> Account | None:
-        """A serial line can be reached from afar. A USB socket cannot, and a stick left in it has an old name."""
+        """Set a new password for the first account, once a USB stick shows that the person is at the machine.
+
+        A serial line can be reached from afar, but a USB socket cannot. The stick must hold a new random name, so one
+        that was left in does not count.
+        """
         actor, name = Actor(RECOVERY_NAME, self._place), f"recover-{secrets.randbelow(10**6):06}"
         site, what = Site(self._directory, actor, self._dialog), f"recovery of the password of {FIRST_ACCOUNT}"
         self._dialog.show(

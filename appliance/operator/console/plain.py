@@ -28,7 +28,7 @@ def read(
     complete: Complete | None = None,
     heed_break: bool = False,
 ) -> str:
-    """Raises EOFError for Ctrl-D on an empty line."""
+    """Read one line, with editing, history and completion. Raises EOFError for Ctrl-D on an empty line."""
     line.write(prompt)
     text, recalled, dropped = "", len(history), False
     while (key := line.key(idle_s)) != "\r":

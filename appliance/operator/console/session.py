@@ -1,4 +1,4 @@
-"""One login's commands."""
+"""The console's prompt after a login: read commands, run them and show their results."""
 
 import json
 import logging
@@ -31,6 +31,8 @@ _MAX_NEWS = 5
 
 
 class Session:
+    """One console login, from the welcome to the logout."""
+
     def __init__(self, directory: DataDirectory, dialog: LineDialog, actor: Actor) -> None:
         self._directory, self._dialog, self._line, self._actor = directory, dialog, dialog.line, actor
         self._accounts = Accounts(directory)
@@ -59,7 +61,7 @@ class Session:
             audit.record(self._actor, "logout", ending)
 
     def _site(self) -> Site:
-        """Made afresh each time, so that an account that was changed on the other console is too."""
+        """Build a command's context afresh, so that a change to the account on the other console applies at once."""
         if not (account := self._accounts.load().accounts.get(self._actor.name)):
             raise ApplianceError("the account has been removed")
         clock.follow_zone()
@@ -135,7 +137,10 @@ class Session:
             log.exception("the command met a fault of ours")
 
     def _confirming(self, site: Site, words: Sequence[str]) -> object:
-        """Asks again for as long as what is at stake changes between the question and the answer."""
+        """Run a command, and ask for any confirmation that it needs.
+
+        It asks again for as long as what is at stake changes between the question and the answer.
+        """
         answer: list[str] = []
         while True:
             try:
@@ -152,7 +157,10 @@ class Session:
             self._dialog.show(command.brief(data))
 
     def _tell_news(self) -> None:
-        """Above a prompt, and so never in the middle of what someone is typing or reading."""
+        """Show changes to alarms, and any network change that awaits confirmation or was rolled back.
+
+        They appear above a prompt, and so never in the middle of what someone is typing or reading.
+        """
         is_first, news = self._last_event is None, list[str]()
         events = glance("alarm_history", otherwise=[], after=self._last_event or 0)
         self._last_event = events[-1]["number"] if events else self._last_event or 0
@@ -177,7 +185,7 @@ def _offered(site: Site) -> list[Command]:
 
 
 def _split(typed: str) -> list[str]:
-    """As a shell would, but a backslash is a character: DICOM separates values with it."""
+    """Split a line into words as a shell would, but keep backslashes: DICOM separates values with them."""
     lexer = shlex.shlex(typed, posix=True)
     lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", ""
     return list(lexer)

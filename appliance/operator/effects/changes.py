@@ -50,7 +50,7 @@ def noted(result: dict[str, object], *notes: str) -> dict[str, object]:
 
 
 def brief(result: dict[str, Any]) -> object:
-    """For a person, the note says it all."""
+    """Drop the details of the changes from a result shown to a person, since its note describes them."""
     return {key: value for key, value in result.items() if key not in ("replaced", "changes")}
 
 

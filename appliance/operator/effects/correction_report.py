@@ -53,7 +53,7 @@ def in_full(partition: "Partition", db: sqlite3.Connection, known: "Known") -> d
 
 
 def bin_rows(partition: "Partition", db: sqlite3.Connection, deletions: Sequence["Known"]) -> list[dict[str, Any]]:
-    """Newest first."""
+    """Return a row for each of these deletions in the bin, newest first."""
     found = (in_full(partition, db, one) for one in reversed(deletions))
     return [{key: value for key, value in one.items() if key not in ("state", "when", "can_undo")} for one in found]
 
@@ -73,7 +73,7 @@ def made(partition: "Partition", known: "Known | None") -> dict[str, Any]:
 
 
 def undone(partition: "Partition", undo: "Known", were_binned: Sequence["StoredFile"]) -> dict[str, Any]:
-    """The result of an undo, from what has become of the files that were in the bin. Raises if some are lost."""
+    """Describe an undo, counting which files came back from the bin. Raises FindingsError if some are lost."""
     from appliance.archive.correction_records import correction_table
     from appliance.archive.database import copies, index
 
@@ -135,7 +135,7 @@ def _is_move(known: "Known") -> bool:
 
 
 def _moment(correction: "Correction") -> datetime | None:
-    """None for a later version's record that has none."""
+    """Return the local time of a correction, or None for a later version's record that has none."""
     try:
         return datetime.strptime(correction.moment, "%Y%m%d%H%M%S.%f%z").astimezone()
     except ValueError:

@@ -1,4 +1,4 @@
-"""The rules and jobs that need a station's port, and what becomes of them when it goes or comes back.
+"""Suspend and resume the work for a station when it loses or regains its port, and say what is affected.
 
 The settings file suspends the rules by itself. The jobs are in the index, so they are put on the retry list here.
 """
@@ -36,7 +36,7 @@ def needs(site: Site, station: Station) -> str:
 
 
 def settle(site: Site, before: Configuration) -> list[str]:
-    """Call after a change to the stations. Returns a note on each rule and job that has stopped or goes on."""
+    """Hold or release jobs after a change to the stations. Return notes on the rules and jobs that stop or resume."""
     after = site.settings.load()
     notes = [one.describe() for one in after.suspended if one not in before.suspended]
     still = {one.name for one in after.suspended}
@@ -90,7 +90,7 @@ def _release(site: Site, title: str, configuration: Configuration) -> list[str]:
 
 
 def _open_jobs(db: sqlite3.Connection, title: str) -> list[Job]:
-    """Those that call the station, and the migrations that have it as their destination."""
+    """Return the pending and failed jobs that call the station, and those of migrations with it as destination."""
     from appliance.jobs.migrator import records
 
     migrations = (one for one in records.newest_first(db) if same_title(one.destination, title))

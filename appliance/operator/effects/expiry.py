@@ -16,7 +16,7 @@ _UIDS_IN_A_NOTE = 10
 
 @dataclass
 class Forecast:
-    """The studies that a change hands over to retention."""
+    """The studies that retention would delete because of a change to the settings."""
 
     shown: list[dict[str, object]] = field(default_factory=list)  # A row for each study and each of its patients.
     studies: list[tuple[str, str, tuple[int, ...]]] = field(default_factory=list)  # Partition, UID and files.
@@ -47,7 +47,7 @@ class Forecast:
 
 
 class _Proposed(SettingsFile):
-    """Shows a configuration that has not been written."""
+    """A settings file that returns a proposed configuration, which has not been written."""
 
     def __init__(self, file: SettingsFile, configuration: Configuration) -> None:
         super().__init__(file.path, file.partition)
@@ -58,7 +58,10 @@ class _Proposed(SettingsFile):
 
 
 def confirm_expiry(site: Site, confirm: str, proposed: Configuration) -> str | None:
-    """Ask about the studies that `proposed` would have deleted. A script goes ahead. Returns a note for the result."""
+    """Ask for confirmation if `proposed` would make retention delete studies, and return a note for the result.
+
+    A script goes ahead unasked.
+    """
     present, answered = site.settings.load(), None
     # Someone at a terminal may take long to answer, so it is worked out again afterwards.
     while (going := forecast(site, present, proposed)) and going != answered:
@@ -71,7 +74,7 @@ def confirm_expiry(site: Site, confirm: str, proposed: Configuration) -> str | N
 
 
 def forecast(site: Site, present: Configuration | None, proposed: Configuration) -> Forecast:
-    """What would be deleted in the site's partition under `proposed`, and is not under `present`."""
+    """Work out which studies of this partition retention would delete under `proposed`, but not under `present`."""
     if not _deletes(proposed):
         return Forecast()
     try:
@@ -84,7 +87,7 @@ def forecast(site: Site, present: Configuration | None, proposed: Configuration)
 
 
 def _deletes(configuration: Configuration) -> bool:
-    """Whether retention is at work. A rule that cannot be tested stops it."""
+    """Whether retention deletes anything under this configuration. A rule that cannot be tested stops it."""
     keys = query_keys.indexed(configuration.settings.extra_query_keys) | query_keys.computed()
     is_testable = all(keyword in keys for rule in configuration.retention for keyword, _ in rule.when)
     return configuration.settings.retention and bool(configuration.retention) and is_testable

@@ -1,4 +1,4 @@
-"""What comes before the settings of a backup are restored: the check, and the question."""
+"""Check a backup's settings, and ask for confirmation, before they are restored."""
 
 from dataclasses import replace
 

@@ -1,1 +1,1 @@
-"""The front panel: pages to read, and a few commands of the table behind keys."""
+"""The front panel: status pages on its display, and a menu that runs a few commands."""

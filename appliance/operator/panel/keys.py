@@ -1,4 +1,4 @@
-"""Questions that six keys can answer."""
+"""Menus, number entry and messages for the front panel's display and its six keys."""
 
 import textwrap
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ def choose(display: Display, title: str, options: Sequence[str]) -> str:
 
 
 def digits(display: Display, title: str, text: str, *, secret: bool = False) -> str:
-    """Up and down turn the digit above the mark; left and right move the mark."""
+    """Let the person edit the digits in `text`. Up and down change the digit above the mark; left and right move it."""
     characters, places, at = list(text), [place for place, c in enumerate(text) if c.isdigit()], 0
     while True:
         place = places[at]
@@ -36,7 +36,7 @@ def digits(display: Display, title: str, text: str, *, secret: bool = False) -> 
 
 
 def tell(display: Display, message: str) -> None:
-    """A screen at a time, each until OK is pressed."""
+    """Show a message one screen at a time, each until OK is pressed."""
     lines = textwrap.wrap(message, COLUMNS)
     for first in range(0, len(lines), ROWS):
         while _key(display, lines[first : first + ROWS]) not in (Key.ENTER, Key.DOWN):

@@ -1,4 +1,4 @@
-"""Find the panel, keep it up to date, and follow its keys. It may come and go at any time."""
+"""Find the front panel, keep its display up to date, and handle its keys. It may be plugged or pulled at any time."""
 
 import logging
 import threading
@@ -46,7 +46,7 @@ class Panel:
             self._stopping.wait(_LOOK_FOR_IT_S)
 
     def close(self) -> None:
-        """A panel on standby power would go on saying that all is well."""
+        """Stop, and wait for the display to say so. A panel on standby power would go on saying that all is well."""
         self._stopping.set()
         self._is_clear.wait(2 * _REFRESH_S)
 

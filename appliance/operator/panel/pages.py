@@ -16,6 +16,8 @@ IDENTITY, SPACE, ACTIVITY, FIRST_ALARM = range(4)
 
 @dataclass(frozen=True)
 class View:
+    """A snapshot of the service's state and the alarms, from which the pages and the LEDs are drawn."""
+
     service: dict[str, Any] | None
     alarms: list[dict[str, Any]]
 
@@ -32,7 +34,7 @@ class View:
         return FIRST_ALARM + max(len(self.alarms), 1)
 
     def leds(self) -> list[Led]:
-        """From the top: service, gate, activity, alarms."""
+        """Return the colours of the four LEDs, from the top: service, gate, activity, alarms."""
         states = {alarm["state"] for alarm in self.alarms}
         return [
             Led.GREEN if self.service else Led.RED,
