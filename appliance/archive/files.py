@@ -1,4 +1,8 @@
-"""Where a partition's files lie. They are numbered in the order of their commits, and a number is all their name."""
+"""A partition's files on the data disk: their paths, and checked reading.
+
+Files are numbered in the order of their commits, and named by that number alone. One that has left the disk leaves a
+card (stub file).
+"""
 
 import errno
 import hashlib
@@ -26,6 +30,8 @@ class DamagedFileError(Exception):
 
 @dataclass(frozen=True)
 class StoredFile:
+    """The index's record of one stored file. `offset`, `length` and `sha256` describe its data set."""
+
     number: int
     sop_instance_uid: str
     sop_class_uid: str
@@ -39,11 +45,13 @@ class StoredFile:
         return cls(number, meta.sop_instance_uid, meta.sop_class_uid, meta.syntax, offset, meta.length, meta.sha256)
 
     def holds(self, meta: FileMeta) -> bool:
-        """Whether the content is the same."""
+        """Tell whether this file has the content that `meta` describes: the same checksum and transfer syntax."""
         return (self.sha256, self.syntax) == (meta.sha256, meta.syntax)
 
 
 class Files:
+    """The folders of one partition: stored files, cards, drafts and the journal of corrections."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
         self.objects = root / "objects"
@@ -60,7 +68,7 @@ class Files:
         return self.path(number).exists() or self.card(number).exists()
 
     def is_missing(self, number: int) -> bool:
-        """A file that cannot be looked at is damaged, not missing."""
+        """Tell whether a file is absent from the disk. One that cannot be looked at is damaged, not missing."""
         with suppress(OSError):
             return not self.path(number).exists()
         return False
@@ -84,7 +92,7 @@ class Files:
                 yield from sorted({n for path in thousands.iterdir() if (n := self.number_of(path)) > after})
 
     def strangers(self) -> Iterator[Path]:
-        """Files among ours that we did not put there."""
+        """Yield the files under `objects` that the archive did not put there."""
         for directory, _, names in os.walk(self.objects):
             yield from (Path(directory, name) for name in names if not self.number_of(Path(directory, name)))
 
@@ -97,7 +105,10 @@ class Files:
         return durable.Draft(self.incoming, claim=True)
 
     def clear_drafts(self, older_than: float = math.inf, *, unless_empty: bool = False) -> int:
-        """Those whose writer has died. A command may be at work on others. An empty one may be about to be claimed."""
+        """Remove the drafts whose writer has died, and return how many.
+
+        A command may be at work on others. `unless_empty` spares empty ones, which may be about to be claimed.
+        """
         count = 0
         for path in self.incoming.iterdir():
             with suppress(OSError):
@@ -109,7 +120,7 @@ class Files:
 
     @contextmanager
     def open_checked(self, file: StoredFile, tick: Callable[[], None] = lambda: None) -> Iterator[int]:
-        """A descriptor of the file, once its data set has matched the checksum. `tick` is called often."""
+        """Open a file and yield its descriptor, once its data set has matched the checksum. `tick` is called often."""
         try:
             fd = os.open(self.path(file.number), os.O_RDONLY)
         except FileNotFoundError:
@@ -136,7 +147,7 @@ class Files:
                 os.posix_fadvise(opened.fileno(), 0, _HEADER_BYTES, os.POSIX_FADV_WILLNEED)
 
     def drop_from_cache(self, file: StoredFile) -> None:
-        """For when it is the disk that is to be checked, not the memory."""
+        """Drop a file from the page cache, so that the next read checks the disk and not the memory."""
         with suppress(OSError), self.path(file.number).open("rb") as opened:
             os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 

@@ -1,4 +1,4 @@
-"""The attributes that the index keeps, by level. Those that it computes are in `computed`."""
+"""The attributes that the index keeps, by level. Those that it computes are in `search.computed`."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -28,13 +28,15 @@ UNIQUE_KEYS = {
 
 @dataclass(frozen=True)
 class Keys:
+    """The attributes that the index keeps: their keywords by level, and all their tags."""
+
     by_level: Mapping[Level, frozenset[str]]
     tags: frozenset[int]
 
 
 @lru_cache(maxsize=8)
 def indexed_keys(extra: tuple[str, ...] = ()) -> Keys:
-    """The standard keys, and extra ones written `LEVEL:Keyword`."""
+    """Return the keys that the index keeps: the standard ones, and `extra` ones written `LEVEL:Keyword`."""
     by_level = {Level[level]: set(keywords.split()) for level, keywords in query_keys.STANDARD.items()}
     for key in extra:
         level, _, keyword = key.partition(":")

@@ -17,7 +17,7 @@ _ValueTest = Callable[[str], bool]
 
 
 class BadKeyError(Exception):
-    """The message names the key, never its value."""
+    """A query key cannot be used for matching. The message names the key, never its value."""
 
     def __init__(self, message: str, key: str = "") -> None:
         super().__init__(message)
@@ -26,6 +26,8 @@ class BadKeyError(Exception):
 
 @dataclass(frozen=True)
 class Rules:
+    """The options that change how keys are matched."""
+
     ignore_name_case: bool = True
     combine_date_time: bool = False
 
@@ -136,7 +138,10 @@ def _moment_test(key: str, wanted: str, vr: str) -> _ValueTest:
 
 
 def _date_time_test(date_key: str, time_key: str, dates: str, times: str) -> Test:
-    """PS3.4 C.2.2.2.5: one period, from the first date and time to the second date and time."""
+    """Match a date range and a time range as one period (PS3.4 C.2.2.2.5).
+
+    It runs from the first date and time to the second date and time.
+    """
     first, last = map(str.__add__, parse_range(date_key, dates, "DA"), parse_range(time_key, times, "TM"))
 
     def within(attributes: Attributes) -> bool:
@@ -150,7 +155,10 @@ def _date_time_test(date_key: str, time_key: str, dates: str, times: str) -> Tes
 
 
 def _name_test(wanted: str, ignore_case: bool) -> _ValueTest:
-    """A query with one group matches any group of the name. With several, each matches its own."""
+    """Build the test for a person name.
+
+    A query with one group matches any group of the name. With several, each matches its own.
+    """
     tests = [_group_test(group, ignore_case) for group in normal.name_groups(wanted)]
     if len(tests) == 1:
         return lambda stored: any(map(tests[0], normal.name_groups(stored)))

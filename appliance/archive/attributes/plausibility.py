@@ -55,7 +55,7 @@ def day_of(text: str) -> date | None:
 
 
 def _number(text: str) -> float:
-    """A malformed number is not this module's concern, so it counts as 0."""
+    """Parse a number. A malformed one is not this module's concern, so it counts as 0."""
     try:
         return float(text)
     except ValueError:

@@ -1,4 +1,4 @@
-"""Search terms: they narrow a query to a few studies, and must never leave out one that would match."""
+"""The indexed search terms that narrow a query to a few studies. They must never leave out one that would match."""
 
 import re
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ def rows(study: Attributes, row: int) -> Iterator[tuple[str, str, int]]:
 
 
 def narrowest(keys: Attributes) -> tuple[str, str, str] | None:
-    """A keyword, with the first and last term that a matching study can have."""
+    """Return the query's most selective keyword, with the first and last term that a matching study can have."""
     for keyword in KEYWORDS:
         values = alternatives(text_of(keys, keyword), vr_of(keyword))
         if len(values) != 1:

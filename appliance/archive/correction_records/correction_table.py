@@ -1,4 +1,4 @@
-"""The corrections as the index has them, and what they make of an instance. The caller holds a transaction."""
+"""The index's copy of the corrections, and their effect on an instance's attributes. The caller holds a transaction."""
 
 import json
 import sqlite3
@@ -25,6 +25,8 @@ _decoded: dict[tuple[str, str], Correction] = {}
 
 @dataclass(frozen=True)
 class Known:
+    """A correction as the index records it. `fate` is "undo" or "purge" once that has happened, and else empty."""
+
     number: int
     fate: str
     correction: Correction
@@ -33,7 +35,7 @@ class Known:
 def amendments(
     db: sqlite3.Connection, as_received: Attributes, rule: Collection[str] = IDENTITY_PARTS
 ) -> list[Amendment]:
-    """The edits that hold for an instance, in order. `rule` is the setting `patient_identity`."""
+    """Return the edits that apply to an instance, in order. `rule` is the setting `patient_identity`."""
     return [amendment for _, amendment, _ in _steps(db, as_received, rule)]
 
 
@@ -43,14 +45,14 @@ def corrected(db: sqlite3.Connection, as_received: Attributes, rule: Collection[
 
 
 def edited_by(db: sqlite3.Connection, as_received: Attributes, rule: Collection[str]) -> set[int]:
-    """The numbers of the corrections that hold for an instance."""
+    """Return the numbers of the edits that apply to an instance."""
     return {number for number, *_ in _steps(db, as_received, rule)}
 
 
 def _steps(
     db: sqlite3.Connection, attributes: Attributes, rule: Collection[str]
 ) -> Iterator[tuple[int, Amendment, Attributes]]:
-    """Each edit that holds, with its number and its result. Each sees the values that the one before it has left."""
+    """Yield each edit that applies, with its number and its result. Each sees the values that the one before left."""
     sql = "SELECT number, position, id, step FROM edits JOIN corrections ON number = correction WHERE study = ?"
     rows = db.execute(f"{sql} ORDER BY 1, 2", (text_of(attributes, "StudyInstanceUID"),)).fetchall()
     for number, position, identifier, step in rows:
@@ -66,7 +68,10 @@ def _steps(
 
 
 def was_ever_edited(db: sqlite3.Connection, study: str) -> bool:
-    """Whether its patient may differ from the one that a deletion has recorded. An undone edit leaves no row."""
+    """Tell whether a study has an edit, or had one that was undone.
+
+    If so, its patient may differ from the one that a deletion has recorded. An undone edit leaves no row in `edits`.
+    """
     sql = "SELECT 1 FROM corrections WHERE action = 'edit' AND fate = 'undo' AND instr(record, CAST(? AS BLOB))"
     return is_edited(db, study) or db.execute(sql, (study,)).fetchone() is not None
 
@@ -81,7 +86,7 @@ def is_corrected(db: sqlite3.Connection, study: str) -> bool:
 
 
 def edits_of_instance(db: sqlite3.Connection, sop_instance_uid: str) -> list[str]:
-    """All those of its study, as they are written down."""
+    """Return all edits of an instance's study, in order, as the JSON text that the index stores."""
     sql = (
         "SELECT step FROM instances i JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e.parent "
         "CROSS JOIN edits ON study = s.uid WHERE i.uid = ? ORDER BY correction, position"
@@ -143,7 +148,7 @@ def in_bin(db: sqlite3.Connection, before: str = "9") -> list[Known]:
 
 
 def note(db: sqlite3.Connection, number: int, correction: Correction) -> Known | None:
-    """Returns the correction that this one undoes or purges."""
+    """Record a correction in the index. Returns the earlier correction that it undoes or purges, if any."""
     row = (
         number,
         correction.id,

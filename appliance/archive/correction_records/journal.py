@@ -1,4 +1,4 @@
-"""One small file for each correction, numbered in order. Writing it is what makes the correction."""
+"""The journal of corrections: one small file for each, numbered in order. Writing the file commits the correction."""
 
 import hashlib
 import itertools
@@ -36,6 +36,8 @@ class Action(StrEnum):
 
 @dataclass(frozen=True)
 class Edit:
+    """The changes that a correction makes to the attributes of one study."""
+
     study: str
     identities: list[list[str]]  # Whose instances of that study it holds for, also later ones: see `scope`.
     changes: dict[str, str]
@@ -44,6 +46,8 @@ class Edit:
 
 @dataclass(frozen=True)
 class Deletion:
+    """The files that a correction deletes from one study."""
+
     study: str
     level: str
     named: list[str]  # The series or instances, below the level of the study.
@@ -53,6 +57,8 @@ class Deletion:
 
 @dataclass(frozen=True)
 class Correction:
+    """One record of the journal: an edit, a deletion, or the undoing or purging of an earlier record."""
+
     action: str
     what: str  # The command or event.
     who: str
@@ -66,7 +72,10 @@ class Correction:
     as_read: bytes = field(default=b"", init=False, compare=False, repr=False)  # With the fields of later versions.
 
     def encode(self) -> bytes:
-        """A line of JSON, and a line with its checksum. A record that was read is written as it was."""
+        """Serialise the record as a line of JSON and a line with its checksum.
+
+        A record that was read is written as it was.
+        """
         if self.as_read:
             return self.as_read
         own = {key: value for key, value in asdict(self).items() if key != "as_read"}
@@ -75,7 +84,10 @@ class Correction:
 
     @classmethod
     def decode(cls, content: bytes) -> "Correction | None":
-        """None if it is damaged. A later version's kind of record has the action UNKNOWN, and no effect."""
+        """Parse a record, or return None if it is damaged.
+
+        A later version's kind of record has the action UNKNOWN, and no effect.
+        """
         line, _, checksum = content.strip().rpartition(b"\n")
         if hashlib.sha256(line).hexdigest().encode() != checksum:
             return None
@@ -109,7 +121,7 @@ class Summary:
 
     @classmethod
     def salvaged(cls, content: bytes) -> "Summary":
-        """From whatever is left of a record."""
+        """Extract the id and the study UIDs from whatever is left of a record."""
         identifier = re.search(rb'"id": "([0-9a-f]{32})"', content)
         studies = dict.fromkeys(re.findall(rb'"study": "([0-9.]{1,128})"', content))
         return cls(identifier[1].decode() if identifier else "", [uid.decode() for uid in studies])
@@ -144,12 +156,12 @@ def read(files: Files, number: int) -> Correction:
 
 
 def about(found: Summary) -> str:
-    """Its studies, in words for a message."""
+    """Name a record's studies, in words for a message."""
     return f"study {', '.join(found.studies)}" if found.studies else "a study that is not known"
 
 
 def summary(files: Files, number: int) -> Summary:
-    """As much as is known of a record that may be damaged or gone."""
+    """Return the id and the studies of a record that may be damaged or gone, as far as they are known."""
     if listed := summaries(files).get(number):
         return listed
     try:
@@ -159,7 +171,7 @@ def summary(files: Files, number: int) -> Summary:
 
 
 def summaries(files: Files) -> dict[int, Summary]:
-    """The list of records that is kept apart from them, by number. Lines that are damaged are passed over."""
+    """Read the records' summaries, by number, from the list kept apart from them. Damaged lines are skipped."""
     found = {}
     with suppress(OSError):
         for line in _summaries_path(files).read_bytes().splitlines():

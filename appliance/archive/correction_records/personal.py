@@ -36,7 +36,10 @@ def is_cleared_by_move(tag: int) -> bool:
 
 
 def cleared_by_move(attributes: Attributes, changes: dict[str, str]) -> dict[str, str]:
-    """What a move with these `changes` also does to these attributes: empty values, and the age worked out again."""
+    """Return the further changes that moving a study to another patient makes, beside `changes`.
+
+    Personal attributes are emptied, and the age is worked out again.
+    """
     more = {key: "" for key, value in attributes.items() if value and is_cleared_by_move(tag_of(key))}
     if "PatientAge" in more:
         more["PatientAge"] = age_at_study({**attributes, **changes})

@@ -1,4 +1,4 @@
-"""Which of a study's instances an edit holds for: those with the identity that it was made for.
+"""Decide which of a study's instances an edit applies to: those with the patient identity that it was made for.
 
 An edit lists identities as lists of text, in three forms:
 
@@ -27,12 +27,12 @@ def exact_identity(attributes: Attributes) -> list[str]:
 
 
 def loose_identity(attributes: Attributes) -> list[str]:
-    """The first release's form, which is the same for all names beyond ASCII."""
+    """Return the identity in the first release's form, which is the same for all names beyond ASCII."""
     return [text if text.isascii() else ANY_BEYOND_ASCII for text in exact_identity(attributes)]
 
 
 def identities_for(instances: Iterable[Attributes]) -> list[list[str]]:
-    """What a new edit lists, in order to hold for these instances and for later ones of the same patient."""
+    """Return the identities that a new edit lists, to apply to these instances and to later ones of that patient."""
     return [list(form) for form in sorted({tuple(form) for one in instances for form in _forms(one)})]
 
 
@@ -50,13 +50,13 @@ def holds_for(edit: Edit, attributes: Attributes, rule: Collection[str]) -> bool
 
 
 def is_loose(edit: Edit) -> bool:
-    """Whether the first release wrote it, and would have applied it to other names beyond ASCII too."""
+    """Tell whether the first release wrote this edit, and would have applied it to other names beyond ASCII too."""
     is_of_first_release = all(len(listed) == len(IDENTITY_KEYS) for listed in edit.identities)
     return is_of_first_release and any(ANY_BEYOND_ASCII in listed for listed in edit.identities)
 
 
 def changed(attributes: Attributes, changes: dict[str, str]) -> Attributes:
-    """The attributes after an edit. A value that it sets has only one reading."""
+    """Return the attributes with an edit's changes. A value that it sets loses its `AS_DECLARED` reading."""
     result = attributes | changes
     for declared in items_of(attributes, AS_DECLARED):
         result[AS_DECLARED] = [{key: value for key, value in declared.items() if key not in changes}]
@@ -75,7 +75,10 @@ def _declared(attributes: Attributes) -> Attributes:
 
 
 def _is_patient_of(edit: Edit, attributes: Attributes, rule: Collection[str]) -> bool:
-    """The values that a loose identity leaves out are in the edit's `before`."""
+    """Tell whether an instance that matches a loose identity really belongs to the edit's patient.
+
+    The values that a loose identity leaves out are in the edit's `before`.
+    """
 
     def is_same(key: str) -> bool:
         then, now = edit.before.get(key, ""), text_of(attributes, key)

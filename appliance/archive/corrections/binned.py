@@ -1,4 +1,4 @@
-"""Whose instances lie in the bin. The index does not file them, so their headers are read."""
+"""Find the deleted instances in the bin, and their patients. The index files them under none, so headers are read."""
 
 import sqlite3
 from collections.abc import Callable, Collection, Iterator
@@ -17,7 +17,7 @@ def files_of(db: sqlite3.Connection, deletion: int) -> list[StoredFile]:
 
 
 def instances_of(db: sqlite3.Connection, headers: Headers, deletion: int) -> Iterator[Attributes]:
-    """The attributes, with their edits, of those of `files_of` that can be read."""
+    """Yield the edited attributes of each readable file that a deletion has put in the bin."""
     for entry in filter(None, map(headers.of, files_of(db, deletion))):
         yield correction_table.corrected(db, entry.scanned, headers.configuration.settings.patient_identity)
 

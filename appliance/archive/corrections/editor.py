@@ -1,4 +1,4 @@
-"""Make a correction. docs/corrections.md names each step, and what a crash after it leaves."""
+"""Make, undo and purge corrections. docs/corrections.md names each step, and what a crash after it leaves."""
 
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
@@ -34,6 +34,8 @@ Choice = Callable[[sqlite3.Connection], tuple[int, list[StoredFile]]]  # A study
 
 @dataclass(frozen=True)
 class Corrector:
+    """Makes corrections in one partition on behalf of `actor`. `what` names the command or event."""
+
     library: Library
     actor: Actor
     what: str
@@ -59,7 +61,7 @@ class Corrector:
         return self._make(plan)
 
     def delete(self, choice: Choice, level: Level, named: Sequence[str] = ()) -> Known | None:
-        """None if the choice is empty."""
+        """Move the chosen instances of a study to the bin. Returns None if the choice is empty."""
 
         def plan(db: sqlite3.Connection, headers: Headers) -> Correction | None:
             row, files = choice(db)
@@ -93,7 +95,7 @@ class Corrector:
         return made
 
     def empty_bin(self, older_than_days: int) -> list[Known]:
-        """Erase the deletions that are at least so old. Returns those that are now for good."""
+        """Erase the deletions that have been in the bin for at least so many days, and return them."""
         before = f"{datetime.now(UTC) - timedelta(older_than_days):%Y%m%d%H%M%S.%f}+0000"
         with self.partition.reading() as db:
             due = correction_table.in_bin(db, before)
@@ -106,7 +108,7 @@ class Corrector:
         return erased
 
     def adopt(self, correction: Correction) -> None:
-        """One from a volume, which another appliance may have made."""
+        """Apply a correction from a volume or another disk, unless it is known. Another appliance may have made it."""
         self._make(lambda db, _: None if correction_table.with_id(db, correction.id) else correction, is_news=False)
 
     def _purge(self, known: Known, db: sqlite3.Connection, _: Headers) -> Correction | None:
@@ -180,7 +182,7 @@ class Corrector:
         return Known(number, "", correction)
 
     def _tell(self, made: Correction, about: Correction) -> None:
-        """For the site's audit collector. A study that changes hands is named under both patients."""
+        """Record a correction for the site's audit collector. A study that is moved is named under both patients."""
         trail = Trail(self.library.directory, self.library.settings_file)
         for edit in about.edits:
             names = (edit.before, edit.before | edit.changes)

@@ -1,4 +1,7 @@
-"""Every volume has the whole journal of corrections, so that its images never come back without them."""
+"""Copy the journal of corrections to the volumes, and restore records from them.
+
+Every volume has the whole journal, so that its images never come back without their corrections.
+"""
 
 import re
 import sqlite3
@@ -25,7 +28,7 @@ _AT_ONCE = 100
 
 
 def copy_to(library: Library, volume: Volume, tick: Tick) -> None:
-    """Raises VolumeError."""
+    """Write the corrections that a volume lacks, and read each back. Raises VolumeError."""
     partition, mark, there = library.partition, f"corrections on {volume.id}", None
     while True:
         with partition.reading() as db:
@@ -47,7 +50,7 @@ def copy_to(library: Library, volume: Volume, tick: Tick) -> None:
 
 
 def adopt(library: Library, volumes: Sequence[Volume], tick: Tick) -> list[Problem]:
-    """Take in those that the index lacks, in the order in which they were made."""
+    """Apply the volumes' corrections that the index lacks, in their original order. Returns the damaged ones."""
     restore_lost(library, volumes, tick)
     found = [(*one, volume) for volume in volumes for one in _listed(library, volume, tick)]
     damaged: dict[str, Problem] = {}
@@ -87,7 +90,10 @@ def restore_lost(library: Library, volumes: Sequence[Volume], tick: Tick) -> Non
 
 
 def _may_be(db: sqlite3.Connection, record: LostRecord, path: str, identifier: str) -> bool:
-    """By its id if that is known, since a volume can also hold another appliance's record with the same number."""
+    """Tell whether a volume's file may be the lost record.
+
+    It goes by the id if that is known, since a volume can also hold another appliance's record with the same number.
+    """
     if record.summary.id:
         return identifier == record.summary.id
     return path.endswith(f"/{record.number:08d}-{identifier}.json") and not correction_table.with_id(db, identifier)

@@ -1,4 +1,4 @@
-"""An instance as it is given out: its stored bytes, or if it was edited, a copy with the edits."""
+"""Open an instance for sending or export: its stored bytes, or if it was edited, a copy with the edits."""
 
 import hashlib
 import os
@@ -21,7 +21,7 @@ _RULES = "2"
 
 
 def version_of(library: Library, file: StoredFile) -> str:
-    """A digest that changes with the content and with each edit of its study. It reads no file."""
+    """Return a digest that changes with an instance's content and with each edit of its study. It reads no file."""
     with library.partition.reading() as db:
         edits = correction_table.edits_of_instance(db, file.sop_instance_uid)
     return hashlib.sha256(" ".join([_RULES, file.sha256, *edits]).encode()).hexdigest() if edits else file.sha256
@@ -31,7 +31,11 @@ def version_of(library: Library, file: StoredFile) -> str:
 def opened(
     library: Library, file: StoredFile, tick: Tick, *, keep: bool = True, foresight: Foresight | None = None
 ) -> Iterator[tuple[int, StoredFile]]:
-    """As `Library.open`, and it may also raise ConversionError or OSError. An edited copy has no file header."""
+    """Open an instance with its edits applied.
+
+    An edited copy has no file header. It yields and raises as `Library.open` does, and may also raise ConversionError
+    or OSError.
+    """
     partition = library.partition
     with library.open(file, tick, keep=keep, foresight=foresight) as (fd, file):
 

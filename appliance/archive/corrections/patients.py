@@ -1,4 +1,4 @@
-"""The values that give studies to another patient."""
+"""Work out the attribute values that merge two patients, or move a study to another patient."""
 
 import sqlite3
 
@@ -11,7 +11,7 @@ from appliance.errors import PrivateError, PrivateNotFoundError
 
 
 def study_row(db: sqlite3.Connection, study_uid: str, patient: str | None = None) -> int:
-    """`patient` chooses, if the UID came with several identities."""
+    """Return the index row of a study. `patient` chooses, if the UID came with several identities."""
     rows = dict(db.execute("SELECT parent, id FROM studies WHERE uid = ? AND uid != ''", (study_uid,)))
     if not rows:
         raise PrivateNotFoundError(f"there is no study {study_uid}; `study list` shows them")
@@ -19,13 +19,16 @@ def study_row(db: sqlite3.Connection, study_uid: str, patient: str | None = None
 
 
 def for_merge(into: Patient) -> dict[str, str]:
-    """It is the same person, so what only the other record knows stays."""
+    """Return the values that merge a patient into this one.
+
+    It is the same person, so what only the other record knows stays.
+    """
     values = {key: text for key in IDENTITY_KEYS if (text := text_of(_with_id(into).attributes, key))}
     return values | {"IssuerOfPatientID": text_of(into.attributes, "IssuerOfPatientID")}
 
 
 def for_move(to: Patient) -> dict[str, str]:
-    """It is another person, so nothing of the first stays."""
+    """Return the values that move a study to this patient. It is another person, so nothing of the first stays."""
     return {key: text_of(_with_id(to).attributes, key) for key in sorted(PATIENT_KEYS)}
 
 

@@ -30,7 +30,7 @@ class EditPlanner:
     checks_dates: bool = True
 
     def edits(self, changes: Mapping[int, Mapping[str, str]], *, whole_patient: bool = False) -> list[Edit]:
-        """One for each study that changes. `changes` has the wanted values by the study's row.
+        """Return an edit for each study that changes. `changes` has the wanted values by the study's row.
 
         The patient's instances of those studies that are in the bin are included. With `whole_patient`, so are the
         patient's studies that are in the bin altogether.
@@ -56,7 +56,10 @@ class EditPlanner:
         return patient, uid, index.load(text)
 
     def _instances(self, row: int, wanted: Mapping[str, str]) -> list[Attributes]:
-        """With their edits. The first also has the values that will change and that the index does not keep."""
+        """Return the edited attributes of each of a study's instances.
+
+        The first also has the values that will change and that the index does not keep.
+        """
         found, rule = list[Attributes](), self.headers.configuration.settings.patient_identity
         for file in refile.current_files(self.db, "s.id = ?", row):
             self.tick()

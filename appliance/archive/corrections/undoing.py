@@ -17,7 +17,7 @@ _FATES = {"undo": "it is undone already", "purge": "it has left the bin, and its
 
 
 def obstacle(db: sqlite3.Connection, headers: Headers, known: Known, tick: Callable[[], None]) -> str | None:
-    """Why the correction cannot be undone, or None if it can."""
+    """Return why the correction cannot be undone, or None if it can."""
     if known.fate or known.correction.action not in (Action.EDIT, Action.DELETE):
         return _FATES.get(known.fate, "only an edit or a deletion can be")
     if known.correction.deletion:

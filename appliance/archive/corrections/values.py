@@ -45,7 +45,7 @@ def is_of_patient(key: str) -> bool:
 
 
 def keyword(typed: str) -> str:
-    """A keyword in any case, or a tag."""
+    """Return the keyword of the editable attribute that the user typed, as a keyword in any case or as a tag."""
     editable = [key for key in keyword_dict if key and is_editable(key)]
     digits = re.sub(r"[(), ]", "", typed)
     for key in filter(None, keyword_dict):
@@ -57,7 +57,10 @@ def keyword(typed: str) -> str:
 
 
 def checked(key: str, typed: str) -> str:
-    """In DICOM's form. The message of its PrivateError names the key, and never the value."""
+    """Validate a typed value and return it in DICOM's form.
+
+    The message of its PrivateError names the key, and never the value.
+    """
     vr, text = vr_of(key), typed.strip()
     parts = [text] if vr in UNSPLIT_VRS else text.split("\\")
     if len(parts) > (1 if DicomDictionary[tag_of(key)][1] == "1" else MAX_VALUES):

@@ -19,6 +19,8 @@ _IS_INDEXED = (
 
 @dataclass(frozen=True)
 class Copy:
+    """One copy of a stored file on a volume."""
+
     volume: str
     volume_name: str
     path: str
@@ -26,7 +28,7 @@ class Copy:
 
 
 def of_file(db: sqlite3.Connection, number: int) -> list[Copy]:
-    """The sound ones first, and of those the quickest."""
+    """Return a file's copies on volumes: the undamaged ones first, and of those the quickest to read."""
     rows = db.execute(
         "SELECT c.volume, v.name, c.path, d.fault IS NULL FROM copies c JOIN volumes v ON v.id = c.volume "
         "LEFT JOIN damage d USING (file, volume) WHERE c.file = ? ORDER BY 4 DESC, v.wait_s + 1e6 / v.bytes_per_s",
@@ -80,14 +82,14 @@ def count_away(db: sqlite3.Connection) -> int:
 
 
 def not_at_hand(db: sqlite3.Connection, numbers: Iterable[int]) -> set[int]:
-    """Those that are away, or whose online copy is known to be damaged."""
+    """Return the numbers of the files that have left the data disk, or whose online copy is known to be damaged."""
     listed = "file IN (SELECT value FROM json_each(:listed))"
     sql = f"SELECT file FROM away WHERE {listed} UNION SELECT file FROM damage WHERE volume = '' AND {listed}"
     return {number for (number,) in db.execute(sql, {"listed": json.dumps(list(numbers))})}
 
 
 def lost(db: sqlite3.Connection, numbers: Iterable[int]) -> set[int]:
-    """Those of which no good copy is known, online or on a volume."""
+    """Return the numbers of the files of which no good copy is known, online or on a volume."""
     return {number for number in not_at_hand(db, numbers) if not any(copy.is_sound for copy in of_file(db, number))}
 
 
@@ -104,7 +106,10 @@ def clear_damage(db: sqlite3.Connection, number: int, volume: str) -> None:
 
 
 def hand_over(db: sqlite3.Connection, old: int, new: int) -> None:
-    """The same content has come again and got a new number. Its copies are as good as they were."""
+    """Transfer a file's copies to the new number that the same content got when it came again.
+
+    They are as good as they were.
+    """
     clear_damage(db, old, ONLINE)
     db.execute("DELETE FROM away WHERE file = ?", (old,))
     for table in ("copies", "damage"):
@@ -112,7 +117,7 @@ def hand_over(db: sqlite3.Connection, old: int, new: int) -> None:
 
 
 def discard(db: sqlite3.Connection, number: int) -> None:
-    """Forget a file, and note all that is to be removed."""
+    """Forget a file's copies, and queue them for removal from the data disk and the volumes."""
     db.execute(
         "UPDATE volumes SET changes = changes + 1 WHERE id IN (SELECT volume FROM copies WHERE file = ?)", (number,)
     )
@@ -128,7 +133,10 @@ def is_unsettled(db: sqlite3.Connection) -> bool:
 
 
 def settle(db: sqlite3.Connection, files: Files) -> None:
-    """The last step of a free, a recall or a deletion, and the first after a crash in one."""
+    """Remove discarded online files, and check on the disk whether the files marked `unsure` are still there.
+
+    It is the last step of a free, a recall or a deletion, and the first after a crash in one.
+    """
     gone = [int(path) for (path,) in db.execute("SELECT path FROM discards WHERE volume = ''")]
     unsure = [number for (number,) in db.execute("SELECT file FROM away WHERE unsure")]
     for number in gone:
@@ -143,7 +151,11 @@ def settle(db: sqlite3.Connection, files: Files) -> None:
 
 
 def take_from_fresh(db: sqlite3.Connection) -> None:
-    """Before `reindex` replaces the tables: learn of the cards that are new, and doubt what the two disagree on."""
+    """Merge the copy records of the attached index `fresh`, before `reindex` replaces the tables.
+
+    It adds the copies named by new cards (stub files), and marks a file `unsure` if the two indexes disagree on whether
+    it is online.
+    """
     volume = "id, name, wait_s, bytes_per_s, scrub_after, scrubbed, backed_up, changes"
     db.execute(f"INSERT OR IGNORE INTO main.volumes ({volume}) SELECT {volume} FROM fresh.volumes")
     db.execute(

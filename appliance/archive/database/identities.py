@@ -1,4 +1,4 @@
-"""Who is the same patient, how an operator names one, and which identities contradict each other."""
+"""Patient identity: which records are the same person, how an operator names one, and which contradict each other."""
 
 import hashlib
 import itertools
@@ -25,7 +25,10 @@ class Patient:
 
     @property
     def handle(self) -> str:
-        """Tells it from others with its ID. Unlike its row, it cannot come to stand for another person."""
+        """A name that tells this patient from others with the same ID.
+
+        Unlike the row, it cannot come to stand for another person.
+        """
         patient_id = text_of(self.attributes, "PatientID")
         who = [of(self.attributes), [] if patient_id else sorted(self.studies.values())]
         return f"{patient_id}@{hashlib.sha256(json.dumps(who).encode()).hexdigest()[:6]}"
@@ -33,12 +36,14 @@ class Patient:
 
 @dataclass(frozen=True)
 class Conflict:
+    """A contradiction between the identities that some studies came with."""
+
     kind: str
     study_uids: list[str]
 
 
 def of(patient: Attributes, rule: Collection[str] = IDENTITY_PARTS) -> tuple[str, ...]:
-    """What is compared, beside the ID. Without one, all that there is counts."""
+    """Return the normalised values that identify a patient, beside the ID. Without an ID, all of them count."""
     rule = rule if text_of(patient, "PatientID") else IDENTITY_PARTS
     name = text_of(patient, "PatientName") if "name" in rule else ""
     born = text_of(patient, "PatientBirthDate") if "birth_date" in rule else ""
@@ -52,7 +57,10 @@ def of(patient: Attributes, rule: Collection[str] = IDENTITY_PARTS) -> tuple[str
 
 
 def agree(one: tuple[str, ...], other: tuple[str, ...]) -> bool:
-    """What one side leaves empty is no contradiction. Two names must have a group in common, though."""
+    """Tell whether two identities can be the same person.
+
+    What one side leaves empty is no contradiction. Two names must have a group in common, though.
+    """
     if any(one[:3]) and any(other[:3]) and not any(a and b for a, b in zip(one[:3], other[:3], strict=True)):
         return False
     return all(a == b or not a or not b for a, b in zip(one, other, strict=True))
@@ -67,7 +75,7 @@ def of_study(db: sqlite3.Connection, study_uid: str) -> list[Patient]:
 
 
 def named(db: sqlite3.Connection, name: str) -> Patient:
-    """By an ID that stands for one person, or by a handle."""
+    """Find a patient by an ID that stands for one person, or by a handle."""
     found = with_id(db, name) if name else []
     if not found and (handle := re.fullmatch(r"(.*)@[0-9a-f]{6}", name, re.DOTALL)):
         found = [one for one in with_id(db, handle[1]) if one.handle == name]
@@ -96,7 +104,10 @@ def choose(db: sqlite3.Connection, rows: Collection[int], name: str | None, opti
 
 
 def conflicts(db: sqlite3.Connection, rule: Collection[str] = IDENTITY_PARTS) -> Iterator[Conflict]:
-    """They are read off the hierarchy, so they need no record of their own and survive a reindex."""
+    """Yield the contradictions among the stored patients, studies and series.
+
+    They are read off the hierarchy, so they need no record of their own and survive a reindex.
+    """
     searches = {
         "one Patient ID on several people": """
             SELECT json_group_array(DISTINCT s.uid) FROM patients p JOIN studies s ON s.parent = p.id

@@ -1,4 +1,4 @@
-"""The SQLite index: opening it, and its file records. `hierarchy` writes to it and `query` searches it."""
+"""Open the SQLite index, and read its file records. `indexing.hierarchy` fills it and `search.query` searches it."""
 
 import json
 import logging
@@ -47,7 +47,7 @@ class Reader(sqlite3.Connection):
         return cursor
 
     def reset(self) -> None:
-        """A search that was not read to its end would hold its snapshot for the next user."""
+        """Make the connection ready for its next user. A search not read to its end would keep its snapshot."""
         for cursor in list(self._cursors):
             cursor.close()
         self._cursors.clear()
@@ -146,7 +146,7 @@ def files_between(db: sqlite3.Connection, first: int, last: int) -> list[StoredF
 
 
 def versions(db: sqlite3.Connection, sop_instance_uid: str) -> list[StoredFile]:
-    """Not those in the bin."""
+    """Return an instance's current file and its earlier versions, except those in the bin."""
     select = f"SELECT {FILE_COLUMNS} FROM {{}} WHERE uid = :uid AND id NOT IN (SELECT file FROM binned)"
     sql = f"{select.format('instances')} UNION ALL {select.format('earlier_versions')}"
     return [StoredFile(*row) for row in db.execute(sql, {"uid": sop_instance_uid})]

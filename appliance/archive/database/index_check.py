@@ -1,4 +1,4 @@
-"""Look for damage in an index: all through it, or behind an error that was just met."""
+"""Detect damage in an index, by a full check or from an error that was just met."""
 
 import json
 import os
@@ -56,7 +56,10 @@ def find_fault(path: Path, pause: Callable[[], None] = lambda: None) -> str | No
 
 
 def absence(path: Path) -> str | None:
-    """Say so if the index is missing or empty. Opening an empty one would make SQLite delete its log."""
+    """Return the fault if the index's file is missing or empty.
+
+    Opening an empty one would make SQLite delete its log.
+    """
     try:
         return None if path.stat().st_size else "its file is empty"
     except FileNotFoundError:
@@ -93,7 +96,7 @@ def commits_in_log(path: Path) -> list[int] | None:
 
 
 def has_lost_commits(db: sqlite3.Connection, commits: list[int] | None) -> bool:
-    """Whether SQLite has dropped some of these, as it silently does with all that follows a damaged frame.
+    """Tell whether SQLite has dropped commits from its log, as it silently does after a damaged frame.
 
     A crash leaves at most one commit unfinished. The caller has held the partition's lock since `commits_in_log`.
     """

@@ -1,7 +1,7 @@
 """The numbered migrations of the index. Each is one transaction, which also records it in `schema_migrations`.
 
 They run when the index is opened, under the partition's lock, so they only change the schema. Work whose length
-follows the size of the archive belongs in `backfills`.
+follows the size of the archive belongs in `partitions.backfills`.
 """
 
 import sqlite3
@@ -25,7 +25,10 @@ CREATE TABLE IF NOT EXISTS schema_migrations (
 
 @dataclass(frozen=True)
 class IndexMigration(Migration[sqlite3.Connection]):
-    """`backed_up` names its new tables whose rows the files cannot bring back, so that older versions save them too."""
+    """One numbered change to the index's schema.
+
+    `backed_up` names its new tables whose rows the files cannot bring back, so that older versions save them too.
+    """
 
     backed_up: tuple[str, ...] = ()
 

@@ -18,7 +18,10 @@ class _Garbled(bytes):
 
 
 def tolerate_garbled_text(db: sqlite3.Connection) -> None:
-    """Have a connection return such text for `Table.is_sound` to refuse. Python's own error would quote it."""
+    """Have a connection return text that is not UTF-8, for `Table.is_sound` to refuse.
+
+    Python's own error would quote it.
+    """
 
     def decode(raw: bytes) -> str | _Garbled:
         try:
@@ -47,7 +50,11 @@ class Table:
         return cls(name, columns, key or ["rowid"])
 
     def read(self, db: sqlite3.Connection, beyond: Row, most: int, *, backwards: bool = False) -> list[tuple[Row, Row]]:
-        """The next rows, each with its key. `beyond` is a key or its first columns; empty, it stands for the end."""
+        """Return the next rows after `beyond`, each with its key.
+
+        `beyond` is a key or its first columns. If it is empty, reading starts at the first row, or backwards at the
+        last.
+        """
         # In double quotes, the name of a column that is missing would be read as text.
         key, values = [f"[{name}]" for name in self.key], ", ".join(f"[{name}]" for name in self.columns)
         sign, order = ("<", " DESC") if backwards else (">", "")
@@ -83,7 +90,10 @@ def _is_sha256(value: Any) -> bool:
 
 
 def _ends_with_its_checksum(value: Any) -> bool:
-    """For a journal record. It is not decoded, since it may be of a kind that only a later version knows."""
+    """Check a journal record against its checksum.
+
+    It is not decoded, since it may be of a kind that only a later version knows.
+    """
     line, _, checksum = (value if isinstance(value, bytes) else b"").strip().rpartition(b"\n")
     return hashlib.sha256(line).hexdigest().encode() == checksum
 

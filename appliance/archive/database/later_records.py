@@ -45,7 +45,10 @@ def restart_backfills(live: sqlite3.Connection) -> None:
 
 
 def rows_to_back_up(db: sqlite3.Connection, beside: Collection[str]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The held rows, and those of the tables that migrations want backed up, except the tables `beside`."""
+    """Yield the rows that migrations want backed up, each with its table's name.
+
+    The tables in `beside` are left out. The rows held for a later version's tables are included.
+    """
     if not index_migrations.applied(db):
         return
     for table in _backed_up_tables(db):

@@ -1,4 +1,7 @@
-"""The card that stays on the data disk when a file leaves it. With it, the index can be built without the volumes."""
+"""The card (stub file) that stays on the data disk when an instance's file leaves it.
+
+With the cards, the index can be built without the volumes.
+"""
 
 import gzip
 import json
@@ -14,6 +17,8 @@ from appliance.encoding.dataset.part10 import FileMeta
 
 @dataclass(frozen=True)
 class Card:
+    """The content of a stub file: the instance's header, its indexed attributes, its copies on volumes and its icon."""
+
     meta: FileMeta
     offset: int
     attributes: Attributes
@@ -23,7 +28,7 @@ class Card:
     unknown: dict[str, Any] = field(default_factory=dict, compare=False)  # A later release's fields, kept as they are.
 
     def encode(self) -> bytes:
-        """Gzip brings a checksum, and keeps most cards within one block of the disk."""
+        """Serialise the card as gzipped JSON. Gzip brings a checksum, and keeps most cards within one disk block."""
         record = asdict(self)
         unknown = record.pop("unknown")
         record = unknown | record | {"meta": unknown.get("meta", {}) | record["meta"]}

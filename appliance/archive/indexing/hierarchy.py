@@ -36,7 +36,7 @@ class Entry:
 
 
 def add(db: sqlite3.Connection, number: int, entry: Entry, settings: Settings) -> Entry:
-    """Index a file with the edits that hold for it, and return it so.
+    """Index a file with its edits applied, and return the entry as it was indexed.
 
     An instance with the same UID becomes an earlier version, unless it had the same content.
     """
@@ -72,7 +72,10 @@ def add(db: sqlite3.Connection, number: int, entry: Entry, settings: Settings) -
 
 
 def _patient(db: sqlite3.Connection, sent: Attributes, study_uid: str, rule: Collection[str]) -> int:
-    """The patient with this ID whom nothing sent contradicts. Without an ID, only the study can link two objects."""
+    """Find or add the row of the patient with this ID whom nothing sent contradicts.
+
+    Without an ID, only the study can link two objects.
+    """
     patient_id = text_of(sent, "PatientID")
     of_this_study = db.execute(
         "SELECT p.id, p.attributes FROM studies s CROSS JOIN patients p ON p.id = s.parent "
@@ -112,7 +115,10 @@ def _child(db: sqlite3.Connection, table: str, parent: int, uid: str, sent: Attr
 
 
 def _complete(db: sqlite3.Connection, table: str, row: int, stored: Attributes, sent: Attributes) -> Attributes:
-    """The first value sent stands; later instances only fill gaps."""
+    """Add the attributes that a row lacks, and return them.
+
+    The first value sent stands; later instances only fill gaps.
+    """
     added = {key: value for key, value in sent.items() if key not in stored}
     if added:
         db.execute(f"UPDATE {table} SET attributes = ? WHERE id = ?", (index.dump(stored | added), row))
@@ -129,7 +135,7 @@ def add_to_bin(db: sqlite3.Connection, file: StoredFile, correction: int) -> Non
 
 
 def remove_all(db: sqlite3.Connection, files: Sequence[StoredFile]) -> None:
-    """The patients that remain forget what only the studies that go had told of them."""
+    """Remove files from the index. Patients that remain lose the values that only the removed studies had."""
     above = "SELECT s.parent FROM instances i JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e.parent"
     patients = {row for file in files for (row,) in db.execute(f"{above} WHERE i.id = ?", (file.number,))}
     for file in files:
@@ -144,7 +150,7 @@ def remove_all(db: sqlite3.Connection, files: Sequence[StoredFile]) -> None:
 
 
 def remove(db: sqlite3.Connection, old: StoredFile) -> None:
-    """With the series, study and patient that it leaves empty."""
+    """Remove a file from the index, with the series, study and patient that it leaves empty."""
     if db.execute("DELETE FROM earlier_versions WHERE id = ?", (old.number,)).rowcount:
         db.execute("DELETE FROM binned WHERE file = ?", (old.number,))
         return

@@ -34,7 +34,7 @@ def report(root: Path, fault: str, *losses: str) -> None:
 
 @contextmanager
 def exclusively(files: Files) -> Iterator[None]:
-    """Hold the right to reindex or repair. Raises ReindexRunningError if another has it."""
+    """Hold the lock for a reindex or a repair. Raises ReindexRunningError if another has it."""
     with ExitStack() as stack:
         try:
             stack.enter_context(durable.locked(files.objects, wait=False))

@@ -35,7 +35,7 @@ Observer = Callable[[int, str | None], None]
 
 
 class Listener(Protocol):
-    """Told of news, with its file's number, within the transaction that indexes it."""
+    """Is told of each new instance or correction, with its number, within the transaction that indexes it."""
 
     def on_stored(self, db: sqlite3.Connection, number: int, entry: Entry, configuration: Configuration) -> None: ...
 
@@ -108,7 +108,7 @@ def catch_up(
 def _add(
     db: sqlite3.Connection, files: Files, number: int, entry: Entry, card: cards.Card | None, settings: Settings
 ) -> Entry | None:
-    """Returns it as it is indexed, if it is a current instance."""
+    """Index a file as current, as an earlier version or in the bin. Returns the indexed entry if it is current."""
     file, current = StoredFile.of(number, entry.meta, entry.offset), None
     if deletion := correction_table.deleted_by(db, entry.meta):
         hierarchy.add_to_bin(db, file, deletion)
@@ -130,9 +130,10 @@ def _add(
 def read_entry(
     files: Files, number: int, configuration: Configuration
 ) -> tuple[Entry | None, cards.Card | None, str | None]:
-    """From the file, or else from its card; with what is wrong, if anything.
+    """Read a file's index entry from the file, or else from its card (stub file).
 
-    A damaged file is indexed as far as it can be read, so that retrieves report it instead of leaving it out.
+    Returns the entry, the card, and what is wrong, if anything. A damaged file is indexed as far as it can be read, so
+    that retrieves report it instead of leaving it out.
     """
     keys = indexed_keys(configuration.settings.extra_query_keys)
     try:
@@ -158,5 +159,8 @@ def scan_for_index(source: Source, meta: FileMeta, configuration: Configuration)
 
 
 def charset_of(meta: FileMeta, configuration: Configuration) -> str | None:
-    """An override is usually set after the first garbled names were seen, so today's one comes first."""
+    """Return the character set override for a file: its station's present one, or else the one in its header.
+
+    An override is usually set after the first garbled names were seen, so today's comes first.
+    """
     return charset_for_title(configuration.stations, meta.source_ae_title) or meta.charset

@@ -1,6 +1,7 @@
-"""Have the index follow the journal. The same step makes a correction, ends one that a crash cut short, and reindexes.
+"""Apply the journal's corrections to the index.
 
-An instance's place follows from its file and the journal alone, so it does not matter which of them came first.
+The same step makes a correction, ends one that a crash cut short, and reindexes. An instance's place follows from its
+file and the journal alone, so it does not matter which of them came first.
 """
 
 import logging
@@ -30,7 +31,10 @@ _JOIN = "instances i JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e
 
 
 class Headers:
-    """What the files, or their cards, say. Read before the lock is taken, they do not keep senders waiting."""
+    """A cache of the index entries read from files or their cards (stub files).
+
+    Filled before the lock is taken, it does not keep senders waiting.
+    """
 
     def __init__(self, files: Files, configuration: Configuration) -> None:
         self.files, self.configuration = files, configuration
@@ -44,7 +48,7 @@ class Headers:
         return self._read[file.number]
 
     def more_of(self, file: StoredFile, keys: Iterable[str]) -> Attributes:
-        """Attributes that the index does not keep, as far as the file is online and can be read."""
+        """Read attributes that the index does not keep from a file, as far as it is online and can be read."""
         with suppress(OSError, MalformedError), self.files.path(file.number).open("rb", buffering=0) as opened:
             meta, offset = read_meta(opened.fileno())
             source = open_source(opened.fileno(), offset, meta.length, meta.syntax)
@@ -53,7 +57,10 @@ class Headers:
         return {}
 
     def of_current(self, db: sqlite3.Connection, file: StoredFile) -> Entry:
-        """One that cannot be read keeps what the index has, so that retrieves go on reporting it."""
+        """Return the entry of a current instance, read from its file or card.
+
+        One that cannot be read keeps what the index has, so that retrieves go on reporting it.
+        """
         sql = f"SELECT i.source, i.received, s.attributes, e.attributes, i.attributes FROM {_JOIN} WHERE i.id = ?"
         source, received, *levels = db.execute(sql, (file.number,)).fetchone()
         meta = FileMeta(
@@ -65,7 +72,7 @@ class Headers:
 
 
 def current_files(db: sqlite3.Connection, where: str, *values: object) -> list[StoredFile]:
-    """`where` speaks of the instance `i`, its series `e` and its study `s`."""
+    """Return the current files that meet an SQL condition on the instance `i`, its series `e` and its study `s`."""
     columns = ", ".join(f"i.{column}" for column in index.FILE_COLUMNS.split(", "))
     return [StoredFile(*row) for row in db.execute(f"SELECT {columns} FROM {_JOIN} WHERE {where} ORDER BY 1", values)]
 
@@ -90,7 +97,7 @@ def catch_up(
 
 
 def summarise(db: sqlite3.Connection, files: Files) -> None:
-    """Add the index's corrections to the list that names their studies if a record is lost along with the index."""
+    """Add the missing summaries to the journal's list, which names a record's studies if it is lost with the index."""
     more = []
     for number in sorted(correction_table.numbers(db) - journal.summaries(files).keys()):
         correction = correction_table.get(db, number).correction

@@ -71,7 +71,7 @@ class DamagedIndex:
         yield from self._sound_rows(table, (), backwards=True)
 
     def _sound_rows(self, table: Table, beyond: Row, *, backwards: bool = False) -> Generator[Row, None, Row]:
-        """Yield those of one scan, and return the last key that it reached."""
+        """Yield the sound rows of one scan, and return the last key that it reached."""
         last: Row = ()
         for key, row in self._scan(table, beyond, backwards=backwards):
             last = key
@@ -82,7 +82,10 @@ class DamagedIndex:
         return last
 
     def _scan(self, table: Table, beyond: Row, *, backwards: bool = False) -> Iterator[tuple[Row, Row]]:
-        """Up to the end or the first damage. Near that it reads single rows, since an error costs a whole step."""
+        """Yield keys and rows up to the table's end or the first damage.
+
+        Near damage it reads single rows, since an error costs a whole step.
+        """
         most, passed = _ROWS_AT_ONCE, set[Row]()
         while beyond not in passed:  # Garbled keys can lead in a circle.
             if (rows := self._read(table, beyond, most, backwards)) is None:
@@ -98,7 +101,7 @@ class DamagedIndex:
         self.incomplete.add(table.name)
 
     def _next_readable(self, table: Table, first: object) -> int | None:
-        """A number from `first` on beyond which the table can be read again, if its key begins with a number."""
+        """Find a key from `first` on beyond which the table can be read again, if its key begins with a number."""
         if not self.db or not isinstance(first, int) or table.columns.get(table.key[0], "INTEGER") != "INTEGER":
             return None
         start = first

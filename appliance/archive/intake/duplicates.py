@@ -1,4 +1,4 @@
-"""Whether what comes under a stored SOP Instance UID is that instance, although its bytes differ.
+"""Decide whether an arrival under a stored SOP Instance UID is the same instance, although its bytes differ.
 
 It is, if it is what we compressed it from, or if it has the same elements and pixels as our copy, stored or edited.
 """
@@ -36,7 +36,10 @@ def is_at_hand(library: Library, stored: StoredFile) -> bool:
 
 
 def is_equivalent(library: Library, stored: StoredFile, fd: int, arriving: StoredFile, *, only_edited: bool) -> bool:
-    """True only once our copy has matched its checksum."""
+    """Tell whether an arrival has the same elements and pixels as our copy, stored or edited.
+
+    It is true only once our copy has matched its checksum.
+    """
     with suppress(*UNREADABLE, ConversionError, MalformedError):
         ours = [] if only_edited else [library.open(stored, _never, keep=False)]
         if outgoing.version_of(library, stored) != stored.sha256:
@@ -50,7 +53,7 @@ def is_equivalent(library: Library, stored: StoredFile, fd: int, arriving: Store
 
 
 def _digest(library: Library, fd: int, file: StoredFile) -> bytes:
-    """Of the data set in implicit VR, whatever the way in which the lengths of its sequences were written."""
+    """Hash the data set in implicit VR, regardless of how the lengths of its sequences were written."""
     with tempfile.TemporaryFile(dir=library.partition.files.incoming) as plain:
         convert(library.decoders, fd, file.offset, file.length, file.syntax, plain, IMPLICIT, _never)
         walker, digest = Walker(FileSource(plain.fileno(), 0, os.fstat(plain.fileno()).st_size)), hashlib.sha256()
@@ -73,4 +76,4 @@ def _parts(walker: Walker, elements: Iterator[Element]) -> Iterator[bytes]:
 
 
 def _never() -> None:
-    """Nothing can cancel a store."""
+    """Do nothing, as the `tick` callback: nothing can cancel a store."""

@@ -1,4 +1,4 @@
-"""The one way in for images: stream to a draft, prove it whole, commit."""
+"""Store an incoming instance: stream it to a draft file, validate it, and commit it. Every instance comes this way."""
 
 import errno
 import hashlib
@@ -57,6 +57,8 @@ class NotStoredError(Exception):
 
 @dataclass(frozen=True)
 class Original:
+    """The stored file from which a compressed instance was made."""
+
     file: StoredFile
     meta: FileMeta
 
@@ -69,7 +71,7 @@ class Stored:
 
 @dataclass(frozen=True)
 class Announcement:
-    """What the sender says that it sends."""
+    """What the sender states about an instance before its data set arrives."""
 
     sop_class_uid: str
     sop_instance_uid: str
@@ -125,7 +127,7 @@ def _ingest(library: Library, announced: Announcement, chunks: Iterable[bytes | 
 
 
 def _reconsider(library: Library, draft: durable.Draft, entry: Entry) -> Outcome:
-    """Other bytes are stored under its UID."""
+    """Decide the outcome for an arrival whose UID is stored with other bytes: identical, replaced or refused."""
     partition, may_replace = library.partition, library.settings.duplicates == "replace"
     with partition.reading() as db:
         stored = index.current_file(db, entry.meta.sop_instance_uid)
@@ -183,7 +185,7 @@ def _receive(
 
 
 def _start_writeback(fd: int, start: int, end: int) -> None:
-    """Have the disk work while we do, so that the sync finds little left. On dirty pages, Linux starts writing."""
+    """Start writing a range to the disk, so that the sync finds little left. Linux does so for dirty pages."""
     os.posix_fadvise(fd, start, end - start, os.POSIX_FADV_DONTNEED)
 
 

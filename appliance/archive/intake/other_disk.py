@@ -25,6 +25,8 @@ from appliance.system.archive_disk import holdings
 
 @dataclass
 class TakenIn:
+    """The counts and failures of one import from another disk."""
+
     corrections: int = 0
     stored: int = 0
     already_stored: int = 0
@@ -33,7 +35,10 @@ class TakenIn:
 
 
 def take_in(library: Library, other: Path, progress: Callable[[int, int], None]) -> TakenIn:
-    """`other` is the partition's folder on the other disk. Doing this again changes nothing."""
+    """Import the corrections and images that only the other disk has.
+
+    `other` is the partition's folder on the other disk. Doing this again changes nothing.
+    """
     theirs, result = Files(other), TakenIn()
     # The corrections go first, so that no image is ever served or routed without them.
     _adopt_corrections(library, theirs, result)
@@ -84,7 +89,10 @@ def _take_image(library: Library, theirs: Files, number: int, result: TakenIn) -
 
 
 def _check_card(library: Library, theirs: Files, number: int, result: TakenIn) -> None:
-    """The other disk has freed this file, so it can come only from a volume."""
+    """Account for a file of which the other disk has only a card (stub file).
+
+    It can come only from a volume, so this raises DamagedFileError unless it is stored or deleted here.
+    """
     if not (card := cards.read_if_sound(theirs.card(number))):
         raise DamagedFileError("it is on a volume, and its card is damaged; use `volume scan`")
     with library.partition.reading() as db:
@@ -125,7 +133,7 @@ def _is_deleted(db: sqlite3.Connection, meta: FileMeta) -> bool:
 
 
 def _belongs_in_bin(db: sqlite3.Connection, meta: FileMeta) -> bool:
-    """Whether its deletion can still be undone, and our bin lacks the file."""
+    """Tell whether a file's deletion can still be undone, and our bin lacks the file."""
     if not (deletion := correction_table.deleted_by(db, meta)) or correction_table.get(db, deletion).fate:
         return False
     sql = "SELECT 1 FROM earlier_versions JOIN binned ON file = id WHERE uid = ? AND correction = ? AND sha256 = ?"
@@ -133,7 +141,7 @@ def _belongs_in_bin(db: sqlite3.Connection, meta: FileMeta) -> bool:
 
 
 def _is_superseded(db: sqlite3.Connection, meta: FileMeta) -> bool:
-    """Whether we have it as an earlier version, or have the original that it was compressed from."""
+    """Tell whether we have the file as an earlier version, or have the original that it was compressed from."""
     current = index.current_file(db, meta.sop_instance_uid)
     if current and current.holds(meta):
         return False  # Ingest checks our file, and repairs it from this one if need be.
@@ -145,7 +153,10 @@ def _is_same_image(file: StoredFile, meta: FileMeta) -> bool:
 
 
 def _put_in_bin(library: Library, meta: FileMeta, chunks: Iterator[bytes]) -> None:
-    """Ingest would make it current. Indexing it as after a crash files it by its deletion."""
+    """Store a deleted file straight in the bin.
+
+    Ingest would make it current. Indexing it as after a crash files it by its deletion.
+    """
     partition = library.partition
     with closing(partition.files.draft()) as draft:
         draft.write(header := meta.encode(), 0)

@@ -77,7 +77,10 @@ def restore(partition: Partition, number: int, correction: Correction, source: s
 
 
 def give_up(partition: Partition, lost: LostRecord, who: str) -> None:
-    """Put a record with no effect in the place of a lost one. The original is still taken in if a volume brings it."""
+    """Dismiss a lost correction by putting a record with no effect in its place.
+
+    The original is still taken in if a volume brings it.
+    """
     title = partition.configuration().settings.ae_title
     restore(partition, lost.number, Correction(Action.EDIT, "correction dismiss", who, title), "nothing, on request")
 

@@ -1,4 +1,4 @@
-"""`verify` and `reindex`. Both run beside a live service."""
+"""Check a partition's files (`verify`), and rebuild its index (`reindex`). Both run beside a live service."""
 
 import sqlite3
 from collections.abc import Callable, Iterator
@@ -28,6 +28,8 @@ class Problem:
 
 @dataclass
 class Report:
+    """The result of `verify` or `reindex`: how many files it saw, and the problems that it found."""
+
     files: int = 0
     problems: list[Problem] = field(default_factory=list)
 
@@ -109,7 +111,7 @@ def _unreadable_records(files: Files, known: set[int]) -> Iterator[Problem]:
 
 
 def _mend_journal(partition: Partition) -> None:
-    """From the index's copies, before that index is replaced."""
+    """Rewrite damaged journal records from the index's copies, before that index is replaced."""
     with suppress(sqlite3.Error, ApplianceError):
         journal_repair.rewrite_damaged_files(partition)
 
@@ -156,7 +158,7 @@ def _unless_away(partition: Partition, file: StoredFile, fault: str) -> str | No
 
 
 def fault_of(files: Files, file: StoredFile, tick: Callable[[], None] = lambda: None) -> str | None:
-    """Of the online copy, as the disk has it."""
+    """Check a file's online copy, read from the disk and not the cache. Returns what is wrong with it, or None."""
     try:
         files.drop_from_cache(file)
         with files.open_checked(file, tick) as fd:

@@ -44,6 +44,8 @@ class Space:
 
 
 class OnlineVolume:
+    """The data disk as one partition uses it: opens the partition, and says whether instances can be stored."""
+
     def __init__(
         self,
         directory: DataDirectory,
@@ -68,7 +70,7 @@ class OnlineVolume:
         self._stamped: tuple[int, int] | None = None  # How far the partition had come when the disk was stamped.
 
     def partition(self) -> Partition:
-        """Its settings' partition. Checks on each call that its disk is still there, and opens it again if need be."""
+        """Return the open partition. Each call checks that its disk is still there, and opens it again if need be."""
         while True:
             try:
                 return self._partition_now()
@@ -81,7 +83,7 @@ class OnlineVolume:
         return (self.partition_root / CHECK_WANTED_NAME).exists()
 
     def _wait_for_repair(self) -> bool:
-        """Return whether a repair has just ended."""
+        """Wait briefly for a repair of the index, and return whether one has just ended."""
         with suppress(OSError):
             while damage := index_records.damage(self.partition_root):
                 if damage.obstacle or abs(time.time() - damage.found) > self.repair_wait_s:
@@ -130,7 +132,7 @@ class OnlineVolume:
         return Space.of(self.root)
 
     def shortage(self) -> str | None:
-        """Why the disk is to take no more, or None."""
+        """Return why the disk can take no more (a hold, or too little space or inodes), or None."""
         with suppress(FileNotFoundError):
             return self._hold.read_text(errors="replace") or "storage is on hold"
         stat = os.statvfs(self.root)
@@ -150,7 +152,10 @@ class OnlineVolume:
             return f"the data disk cannot be used: {error.strerror}"
 
     def _is_usable(self, partition: Partition) -> bool:
-        """False if it has to be opened again. Raises DamagedIndexError while it waits for a repair by `serve`."""
+        """Tell whether the open partition can still be used, or has to be opened again.
+
+        Raises DamagedIndexError while it waits for a repair by `serve`.
+        """
         if self.root.stat().st_dev != self._device:
             return False
         if (fault := index_check.absence(partition.index_path)) and partition.files.objects.exists():
@@ -219,6 +224,6 @@ class OnlineVolume:
 
 
 def _reached(partition: Partition) -> tuple[int, int]:
-    """The numbers of its last file and its last correction."""
+    """Return the numbers of a partition's last file and its last correction."""
     with partition.reading() as db:
         return index.totals(db).last_file, correction_table.last(db)

@@ -1,4 +1,4 @@
-"""One set of files with its index, and the commit that joins the two. docs/storage.md names each step."""
+"""A partition: one set of files with its index, and the commit that adds to both. docs/storage.md names each step."""
 
 import logging
 import sqlite3
@@ -30,6 +30,8 @@ _IDLE_READERS = 4
 
 
 class Outcome(Enum):
+    """The result of committing an instance."""
+
     STORED = auto()
     REPLACED = auto()
     REPAIRED = auto()
@@ -130,7 +132,7 @@ class Partition:
         return indexed_keys(self.configuration().settings.extra_query_keys)
 
     def is_current(self) -> bool:
-        """False once the index was removed or replaced."""
+        """Tell whether the index on the disk is still the one that was opened, and was not removed or replaced."""
         try:
             return self.index_path.stat().st_ino == self._index_inode
         except OSError:
@@ -194,7 +196,10 @@ class Partition:
         return None
 
     def _require_writable(self) -> None:
-        """Under the lock. What is written to an index that is being replaced would be lost."""
+        """Raise if the index is damaged, closed or replaced.
+
+        The caller holds the lock. What is written to an index that is being replaced would be lost.
+        """
         self.require_sound()
         if self._is_closed or not self.is_current():
             raise UnavailableError("the index has just been replaced, or its disk has gone; try again")
@@ -222,23 +227,30 @@ class Partition:
 
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
-        """The right to change files and index, among all threads and processes."""
+        """Hold the lock for changing files and index, among all threads and processes. Yields the connection."""
         with self._watching(), self._writer_lock, durable.locked(self.files.root):
             self._require_writable()
             yield self._writer
 
     @contextmanager
     def changing(self) -> Iterator[sqlite3.Connection]:
-        """A transaction that is on the disk when it ends."""
+        """Hold the write lock and a transaction, which is on the disk when it ends."""
         with self.writing() as db, index.transaction(db):
             yield db
 
     def unless_reindexing(self) -> AbstractContextManager[None]:
-        """A reindex, and what it must not miss: it reads the files long before its tables take effect."""
+        """Hold the lock that excludes a reindex, or raise ReindexRunningError.
+
+        A reindex holds it, and so does any change that it must not miss: it reads the files long before its tables take
+        effect.
+        """
         return index_repair.exclusively(self.files)
 
     def catch_up(self, db: sqlite3.Connection, *, is_news: bool = True) -> int:
-        """Take in the corrections, and then the files and cards, after the last that are known. It takes `writing`."""
+        """Index the corrections, and then the files and cards (stub files), after the last that are known.
+
+        Returns the number of files. The caller holds `writing`.
+        """
         configuration, listener = self.configuration(), self.listener if is_news else None
         refile.catch_up(db, refile.Headers(self.files, configuration), listener)
         return recovery.catch_up(db, self.files, configuration, listener=listener)
@@ -253,7 +265,10 @@ class Partition:
                     self.catch_up(db)
 
     def settle(self, db: sqlite3.Connection) -> None:
-        """Have the index agree with the disk about files that were leaving or coming back. It takes `writing`."""
+        """Have the index agree with the disk about files that were leaving or coming back.
+
+        The caller holds `writing`.
+        """
         if copies.is_unsettled(db):
             with index.transaction(db):
                 copies.settle(db, self.files)
@@ -261,7 +276,7 @@ class Partition:
     def commit(
         self, draft: durable.Draft, entry: Entry, *, replace: bool, made_from: StoredFile | None = None
     ) -> Outcome:
-        """Give a whole draft its place. When this returns, the outcome is on the disk."""
+        """Store a complete draft as a numbered file and index it. When this returns, the outcome is on the disk."""
         draft.sync()
         outcome = self._submit(first := _Commit(draft, entry, replace, made_from))
         if outcome is not Outcome.IDENTICAL or not first.stored:

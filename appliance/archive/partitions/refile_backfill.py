@@ -13,7 +13,7 @@ from appliance.archive.partitions.partition import Partition
 
 
 def refile_next(partition: Partition, db: sqlite3.Connection, after: int) -> int | None:
-    """A backfill that deals with the correction after this number, and returns that correction's."""
+    """Refile the studies of the first correction after `after`, and return its number, or None at the end."""
     for known in correction_table.after(db, after, 1):
         studies = [edit.study for edit in known.correction.edits if _may_be_misfiled(db, known.correction, edit)]
         if studies and not known.fate:

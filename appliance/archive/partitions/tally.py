@@ -1,4 +1,4 @@
-"""What one process has done for a partition since it started, for the metrics."""
+"""Counters of what one process has done for a partition since it started, for the metrics."""
 
 import threading
 from bisect import bisect_left
@@ -18,7 +18,7 @@ class Ending(StrEnum):
 
 @dataclass
 class Requests:
-    """Those of one operation."""
+    """The requests of one operation: their counts by result, a histogram of their durations, and their total time."""
 
     endings: dict[str, int] = field(default_factory=lambda: dict.fromkeys(Ending, 0))
     buckets: list[int] = field(default_factory=lambda: [0] * (len(BUCKETS_S) + 1))
@@ -26,7 +26,10 @@ class Requests:
 
 
 class Tally:
-    """Every key is a word of ours, never a peer's, so it stays small."""
+    """Thread-safe counters of stores, refusals, associations and requests.
+
+    No key comes from a peer, so they stay small.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

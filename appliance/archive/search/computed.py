@@ -47,7 +47,7 @@ _IS_AWAY = "(SELECT max(file) FROM away) AND EXISTS (SELECT 1 FROM away WHERE fi
 
 
 def _of_best_copy(column: str) -> str:
-    """Of instance `i`: the copy `c` on volume `v` that a retrieve would read or ask for."""
+    """Return SQL for a column of the copy `c`, on volume `v`, that a retrieve of instance `i` would read or ask for."""
     return (
         f"(SELECT {column} FROM sound_copies c JOIN volumes v ON v.id = c.volume WHERE c.file = i.id "
         "ORDER BY is_present(v.id) DESC, v.wait_s + 1e6 / v.bytes_per_s LIMIT 1)"
@@ -62,7 +62,7 @@ def _each(select: str, *levels: Level, only: str = "1") -> dict[Level, Compute]:
 
 
 def _availability(worst: str, *levels: Level) -> dict[Level, Compute]:
-    """That of the least available instance."""
+    """Compute availability at each of these levels, as that of the least available instance."""
     names = f"WHEN -1 THEN '{worst}' WHEN 0 THEN 'OFFLINE' WHEN 1 THEN 'NEARLINE' ELSE 'ONLINE'"
     return _each(f"CASE min(coalesce({_IS_NEAR}, -1)) {names} END", *levels, only=_IS_AWAY)
 

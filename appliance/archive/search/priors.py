@@ -1,4 +1,4 @@
-"""Choose among a patient's studies by their dates."""
+"""Choose a patient's prior studies by date and modality."""
 
 import calendar
 from collections.abc import Iterable
@@ -13,6 +13,8 @@ KEYS = ("StudyInstanceUID", "StudyDate", "StudyTime", "ModalitiesInStudy")
 
 @dataclass(frozen=True)
 class Choice:
+    """The criteria for choosing prior studies."""
+
     months: int | None = None
     ends: tuple[int, int] | None = None  # So many of the newest, and of the oldest.
     for_each_modality: bool = False
@@ -20,7 +22,10 @@ class Choice:
     excluded: frozenset[str] = frozenset()
 
     def among(self, studies: Iterable[Attributes], today: date) -> list[str]:
-        """Their UIDs, newest first. A study without a date is the oldest. Of two with one UID, the first counts."""
+        """Return the UIDs of the chosen studies, newest first.
+
+        A study without a date is the oldest. Of two with one UID, the first counts.
+        """
         by_uid = {text_of(study, "StudyInstanceUID"): study for study in reversed(list(studies))}
         since = "" if self.months is None else f"{months_before(today, self.months):%Y%m%d}".zfill(8)
         fitting = {
@@ -48,6 +53,6 @@ def modalities_of(study: Attributes) -> frozenset[str]:
 
 
 def months_before(today: date, months: int) -> date:
-    """The same day of the month, or the last if that month is shorter."""
+    """Return the date so many months earlier: the same day of the month, or the last if that month is shorter."""
     year, month = divmod(max(today.year * 12 + today.month - 1 - months, 12), 12)
     return date(year, month + 1, min(today.day, calendar.monthrange(year, month + 1)[1]))

@@ -1,4 +1,4 @@
-"""Search the hierarchy from the top down. SQL narrows the candidates, and `matching` decides."""
+"""Search the index from the patient down. SQL narrows the candidates, and `attributes.matching` decides."""
 
 import json
 import sqlite3
@@ -20,6 +20,8 @@ _TICK_EVERY_ROWS = 256
 
 @dataclass(frozen=True)
 class Record:
+    """A patient, study, series or instance that a query has found: its row in the index, and its attributes."""
+
     row: int
     attributes: Attributes
 
@@ -34,7 +36,10 @@ def level_of(keyword: str, query_level: Level, keys: Keys) -> Level | None:
 
 
 class Query:
-    """Keys of any level may be given. One below the query's level asks for a descendant that matches."""
+    """One search of the index at one level.
+
+    Keys of any level may be given. One below the query's level asks for a descendant that matches.
+    """
 
     def __init__(
         self,
@@ -59,7 +64,10 @@ class Query:
         self._rows_seen = 0
 
     def matches(self, tick: Callable[[], None] = lambda: None) -> Iterator[Match]:
-        """Patients and studies come newest first, the rest in the order of arrival. `tick` is called often."""
+        """Yield each match, as its records from the patient down.
+
+        Patients and studies come newest first, the rest in the order of arrival. `tick` is called often.
+        """
         self._tick = tick
         if self._level is Level.PATIENT:
             for row, text in self._db.execute(*self._patients_sql()):
@@ -73,7 +81,7 @@ class Query:
                 yield from self._descend((patient, study))
 
     def files(self, tick: Callable[[], None] = lambda: None) -> list[StoredFile]:
-        """For a query at IMAGE level."""
+        """Return the files of the matching instances. The query must be at IMAGE level."""
         select = f"SELECT {index.FILE_COLUMNS} FROM instances WHERE id = ?"
         return [StoredFile(*self._db.execute(select, (match[-1].row,)).fetchone()) for match in self.matches(tick)]
 

@@ -1,4 +1,4 @@
-"""What a station may see: the studies that match its conditions."""
+"""Limit what a station may see to the studies that match its conditions."""
 
 import sqlite3
 
@@ -12,7 +12,10 @@ from appliance.settings.rules.conditions import Conditions
 
 class Restriction:
     def __init__(self, conditions: Conditions, keys: Keys) -> None:
-        """Raises BadKeyError, so that a condition that cannot be tested shows nothing instead of everything."""
+        """Compile the conditions.
+
+        Raises BadKeyError, so that a condition that cannot be tested shows nothing instead of everything.
+        """
         self.wanted: Attributes = dict(conditions)
         for keyword in self.wanted.keys() - keys.by_level[Level.STUDY] - COMPUTED[Level.STUDY].keys():
             raise BadKeyError(f"a restriction on {keyword} needs STUDY:{keyword} in extra_query_keys")
@@ -26,12 +29,15 @@ class Restriction:
         return self.matches(index.load(text) | computed)
 
     def allows_uid(self, db: sqlite3.Connection, study_uid: str) -> bool:
-        """False if there is no such study. One that came with two identities must match with both."""
+        """Tell whether the study with this UID exists and may be seen.
+
+        One that came with two identities must match with both.
+        """
         rows = db.execute("SELECT id FROM studies WHERE uid = ? AND uid != ''", (study_uid,)).fetchall()
         return bool(rows) and all(self.allows(db, row) for (row,) in rows)
 
     def narrowed(self, key: str, compute: Compute) -> Compute:
-        """A patient's counts are of the studies that may be seen."""
+        """Return `compute`, changed so that a patient's counts cover only the studies that may be seen."""
         if not self.wanted or not key.startswith("NumberOfPatientRelated"):
             return compute
         of_study = COMPUTED[Level.STUDY].get(key.replace("Patient", "Study"), lambda db, row: "1")

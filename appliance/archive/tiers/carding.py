@@ -1,4 +1,4 @@
-"""The cards of files that leave the data disk, and the icons that queries ask for."""
+"""Make the cards (stub files) of files that leave the data disk, and the icons that queries ask for."""
 
 import threading
 from contextlib import suppress
@@ -18,7 +18,7 @@ _ICONS_IN_MEMORY = 1000
 
 
 def make(library: Library, file: StoredFile, tick: Tick) -> Card:
-    """From bytes that match the checksum. Raises as `Library.open` does."""
+    """Build a file's card from bytes that match the checksum. Raises as `Library.open` does."""
     before = cards.read_if_sound(library.partition.files.card(file.number))
     with library.open(file, tick, keep=False) as (fd, file):
         meta = library.header_of(fd, file)
@@ -39,7 +39,7 @@ def save(library: Library, number: int, card: Card) -> None:
 
 
 class Icons:
-    """Made when they are first asked for, so that ingest does nothing for them."""
+    """A cache of instances' icons. Each is made when it is first asked for, so that ingest does nothing for them."""
 
     def __init__(self, library: Library) -> None:
         self._library = library

@@ -1,4 +1,4 @@
-"""Give a study's files the copies that they lack, and put good ones in the place of damaged ones."""
+"""Copy a study's files to the volumes until each has enough copies, and replace damaged copies with good ones."""
 
 import logging
 import os
@@ -31,6 +31,8 @@ _RESERVE_SHARE = 0.005  # For the records, the DICOMDIR and repairs.
 
 @dataclass
 class Copied:
+    """The result of copying one study."""
+
     matched: set[int] = field(default_factory=set)  # The files of which a copy was read back just now.
     obstacle: str | None = None
 
@@ -49,7 +51,10 @@ def has_its_copies(library: Library, db: sqlite3.Connection, file: StoredFile) -
 
 
 def copy_study(library: Library, study: str, tick: Tick, progress: Progress = lambda done, total: None) -> Copied:
-    """As far as the volumes allow. What stands in the way is returned, and noted in the stock."""
+    """Make and repair a study's copies, as far as the volumes allow.
+
+    What stands in the way is returned, and noted in the table `stock`.
+    """
     partition, result, made = library.partition, Copied(), list[tuple[int, Copy]]()
     stock.notice(partition)
     with partition.reading() as db:
@@ -92,7 +97,7 @@ def _needs_work(library: Library, db: sqlite3.Connection, file: StoredFile) -> b
 def _copy_file(
     library: Library, file: StoredFile, targets: list[Volume], made: list[tuple[int, Copy]], tick: Tick
 ) -> None:
-    """A volume that fails is taken out of `targets`."""
+    """Repair a file's damaged copies and make those that it lacks. A volume that fails is taken out of `targets`."""
     with library.partition.reading() as db:
         known, is_damaged = copies.of_file(db, file.number), copies.is_damaged(db, file.number, ONLINE)
     have = {copy.volume for copy in counted(library, known)}
@@ -128,7 +133,7 @@ def _repair_online(library: Library, file: StoredFile, tick: Tick) -> StoredFile
 
 
 def _put(library: Library, volume: Volume, fd: int, file: StoredFile, tick: Tick, spare_mb: int) -> str:
-    """Returns the path of a copy that was read back and matched."""
+    """Write a file to a volume unless it is there, and return the path of a copy that was read back and matched."""
     for path in layout.paths_for(library.name, os.pread(fd, file.offset, 0), library.header_of(fd, file).received):
         with suppress(DamagedFileError):  # Then it is written over.
             if (start := volume.head(path, part10.MAX_HEADER_BYTES, tick)) is not None:

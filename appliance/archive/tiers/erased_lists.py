@@ -125,7 +125,7 @@ def _read_if_sound(path: Path) -> bytes:
 
 
 def _decode(content: bytes) -> list[tuple[str, str, str]]:
-    """Empty if it is damaged. Gzip brings the checksum."""
+    """Parse a list of erased instances, or return no rows if it is damaged. Gzip brings the checksum."""
     try:
         return [(str(uid), str(received), str(study)) for uid, received, study in json.loads(gzip.decompress(content))]
     except (OSError, EOFError, zlib.error, ValueError, TypeError):

@@ -1,4 +1,4 @@
-"""Check the next file while this one is sent, so that neither the disk nor the checksum holds up the wire."""
+"""Verify the next file's checksum while this one is sent, so that neither disk nor checksum holds up the network."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -31,7 +31,10 @@ class _Check:
 
 
 class Foresight:
-    """Used by one thread. It only ever saves time: a file that fails here is opened again, and judged then."""
+    """A read-ahead checksum: verifies the file that is expected next in a background thread.
+
+    One thread uses it. It only ever saves time: a file that fails here is opened again, and judged then.
+    """
 
     def __init__(self) -> None:
         self._pool = ThreadPoolExecutor(1, "foresight")
@@ -42,7 +45,7 @@ class Foresight:
         self._next = (check := _Check(file)), self._pool.submit(check.run, files)
 
     def open_checked(self, files: Files, file: StoredFile, tick: Callable[[], None]) -> AbstractContextManager[int]:
-        """As that of `Files`."""
+        """Open a file as `Files.open_checked` does, using the read-ahead's result if it is for this file."""
         if self._next and self._next[0].file == file:
             future = self._next[1]
             while not wait([future], _TICK_S).done:

@@ -1,4 +1,7 @@
-"""Free online copies. docs/volumes.md names each step, and what a crash after it leaves."""
+"""Free space on the data disk by replacing files that are safe on volumes with cards (stub files).
+
+The steps, and what a crash after each leaves, are in docs/volumes.md.
+"""
 
 import logging
 import shutil
@@ -25,6 +28,8 @@ _BATCH_BYTES = 256 * MB  # Ingest waits while a batch is unlinked.
 
 @dataclass
 class Freed:
+    """The totals of what was freed."""
+
     studies: int = 0
     files: int = 0
     bytes: int = 0
@@ -32,7 +37,7 @@ class Freed:
 
 
 def fill_percent(library: Library) -> float:
-    """As `df` counts, but of the room that the gate allows: at 100 it closes."""
+    """Return how full the data disk is, as `df` counts but without `min_free_mb`. At 100 the admission gate closes."""
     disk = shutil.disk_usage(library.online.root)
     spare = disk.free - library.settings.min_free_mb * MB
     return 100 * disk.used / (disk.used + spare) if spare > 0 else 100
@@ -45,7 +50,7 @@ def is_below(library: Library, percent: int) -> bool:
 def free_until(
     library: Library, is_enough: Callable[[], bool], idle_s: float, tick: Tick, total: Freed | None = None
 ) -> Freed:
-    """The least recently used studies, of those that were not used in the last `idle_s`."""
+    """Free the least recently used studies until `is_enough`, sparing those used in the last `idle_s`."""
     total = total or Freed()
     library.save_use()
     stock.notice(library.partition)
@@ -69,7 +74,7 @@ def free_study(
     total: Freed | None = None,
     only: Collection[StoredFile] | None = None,
 ) -> Freed:
-    """Copy it if need be, and free each file that has its copies, one of which has matched just now.
+    """Copy a study if need be, and free each file that has its copies, one of which has matched just now.
 
     With `only`, the study's other files stay online.
     """

@@ -1,4 +1,4 @@
-"""The archive's files, on whichever tier they are. Everything that reads an instance comes through here."""
+"""Read the archive's files, on whichever tier they are. Everything that reads an instance comes through here."""
 
 import logging
 import sqlite3
@@ -39,6 +39,8 @@ _KEPT_FOR_THE_INDEX_MB = 8
 
 
 class OfflineError(ApplianceError):
+    """The file can be read only from a volume that is not attached."""
+
     def __init__(self, volume_name: str) -> None:
         super().__init__(f"offline: volume {volume_name} is needed")
         self.volume_name = volume_name
@@ -49,6 +51,8 @@ class NoRoomError(ApplianceError):
 
 
 class Library:
+    """A partition's tiered store: its files on the data disk, and their copies on the volumes."""
+
     def __init__(self, directory: DataDirectory, settings: SettingsFile, online: OnlineVolume, decoders: Decoders):
         self.directory, self.settings_file, self.online, self.decoders = directory, settings, online, decoders
         self.tally = Tally()
@@ -64,7 +68,7 @@ class Library:
 
     @property
     def name(self) -> str:
-        """Its partition's."""
+        """The partition's name."""
         return self.settings_file.partition
 
     @property
@@ -72,7 +76,7 @@ class Library:
         return self.settings_file.current().settings
 
     def volumes(self) -> dict[str, Volume]:
-        """By id, in the order in which they were added."""
+        """Return the volumes by id, in the order in which they were added."""
         with self._lock:
             if (configuration := self.settings_file.current()) is not self._seen:
                 self._volumes = {entry.id: self._volume_for(entry) for entry in configuration.volumes}
@@ -92,7 +96,7 @@ class Library:
             yield db
 
     def offline(self, files: Iterable[StoredFile]) -> dict[StoredFile, str]:
-        """Those that cannot be had without a person, each with the name of a volume to ask for."""
+        """Return the files that need a person to attach a volume, each with the name of the volume to ask for."""
         by_number, is_present, found = {file.number: file for file in files}, cache(self.is_present), {}
         with self.partition.reading() as db:
             for number in sorted(copies.not_at_hand(db, by_number)):
@@ -102,7 +106,7 @@ class Library:
         return found
 
     def note_use(self, files: Iterable[StoredFile]) -> None:
-        """It reaches the index with `save_use`, so that a retrieve waits for no write."""
+        """Remember that these files were used. `save_use` writes it to the index, so a retrieve waits for no write."""
         with self._lock:
             self._used.update(files)
 
@@ -117,7 +121,7 @@ class Library:
     def open(
         self, file: StoredFile, tick: Tick, *, keep: bool = True, foresight: Foresight | None = None
     ) -> Iterator[tuple[int, StoredFile]]:
-        """A descriptor of bytes that have just matched the checksum, and the record that describes them.
+        """Open a file from any tier, and yield a descriptor of verified bytes with the record that describes them.
 
         A file that is away comes back if there is room, unless `keep` is false. A damaged one is repaired.
         Raises DamagedFileError, OfflineError, VolumeError or NoRoomError.
@@ -137,13 +141,19 @@ class Library:
             yield fd, file
 
     def successor(self, file: StoredFile) -> StoredFile | None:
-        """Work can outlast a file that it chose: compression replaces one, as does sending a freed instance again."""
+        """Return the instance's current file if this one has left the index, and otherwise None.
+
+        Work can outlast a file that it chose: compression replaces one, as does sending a freed instance again.
+        """
         with suppress(UnavailableError), self.partition.reading() as db:
             return None if copies.is_indexed(db, file.number) else index.current_file(db, file.sop_instance_uid)
         return None
 
     def header_of(self, fd: int, file: StoredFile) -> FileMeta:
-        """For whatever passes the header on, which the checksum does not cover. Raises DamagedFileError."""
+        """Read a file's header and check it against the index.
+
+        Raises DamagedFileError. It is for whatever passes the header on, since the checksum does not cover it.
+        """
         try:
             return checked_meta(fd, file)
         except DamagedFileError as fault:
@@ -162,7 +172,10 @@ class Library:
         return f"there is no room online: {shortage}" if (shortage := self.online.shortage()) else None
 
     def note_damage(self, file: StoredFile, volume: str, fault: DamagedFileError) -> bool:
-        """Have it repaired, or else reported. False if that file was not due to be there, or has come back since."""
+        """Record that a copy is damaged, so that it is repaired or else reported.
+
+        Returns False if that file was not due to be there, or has come back since.
+        """
         with self.partition.reading() as db:
             if not _is_due(db, file, volume):
                 return False
@@ -177,9 +190,9 @@ class Library:
         return True
 
     def read_back(self, file: StoredFile, tick: Tick, into: Callable[[], int] | None = None) -> tuple[Copy, int]:
-        """A copy on a volume that has matched just now, and the offset of its data set. Raises as `open` does.
+        """Verify a file's copies on volumes until one matches, and return it with the offset of its data set.
 
-        `into` gives a new file for each copy that is tried.
+        Raises as `open` does. `into` gives a new file for each copy that is tried.
         """
         with self.partition.reading() as db:
             candidates = sorted(copies.of_file(db, file.number), key=lambda copy: self._is_retired(copy.volume))
@@ -211,7 +224,7 @@ class Library:
     def _fetched(
         self, file: StoredFile, fault: DamagedFileError | None, tick: Tick
     ) -> Iterator[tuple[durable.Draft, StoredFile]]:
-        """By way of the data disk, so that the bytes that were checked are the bytes that are used."""
+        """Fetch a file from a volume into a draft on the data disk, so that the bytes checked are the bytes used."""
         with self.partition.reading() as db:
             if not copies.of_file(db, file.number):
                 raise fault or DamagedFileError("no good copy is left")
@@ -260,7 +273,10 @@ class Library:
         return volume not in self.volumes() or self.volumes()[volume].entry.retired
 
     def _volume_for(self, entry: VolumeEntry) -> Volume:
-        """The same one as before if nothing has changed, since it knows its rates and its troubles."""
+        """Return the `Volume` for an entry.
+
+        If nothing has changed it is the same object as before, since that knows its rates and its failures.
+        """
         keys, authority = self.directory.volume_keys(entry.id), self.directory.volume_authority(entry.id)
         access = (Credentials.load(keys), authority if authority.exists() else None)
         if self._made_from.get(entry.id) == (entry, access) and entry.id in self._volumes:

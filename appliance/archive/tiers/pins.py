@@ -17,7 +17,10 @@ def holders(db: sqlite3.Connection, study: str) -> set[int]:
 
 
 def set_holders(db: sqlite3.Connection, study: str, rows: Iterable[int]) -> None:
-    """Each row is recorded by one of its instances, since rows change with corrections and `reindex`."""
+    """Record for which rows of `studies` a UID is pinned.
+
+    Each row is recorded by one of its instances, since rows change with corrections and `reindex`.
+    """
     db.execute("DELETE FROM pin_holders WHERE study = ?", (study,))
     one = f"SELECT s.uid, i.uid FROM {STUDY_JOIN} WHERE s.id = ? LIMIT 1"
     db.executemany(f"INSERT OR IGNORE INTO pin_holders (study, instance) {one}", zip(rows))

@@ -1,4 +1,4 @@
-"""Each study's standing: when it came, when it was used, and whether it is online or lacks copies."""
+"""Each study's storage state: when it arrived, when it was used, and whether it is online or lacks copies."""
 
 import json
 import sqlite3
@@ -31,7 +31,7 @@ def set_mark(db: sqlite3.Connection, name: str, value: str | float) -> None:
 
 
 def notice(partition: Partition) -> None:
-    """Catch up with the instances that have come."""
+    """Update the table `stock` with the instances that have arrived since the last call."""
     while True:
         with partition.reading() as db:
             after, last = mark(db, _NOTICED), index.totals(db).last_file
@@ -52,6 +52,8 @@ def notice(partition: Partition) -> None:
 
 @dataclass(frozen=True)
 class Arrival:
+    """The instances that one sender stored in one minute."""
+
     at: float
     source: str
     instances: int
@@ -59,7 +61,10 @@ class Arrival:
 
 
 def arrivals(db: sqlite3.Connection, since: float) -> list[Arrival]:
-    """What is stored of all that came since then, by sender and minute. Only studies that have grown are read."""
+    """Return what has arrived since then and is still stored, by sender and minute.
+
+    Only studies that have grown are read.
+    """
     sql = f"""SELECT min(i.received), i.source, count(*), sum(i.data_length) FROM {STUDY_JOIN} WHERE s.uid IN (
         SELECT study FROM stock WHERE arrived >= ? UNION SELECT s.uid FROM {STUDY_JOIN} WHERE i.id > ?
     ) GROUP BY substr(i.received, 1, 12), i.source"""
@@ -77,7 +82,10 @@ def seconds_of(received: str) -> float:
 def files_of(
     db: sqlite3.Connection, study: str, *, current_only: bool = False, row: int | None = None
 ) -> list[StoredFile]:
-    """`row` chooses one patient's part of a study whose UID stands under several."""
+    """Return a study's files, with their earlier versions unless `current_only`.
+
+    `row` chooses one patient's part of a study whose UID stands under several.
+    """
     numbers = sorted(number for (number,) in db.execute(_CURRENT if current_only else _FILES, {"study": study}))
     files = [file for number in numbers for file in index.files_between(db, number, number)]
     if row is None:
@@ -130,7 +138,11 @@ def retry_obstacles(db: sqlite3.Connection) -> None:
 
 
 def next_to_copy(db: sqlite3.Connection, quiet_s: float | None) -> str | None:
-    """Repairs come first; then, given `quiet_s`, the newest, so that a backlog does not keep today's waiting."""
+    """Return the UID of the study to copy next, or None.
+
+    Repairs come first. Then, given `quiet_s`, comes the newest that has not grown for so long, so that a backlog does
+    not keep today's waiting.
+    """
     open_ones = "SELECT study FROM stock WHERE to_copy AND to_copy = :urgency AND obstacle IS NULL"
     row = db.execute(f"{open_ones} LIMIT 1", {"urgency": _AT_ONCE}).fetchone()
     if not row and quiet_s is not None:
@@ -145,7 +157,10 @@ def note_copied(db: sqlite3.Connection, study: str, *, is_complete: bool, obstac
 
 
 def obstacles(db: sqlite3.Connection) -> dict[str, int]:
-    """Those to copies, not to repairs, with the number of studies that each holds up."""
+    """Return each reason why copies cannot be made, with the number of studies that it holds up.
+
+    Repairs do not count.
+    """
     sql = "SELECT obstacle, count(*) FROM stock WHERE to_copy AND to_copy = 1 AND obstacle IS NOT NULL GROUP BY 1"
     return dict(db.execute(sql))
 
@@ -156,5 +171,8 @@ def least_recently_used(db: sqlite3.Connection, idle_s: float) -> list[str]:
 
 
 def _has_been_still(column: str) -> str:
-    """What happened in the future did so before the clock was set back."""
+    """Return an SQL test that a time column is at least `:still` seconds old.
+
+    A time in the future passes too: it dates from before the clock was set back.
+    """
     return f"({column} <= :now - :still OR {column} > :now + 60)"

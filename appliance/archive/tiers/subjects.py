@@ -1,4 +1,4 @@
-"""Whose studies some files belong to, as audit messages name them."""
+"""Look up the studies and patients that files belong to, for audit messages."""
 
 import sqlite3
 from collections import Counter, defaultdict
@@ -16,7 +16,7 @@ _NOBODY = ("{}", "{}")
 
 
 def studies_of(volume: OnlineVolume, files: Iterable[StoredFile]) -> list[Study]:
-    """What the index cannot place is counted under a study without a UID."""
+    """Group files by study and patient. What the index cannot place is counted under a study without a UID."""
     found, waiting = defaultdict[tuple[str, str], Counter[str]](Counter), list(files)[::-1]
     with suppress(UnavailableError, sqlite3.Error, OSError), volume.partition().reading() as db:
         while waiting:

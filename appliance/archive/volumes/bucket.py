@@ -23,7 +23,7 @@ _FULL = ("QuotaExceeded", "XMinioStorageFull", "XMinioAdminBucketQuotaExceeded",
 
 @dataclass(frozen=True)
 class Credentials:
-    """In a file of their own, since the settings go into backups and support bundles."""
+    """A bucket's access keys. They have a file of their own, since the settings go into backups and support bundles."""
 
     access_key: str
     secret_key: str = field(repr=False)
@@ -69,10 +69,13 @@ class Bucket:
             self._client.delete_object(**self._address(path))
 
     def clear_drafts(self) -> None:
-        """Left to the bucket's lifecycle rule, which knows an upload's age better than we do."""
+        """Do nothing: the bucket's lifecycle rule removes old uploads, and knows their age better than we do."""
 
     def drafts(self) -> list[str]:
-        """The incomplete multipart uploads of images. Keys that may not list them leave them to the lifecycle rule."""
+        """List the incomplete multipart uploads of images.
+
+        If the access keys may not list them, they are left to the lifecycle rule.
+        """
         with suppress(VolumeError), _explained():
             pages = self._client.get_paginator("list_multipart_uploads")
             uploads = (

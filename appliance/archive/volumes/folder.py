@@ -25,7 +25,7 @@ _MEDIUM_FAULTS = (errno.EIO, errno.EBADMSG, errno.EUCLEAN)
 
 class Folder:
     def __init__(self, root: Path, volume: str | None) -> None:
-        """Without a volume's id, it writes where there is no label: that is how one gets there."""
+        """`volume` is the id that the label must have. None allows writing without a label, to write the first."""
         self._root, self._volume = root, volume
 
     def read(self, path: str, limit: int | None = None) -> Generator[bytes, None, None]:
@@ -103,7 +103,10 @@ class Folder:
 
     @contextmanager
     def _labelled(self) -> Iterator[Path]:
-        """The folder whose label was just seen. If that is unmounted meanwhile, this path goes with it."""
+        """Check the volume's label, and yield a path to that very folder for writing.
+
+        If it is unmounted meanwhile, the path goes with it.
+        """
         try:
             fd = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
             try:

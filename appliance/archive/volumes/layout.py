@@ -1,4 +1,4 @@
-"""What lies where on a volume. Every name is a valid File ID (PS3.10 8.5), so a DICOMDIR can point to it."""
+"""The paths and the label of a volume. Every name is a valid File ID (PS3.10 8.5), so a DICOMDIR can point to it."""
 
 import base64
 import hashlib
@@ -27,6 +27,8 @@ _IMAGE_PATH = re.compile(r"\w+/[0-9]{8}/[0-9]{4}/[A-Z2-7]{8}")
 
 @dataclass(frozen=True)
 class Label:
+    """The content of a volume's label.json, which identifies the volume."""
+
     id: str
     name: str
     offline: bool
@@ -49,7 +51,7 @@ class Label:
 
 
 def file_set_uid(volume: str) -> str:
-    """PS3.5 B.2."""
+    """Derive a volume's File-set UID from its id, which is a UUID (PS3.5 B.2)."""
     return f"2.25.{uuid.UUID(volume).int}"
 
 
@@ -85,7 +87,7 @@ def minute_in(path: str) -> str:
 
 
 def paths_for(partition: str, header: bytes, received: str) -> list[str]:
-    """The file's path, and those to take if another file has it.
+    """Return a file's path on a volume, followed by those to take if another file has it.
 
     The folders are the minute of arrival, so a sorted listing is in that order. The name is part of the header's
     digest. The header holds the data set's, so the name vouches for every byte.

@@ -1,4 +1,4 @@
-"""What a kind of volume has to offer."""
+"""The interface that each kind of volume implements, and its errors."""
 
 from collections.abc import Callable, Generator, Iterator
 from typing import BinaryIO, Protocol
@@ -22,18 +22,18 @@ class MissingError(Exception):
 
 
 class Store(Protocol):
-    """Any call may hang. Each raises VolumeError."""
+    """File operations on a volume's medium, a folder or a bucket. Any call may hang, or raise VolumeError."""
 
     def read(self, path: str, limit: int | None = None) -> Generator[bytes, None, None]:
-        """From the medium, not from a cache of ours. Raises MissingError or DamagedFileError."""
+        """Yield a file's bytes from the medium, not from a cache of ours. Raises MissingError or DamagedFileError."""
 
     def write(self, path: str, source: BinaryIO, tick: Tick) -> None:
-        """Afterwards the file is whole and durable. If this fails, the path holds what it did."""
+        """Write a file whole and durably. If this fails, the path holds what it did before."""
 
     def remove(self, path: str) -> None: ...
 
     def clear_drafts(self) -> None:
-        """Those that a crash left long ago. A newer one may be another process's."""
+        """Remove the unfinished writes that a crash left long ago. A newer one may be another process's."""
 
     def drafts(self) -> list[str]:
         """Name the writes that are unfinished, whether their writers live or not."""
@@ -41,6 +41,6 @@ class Store(Protocol):
     def remove_drafts(self, names: list[str]) -> None: ...
 
     def paths(self, folder: str) -> Iterator[str]:
-        """The files at any depth, sorted."""
+        """Yield the paths of the files under a folder, at any depth, sorted."""
 
     def space(self) -> Space | None: ...

@@ -1,4 +1,4 @@
-"""Calls that may hang for good, as those to a dead NFS server do. Each gets a thread that can be left behind."""
+"""Time out calls that may hang for good, as to a dead NFS server. Each gets a thread that can be left behind."""
 
 import threading
 import time
@@ -31,7 +31,10 @@ def begin(work: Callable[[], T]) -> "futures.Future[T]":
 
 
 def patiently(work: Callable[[Tick], T], tick: Tick, stall_s: float) -> T:
-    """`work` calls its argument whenever it gets further. It may outlive this, so it must own its descriptors."""
+    """Run `work` in a thread, and raise VolumeError if it makes no progress for `stall_s`.
+
+    `work` calls its argument whenever it gets further. It may outlive this call, so it must own its descriptors.
+    """
     moved_at, is_abandoned = time.monotonic(), False
 
     def pulse() -> None:

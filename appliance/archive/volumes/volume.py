@@ -1,4 +1,4 @@
-"""One volume at work: whether it is there, and reads and writes that are checked and cannot hang the caller."""
+"""Use one volume: find out whether it is there, and read and write it with checks and timeouts."""
 
 import hashlib
 import itertools
@@ -40,6 +40,8 @@ _MEMORY = 0.95  # Of the measured rates, for each file that is read.
 
 @dataclass(frozen=True)
 class Rates:
+    """A volume's measured read speed: the wait for a file's first bytes, and the transfer rate."""
+
     wait_s: float
     bytes_per_s: float
 
@@ -60,7 +62,7 @@ def read_label(store: Store) -> Label | None:
 
 
 def checked_header(path: str, start: bytes) -> tuple[FileMeta, int]:
-    """Of the file that begins so, with the offset of its data set."""
+    """Parse the header in a file's first bytes, check it against the path, and return it with the data set's offset."""
     try:
         meta, offset = part10.parse_meta(start)
     except MalformedError as error:
@@ -86,7 +88,7 @@ class Volume:
         self._reads = self._waited_s = self._bytes = self._read_s = 0.0
 
     def absence(self) -> str | None:
-        """Why it is not there, or None."""
+        """Return why the volume is not available, or None if it is."""
         return self._look().absence
 
     def space(self) -> Space | None:
@@ -96,7 +98,7 @@ class Volume:
         return not self.entry.retired and self.is_ready()
 
     def is_ready(self) -> bool:
-        """Whether it is there. After a failure it is left alone for a while, and longer each time."""
+        """Tell whether the volume is there and not backing off after a failure. The back-off is longer each time."""
         return not self.absence() and time.monotonic() >= self._rests_until
 
     def rest(self, trouble: VolumeError) -> None:
@@ -112,7 +114,10 @@ class Volume:
         return Rates(self._waited_s / self._reads, self._bytes / max(self._read_s, 1e-6)) if self._reads else None
 
     def call(self, work: Callable[[Tick], T], tick: Tick) -> T:
-        """Raises DamagedFileError only while the volume is there."""
+        """Run an operation on the volume with the stall timeout.
+
+        It raises DamagedFileError only while the volume is there.
+        """
         try:
             return patiently(work, tick, self._stall_s())
         except VolumeError as error:
@@ -126,9 +131,10 @@ class Volume:
     def check(
         self, path: str, file: StoredFile, tick: Tick, *, into: int | None = None, pace: Tick | None = None
     ) -> int:
-        """Read a copy to its end, into an empty file if there is one. Returns the offset of its data set.
+        """Verify a copy by reading it to its end, and return the offset of its data set.
 
-        If this fails, that file must not be used again: a read that hung may still write to it.
+        The bytes are also written to the empty file `into`, if it is given. If this fails, that file must not be used
+        again: a read that hung may still write to it.
         """
         tick()
         own = None if into is None else os.fdopen(os.dup(into), "wb")
@@ -148,7 +154,7 @@ class Volume:
         return self.call(work, tick)
 
     def head(self, path: str, size: int, tick: Tick) -> bytes | None:
-        """How a file begins, or None if there is none."""
+        """Return up to `size` bytes from the start of a file, or None if there is no such file."""
 
         def work(_: Tick) -> bytes | None:
             with suppress(MissingError):
@@ -195,7 +201,10 @@ class Volume:
             self._bytes, self._read_s = _MEMORY * self._bytes + size, _MEMORY * self._read_s + time.monotonic() - first
 
     def _look(self, *, afresh: bool = False) -> _Sight:
-        """One look at a time, so a volume that hangs costs one thread and one wait."""
+        """Probe the volume's label and free space.
+
+        Only one probe runs at a time, so a volume that hangs costs one thread and one wait.
+        """
         with self._lock:
             is_recent = self.entry.is_bucket and time.monotonic() - self._probed_at < _BUCKET_SEEN_S
             if not self._probe or (self._probe.done() and (afresh or self._is_in_doubt or not is_recent)):
@@ -217,7 +226,10 @@ class Volume:
 
 
 class _Check:
-    """A copy is good if it is whole by its own account, and holds the content that the index knows."""
+    """Verifies a copy chunk by chunk.
+
+    It is good if it is whole by its own account, and holds the content that the index knows.
+    """
 
     def __init__(self, path: str, file: StoredFile) -> None:
         self._path, self._file = path, file

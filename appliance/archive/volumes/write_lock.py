@@ -14,14 +14,17 @@ _LOOK_EVERY_S = 0.005
 
 
 class WriteLock:
-    """The lock is in the data directory, since locks on a network share cannot be relied on."""
+    """A lock that all writers to volumes share.
+
+    It is in the data directory, since locks on a network share cannot be relied on.
+    """
 
     def __init__(self, directory: DataDirectory) -> None:
         self._path = directory.path / "volume-writes.lock"
 
     @contextmanager
     def shared(self) -> Iterator[None]:
-        """Held during each write. If the lock cannot be made, as on a full disk, the write goes ahead without it."""
+        """Hold the lock during a write. If it cannot be made, as on a full disk, the write goes ahead without it."""
         with ExitStack() as stack:
             with suppress(OSError):
                 durable.touch(self._path)

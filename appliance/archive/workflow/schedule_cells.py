@@ -1,4 +1,4 @@
-"""What people and spreadsheets write in a schedule, as DICOM values. ValueError says what is wrong with one."""
+"""Convert what people and spreadsheets write in a schedule to DICOM values. ValueError says what is wrong with one."""
 
 import re
 

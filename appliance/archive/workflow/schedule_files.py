@@ -55,12 +55,15 @@ def read(content: bytes, encoding: str | None = None, order: DateOrder | None = 
 
 
 def keyword_of(heading: str) -> str | None:
-    """By keyword or by name, in any case and spacing, and with or without its sequence before it."""
+    """Return the DICOM keyword that a column heading names, or None.
+
+    The heading is a keyword or a name, in any case and spacing, and with or without its sequence before it.
+    """
     return _keywords().get(_squeezed(re.split(r"[.>]", heading.rstrip(". "))[-1]))
 
 
 def entry_of(cells: Mapping[str, str], order: DateOrder | None) -> Attributes:
-    """`cells` are by keyword. Raises ValueError."""
+    """Build a worklist entry from one row's cells, which are by keyword. Raises ValueError."""
     if not any(cells.get(key) for key in _PATIENT):
         raise ValueError("it has neither a PatientID nor a PatientName")
     entry: Attributes = {}
@@ -71,7 +74,7 @@ def entry_of(cells: Mapping[str, str], order: DateOrder | None) -> Attributes:
 
 
 def values_of(cells: Mapping[str, str], order: DateOrder | None) -> dict[str, str]:
-    """The cells, by keyword, as DICOM values. An empty one stays so. Raises ValueError."""
+    """Convert cells, by keyword, to DICOM values. An empty one stays so. Raises ValueError."""
     if time := schedule_cells.split_time(cells.get(_DATE, ""))[1]:
         cells = {**cells, _TIME: cells.get(_TIME, time)}
     values = {}
@@ -154,7 +157,7 @@ def _read_table(text: str, order: DateOrder | None, schedule: Schedule) -> None:
 
 
 def _header(text: str, separator: str) -> tuple[str, int, list[str]]:
-    """The row with the most keywords, among the first few. Any above it are a title."""
+    """Find the row of headings: the one with the most keywords, among the first few. Any above it are a title."""
     lines = enumerate(io.StringIO(text[:65536], newline=None).readlines()[:_TITLE_ROWS], 1)
     rows = [
         (number, next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])) for number, line in lines
@@ -164,7 +167,7 @@ def _header(text: str, separator: str) -> tuple[str, int, list[str]]:
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Those that are not empty, each with the line on which it begins."""
+    """Yield the rows that are not empty, each with the line on which it begins."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
@@ -191,7 +194,7 @@ def _check_headings(headings: Sequence[str], keywords: Sequence[str | None], not
 
 
 def _cleaned(cell: str) -> str:
-    """Without the marks by which a spreadsheet keeps leading zeros."""
+    """Strip a cell of invisible characters, and of the marks by which a spreadsheet keeps leading zeros."""
     cell = re.sub("[\u200b\ufeff]", "", cell).replace("\xa0", " ").replace("\u202f", " ").strip()
     match = re.fullmatch(r'="(.*)"|\'(\d.*)', cell)
     return (match[1] or match[2] or "") if match else cell

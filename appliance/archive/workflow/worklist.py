@@ -53,7 +53,7 @@ def step_of(attributes: Attributes) -> Attributes:
 
 
 def split(data_set: Attributes) -> list[Attributes]:
-    """One entry for each of its steps."""
+    """Split a worklist data set into one entry for each of its scheduled steps."""
     order = {key: value for key, value in without_bulk(data_set).items() if value and key != "SpecificCharacterSet"}
     return [order | {STEPS: [step]} for step in items_of(order, STEPS) or [{}]]
 
@@ -89,7 +89,7 @@ def get(db: sqlite3.Connection, number: int) -> Entry:
 
 
 def replaced_by(db: sqlite3.Connection, entry: Attributes) -> Entry | None:
-    """Our own entry for the same step, which `put` would replace."""
+    """Return our own entry for the same step, which `put` would replace with this one, or None."""
     sql = "SELECT id FROM worklist WHERE source = '' AND identity = ?"
     row = db.execute(sql, (f"{_identity(entry)}#1",)).fetchone()
     return get(db, row[0]) if row else None
@@ -139,7 +139,10 @@ def current(db: sqlite3.Connection, today: date, keep_days: int) -> Iterator[Ent
 
 
 def note_progress(db: sqlite3.Connection, scheduled: Attributes, patient_id: str, progress: str) -> None:
-    """`scheduled` is an item of a performed step's Scheduled Step Attributes Sequence."""
+    """Record a performed step's status on the worklist entries that it refers to.
+
+    `scheduled` is an item of a performed step's Scheduled Step Attributes Sequence.
+    """
     study, accession, step = (
         text_of(scheduled, key) for key in ("StudyInstanceUID", "AccessionNumber", "ScheduledProcedureStepID")
     )
@@ -194,7 +197,10 @@ def _identity(entry: Attributes) -> str:
 
 
 def _completed(entry: Attributes, number: int, earlier: Attributes) -> Attributes:
-    """Modalities refuse an entry that lacks a Type 1 key. What we made up for it once, it keeps."""
+    """Fill in the Type 1 keys that an entry lacks, since modalities refuse it without them.
+
+    What we made up for it once, it keeps.
+    """
     step = {key: value for key, value in step_of(entry).items() if value}
     made_up: Attributes = {"ScheduledProcedureStepID": f"WL{number}", "ScheduledProcedureStepStartTime": "000000"}
     made_up["ScheduledProcedureStepStartDate"] = (
