@@ -1,4 +1,4 @@
-"""The machine's clock."""
+"""Read and set the machine's clock, and tell whether it is synchronised."""
 
 import ctypes
 import re
@@ -18,18 +18,21 @@ def now() -> str:
 
 
 def follow_zone() -> None:
-    """The C library reads the time zone once, unless it is told to look again."""
+    """Make this process use the current time zone. The C library reads it only once unless told to look again."""
     time.tzset()
 
 
 def is_synchronised() -> bool | None:
-    """What the kernel has been told by whichever NTP daemon runs. None if we may not ask."""
+    """Whether the NTP daemon, whichever runs, has told the kernel that the clock is right. None if we may not ask."""
     state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
     return None if state < 0 else bool(state != _TIME_ERROR)
 
 
 def parse_moment(text: str) -> datetime:
-    """In local time. Only the ISO order is taken, since 01/02 is January in one country and February in the next."""
+    """Parse a local date and time, such as 2026-12-21 14:30.
+
+    Only the ISO order is taken, since 01/02 is January in one country and February in the next.
+    """
     try:
         if not re.fullmatch(r"20[0-9]{2}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}(:[0-9]{2})?", text.strip()):
             raise ValueError("write it as 2026-12-21 14:30")

@@ -1,4 +1,4 @@
-"""The words that must be typed before anything is destroyed, and the code that binds them to what was shown."""
+"""Require a typed phrase before anything is destroyed, with a code that binds it to the objects that were shown."""
 
 import hashlib
 import json
@@ -36,7 +36,7 @@ def require(
 def require_up_to(
     typed: str, phrase: str, consequence: str, newest: int, *, shown: Sequence[Mapping[str, object]] = ()
 ) -> int:
-    """As `require`, for objects that keep arriving and are numbered as they come, so that no two looks agree.
+    """Require confirmation as `require` does, for numbered objects that keep arriving, so no two listings agree.
 
     The code is the newest number that was shown. Returns it: the caller must leave later objects alone.
     """

@@ -133,7 +133,10 @@ def touch(path: Path) -> None:
 
 @contextmanager
 def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
-    """Exclude other threads and processes by a file or directory. Without `wait`, raises BlockingIOError."""
+    """Hold an exclusive lock on a file or directory, against other threads and processes.
+
+    Without `wait`, raises BlockingIOError if the lock is held.
+    """
     with _pinned(path, follow=True) as safe:
         fd = os.open(safe, os.O_RDONLY)
     try:

@@ -1,4 +1,4 @@
-"""The error that an operator is meant to read, and the way that foreign text is shown."""
+"""The errors that an operator is meant to read, and the escaping of untrusted text for display."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,7 +8,7 @@ class ApplianceError(Exception):
 
 
 class PrivateError(ApplianceError):
-    """Its message may quote a patient's data, so it is shown and never recorded."""
+    """An error whose message may quote a patient's data, so it is shown and never recorded."""
 
 
 class NotFoundError(ApplianceError):
@@ -24,10 +24,11 @@ class AmbiguousError(PrivateError):
 
 
 class UnconfirmedError(ApplianceError):
-    """Something would be destroyed, and the words that allow it have not been typed.
+    """A destructive action was refused because its confirmation phrase has not been typed.
 
-    `phrase` is the whole value for `--confirm`: the `words`, then the `code` that binds them to the objects `shown`.
-    A face that asks the question itself has the person type the words, and adds the code. `shown` may name patients.
+    `phrase` is the whole value for `--confirm`: the `words`, then the `code` that binds them to the objects `shown`. A
+    user interface that asks the question itself has the person type the words, and adds the code. `shown` may name
+    patients.
     """
 
     def __init__(

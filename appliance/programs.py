@@ -14,7 +14,10 @@ class OverdueError(ApplianceError):
 
 
 def run(*command: str | Path, ok: Container[int] = (0,), deadline_s: float | None = None) -> str:
-    """The program's output. Any exit status but those in `ok` raises its last words."""
+    """Run a program and return its output.
+
+    An exit status that is not in `ok` raises ApplianceError, with the last lines that the program printed.
+    """
     pipe = subprocess.PIPE
     try:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, errors="replace")

@@ -1,4 +1,4 @@
-"""Prepare a backup's tables for a restore: put their faults right, and join them with what stays here."""
+"""Prepare a backup's settings for a restore: fix their faults, and merge in the local tables that a restore keeps."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -25,7 +25,7 @@ _CONDITIONS = (
 
 
 def corrected_settings(settings: Settings) -> dict[str, tuple[int, str]]:
-    """By setting, the value that the service would have worked by, and a note that says so."""
+    """Return, for each conflicting setting, the value that the service would have used and a note that says so."""
     found = {
         name: (value, f"{name} is {value}, since {getattr(settings, name)} is beyond the setting that bounds it")
         for name, value in limits.in_effect(settings).items()
@@ -38,7 +38,7 @@ def corrected_settings(settings: Settings) -> dict[str, tuple[int, str]]:
 
 
 def correct_conditions(tables: Tables, partition: str) -> list[str]:
-    """Write the conditions of routes, prefetch rules and stations as they were meant. Returns a note for each."""
+    """Fix, in place, the mistyped conditions of routes, prefetch rules and stations. Returns a note for each."""
     notes = []
     for table, key, subject in _CONDITIONS:
         for number, row in tables.get(table_of(partition, table), {}).items():
@@ -53,7 +53,7 @@ def correct_conditions(tables: Tables, partition: str) -> list[str]:
 
 
 def joined(backup: Tables, own: Tables, only_here: Collection[str]) -> Tables:
-    """A backup's tables, with what a restore leaves as it is here. Tables of a later version are among that.
+    """Merge a backup's tables with the local ones that a restore keeps, which include those of a later version.
 
     `only_here` names the partitions that the backup lacks.
     """
@@ -62,7 +62,7 @@ def joined(backup: Tables, own: Tables, only_here: Collection[str]) -> Tables:
     tables |= {name: rows for name, rows in own.items() if "/" in name and name.partition("/")[0] in only_here}
 
     def join(table: str, *keys: str) -> None:
-        """The rows that are here, then those of the backup that differ from them in each of these keys."""
+        """Keep the local rows, and append those of the backup that share none of these keys' values with them."""
         rows = list(own.get(table, {}).values())
         taken = {(key, str(row.get(key)).upper()) for row in rows for key in keys}
         more = backup.get(table, {}).values()

@@ -13,7 +13,7 @@ _THREE_NUMBERS = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{2}|\d{4})", re.
 
 
 class AmbiguousDateError(ValueError):
-    """Either number could be the month."""
+    """A date's day and month cannot be told apart: either number could be the month."""
 
 
 class DateOrder(StrEnum):
@@ -22,7 +22,7 @@ class DateOrder(StrEnum):
 
 
 def order_of(dates: Iterable[str]) -> DateOrder | None:
-    """The order that these dates prove, if they prove one: only a day can be over 12."""
+    """Infer whether these dates have the day or the month first, from numbers over 12. None if none tells."""
     found = set()
     for text in dates:
         if (match := _THREE_NUMBERS.fullmatch(split_time(text)[0])) and match[2] != ".":
@@ -33,13 +33,13 @@ def order_of(dates: Iterable[str]) -> DateOrder | None:
 
 
 def split_time(text: str) -> tuple[str, str]:
-    """A date cell can have the time too."""
+    """Split a cell's text into its date and its trailing time, in lower case. The time is empty if absent."""
     match = _TRAILING_TIME.fullmatch(text.lower())
     return (match[1], match[2]) if match else (text.lower(), "")
 
 
 def read_date(text: str, order: DateOrder | None, *, is_birth: bool) -> str:
-    """Return a date in lower case as YYYYMMDD."""
+    """Convert a written date, which must be in lower case, to YYYYMMDD."""
     year, month, day = _date_parts(text, order)
     if len(year) == 2 and is_birth:
         raise ValueError("a year of birth needs its century")
@@ -72,7 +72,7 @@ def _date_parts(text: str, order: DateOrder | None) -> tuple[str, str, str]:
 
 
 def read_time(text: str) -> str:
-    """Return a time in lower case as HHMMSS."""
+    """Convert a written time, which must be in lower case, to HHMMSS."""
     if re.fullmatch(r"\d{3,6}(\.\d+)?", text, re.ASCII):
         digits = text.partition(".")[0]
         digits = digits.zfill(len(digits) + len(digits) % 2)  # A spreadsheet drops the zero of 0930.

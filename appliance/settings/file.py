@@ -1,7 +1,7 @@
-"""settings.json, and a cached, typed view of it for one partition.
+"""Read and change settings.json, and keep a cached, typed view of it for one partition.
 
-The default partition's tables have plain names, and another's have `NAME/` before them. The volumes, and the settings
-of the machine as a whole, stand once.
+The default partition's tables have plain names, and another's have `NAME/` before them. The volumes and the
+machine-wide settings are stored once, for all partitions.
 """
 
 import copy
@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Restored:
-    """What a backup would make of the settings."""
+    """The settings as they would be after a backup is restored."""
 
     tables: Tables
     partitions: dict[str, Configuration]
@@ -57,14 +57,20 @@ class SettingsFile(TableFile[Configuration]):
         self._cached: tuple[object, Configuration] | None = None
 
     def settings_or_defaults(self) -> Settings:
-        """For the console and the health checks, which are needed most when nothing else can be read."""
+        """Return the current settings, or the defaults if they cannot be read.
+
+        This is for the console and the health checks, which are needed most when nothing else can be read.
+        """
         try:
             return self.current().settings
         except (ApplianceError, OSError):
             return Settings()
 
     def current(self) -> Configuration:
-        """For a running service: costs one stat, and keeps the last good content if the file goes bad."""
+        """Return the cached configuration, reloading it if the file has changed.
+
+        This is for a running service: it costs one stat, and keeps the last good content if the file goes bad.
+        """
         try:
             stat = self.path.stat()
             stamp: object = (stat.st_ino, stat.st_ctime_ns, stat.st_size)
@@ -115,7 +121,7 @@ class SettingsFile(TableFile[Configuration]):
         self.put_station(station)
 
     def put_station(self, station: Station) -> Station | None:
-        """As `add_station`. Returns the station that it has replaced."""
+        """Add a station, or replace the one with the same title and host. Returns the replaced one, if any."""
         station = replace(station, restrict=rule_conditions.read(station.restrict, Subject.STUDY))
         with self.changing() as tables:
             rows, replaced, earlier = tables.setdefault(self._own("stations"), {}), None, {}
@@ -150,7 +156,7 @@ class SettingsFile(TableFile[Configuration]):
         return station
 
     def hold_jobs(self, title: str, numbers: Collection[int]) -> None:
-        """Remember the jobs that are to be tried again once this station has a port. No jobs forgets them."""
+        """Record the jobs to retry once this station has a port. Empty `numbers` removes the record."""
         with self.edit() as db:
             db.table(self._own(suspension.HELD_JOBS)).remove(Query().station == title.upper())
             if numbers:
@@ -206,7 +212,7 @@ class SettingsFile(TableFile[Configuration]):
             db.table("volumes").remove(Query().id == entry.id)
 
     def add_partition(self, name: str, ae_title: str) -> None:
-        """It starts with the default partition's settings and stations. Its rules are its own."""
+        """Add a partition, with a copy of the default partition's settings and stations but none of its rules."""
         with self._change() as change:
             tables = change.tables
             if name in _partition_names(tables):
@@ -219,7 +225,7 @@ class SettingsFile(TableFile[Configuration]):
             change.numbers.carry(partitions.name_for(ae_title), name)
 
     def remove_partition(self, name: str) -> None:
-        """Its pins stay, as its files do."""
+        """Remove a partition's settings, stations and rules. Its pins stay, as its files do."""
         with self._change() as change:
             tables = change.tables
             if title := self.interpret(tables).titles.get(name):  # A script knows it by this, in whichever folder.
@@ -230,9 +236,9 @@ class SettingsFile(TableFile[Configuration]):
                     tables[table] = {}
 
     def restore(self, tables: Tables) -> list[str]:
-        """Go back to a backup. The volumes, partitions and pins that are here stay: stored images depend on them.
+        """Restore a backup's settings. Local volumes, partitions and pins stay: stored images depend on them.
 
-        No fault of the configuration as a whole stops it. Returns a note on each, and on all that it has put right.
+        No fault of the configuration as a whole stops it. Returns a note on each fault, and on all that it has fixed.
         """
         with durable.locked(self.path.parent):
             restored = self._restored(tables, numbers := RuleNumbers(self._numbers_path))
@@ -262,9 +268,10 @@ class SettingsFile(TableFile[Configuration]):
 
     @contextmanager
     def _change(self, given: GivenPorts | None = None, tolerated: Collection[Cause] = ()) -> Iterator["_Change"]:
-        """Every change goes through here. It is refused if it brings a fault that the file did not have.
+        """Lock and yield the tables for a change, then validate and save them. Every change goes through here.
 
-        Meanwhile the tables have the suspended rules too, whole.
+        A change is refused if it brings a fault that the file did not have. Inside the block, suspended rules are back
+        in their tables, with all their stations.
         """
         with super().changing() as tables:
             before, change = self.partitions(tables), _Change(tables, RuleNumbers(self._numbers_path))
@@ -311,7 +318,7 @@ class SettingsFile(TableFile[Configuration]):
         return table_of(self.partition, table)
 
     def _add_numbered(self, name: str, record: dict[str, Any], most: int) -> int:
-        """The same rule a second time has the same number."""
+        """Add a rule to the named table and return its number. An identical rule that is there keeps its number."""
         with self._change() as change:
             rows, digest = change.tables.setdefault(self._own(name), {}), rule_numbers.digest(name, record)
             if same := next((key for key, row in rows.items() if rule_numbers.digest(name, row) == digest), None):
@@ -327,7 +334,10 @@ class SettingsFile(TableFile[Configuration]):
                 raise NotFoundError(otherwise)
 
     def may_lack(self, table: str) -> bool:
-        """An earlier file that is put back by hand lacks the rules, volumes and partitions that came after it."""
+        """Allow any table but the settings and the stations to be missing.
+
+        An earlier file that is put back by hand lacks the rules, volumes and partitions that came after it.
+        """
         return table not in ("settings", "stations")
 
     def migrated(self, tables: Tables) -> Tables:
@@ -342,7 +352,10 @@ class SettingsFile(TableFile[Configuration]):
         return found.get(self.partition) or replace(removed, titles=default.titles)
 
     def partitions(self, tables: Tables) -> dict[str, Configuration]:
-        """By name. Every partition is checked, so that all views agree on whether the file is sound."""
+        """Return every partition's configuration, by name.
+
+        Every partition is checked, so that all views agree on whether the file is sound.
+        """
         tables = self.migrated(tables)
         values = {name: self._values(tables, name) for name in _partition_names(tables)}
         machine = {key: value for key, value in values[DEFAULT].items() if key in MACHINE_WIDE}

@@ -1,4 +1,8 @@
-"""The settings that bound each other: the two water marks, and the reserve within the associations and the moves."""
+"""Check and adjust settings that limit each other.
+
+The low water mark may not be above the high one, and `reserved_associations` must be below both `max_associations` and
+`moves_at_once`.
+"""
 
 from collections.abc import Collection, Iterator
 
@@ -18,7 +22,7 @@ def conflicts(settings: Settings) -> Iterator[str]:
 
 
 def followers(before: Settings, after: Settings, named: Collection[str]) -> dict[str, int]:
-    """The new values of the settings that have to give way to the `named` ones, so that any order of changes works."""
+    """Return new values for the settings that conflict with the `named` ones, so that changes work in any order."""
     found: dict[str, int] = {}
     if after.low_water_percent > after.high_water_percent and (_LOW in named) != (_HIGH in named):
         found |= {_HIGH: after.low_water_percent} if _LOW in named else {_LOW: after.high_water_percent}
@@ -34,5 +38,5 @@ def followers(before: Settings, after: Settings, named: Collection[str]) -> dict
 
 
 def in_effect(settings: Settings) -> dict[str, int]:
-    """For settings that are in conflict, the values that the service works by."""
+    """Return the values that the service uses in place of settings that conflict."""
     return followers(settings, settings, (_HIGH, *_TOTALS))

@@ -72,7 +72,7 @@ def one_of(*choices: str) -> Callable[[str], str]:
 
 
 def identity_parts(text: str) -> tuple[str, ...]:
-    """The ID and its issuer always count, so naming them changes nothing."""
+    """Parse the list of attributes that identify a patient. The ID and its issuer always count, named or not."""
     typed = {re.sub("patient|[-_]", "", word.lower()) for word in words(text.replace("+", ","))} - {"id", "issuer"}
     if typed - {part.replace("_", "") for part in IDENTITY_PARTS}:
         raise ValueError(f"expected some of {', '.join(IDENTITY_PARTS)}, or none")
@@ -93,7 +93,7 @@ def duration_s(text: str) -> int:
 
 
 def optional(parse: Callable[[str], str]) -> Callable[[str], str]:
-    """`none` is the empty value."""
+    """Wrap a parser so that `none`, or no text, gives the empty string."""
     return lambda text: "" if text.strip().lower() in ("", "none") else parse(text)
 
 
@@ -116,12 +116,12 @@ def ip_address(text: str) -> str:
 
 
 def host(text: str) -> str:
-    """An IP address or a name."""
+    """Parse an IP address or a host name."""
     return ip_address(text) if re.fullmatch(r"[0-9.]+|.*:.*", text.strip()) else host_name(text)
 
 
 def endpoint(text: str) -> str:
-    """`HOST`, `HOST:PORT` or `[IPV6]:PORT`."""
+    """Parse and normalise `HOST`, `HOST:PORT` or `[IPV6]:PORT`."""
     name, number = split_endpoint(text, 0)
     return name if not number else f"[{name}]:{number}" if ":" in name else f"{name}:{number}"
 
@@ -157,7 +157,7 @@ def words(text: str) -> tuple[str, ...]:
 
 
 def origins(text: str) -> tuple[str, ...]:
-    """As browsers send them: in lower case, and with no default port."""
+    """Parse a list of CORS origins into the form that browsers send: lower case, with no default port."""
     found = [word.lower().removesuffix("/") for word in words(text)]
     if not all(re.fullmatch(r"\*|https?://([a-z0-9._-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?", one) for one in found):
         raise ValueError("expected origins such as https://viewer.example:3000, with no path, or * or none")
@@ -165,7 +165,7 @@ def origins(text: str) -> tuple[str, ...]:
 
 
 def syntaxes(text: str) -> tuple[str, ...]:
-    """Transfer syntaxes by short name or UID, as UIDs."""
+    """Parse a list of transfer syntaxes, given by short name or UID, into UIDs."""
     uids: list[str] = []
     for word in words(text):
         if re.fullmatch(r"1\.2\.840\.10008\.1\.2(\.[0-9]+)*", word):

@@ -1,4 +1,7 @@
-"""A partition's name. It is that of its folder, online and on the volumes, and stays when its AE title changes."""
+"""Check and derive the names of partitions.
+
+A partition's name is that of its folder, online and on the volumes, and stays when its AE title changes.
+"""
 
 import base64
 import hashlib
@@ -23,7 +26,10 @@ def table_of(partition: str, table: str) -> str:
 
 
 def name_for(ae_title: str) -> str:
-    """The same for the same title, so that a partition that is added again finds its files."""
+    """Derive a partition's name from its AE title.
+
+    The same title always gives the same name, so that a partition that is added again finds its files.
+    """
     title = ae_title.lower()
     if re.fullmatch(_NAME, title) and title not in _TAKEN:
         return title

@@ -1,4 +1,4 @@
-"""Which listener may have which port."""
+"""Find TCP ports that are given to more than one of plain DICOM, DICOM over TLS and the web server."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,10 @@ class GivenPorts:
 
 
 def clashes(settings: Settings, given: GivenPorts) -> dict[str, str]:
-    """By setting or flag, why it cannot have its port. Flags come first, then extra_port, tls_port and web_port."""
+    """Return a message for each setting or flag whose port is taken by another kind of listener.
+
+    Flags have first claim to a port, then extra_port, tls_port and web_port.
+    """
     plain, tls, web = "DICOM", "DICOM over TLS", "the web server"
     wanted = [
         *((plain, "", port) for port in given.plain),

@@ -118,7 +118,10 @@ def same_title(one: str, other: str) -> bool:
 
 
 def find_caller(stations: Iterable[Station], title: str, address: str) -> Station | None:
-    """The entry that fits most closely: a title before `*`, then the narrower range. A blank title fits none."""
+    """Find the station that best matches a caller: an exact title before `*`, then the narrower address range.
+
+    A blank title matches none.
+    """
     candidates = [station for station in stations if title and (station.has_title(title) or station.ae_title == ANY)]
     candidates.sort(key=lambda station: (station.ae_title == ANY, _breadth(station.host)))
     return next((station for station in candidates if station.has_address(address)), None)
@@ -129,7 +132,7 @@ def find_destination(stations: Iterable[Station], title: str) -> Station | None:
 
 
 def charset_for_title(stations: Iterable[Station], title: str) -> str | None:
-    """The override of the stations with this title, if they all have the same."""
+    """Return the character set override of the stations with this title, if they all have the same."""
     overrides = {station.charset for station in stations if station.has_title(title)}
     return overrides.pop() if len(overrides) == 1 else None
 

@@ -1,4 +1,4 @@
-"""A JSON file of TinyDB tables, behind a lock and an atomic replace, with its last good copy beside it."""
+"""Store TinyDB tables in a JSON file, with a lock, atomic replacement, and a last good copy to fall back on."""
 
 import json
 import logging
@@ -41,6 +41,8 @@ class _Snapshot(Storage):
 
 
 class TableFile(ABC, Generic[T]):
+    """A JSON file of tables that falls back on its last good copy. A subclass turns the tables into a `T`."""
+
     cure: str
 
     def __init__(self, path: Path) -> None:
@@ -51,10 +53,10 @@ class TableFile(ABC, Generic[T]):
 
     @abstractmethod
     def interpret(self, tables: Tables) -> T:
-        """The typed content. Raises ApplianceError for tables that make no sense."""
+        """Convert the tables to their typed content. Raises ApplianceError for tables that make no sense."""
 
     def migrated(self, tables: Tables) -> Tables:
-        """The tables in today's form. Raises LaterFormatError for those that this version cannot use."""
+        """Return the tables with due migrations applied. Raises LaterFormatError if this version cannot use them."""
         return tables
 
     def may_lack(self, table: str) -> bool:
@@ -94,7 +96,7 @@ class TableFile(ABC, Generic[T]):
             self._write(tables)
 
     def refresh_copy(self) -> None:
-        """Take a sound edit that was made by hand into the copy."""
+        """Update the last good copy from the file, if that was edited by hand and is valid."""
         with suppress(ApplianceError, OSError), durable.locked(self.path.parent):
             content = self.path.read_bytes()
             if not self._copy.exists() or content != self._copy.read_bytes():
@@ -151,7 +153,7 @@ class TableFile(ABC, Generic[T]):
         return tables, self.interpret(tables)
 
     def _loss(self, tables: Tables) -> str | None:
-        """Say what these tables lack of the good copy, if that is a whole table or every record."""
+        """Describe the loss if these tables lack a whole table of the last good copy, or all its records."""
         try:
             filled = [name for name, rows in _read_tables(self._copy).items() if rows]
         except ApplianceError:

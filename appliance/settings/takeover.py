@@ -1,4 +1,4 @@
-"""Decide what a volume's backup may do to the settings that are here, without putting older ones over newer."""
+"""Merge the settings in a volume's backup with the local ones, without putting older settings over newer."""
 
 import copy
 import hashlib
@@ -18,9 +18,10 @@ _KINDS = ("settings", "stations", "routes", "prefetch_rules", "compression_rules
 
 
 class Origins:
-    """The archives whose settings these continue: this one on earlier data disks, and those that it was restored from.
+    """A record of the archives that the local settings descend from.
 
-    An archive is known by the mark at the end of its backups' names.
+    They are this archive on earlier data disks, and those that it was restored from. An archive is known by the mark at
+    the end of its backups' names.
     """
 
     def __init__(self, directory: DataDirectory) -> None:
@@ -30,7 +31,7 @@ class Origins:
             self._known = dict(json.loads(self._path.read_bytes()))
 
     def add(self, backup: str, taken: Tables | None = None) -> None:
-        """`taken` are the settings after a restore that kept nothing of its own."""
+        """Record a backup's archive as an origin. `taken` are the settings after a restore that kept no local ones."""
         known = self._known | {_mark(backup): [backup, _digest(taken)] if taken is not None else None}
         if known != self._known:
             durable.write_file(self._path, json.dumps(known).encode())
@@ -51,7 +52,7 @@ def is_set_up(tables: Tables) -> bool:
 
 
 def merged(here: Tables, backup: Tables) -> Tables:
-    """Return the backup's tables, with all that is set here in the place of what the backup has for it."""
+    """Merge the local settings, stations and rules into a backup's tables. Where both have one, the local wins."""
     here, result = _whole(here), _whole(backup)
     for partition in _partitions(here) & _partitions(result):
         names = {kind: table_of(partition, kind) for kind in _KINDS}
@@ -106,7 +107,7 @@ def _key(kind: str, row: dict[str, Any]) -> str:
 
 
 def _whole(tables: Tables) -> Tables:
-    """A copy in which no rule is suspended."""
+    """Return a copy of the tables in which no rule is suspended."""
     tables = copy.deepcopy(tables)
     for partition in _partitions(tables):
         suspension.lift(tables, partition)

@@ -22,6 +22,8 @@ from appliance.settings.stations import find_destination
 
 
 class Cause(Enum):
+    """The kinds of fault that a configuration can have."""
+
     LIMITS = auto()
     SHARED_PORT = auto()
     STATION_TWICE = auto()
@@ -43,7 +45,7 @@ class Fault:
 
 
 def faults(partitions: Mapping[str, Configuration], given: GivenPorts | None = None) -> list[Fault]:
-    """`partitions` are by name. `given` has the ports of a `serve` that is running."""
+    """Return the faults of all the `partitions`, which are keyed by name. `given` has a running `serve`'s ports."""
     settings, given = partitions[DEFAULT].settings, given or GivenPorts()
     clashes = ports.clashes(settings, replace(given, plain=(*ports.DEFAULT_PORTS, *given.plain)))
     found = [Fault(Cause.LIMITS, text) for text in limits.conflicts(settings)]
@@ -92,7 +94,7 @@ def _destination_faults(name: str, titles: tuple[str, ...], configuration: Confi
 
 
 def _condition_faults(name: str, conditions: Conditions, subject: Subject, keys: set[str] | None) -> Iterator[Fault]:
-    """`keys` are the keywords that can be tested, or None if all can."""
+    """Yield the faults in one rule's or station's conditions. `keys` are the testable keywords, or None for all."""
     for condition in conditions:
         try:
             meant = rule_conditions.read_one(*condition, subject)

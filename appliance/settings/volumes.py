@@ -62,14 +62,14 @@ def _id(text: str) -> str:
 
 
 def volume_name(text: str) -> str:
-    """It is also the File-set ID, which has 16 characters."""
+    """Check a volume's name. It is also the File-set ID, which has at most 16 characters."""
     if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,15}", text.strip(), re.ASCII):
         raise ValueError("a volume's name is 1 to 16 letters, digits, hyphens and underscores")
     return text.strip()
 
 
 def split_bucket(location: str) -> tuple[str, str]:
-    """The bucket, and the prefix with its final slash."""
+    """Split an s3:// location into the bucket, and the prefix with its final slash."""
     match = re.fullmatch(r"s3://([\w.-]{3,255})((?:/[\w.=+-]+){0,16})/?", location, re.ASCII)
     if not match or "/." in location:
         raise ValueError("expected an absolute path, or s3://BUCKET with an optional /PREFIX")

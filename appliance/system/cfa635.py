@@ -1,4 +1,7 @@
-"""The Crystalfontz CFA-635: 20 x 4 characters, six keys and four red and green LEDs, on a serial line."""
+"""Drive the front panel, a Crystalfontz CFA-635 on a serial line.
+
+It has 20 x 4 characters, six keys and four red and green LEDs.
+"""
 
 import binascii
 import os
@@ -36,7 +39,7 @@ class Key(IntEnum):
 
 
 class Led(Enum):
-    """The brightness of green and of red."""
+    """An LED's colour, as the brightness of green and of red."""
 
     OFF = (0, 0)
     GREEN = (100, 0)
@@ -61,7 +64,7 @@ class Packet:
 
 
 class Decoder:
-    """Bytes in, packets out. After a bad packet it drops one byte and looks again."""
+    """Splits the bytes from the panel into packets. After a bad packet it drops one byte and looks again."""
 
     def __init__(self) -> None:
         self._buffer = b""
@@ -71,7 +74,10 @@ class Decoder:
         return bool(self._buffer)
 
     def feed(self, received: bytes, *, line_is_quiet: bool = False) -> list[Packet]:
-        """Noise can look like the start of a long packet. Once the line is quiet, no more of that is coming."""
+        """Add received bytes, and return the packets that are now complete.
+
+        Noise can look like the start of a long packet. With `line_is_quiet`, the rest of it is no longer waited for.
+        """
         self._buffer += received
         packets = []
         while self._buffer:
@@ -86,7 +92,7 @@ class Decoder:
 
 
 class Display:
-    """Every method raises AbsentError once the panel has gone."""
+    """An open connection to the panel. Every method raises AbsentError once the panel has gone."""
 
     def __init__(self, port: Path) -> None:
         self._decoder = Decoder()
@@ -117,7 +123,7 @@ class Display:
                 self._update(pin, Packet(_GPIO, bytes([pin, brightness])))
 
     def repaint(self) -> None:
-        """A panel that lost power for a moment is blank, and does not say so."""
+        """Send the backlight, text and LEDs again. A panel that briefly lost power is blank, and does not say so."""
         for packet in (Packet(_BACKLIGHT, bytes([100])), *self._shown.values()):
             self._send(packet)
 

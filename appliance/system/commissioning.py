@@ -1,4 +1,4 @@
-"""From a new appliance to a preset one, and back."""
+"""Set up a new appliance from a provisioning file, and reset an appliance to its factory settings."""
 
 import logging
 import shutil

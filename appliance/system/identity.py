@@ -1,4 +1,4 @@
-"""What tells this machine from every other that was written from the same image."""
+"""Read the machine ID, which differs among machines written from one image, and the state of Secure Boot."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Read the log: the journal on the appliance, and on a host the file that `serve` keeps in the same terms."""
+"""Read the log: the systemd journal on the appliance, and on a host the file that `serve` writes with its fields."""
 
 import json
 import re

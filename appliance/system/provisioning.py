@@ -32,13 +32,18 @@ _MARKS = (
 
 @dataclass(frozen=True)
 class Presets:
+    """The checked contents of a provisioning file."""
+
     network: NetworkPreset
     settings: dict[str, Any]
     stations: tuple[Station, ...]
     password: PasswordHash | None
 
     def store(self, directory: DataDirectory) -> None:
-        """Can be repeated after a power cut. The password comes last, because it closes provisioning."""
+        """Save the settings, the stations and the first password. It is safe to repeat after a power cut.
+
+        The password comes last, because it closes provisioning.
+        """
         file = SettingsFile(directory.settings)
         if self.settings:
             file.change_settings(self.settings)

@@ -1,4 +1,4 @@
-"""The machine's services, through systemd."""
+"""Start, stop and query the machine's services through systemd, and reboot or power it off."""
 
 import time
 from collections.abc import Iterator

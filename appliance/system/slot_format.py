@@ -1,4 +1,4 @@
-"""The data format that a slot's software knows, as the os-release section of its unified kernel image states it."""
+"""Read the data format that a root slot's software knows, from the os-release in its unified kernel image."""
 
 import re
 import struct
@@ -12,7 +12,7 @@ KEY = "DATA_FORMAT"
 
 
 def of_slot(name: str) -> int:
-    """The first release states none."""
+    """Return the latest data format that a slot's software knows. The first release states none: it knows the first."""
     try:
         os_release = _section(KERNEL_IMAGES / f"{name}.efi", b".osrel")
     except (OSError, struct.error, ValueError):
@@ -22,7 +22,7 @@ def of_slot(name: str) -> int:
 
 
 def _section(path: Path, wanted: bytes) -> bytes:
-    """One section of a Portable Executable."""
+    """Read one section of a Portable Executable."""
     with path.open("rb") as file:
         (header,) = struct.unpack("<60xI", file.read(64))
         file.seek(header)

@@ -1,4 +1,7 @@
-"""Signed updates of the other root slot. RAUC checks and writes; systemd-boot counts the tries."""
+"""Install signed updates in the other root slot, and roll them back.
+
+RAUC checks and writes an update; systemd-boot counts the tries to boot it.
+"""
 
 import logging
 import time

@@ -31,7 +31,7 @@ class DataDirectory:
 
     @classmethod
     def prepare(cls, path: Path) -> "DataDirectory":
-        """As `open`, for a directory beside the one that this process works on."""
+        """Create or check a data directory as `open` does, without making it the one that this process works on."""
         directory = cls(path.absolute())
         try:
             if not (marker := directory.path / label.FORMAT_NAME).exists():
@@ -46,7 +46,7 @@ class DataDirectory:
         return max(label.directory_format(self.path), label.disk_format(self.online) or label.FIRST_FORMAT)
 
     def raise_format(self) -> None:
-        """Give up the way back to earlier formats, which lets the migrations that have waited for it run."""
+        """Raise the data to this version's format, so that migrations that need it can run. There is no way back."""
         with durable.locked(self.path):
             if label.directory_format(self.path) < label.FORMAT_VERSION:
                 durable.write_file(self.path / label.FORMAT_NAME, b"%d\n" % label.FORMAT_VERSION)
@@ -65,22 +65,22 @@ class DataDirectory:
 
     @property
     def hold(self) -> Path:
-        """While this file exists the gate is closed, for the reason that it gives."""
+        """The file that closes the gate, so that storage is refused, while it exists. It contains the reason."""
         return self.path / "hold"
 
     @property
     def log(self) -> Path:
-        """What `serve` logs on a host. The appliance has the journal."""
+        """The log file of `serve` on a host. The appliance uses the systemd journal instead."""
         return self.path / "serve.log"
 
     @property
     def service(self) -> Path:
-        """Accounts, audit log and alarms. On the appliance, `serve` cannot reach them."""
+        """The folder for accounts, the audit log and alarms. On the appliance, `serve` cannot reach it."""
         return self.path / "service"
 
     @property
     def audit_queue(self) -> Path:
-        """DICOM audit messages that wait for the collector. They name patients."""
+        """The queue of DICOM audit messages that wait for the collector. They name patients."""
         return self.path / "audit-queue"
 
     @property

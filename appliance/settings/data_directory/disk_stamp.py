@@ -42,7 +42,7 @@ class DiskStamp:
             self._write()
 
     def _is_sound(self) -> bool:
-        """A stamp that is damaged says nothing. One that is missing says that the copy is from before the first."""
+        """Whether the disk's stamp can be trusted. A damaged one cannot; a missing one means never stamped."""
         return not self._stamp.exists() or bool(_read(self._stamp))
 
     def _write(self) -> None:
@@ -55,7 +55,7 @@ class DiskStamp:
 
 
 def _read(path: Path) -> dict[str, int]:
-    """The numbers in a file, by the id in the disk's label."""
+    """Read a file of stamps, keyed by the id in the disk's label. A missing or damaged file has none."""
     with suppress(FileNotFoundError, ValueError, TypeError, AttributeError):
         return {identity: int(number) for identity, number in json.loads(path.read_bytes()).items()}
     return {}

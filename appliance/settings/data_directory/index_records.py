@@ -28,7 +28,7 @@ class IndexDamage:
 
 
 def damage(partition_root: Path) -> IndexDamage | None:
-    """The damage that waits for a repair. While there is one, nobody may use the index."""
+    """Return the record of damage that awaits repair, if any. While there is one, nobody may use the index."""
     return _read(partition_root / _DAMAGE_NAME)
 
 

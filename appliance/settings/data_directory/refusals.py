@@ -1,4 +1,4 @@
-"""A bounded memory of callers that were refused, from which the operator adopts new equipment."""
+"""Remember the latest callers that were refused, so that the operator can add new equipment as stations."""
 
 import json
 import threading
@@ -22,7 +22,10 @@ class Refusal:
 
 
 class Refusals:
-    """Recording touches no disk, so that a flood of callers costs nothing; `save` is called on a timer."""
+    """The most recently refused callers, one entry for each AE title and address.
+
+    Recording touches no disk, so that a flood of callers costs nothing; `save` is called on a timer.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -1,4 +1,4 @@
-"""Read the pattern of a condition as its writer meant it, and refuse one that no value can match.
+"""Normalise the patterns that people type in rule conditions, and refuse those that no value can match.
 
 A pattern that works is returned as it is, so a difference shows that a stored one does not. Messages never quote a
 pattern, since it may name a patient.
@@ -48,7 +48,7 @@ def read(keyword: str, vr: str, pattern: str) -> str:
 
 
 def doubt(keyword: str, vr: str, pattern: str) -> str | None:
-    """Say why a pattern that `read` has returned can match, and still may not be what was meant."""
+    """Return a warning if a pattern that `read` has returned can match, but may not be what was meant."""
     if keyword in _MODALITY_KEYS:
         odd = [one for one in pattern.split("\\") if one and one not in _MODALITIES and not _has_wildcard(one)]
         return f"{', '.join(odd)} is not among the standard's usual modalities" if odd else None
@@ -78,7 +78,7 @@ def _reader(keyword: str, vr: str) -> Callable[[str], list[str]]:
 
 
 def unquoted(text: str) -> str:
-    """Without the spaces and the straight or curly quotes around it."""
+    """Strip the spaces and the straight or curly quotes from around a text."""
     text = text.strip()
     while match := re.fullmatch(f"([{_QUOTES}])(.*)([{_QUOTES}])", text):
         if {match[1], match[3]} & set(re.sub(r"\b['’]\b", "", match[2])):  # An apostrophe is no quote.
@@ -88,7 +88,7 @@ def unquoted(text: str) -> str:
 
 
 def _quoted_list(text: str) -> list[str]:
-    """The values of `"North", "South"`. Their quotes show that the commas separate them."""
+    """Split a list such as `"North", "South"`, whose quotes show that commas separate it. Other text gives []."""
     value = f"[{_QUOTES}]([^{_QUOTES}]+)[{_QUOTES}]"
     is_list = re.fullmatch(rf"\[?{value}( *{_SEPARATORS} *{value})+\]?", text.strip())
     return re.findall(value, text) if is_list else []
@@ -128,7 +128,10 @@ def _sexes(text: str) -> list[str]:
 
 
 def _codes(text: str) -> list[str]:
-    """The standard wants capitals. Some equipment sends `Abdomen`, so a spelling that was typed stays beside them."""
+    """Split a list of code strings, and return each both in capitals and as typed.
+
+    The standard requires capitals, but some equipment sends `Abdomen`.
+    """
     return [form for item in _items(text) for form in (item.upper(), item)]
 
 
@@ -186,7 +189,7 @@ def _moments(text: str, vr: str) -> list[str]:
 
 
 def _period(text: str, vr: str) -> str:
-    """One date or time, or a range of them."""
+    """Normalise one date or time, or a range of them."""
     if _has_wildcard(text) and re.fullmatch(r"[0-9*?.:]+", text):
         return text
     if vr == "DA" and re.fullmatch(r"\d{4}-[0-9?]{2}[-*?][0-9*?]*", text) and _has_wildcard(text):
@@ -211,7 +214,7 @@ def _period(text: str, vr: str) -> str:
 
 
 def _ends(text: str, mark: str) -> Iterator[tuple[str, str]]:
-    """Each way to read the text as a first and a last value. One of them may be empty."""
+    """Yield each way to split the text into the start and end of a range. One of the two may be empty."""
     yield text, text
     for found in re.finditer(mark, text[:64]):
         if any(ends := (text[: found.start()].strip(), text[found.end() :].strip())):
@@ -219,7 +222,7 @@ def _ends(text: str, mark: str) -> Iterator[tuple[str, str]]:
 
 
 def _works(first: str, last: str, vr: str) -> bool:
-    """Whether the matcher reads these ends as moments that exist, in their order."""
+    """Whether the matcher reads these ends of a range as valid dates or times, in the right order."""
     digits = []
     for end in filter(None, (first, last)):
         if not (match := re.fullmatch({"DA": _DATE, "TM": _TIME, "DT": _DATE_TIME}[vr], end, re.ASCII)):
@@ -236,7 +239,7 @@ def _works(first: str, last: str, vr: str) -> bool:
 
 
 def _bounds(text: str, vr: str) -> tuple[str, str]:
-    """The first and the last day of a date, a month or a year; or a time, twice."""
+    """Return the first and last day of a date, a month or a year. A time is returned as both bounds."""
     if vr == "TM":
         return (time := dates.read_time(f"{text}:00" if re.fullmatch(r"\d\d?", text) else text)), time
     if period := re.fullmatch(r"(\d{4})(?:[./-]?(0[1-9]|1[0-2]))?", text, re.ASCII):

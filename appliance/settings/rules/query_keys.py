@@ -1,4 +1,4 @@
-"""The keywords that the index answers for, whatever the setting extra_query_keys adds."""
+"""List the keywords that the index can always be queried by. The setting extra_query_keys adds more."""
 
 from collections.abc import Iterable
 

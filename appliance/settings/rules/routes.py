@@ -1,4 +1,4 @@
-"""The rules by which arriving instances are sent on."""
+"""The routing rules, by which arriving instances are forwarded to other stations."""
 
 import re
 from collections.abc import Mapping

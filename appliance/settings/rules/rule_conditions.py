@@ -21,11 +21,11 @@ class Subject(Enum):
 
 
 class KeywordError(ApplianceError):
-    """The condition cannot be tested at all."""
+    """A condition's keyword is unknown, repeated or unusable, so the condition cannot be tested at all."""
 
 
 def read(conditions: Conditions, subject: Subject) -> Conditions:
-    """Return the conditions as they were meant. Raises ApplianceError for one that can never match."""
+    """Return the conditions with keywords and patterns normalised. Raises ApplianceError if one can never match."""
     found = dict(read_one(name, pattern, subject) for name, pattern in conditions)
     if len(found) < len(conditions):
         raise KeywordError("one attribute has two conditions; for either of two values, write 'CT\\MR'")
@@ -50,7 +50,7 @@ def read_one(name: str, pattern: str, subject: Subject) -> tuple[str, str]:
 
 
 def keyword_of(name: str, *, with_titles: bool = False) -> str:
-    """A keyword in its right spelling, or a private tag as eight digits. Raises ValueError."""
+    """Convert a typed attribute name to its keyword, or a private tag to eight digits. Raises ValueError."""
     for title in (CALLING, CALLED) if with_titles else ():
         if re.sub("[^a-z]", "", name.lower()) in (title.lower(), title.lower()[:-4], title.lower()[:-5]):
             return title
@@ -65,7 +65,7 @@ def keyword_of(name: str, *, with_titles: bool = False) -> str:
 
 
 def doubts(conditions: Iterable[tuple[str, str]]) -> list[str]:
-    """What may not be as meant in conditions that `read` has returned."""
+    """Return warnings about conditions that `read` has returned, and that may not be what was meant."""
     return [text for keyword, pattern in conditions if (text := patterns.doubt(keyword, _vr(keyword), pattern))]
 
 

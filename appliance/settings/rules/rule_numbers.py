@@ -1,6 +1,6 @@
-"""The numbers that rules have had, so that a number in an old form or script never comes to name another rule.
+"""Number the rules without reuse, so that a number in an old form or script never comes to name another rule.
 
-They stand in the settings, which takes them into every backup, and in a file of their own, which outlasts the loss
+The used numbers are stored in the settings, and so in every backup, and in a file of their own, which outlasts the loss
 of the settings. Each number has a digest of its rule, by which a restored rule gets its own number back.
 """
 
@@ -35,12 +35,12 @@ _DIGESTS_KEPT = 1000  # For each table. A rule that is older than these gets a n
 
 
 def kind_of(table: str) -> str:
-    """Such as `route` or `prefetch rule`."""
+    """Return the name for one rule of this table, such as `route` or `prefetch rule`."""
     return table.rpartition("/")[2].replace("_", " ").removesuffix("s")
 
 
 def digest(table: str, record: Mapping[str, Any]) -> str:
-    """The same for two records of the same rule, in whatever order they name its stations, conditions and values."""
+    """Hash a rule's content, ignoring the order of its stations, conditions and values."""
     plain = {**record, **READERS[table.rpartition("/")[2]](0, record).to_record()}
     plain["stations"] = sorted(str(title).upper() for title in plain.get("stations", ()))
     plain["when"] = {keyword: sorted(pattern.split("\\")) for keyword, pattern in plain["when"].items()}
@@ -52,7 +52,7 @@ def rule_tables(partitions: Iterable[str]) -> list[str]:
 
 
 class RuleNumbers:
-    """For use under the lock of the settings file."""
+    """The numbers that each table's rules have used. Use it only under the lock of the settings file."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -75,13 +75,13 @@ class RuleNumbers:
         return max(self._used.get(table, ()), default=0) + 1
 
     def carry(self, source: str, target: str) -> None:
-        """Have the rules of the partition `target` numbered above those that `source` has had."""
+        """Make new rules of the partition `target` get numbers above all that the partition `source` has used."""
         for old, new in zip(rule_tables([source]), rule_tables([target]), strict=True):
             if self.next(old) > self.next(new):
                 self._used.setdefault(new, {})[self.next(old) - 1] = ""
 
     def renumber(self, backup: Tables, partition: str) -> list[str]:
-        """Move each rule of a backup whose number has named another rule here. Returns a note for each."""
+        """Renumber each rule of a backup whose number has named another rule here. Returns a note for each."""
         notes, unused = [], {table: self.next(table) for table in rule_tables([partition])}
         known = {table: dict(self._used.get(table, {})) for table in unused}
         self.learn({_TABLE: {n: row for n, row in backup.get(_TABLE, {}).items() if row.get("table") in unused}}, ())

@@ -1,4 +1,4 @@
-"""Routes and prefetch rules that are suspended for a station, while it is removed or has no port.
+"""Suspend routes and prefetch rules for a station while it is removed or has no port.
 
 The rules in force name only stations that can be called. The whole rule is kept in a table of its own, and is in force
 again, under its number, as soon as the station has a port. So a script can remove a station and then its route, or
@@ -21,6 +21,8 @@ _SENDING = ("routes", "prefetch_rules")
 
 @dataclass(frozen=True)
 class Suspension:
+    """A rule that is suspended for some or all of its stations."""
+
     table: str
     rule: Rule  # With all its stations.
     stations: tuple[str, ...]  # Those that it does not send to.
@@ -52,7 +54,7 @@ def lift(tables: Tables, partition: str) -> None:
 
 
 def impose(tables: Tables, partition: str, but: Collection[str] = ()) -> None:
-    """Suspend the rules for each station that cannot be called, but for those with these titles in capitals."""
+    """Suspend the rules for each station that cannot be called, except the titles in `but`, given in capitals."""
     for table, number, rule, missing in list(_dangling(tables, partition)):
         if missing := [title for title in missing if title.strip().upper() not in but]:
             row = {"table": table, "number": int(number), "rule": rule, "stations": missing}
@@ -78,13 +80,16 @@ def _dangling(tables: Tables, partition: str) -> Iterator[tuple[str, str, dict[s
 
 
 def _in_force(table: str, rule: dict[str, Any], missing: list[str]) -> dict[str, Any] | None:
-    """What is left of a rule. A prefetch rule with no station still brings priors online."""
+    """Return the rule without its missing stations, or None for a route that has none left.
+
+    A prefetch rule with no station still brings priors online.
+    """
     rest = [title for title in rule.get("stations", ()) if str(title) not in missing]
     return rule | {"stations": rest} if rest or table != "routes" else None
 
 
 def _rows(tables: Tables, partition: str) -> dict[str, Any]:
-    """Rows about other tables are a later version's, and are left alone."""
+    """Return a partition's rows of suspended rules. Rows about other tables are a later version's, and are skipped."""
     rows = tables.get(table_of(partition, TABLE), {})
     ours = {key: row for key, row in rows.items() if row.get("table") in _SENDING}
     forms = {"number": int, "rule": dict, "stations": list}

@@ -36,7 +36,7 @@ class DiskCopy:
 
 
 def pair_up(members: Mapping[Device, Superblock]) -> list[DiskCopy]:
-    """Join only members that are in step. Every other complete member is a copy by itself."""
+    """Group mirror members into copies: two that are in step make one, and any other complete member is its own."""
     copies, single = [], dict(members)
     for one, other in permutations(members, 2):
         if {one, other} <= single.keys() and members[one].is_complete and members[one].is_in_step_with(members[other]):
@@ -67,7 +67,7 @@ def choose_copy(copies: Sequence[DiskCopy], record: Record | None, *, was_last: 
 
 
 def _furthest(copies: Sequence[DiskCopy]) -> DiskCopy | None:
-    """Of copies that no stamp tells apart, return the one that went on without the others, if only one did."""
+    """Return the newest of copies that no stamp tells apart, or None unless just one ran on without the others."""
     if len(copies) == 1:
         return copies[0]
     if not all(copy.is_half for copy in copies):

@@ -34,7 +34,7 @@ _MOUNTS = Path("/run/appliance-system")  # Where `serve` cannot look.
 
 
 class DataDisk:
-    """Not for concurrent use: the caller takes turns."""
+    """Finds, mounts and maintains the data disk. Not thread-safe: the caller must serialise calls."""
 
     def __init__(self, mount_point: Path, record: Path, volumes: Attachments) -> None:
         self._mount_point = mount_point
@@ -52,7 +52,7 @@ class DataDisk:
         self._look_again = False  # No event will come when the present obstacle has gone.
 
     def reconcile(self) -> None:
-        """Do what the attached disks call for."""
+        """Find and mount the data disk, or maintain the mounted one, according to the disks now attached."""
         self._look_again = self._awaits_operator = False
         attached = disks.attached()
         self._failures.keep_only(attached)
@@ -66,14 +66,17 @@ class DataDisk:
             self._report(str(error))
 
     def follow(self) -> None:
-        """Call every few seconds: record how far the archive has come."""
+        """Stamp the data disk if it has changed, or retry a `reconcile` that had to wait. Call every few seconds."""
         if self._look_again:
             self.reconcile()
         else:
             self._stamp_if_changed()
 
     def close(self) -> None:
-        """Call when the archive has stopped for a shutdown. Either half of the mirror is then known to be complete."""
+        """Write the final stamp, by which either half of the mirror is known to be complete.
+
+        Call when the archive has stopped for a shutdown.
+        """
         if self._mount_point in mounts.table() and (uuid := self._last_uuid()):
             self._stamp(uuid, self._mount_point, is_final=True)
 
@@ -235,7 +238,7 @@ class DataDisk:
         return choose_copy(copies, self._progress.records().get(uuid), was_last=uuid == self._last_uuid())
 
     def _copies_of_archive(self, attached: Sequence[Device]) -> list[DiskCopy] | Format | Wait:
-        """Choose the archive, for which one disk stands for all its copies, and return those."""
+        """Choose an archive, counting all its copies as one disk, and return those copies with their stamps."""
         copies = self._copies.on(attached)
         archives = {
             one.uuid: replace(one.devices[0], signature="ext4", label=DATA_LABEL, uuid=one.uuid, children=())
@@ -255,7 +258,10 @@ class DataDisk:
         return next((one for one in copies if one.stamp is None), None) if isinstance(copies, list) else None
 
     def _wait_for_second_member(self, copy: DiskCopy) -> None:
-        """It may be spinning up, and a blank disk would be given its place meanwhile."""
+        """Refuse for a while to start half of a mirror that last had two members.
+
+        The other may be spinning up, and a blank disk would be given its place meanwhile.
+        """
         if copy.is_half and len(self._progress.record(copy.uuid).members) > 1:
             self._half_seen_s = self._half_seen_s or time.monotonic()
             if time.monotonic() < self._half_seen_s + _SECOND_MEMBER_WAIT_S:
@@ -263,7 +269,10 @@ class DataDisk:
                 raise ApplianceError("the mirror has not started; with one member it does so after 30 seconds")
 
     def _stop_mirrors(self) -> bool:
-        """A mirror runs only while it is the data disk. One that has lost its disks can be in use for a while yet."""
+        """Stop every array, since a mirror runs only while it is the data disk. Returns whether there was one.
+
+        One that has lost its disks can be in use for a while yet, so `follow` tries again after a failure.
+        """
         self._look_again = True
         stopped = mirror.stop_all()
         self._look_again = False
@@ -340,7 +349,7 @@ class DataDisk:
         return disk
 
     def _erase(self, confirmed: Device) -> None:
-        """Looking into a disk takes time, in which another can get its name."""
+        """Erase a disk if it is still the confirmed one. While it is inspected, another can get its name."""
         if (disk := self._named(disks.attached(), confirmed.name)).identity != confirmed.identity:
             raise ApplianceError(f"{disk.name} is another disk now, and was not erased; see `disk list`")
         erasure.erase(disk)

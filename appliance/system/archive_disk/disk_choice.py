@@ -12,22 +12,31 @@ MIN_DISK_BYTES = 550 << 20
 
 @dataclass(frozen=True)
 class Mount:
+    """The decision to mount this device as the data disk."""
+
     device: Device
 
 
 @dataclass(frozen=True)
 class Format:
+    """The decision to format one blank disk, or two as a mirror, as the data disk."""
+
     disks: tuple[Device, ...]
 
 
 @dataclass(frozen=True)
 class Wait:
+    """The decision to use no disk yet, with the reason to show to the operator."""
+
     reason: str
     awaits_operator: bool = False  # An archive is there, and is left unused until a person decides.
 
 
 def choose(disks: Sequence[Device], last_uuid: str | None) -> Mount | Format | Wait:
-    """`last_uuid` names the file system that this appliance used last, if it ever had one."""
+    """Decide whether to mount an archive, format blank disks, or wait.
+
+    `last_uuid` names the file system that this appliance used last, if it ever had one.
+    """
     ours = {part.path: part for disk in disks for part in disk.walk() if part.holds_images}
     known = [device for device in ours.values() if device.uuid == last_uuid]
     if len(candidates := known or list(ours.values())) == 1:

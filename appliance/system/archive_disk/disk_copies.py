@@ -18,7 +18,10 @@ log = logging.getLogger(__name__)
 
 
 class DiskCopies:
-    """Looking into a disk raises events, which lead here again. So what was found is kept while the disk stays."""
+    """Inspects copies of archives, and caches what it finds for as long as each disk stays attached.
+
+    Inspecting a disk raises udev events, which would otherwise lead to another inspection.
+    """
 
     def __init__(self, progress: Progress, mount_point: Path) -> None:
         self._progress = progress
@@ -27,7 +30,7 @@ class DiskCopies:
         self._extras: dict[object, Holdings | None] = {}
 
     def forget(self) -> None:
-        """Call when a disk has been written, or another has become the data disk."""
+        """Clear the cache. Call when a disk has been written, or another has become the data disk."""
         self._stamps.clear()
         self._extras.clear()
 
@@ -49,7 +52,7 @@ class DiskCopies:
         return replace(copy, stamp=self._stamps[key])
 
     def extra(self, copy: DiskCopy, archive: Path | None) -> Holdings | None:
-        """Return what the copy holds beyond the archive mounted there, or None if it cannot be read."""
+        """Return what the copy holds beyond the archive mounted at `archive`, or None if it cannot be read."""
         if (key := (_identity(copy), archive)) not in self._extras:
             self._extras[key] = None
             try:

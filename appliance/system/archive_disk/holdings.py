@@ -13,7 +13,10 @@ _CORRECTIONS = ("corrections", "[0-9]*.json")
 
 @dataclass(frozen=True)
 class Holdings:
-    """What a data disk has, or has beyond another one. Earlier versions and images in the bin are counted too."""
+    """Counts of the images and corrections on a data disk, or of those that another data disk lacks.
+
+    Earlier versions and images in the bin are counted too.
+    """
 
     images: int = 0
     corrections: int = 0
@@ -53,7 +56,10 @@ def images_since_parting(theirs: Path, ours: Path) -> list[int]:
 
 
 def _since_parting(theirs: Path, ours: Path | None, kind: tuple[str, ...]) -> Iterator[Path]:
-    """Files are numbered in order and never changed, so all those before one that both have are common history."""
+    """Yield, newest first, the files that `theirs` gained after it diverged from `ours`.
+
+    Files are numbered in order and never changed, so all those before one that both have are common history.
+    """
 
     def differs(path: Path) -> bool:
         with suppress(OSError):
@@ -73,7 +79,7 @@ def _newest_first(folder: Path, patterns: tuple[str, ...]) -> Iterator[Path]:
     if rest:
         for path in filter(Path.is_dir, paths):
             yield from _newest_first(path, rest)
-    else:  # A stored file can have a card beside it, which sorts after it here.
+    else:  # A stored file can have a card (stub file) beside it, which sorts after it here.
         yield from (next(same) for stem, same in groupby(paths, lambda path: path.stem) if stem.isdigit())
 
 

@@ -1,4 +1,4 @@
-"""Keep track of what disks other than the data disk hold of an archive, and lend them to `disk import`."""
+"""Find images and corrections that are only on other copies of the data disk, and mount those for `disk import`."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -17,7 +17,10 @@ from appliance.system.storage.removable_media import Loan
 
 
 class OtherDisks:
-    """Not for concurrent use, except that anyone may read the findings. `uuid` is always that of the data disk."""
+    """Compares other disks with the data disk, and lends one at a time to `disk import`.
+
+    Not thread-safe, except that anyone may read `findings`. `uuid` is always that of the data disk.
+    """
 
     def __init__(self, copies: DiskCopies, progress: Progress, archive: Path, mount_point: Path) -> None:
         self._copies, self._progress, self._archive = copies, progress, archive
@@ -26,7 +29,7 @@ class OtherDisks:
         self.findings: dict[str, str] = {}  # By a disk's name: what it holds that the archive may lack.
 
     def clear(self) -> None:
-        """Take back what an earlier `system` had lent."""
+        """Unmount any disk that an earlier `system` process left lent."""
         self._loan.clear()
 
     def forget(self) -> None:

@@ -1,4 +1,4 @@
-"""Record on the system disk how far the data disk has come, so that an older copy of it can be recognised.
+"""Record the data disk's latest state on the system disk, so that an older copy of it can be recognised.
 
 The data disk carries a stamp: a number in an extended attribute of its top folder, which only root can see. Each new
 stamp is greater than the last, and is written to the data disk first and then to the record. A disk with a lower stamp
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Record:
-    """What is known of one archive's file system."""
+    """The last stamp and the mirror members that were recorded for one archive's file system."""
 
     stamp: int = 0
     members: list[str] = field(default_factory=list)  # The UUIDs of the mirror's members when the stamp was written.
@@ -45,7 +45,7 @@ class Record:
 
 
 class Progress:
-    """The records, by the UUID of the file system, and the stamps that go with them."""
+    """Writes stamps to data disks, and keeps a `Record` for each, by the UUID of its file system."""
 
     def __init__(self, file: Path, machine_id: str) -> None:
         self._file = file

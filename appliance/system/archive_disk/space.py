@@ -1,4 +1,4 @@
-"""The data disk's free space, now and day by day, and from it the days until the gate closes."""
+"""Track the data disk's free space day by day, and estimate the days until storage is refused."""
 
 import json
 import os
@@ -16,6 +16,8 @@ WINDOW_DAYS = 28  # Whole weeks, since little is stored at weekends.
 
 @dataclass(frozen=True)
 class Outlook:
+    """The data disk's free and total space, and a forecast of when it will be full."""
+
     free_mb: int
     total_mb: int
     days_until_full: int | None
@@ -44,7 +46,10 @@ def note_day(path: Path, today: date, free_mb: int, total_mb: int) -> None:
 
 
 def days_until_full(path: Path, today: date, free_mb: int, total_mb: int, reserve_mb: int) -> int | None:
-    """None until there is an earlier day to compare with, and while the disk is not filling."""
+    """Estimate the days until only the reserve is free, at the recent rate of growth.
+
+    None until there is an earlier day to compare with, and while the disk is not filling.
+    """
     days = _days(path, today, total_mb)
     first = min(days, default=today)
     if first == today or days[first] <= free_mb:

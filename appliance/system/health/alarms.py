@@ -1,4 +1,4 @@
-"""Alarms: raised by a fault that lasts, acknowledged by a person, cleared once it has stayed away."""
+"""Track and store alarms: a lasting fault raises one, a person acknowledges it, and a lasting recovery clears it."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
@@ -18,7 +18,7 @@ CLEAR_AFTER_S = 15
 
 @dataclass(frozen=True)
 class Finding:
-    """One check's answer."""
+    """The result of one health check, summed up over all the parts that it read."""
 
     id: str
     state: State
@@ -49,6 +49,8 @@ class Change(StrEnum):
 
 @dataclass(frozen=True)
 class Event:
+    """One change to an alarm, as it is kept in the history and sent by syslog or mail."""
+
     number: int
     when: str
     id: str
@@ -63,6 +65,8 @@ class Event:
 
 @dataclass
 class Board:
+    """The active alarms, their history, and how much of that each channel has been sent."""
+
     active: dict[str, Alarm] = field(default_factory=dict)
     history: list[Event] = field(default_factory=list)
     delivered: dict[str, int] = field(default_factory=dict)  # By channel, the last event that it has had.
@@ -124,7 +128,7 @@ class Board:
             self.active[alarm.id] = replace(alarm, detail=finding.detail)
 
     def acknowledge(self, name: str | None, who: str) -> None:
-        """One alarm, or all."""
+        """Acknowledge the named alarm, or all of them if `name` is None."""
         if name and name not in self.active:
             raise ApplianceError(f"there is no alarm {name}; `alarm list` shows them")
         for alarm in list(self.active.values()):

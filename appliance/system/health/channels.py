@@ -1,4 +1,4 @@
-"""Send alarm events away from the machine. They hold no patient data."""
+"""Send alarm events by syslog and by mail. They hold no patient data."""
 
 import smtplib
 import socket
@@ -35,7 +35,7 @@ class Channel:
 
 
 def _syslog(settings: Settings, events: Sequence[Event]) -> None:
-    """RFC 5424, over UDP."""
+    """Send each event as an RFC 5424 message over UDP."""
     found = socket.getaddrinfo(*split_endpoint(settings.syslog_server, 514), type=socket.SOCK_DGRAM)
     family, kind, _, _, address = found[0]
     with socket.socket(family, kind) as sock:

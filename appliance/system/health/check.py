@@ -9,7 +9,10 @@ from typing import TypeVar
 
 
 class State(StrEnum):
-    """From best to worst. A part that cannot be read does not hide the parts that can."""
+    """The health of a part, in rising order of severity.
+
+    UNKNOWN ranks lowest, so that a part that cannot be read does not hide the parts that can.
+    """
 
     UNKNOWN = "unknown"
     OK = "ok"
@@ -27,7 +30,7 @@ class State(StrEnum):
 
 @dataclass(frozen=True)
 class Reading:
-    """Of one part: a disk, a fan, a link."""
+    """The state of one part, such as a disk, a fan or a link."""
 
     state: State
     text: str
@@ -39,7 +42,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Limits:
-    """Above these a value is a fault, and it stays one until it is back by the margin."""
+    """Upper thresholds with hysteresis: a value above one is a fault until it has fallen `margin` below it."""
 
     warning: float
     critical: float

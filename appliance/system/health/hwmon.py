@@ -1,4 +1,7 @@
-"""The kernel's sensors (Documentation/hwmon/sysfs-interface). psutil reads neither voltages nor most limits."""
+"""Read temperatures, fan speeds and voltages from the kernel (Documentation/hwmon/sysfs-interface).
+
+psutil reads neither voltages nor most limits.
+"""
 
 import math
 import re

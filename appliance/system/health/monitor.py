@@ -1,4 +1,4 @@
-"""Run the checks, keep the alarm board, and pass on what changes."""
+"""Run the health checks, raise and clear alarms from their results, and send out each change."""
 
 import logging
 import threading
@@ -24,9 +24,10 @@ _LEVELS = {State.CRITICAL: logging.CRITICAL, State.WARNING: logging.WARNING}
 
 
 class Monitor:
-    """With `continuous`, rounds follow one another, so a fault can be given time to pass.
+    """Runs the health checks in rounds, and keeps the alarms up to date.
 
-    On a host, `serve` and any number of commands each have a monitor, and share the board through its file.
+    With `continuous`, rounds follow one another, so a fault can be given time to pass. On a host, `serve` and any
+    number of commands each have a monitor, and share the board through its file.
     """
 
     def __init__(self, look: Look, *, continuous: bool) -> None:
@@ -70,7 +71,10 @@ class Monitor:
             self.board.acknowledge(name, who)
 
     def deliver(self) -> None:
-        """What a channel does not take waits, also across a restart. A new channel starts with the next event."""
+        """Send each channel the alarm events that it has not had yet.
+
+        Events that fail to be sent wait, also across a restart. A new channel starts with the next event.
+        """
         self._refresh()
         if any(self.board.delivered.get(channel.name, 0) < self.board.last_number for channel in CHANNELS):
             with self._locked(_DELIVERY):
@@ -145,13 +149,16 @@ class Monitor:
         return None
 
     def _essence(self) -> object:
-        """What is worth a write to the disk. A changed reading in an alarm's text is, only if others read it there."""
+        """Return the part of the board whose change is worth a write to the disk.
+
+        A new reading in an alarm's text counts only if other processes read the file.
+        """
         shown = self.board.describe() if self._is_shared else None
         return self.board.last_number, dict(self.board.delivered), shown
 
 
 def _take_unless_stuck(lock: Path, stack: ExitStack, patience_s: float) -> None:
-    """Go on without the lock after a while: its holder may be the `serve` that hangs, which has to be reported."""
+    """Take the lock, or go on without it after a timeout: its holder may be a hung `serve`, which must be reported."""
     deadline = time.monotonic() + patience_s
     while time.monotonic() < deadline:
         with suppress(BlockingIOError):

@@ -1,4 +1,4 @@
-"""What the checks look at. Slow sources are read once for several checks, and not in every round."""
+"""The health checks' data sources. Slow ones are read once for several checks, and not in every round."""
 
 import math
 import time
@@ -32,6 +32,8 @@ class Appliance(Protocol):
 
 @dataclass
 class Look:
+    """The data sources that every health check is given, with a cache for the slow ones."""
+
     directory: DataDirectory
     settings: SettingsFile
     service: Callable[[], dict[str, Any]]  # The state that `serve` reports. Raises ApplianceError if it is down.
@@ -48,7 +50,7 @@ class Look:
         return self.grades[key]
 
     def cached(self, name: str, for_s: float, read: Callable[[], T]) -> T:
-        """An ApplianceError is kept too, and raised each time."""
+        """Return the result of `read`, cached for `for_s` seconds. An ApplianceError is cached and raised too."""
         good_until, outcome = self._cache.get(name, (-math.inf, None))
         if time.monotonic() > good_until:
             try:
@@ -67,7 +69,7 @@ class Look:
         return self.cached("smart", SMART_EVERY_S, lambda: smart.read(self.root))
 
     def sensors(self, kind: Kind) -> list[Reading]:
-        """From the kernel's drivers and from the BMC."""
+        """Read all sensors of one kind, from the kernel's drivers and from the BMC."""
         readings = [self._judge(sensor) for sensor in hwmon.read(self.root) if sensor.kind is kind]
         try:
             from_bmc = self.cached("bmc", BMC_EVERY_S, lambda: ipmi.read(self.root))
@@ -76,7 +78,7 @@ class Look:
         return readings + [self._judge(sensor) for sensor in from_bmc if sensor.kind is kind]
 
     def _judge(self, sensor: Sensor) -> Reading:
-        """The hardware's own verdict, or the limits that it publishes, whichever is worse."""
+        """Grade a sensor by the hardware's own verdict or by the limits that it publishes, whichever is worse."""
         states = [sensor.verdict]
         for side, (value, limits) in enumerate(sensor.bounds):
             states.append(self.grade(f"{sensor.kind} {sensor.name} {side}", value, limits))

@@ -1,4 +1,4 @@
-"""What the appliance does by itself about the two faults that cannot wait for a person."""
+"""Act on the two faults that cannot wait for a person: refuse storage on a failing disk, and shut down if too hot."""
 
 import logging
 from collections.abc import Callable, Collection, Iterable
@@ -27,6 +27,8 @@ def guard_gate(hold: Path, disks: Iterable[Disk], data_disks: Collection[str]) -
 
 
 class Overheating:
+    """Shuts the machine down once the temperature has been critical for too long."""
+
     def __init__(self, shut_down: Callable[[str], None]) -> None:
         self._shut_down = shut_down
         self._since_s: float | None = None

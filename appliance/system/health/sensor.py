@@ -1,4 +1,4 @@
-"""A reading from the hardware, whichever way it came."""
+"""The common form of a sensor's reading, whether it came from hwmon or from the BMC."""
 
 from dataclasses import dataclass
 from enum import StrEnum

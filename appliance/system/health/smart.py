@@ -1,4 +1,4 @@
-"""What the disks say of themselves, through smartctl."""
+"""Read the disks' SMART health and wear, through smartctl."""
 
 import json
 import os
@@ -42,7 +42,10 @@ def read(root: Path) -> list[Disk]:
 
 
 def disks_under(path: Path) -> set[str]:
-    """The disks that a file is on, through any partitions and arrays. Members that an array has dropped are not."""
+    """Return the names of the disks that a file is on, through any partitions and arrays.
+
+    Members that an array has dropped are left out.
+    """
     number = path.stat().st_dev
     return set(_leaves(Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve()))
 
@@ -81,7 +84,10 @@ def _ask(root: Path, name: str) -> Disk:
 
 
 def _is_fixed_disk(block: Path) -> bool:
-    """Virtio disks have no health of their own, and many USB bridges hang when asked for it."""
+    """Whether this is a SATA, SCSI or NVMe disk that is not on USB, and so can be asked for its health.
+
+    Virtio disks have no health of their own, and many USB bridges hang when asked for it.
+    """
     return block.name.startswith(("sd", "nvme")) and "/usb" not in str(block.resolve()) and (block / "dev").exists()
 
 

@@ -1,1 +1,1 @@
-"""Ethernet, ATM, names and time: a plan is checked, rendered, applied, and kept only if it is confirmed."""
+"""Configure Ethernet, ATM, DNS and time. A plan (all these settings) is applied, and kept only if it is confirmed."""

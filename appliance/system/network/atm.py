@@ -1,4 +1,4 @@
-"""Classical IP over ATM (RFC 1577). A thread of its own follows the plan, so that nothing else ever waits for ATM."""
+"""Run Classical IP over ATM (RFC 1577). Its own thread applies the plan, so that nothing else ever waits for ATM."""
 
 import logging
 import re
@@ -23,7 +23,7 @@ _LOOK_EVERY_S = 15
 
 @dataclass(frozen=True)
 class Adapter:
-    """The kernel counts AAL5 frames for each adapter, not for each circuit."""
+    """An ATM adapter and its AAL5 frame counts, which the kernel keeps for each adapter and not for each circuit."""
 
     number: int
     driver: str
@@ -61,7 +61,7 @@ def adapters() -> list[Adapter]:
 
 
 def check_hardware(atm: Atm) -> None:
-    """ATM is a capability: later kernels have no Classical IP."""
+    """Raise ApplianceError unless the machine has the adapters needed, and Classical IP, which later kernels lack."""
     if not (numbers := [str(adapter.number) for adapter in adapters()]):
         raise ApplianceError("this machine has no ATM adapter that its kernel can drive")
     for pvc in atm.pvcs:
@@ -157,7 +157,10 @@ def _open(pvc: Pvc) -> None:
 
 
 def _daemon_answers() -> bool:
-    """Ask for something that it will refuse. `atmarp -a` would only read the file that an earlier daemon left."""
+    """Whether atmarpd answers, tested with a request that it will refuse.
+
+    `atmarp -a` would only read the file that an earlier daemon left.
+    """
     try:
         run("atmarp", "-d", "0.0.0.0", deadline_s=DEADLINE_S)
     except ApplianceError as error:

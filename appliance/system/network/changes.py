@@ -27,7 +27,7 @@ def without(entries: Sequence[T], key: str, value: str) -> tuple[T, ...]:
 
 
 def readdressed(link: Link, addresses: Sequence[str]) -> Link:
-    """A gateway stays if the new addresses still reach it."""
+    """Return the link with new addresses, keeping only the gateways that they still reach."""
     link = replace(link, addresses=tuple(dict.fromkeys(addresses)))
     has_ipv6 = any(own.version == 6 for own in link.fixed)
     kept = (one for one in link.gateways if link.reaches(one) or (has_ipv6 and one.startswith("fe80:")))
@@ -42,7 +42,7 @@ def add_vlan(plan: Plan, parent: str, number: int, addresses: Sequence[str]) -> 
 
 
 def add_bond(plan: Plan, ports: Sequence[str]) -> Plan:
-    """The bond takes over from the first port, so that callers notice nothing."""
+    """Add a bond of these ports. It takes the first one's addresses, VLANs and routes, so callers notice nothing."""
     name = next(f"bond{number}" for number in itertools.count(1) if not plan.has_link(f"bond{number}"))
     first, *others = members = [existing(plan, port) for port in ports]
     if taken := next((link for link in others if link.fixed), None):

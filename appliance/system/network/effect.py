@@ -20,7 +20,7 @@ _FORCED = "appliance-network/forced"  # One file for each port whose speed we ha
 
 
 def apply(plan: Plan, ports: Mapping[str, Port]) -> None:
-    """Touches only what differs, so that the other links keep their connections."""
+    """Put a plan into effect, changing only what differs, so that the other links keep their connections."""
     socket.sethostname(plan.hostname)
     _set_zone(plan.time_zone)
     _put(rendering.HOSTS_FILE, rendering.hosts_file(plan))
@@ -35,7 +35,7 @@ def apply(plan: Plan, ports: Mapping[str, Port]) -> None:
 
 
 def check_hardware(plan: Plan, ports: Mapping[str, Port]) -> None:
-    """networkd would only log these."""
+    """Refuse a plan that names an unknown port, or an MTU too large for a card. networkd would only log these."""
     plan.check_ports(ports)
     for name, port in ports.items():
         wanted = (plan.bond_of(name) or plan.link(name)).mtu

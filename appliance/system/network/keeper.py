@@ -1,4 +1,7 @@
-"""The plan in force. Only a confirmed one is written to disk, so a restart of any kind rolls back the others."""
+"""Apply network changes on trial, and roll them back unless they are confirmed in time.
+
+Only a confirmed plan is written to disk, so a restart of any kind rolls back the others.
+"""
 
 import logging
 import threading
@@ -37,6 +40,8 @@ class _Trial:
 
 
 class Network:
+    """The machine's network: the plan in force, the last confirmed plan, and any change on trial."""
+
     def __init__(self, state: Path, audit: AuditLog) -> None:
         self.plan = self._confirmed = Plan()
         self.ports: Mapping[str, Port] = {}
@@ -69,13 +74,13 @@ class Network:
                 self._enforce()
 
     def follow_hardware(self) -> None:
-        """Call when a port may have come or gone."""
+        """Apply the plan again if the ports have changed. Call when a port may have come or gone."""
         with self._lock:
             if self._named_ports() != self.ports:
                 self._enforce()
 
     def change(self, before: Plan, after: Plan, confirm_s: int) -> None:
-        """Try a plan. A further change joins the trial, and starts its time again."""
+        """Apply a plan on trial, to be confirmed in `confirm_s`. A further change joins the trial and restarts it."""
         with self._lock:
             if before != self.plan:
                 raise ApplianceError("the network was changed meanwhile; look at `network show`, and repeat this")
@@ -106,7 +111,7 @@ class Network:
             self._keep()
 
     def forget(self) -> None:
-        """From the next boot, every port asks DHCP."""
+        """Delete the saved plan, so that every port uses DHCP from the next boot."""
         with self._lock:
             self._end_trial()
             self._file.remove()

@@ -1,4 +1,4 @@
-"""Links, addresses and routes as the kernel has them now."""
+"""Read and change the kernel's links, addresses and routes."""
 
 import socket
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""All that a site can set about the network and the time, and the rules that it has to keep."""
+"""Define and validate the plan: all that a site can set about the network and the time."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -78,7 +78,10 @@ class Pvc:
 
 @dataclass(frozen=True)
 class Atm:
-    """Classical IP, RFC 1577. It is off while there is no address, and uses only PVCs while there is no server."""
+    """The settings of Classical IP over ATM (RFC 1577).
+
+    It is off while there is no address, and uses only PVCs while there is no ATMARP server.
+    """
 
     address: str = _one(optional(syntax.own_address))
     pvcs: tuple[Pvc, ...] = _records(Pvc)
@@ -89,7 +92,7 @@ class Atm:
 
 @dataclass(frozen=True)
 class Plan:
-    """A port that is not among the links asks DHCP."""
+    """All the network and time settings of the machine. A port that is not among the links uses DHCP."""
 
     hostname: str = _one(syntax.hostname, "appliance")
     links: tuple[Link, ...] = _records(Link)
@@ -229,7 +232,10 @@ def _listed(values: object) -> Iterable[object]:
 
 
 def _read(kind: type, record: object) -> Any:
-    """Entries that a later version wrote are passed over, so that a rollback keeps its network."""
+    """Build a dataclass of this kind from a record, checking each value.
+
+    Entries that a later version wrote are ignored, so that a rollback keeps its network.
+    """
     if not isinstance(record, Mapping):
         raise ValueError("expected names with values")
     values = {}

@@ -20,7 +20,10 @@ class Port:
 
 
 def assign(known: Mapping[str, Port], present: Sequence[Port]) -> dict[str, Port]:
-    """A port keeps its name wherever it moves, and a new card in the place of one that has gone takes its name."""
+    """Give each Ethernet port its lasting name, such as lan1.
+
+    A port keeps its name wherever it moves, and a new card in the place of one that has gone takes its name.
+    """
     by_mac = {port.mac: port for port in present}
     named = {name: by_mac.pop(port.mac, Port(port.mac, port.slot)) for name, port in known.items()}
     for port in sorted(by_mac.values(), key=lambda port: (port.slot, port.mac)):

@@ -1,4 +1,4 @@
-"""A plan as the files that systemd's network, name and time daemons read. Paths are below /run."""
+"""Render a plan as the files that systemd's network, name and time daemons read. Paths are below /run."""
 
 from collections.abc import Iterable, Iterator, Mapping
 

@@ -1,4 +1,4 @@
-"""The plan beside the kernel's state, link by link."""
+"""Report each link's planned settings beside its actual state in the kernel."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -51,13 +51,13 @@ def links(plan: Plan, ports: Mapping[str, Port]) -> list[LinkReport]:
 
 
 def host_links() -> list[LinkReport]:
-    """On an ordinary host, whose network is not ours to plan."""
+    """Report the links of an ordinary host, whose network we do not manage."""
     wanted = (device for device in kernel.devices().values() if device.kind == "port" or device.addresses)
     return [_report(Plan(), Link(one.name, () if one.enabled else (OFF,)), one, planned=False) for one in wanted]
 
 
 def name_servers() -> list[str]:
-    """Those in use, from the plan or from DHCP."""
+    """Return the DNS servers in use, whether from the plan or from DHCP."""
     lines = _RESOLVER_STATE.read_text().splitlines() if _RESOLVER_STATE.exists() else []
     return [line.split()[1] for line in lines if line.startswith("nameserver ")]
 

@@ -22,7 +22,10 @@ _SVC_TABLE = Path("/proc/net/atm/svc")
 
 
 def start(atm: Atm) -> None:
-    """Raises ApplianceError, with the daemons stopped, unless it is safe to let atmarpd use them."""
+    """Start the signalling daemon, and get our ATM address from the plan or by ILMI.
+
+    Raises ApplianceError, with the daemons stopped, unless it is safe to let atmarpd use them.
+    """
     try:
         _probe(atm.arp_server)
         control("start", _SIGNALLING)
@@ -46,7 +49,7 @@ def control(action: str, *units: str) -> None:
 
 
 def wait_until(condition: Callable[[], bool], failure: str) -> None:
-    """The ATM daemons do not say when they are ready."""
+    """Poll a condition, and raise `failure` at the deadline. The ATM daemons do not say when they are ready."""
     deadline = time.monotonic() + DEADLINE_S
     while not condition():
         if time.monotonic() > deadline:

@@ -68,7 +68,7 @@ def network(text: str) -> str:
 
 
 def servers(parse: Callable[[str], str]) -> Callable[[str], tuple[str, ...]]:
-    """A list. `dhcp` is the empty one, which leaves the choice to DHCP."""
+    """Make a parser for a list of servers. `dhcp` gives the empty list, which leaves the choice to DHCP."""
     return lambda text: () if text.strip().lower() == DHCP4 else tuple(map(parse, parsing.words(text)))
 
 

@@ -1,4 +1,4 @@
-"""What is attached, and what each disk holds. Nothing here writes."""
+"""List the attached disks, and tell what each one holds. Nothing here writes."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -123,7 +123,7 @@ def numbered(attached: Sequence[Device], number: str) -> Device | None:
 
 
 def probe_uuid(path: Path) -> str:
-    """From the disk itself: udev may not have seen a new file system yet."""
+    """Read a file system's UUID from the disk itself, since udev may not have seen a new one yet."""
     return run("blkid", "--probe", "--match-tag=UUID", "--output=value", path).strip()
 
 
@@ -134,9 +134,9 @@ def uuid_at(path: Path, offset_bytes: int) -> str:
 
 
 def reads_as_zeros(path: Path, size_bytes: int) -> bool:
-    """Look at both ends and at samples between, to catch encrypted and unknown formats, which have no signature.
+    """Whether a disk reads as zeros at both ends and at samples between. One that cannot be read does not.
 
-    Reading all of a large disk would take a day. A disk that cannot be read is not blank.
+    This catches encrypted and unknown formats, which have no signature. Reading all of a large disk would take a day.
     """
     spans = [(0, _END_BYTES), (max(size_bytes - _END_BYTES, 0), _END_BYTES)]
     spans += [(size_bytes * sample // _SAMPLES, _SAMPLE_BYTES) for sample in range(_SAMPLES)]

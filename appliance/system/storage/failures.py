@@ -1,4 +1,7 @@
-"""Writing to a disk raises an event even if it fails, so a failure must not be retried by the next event."""
+"""Remember failed operations on disks, so that they are not retried in a loop.
+
+Writing to a disk raises a udev event even if it fails, and that event must not cause another try.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -11,7 +14,7 @@ class Failures:
         self._causes: dict[Device, str] = {}
 
     def keep_only(self, attached: Sequence[Device]) -> None:
-        """A disk that has changed, or is plugged in again, gets a new try."""
+        """Forget the failures of all but these devices, so that a changed or replugged disk gets a new try."""
         present = {part for disk in attached for part in disk.walk()}
         self._causes = {device: cause for device, cause in self._causes.items() if device in present}
 

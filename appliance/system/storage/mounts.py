@@ -1,4 +1,7 @@
-"""Mount and unmount. A mount point is never looked at, since that hangs if its server is dead."""
+"""Mount, unmount, check and create file systems.
+
+A mount point itself is never examined, since that hangs if its server is dead.
+"""
 
 import errno
 import logging
@@ -40,7 +43,7 @@ def owner() -> tuple[int, int]:
 
 
 def for_owner(device: Device) -> list[str]:
-    """The options that give the unprivileged user its files, where options can."""
+    """Return the mount options that give the files to the unprivileged user, if the file system has such options."""
     if device.signature not in _OWNED:
         return []
     uid, gid = owner()
@@ -55,7 +58,7 @@ def mount(kind: str, source: Path | str, point: Path, *options: str, deadline_s:
 
 
 def unmount(point: Path, deadline_s: float | None = None) -> None:
-    """No new file can be opened after this. The kernel lets go of the disk when the last open one is closed."""
+    """Unmount lazily: no new file can be opened, and the kernel releases the disk when the last one is closed."""
     try:
         if point in table():
             run("umount", "--no-canonicalize", "--lazy", point, deadline_s=deadline_s)
@@ -65,12 +68,12 @@ def unmount(point: Path, deadline_s: float | None = None) -> None:
 
 
 def abandon(point: Path) -> None:
-    """Unmount what may never answer again."""
+    """Unmount, with a deadline, a file system that may never answer again."""
     unmount(point, _DEADLINE_S)
 
 
 def wait_until_released(device: Device) -> None:
-    """Only when no process has it mounted any more is everything on the disk."""
+    """Wait until no process has the device mounted any more. Only then is everything written to the disk."""
     deadline = time.monotonic() + _RELEASE_WAIT_S
     while True:
         try:
@@ -84,7 +87,7 @@ def wait_until_released(device: Device) -> None:
 
 
 def passes_check(device: Device) -> bool:
-    """Replay the journal, and mend what can be mended without loss."""
+    """Run fsck to replay the journal and mend what can be mended without loss. Returns whether all is sound."""
     try:
         run(f"fsck.{device.signature}", "-p", device.path, ok=FSCK_SOUND)
     except ApplianceError as error:

@@ -1,4 +1,4 @@
-"""Lend the USB stick, the optical disc or another disk to one console, for the length of a command."""
+"""Mount the USB stick, the optical disc or another disk for one console, for the length of a command."""
 
 import logging
 import os
@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 
 class Loan:
+    """A mount that one process at a time may borrow. It is unmounted when the process gives it back or exits."""
+
     def __init__(self, mount_point: Path, what: str = "the stick or disc") -> None:
         self._what = what
         self._mount_point = mount_point
@@ -24,11 +26,11 @@ class Loan:
         self._watched: set[int] = set()
 
     def clear(self) -> None:
-        """Take back what an earlier `system` had lent."""
+        """Unmount anything that an earlier `system` process left lent."""
         mounts.unmount(self._mount_point)
 
     def begin(self, wanted: str, writable: bool, pid: int) -> str:
-        """Where the path `wanted` is, until the process `pid` gives the medium back or ends."""
+        """Mount the stick or disc until the process `pid` gives it back or ends. Returns where `wanted` is on it."""
 
         def mount(point: Path, undo: ExitStack) -> Path:
             device = service_volume.require(writable=writable)
@@ -81,7 +83,7 @@ class Loan:
 
 
 def within(top: Path, path: str) -> Path:
-    """`path` as counted from `top`. It need not exist."""
+    """Return `path` taken relative to `top`, refusing `..` and symbolic links. It need not exist."""
     place = top
     for name in PurePosixPath(path.lstrip("/")).parts:
         place /= name
@@ -91,7 +93,7 @@ def within(top: Path, path: str) -> Path:
 
 
 def _lend_folder(folder: Path, undo: ExitStack) -> None:
-    """No mount option overrides the owners of ext4."""
+    """Give a folder to the unprivileged user until `undo` runs, since no mount option overrides ext4's owners."""
 
     def give_back(uid: int) -> None:
         with suppress(OSError):  # The stick has been pulled, which the unmounting reports.

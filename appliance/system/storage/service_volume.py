@@ -24,7 +24,7 @@ def require(*, writable: bool = False) -> Device:
 
 
 def choose(attached: Sequence[Device], *, writable: bool) -> Device:
-    """For a command that someone typed, the only USB stick or disc will do without a label."""
+    """Choose the labelled volume, or else the only USB stick or disc, which will do for a command that was typed."""
     usable = [disk for disk in attached if not (writable and (disk.read_only or disk.signature == "iso9660"))]
     if volume := _labelled(usable):
         return volume
@@ -62,7 +62,7 @@ def read(name: str, max_bytes: int) -> bytes:
 
 
 def write(name: str, content: bytes) -> None:
-    """The stick can be pulled as soon as this returns."""
+    """Write a new file to the USB stick, which can be pulled as soon as this returns."""
     check_name(name)
     with mounted(require(writable=True), "rw") as root:
         if file_named(root, name):
@@ -99,6 +99,6 @@ def mounted(volume: Device, mode: str = "ro") -> Iterator[Path]:
 
 
 def file_named(root: Path, *names: str) -> Path | None:
-    """A file at the top of the volume. File systems differ in what they do to the case of a name."""
+    """Find a file at the top of the volume by any of these names, ignoring case, which file systems treat variously."""
     files = {path.name.lower(): path for path in root.iterdir() if path.is_file() and not path.is_symlink()}
     return next((files[name.lower()] for name in names if name.lower() in files), None)

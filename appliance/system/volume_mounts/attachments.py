@@ -18,6 +18,8 @@ MOUNT_ROOT = Path("/run/volumes")
 
 @dataclass(frozen=True)
 class Attachment:
+    """A volume's name, and the disk or NFS export that carries it."""
+
     name: str
     uuid: str = ""  # Of a disk's file system.
     export: str = ""  # HOST:/path
@@ -41,6 +43,8 @@ class Attachment:
 
 
 class Attachments:
+    """The file that records every volume's disk or NFS export."""
+
     def __init__(self, file: Path) -> None:
         self._file = file
         self._lock = threading.Lock()

@@ -1,4 +1,4 @@
-"""NFS 4 exports, by the kernel alone. Every step has a deadline, since a server can die at any time."""
+"""Mount and probe NFS 4 exports, by the kernel alone. Every step has a deadline, since a server can die at any time."""
 
 import socket
 

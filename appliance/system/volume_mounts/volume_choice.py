@@ -1,4 +1,4 @@
-"""What `volume attach` makes of its source. Nothing here writes."""
+"""Interpret and check the disk or NFS export that is given to `volume attach`. Nothing here writes."""
 
 import re
 from collections.abc import Collection
@@ -27,7 +27,7 @@ class Export:
 
 
 def file_system_to_keep(disk: Device, confirm: str) -> Device | None:
-    """None if the disk has to be formatted."""
+    """Return the disk's file system that can serve as a volume, or None if the disk has to be formatted."""
     if disk.role() in (Role.SYSTEM, Role.MIRROR) or any(part.holds_images for part in disk.walk()):
         raise ApplianceError(f"{disk.name} is a system or data disk; choose another")
     if ours := next((part for part in disk.walk() if part.holds_volume), None):
@@ -37,7 +37,10 @@ def file_system_to_keep(disk: Device, confirm: str) -> Device | None:
 
 
 def check_free(wanted: Attachment, others: Collection[Attachment], *, mounted: bool) -> None:
-    """A source has one name. A name may move to another source, such as a copy, while its own is away."""
+    """Refuse an attachment whose source has another name, or whose name is mounted from another source.
+
+    A name may move to another source, such as a copy, while its own is not mounted.
+    """
     for other in others:
         if other.name != wanted.name and other.source == wanted.source:
             raise ApplianceError(f"that is the volume {other.name} already")

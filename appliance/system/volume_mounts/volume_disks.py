@@ -23,7 +23,7 @@ _FILE_ID = re.compile("[A-Z0-9_]{1,8}")
 
 
 class VolumeDisks:
-    """Not for concurrent use: the caller takes turns."""
+    """Mounts and ejects the disks that carry volumes. Not thread-safe: the caller must serialise calls."""
 
     def __init__(self, ejections: Path) -> None:
         self._ejections = ejections  # A folder that outlives `system`, and not the boot.
@@ -46,7 +46,10 @@ class VolumeDisks:
                 return
 
     def mount(self, volume: Attachment, device: Device, confirm: str, undo: ExitStack) -> None:
-        """For `volume attach`. A file system that is no volume's yet becomes one, and `undo` learns the way back."""
+        """Check and mount a disk for `volume attach`, labelling its file system as a volume if it is none yet.
+
+        The steps that reverse this are pushed onto `undo`.
+        """
         (self._ejections / volume.name).unlink(missing_ok=True)
         if mounts.table().get(volume.mount_point) == device.number:
             return
@@ -134,7 +137,7 @@ def _mount(volume: Attachment, device: Device) -> None:
 
 
 def _take_over(top: Path) -> None:
-    """Own the top folder, and the file set if a host has written one. Whatever else is there keeps its owner."""
+    """Give the service's user a volume's top folder, and any file set that a host wrote. The rest keeps its owner."""
     uid, gid = mounts.owner()
     os.chown(top, uid, gid)
     if os.path.lexists(label := top / LABEL_NAME) and (writer := label.lstat().st_uid) != uid:

@@ -62,7 +62,10 @@ class Volumes:
         ]
 
     def attach_disk(self, name: str, source: str, confirm: str, known: bool) -> str:
-        """The mount point. `known` says that the archive has a volume of this name, which no empty disk can be."""
+        """Attach a disk as a volume, formatting it if need be, and return the mount point.
+
+        `known` says that the archive already has a volume of this name, so a disk that needs formatting is refused.
+        """
         _check_name(name)
         with _taking(self._disk_turn):
             disk = erasure.named(disks.attached(), source)
@@ -85,7 +88,7 @@ class Volumes:
         return str(volume.mount_point)
 
     def take_back(self, name: str) -> None:
-        """Undo the last `attach`: the archive would not have what was mounted."""
+        """Undo the last `attach` of this name, when the archive has refused what was mounted."""
         if volume := self._attachments.load().get(name):
             with _taking(self._turn_of(volume)):
                 self._undo.pop(name, ExitStack()).close()
@@ -147,7 +150,7 @@ class Volumes:
 
 
 def _check_name(name: str) -> None:
-    """It becomes part of a path."""
+    """Refuse an invalid volume name, since the name becomes part of a path."""
     try:
         volume_name(name)
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""The audit messages on their way to the collector."""
+"""Check that audit messages are reaching the collector."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""Our certificate, and those that we trust."""
+"""Check whether our certificate, or one that we trust, is about to expire."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime

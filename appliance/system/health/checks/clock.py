@@ -1,4 +1,4 @@
-"""The time, which the logs and the audit depend on."""
+"""Check that the clock is synchronised, since the logs and the audit trail depend on it."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Faults of the configuration as a whole, which an earlier version or an edit by hand can have left."""
+"""Check the configuration as a whole, for faults that an earlier version or an edit by hand can have left."""
 
 from collections.abc import Iterator
 

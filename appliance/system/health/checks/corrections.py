@@ -1,4 +1,4 @@
-"""Corrections that were made and are not in effect, as `serve` sees them."""
+"""Check for corrections that were made but are not in effect, as `serve` reports them."""
 
 from collections.abc import Iterator
 

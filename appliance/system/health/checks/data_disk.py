@@ -1,4 +1,4 @@
-"""The disk that holds the images."""
+"""Check that the disk that holds the images is mounted, current and writable."""
 
 import os
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Memory errors that the hardware has counted since the boot."""
+"""Check for memory errors that the hardware has counted since the boot."""
 
 from collections.abc import Iterator
 

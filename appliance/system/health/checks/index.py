@@ -1,4 +1,4 @@
-"""The indexes of the partitions."""
+"""Check whether a partition's index is damaged, or was recently repaired."""
 
 import time
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Ethernet and ATM."""
+"""Check the Ethernet links, and the ATM adapters and circuits."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Disks that hold another copy of the archive, such as the other half of a mirror that was split."""
+"""Check whether another copy of the data disk, such as half of a split mirror, holds what the archive may lack."""
 
 from collections.abc import Iterator, Mapping
 from typing import Protocol, runtime_checkable

@@ -1,4 +1,4 @@
-"""The partitions' quotas, and the other archives that they answer for."""
+"""Check the partitions' quotas, and the other archives to which they pass queries and moves."""
 
 from collections.abc import Iterator
 

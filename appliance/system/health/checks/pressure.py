@@ -1,4 +1,4 @@
-"""Whether the machine keeps up."""
+"""Check the machine's memory use and load."""
 
 from collections.abc import Iterator
 

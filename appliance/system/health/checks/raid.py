@@ -1,4 +1,4 @@
-"""The kernel's RAID arrays."""
+"""Check that the kernel's RAID arrays have all their members."""
 
 from collections.abc import Iterator
 

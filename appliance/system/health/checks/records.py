@@ -1,4 +1,4 @@
-"""The files that hold what the site has set."""
+"""Check the settings and accounts files for damage, and report a recent password recovery."""
 
 import time
 from collections.abc import Iterator

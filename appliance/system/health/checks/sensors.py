@@ -1,4 +1,4 @@
-"""Temperatures, fans, power supplies and voltages, from hwmon and the BMC. The limits are the hardware's."""
+"""Check temperatures, fans, power supplies and voltages, from hwmon and the BMC, against the hardware's limits."""
 
 from appliance.system.health.check import Reading, check
 from appliance.system.health.probes import Look

@@ -1,4 +1,4 @@
-"""The archive's own process."""
+"""Check that `serve` is running and accepts storage, and that its jobs and periodic tasks succeed."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""What the disks say of themselves."""
+"""Check the health and wear that the disks report through SMART."""
 
 from collections.abc import Iterator
 

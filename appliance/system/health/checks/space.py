@@ -1,4 +1,4 @@
-"""Room on the disks."""
+"""Check the free space and inodes of the data disk, and the free space of the disk that holds the settings."""
 
 import math
 import os

@@ -1,4 +1,4 @@
-"""The slot that is not running."""
+"""Check whether an update failed its trial, so that the appliance fell back to the earlier version."""
 
 from collections.abc import Iterator
 

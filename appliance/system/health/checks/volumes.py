@@ -1,4 +1,4 @@
-"""Long-term storage, as `serve` sees it."""
+"""Check long-term storage as `serve` reports it: volumes, media requests, damaged images and retention."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,4 @@
-"""The web server."""
+"""Check that the web server answers, if it is enabled."""
 
 from collections.abc import Iterator
 
