@@ -1,4 +1,4 @@
-"""One try at one job: what every kind of job is given."""
+"""The context in which a job runs once: its settings, its station, and the saving of its progress."""
 
 import sqlite3
 import threading
@@ -28,6 +28,8 @@ class CancelledError(Exception):
 
 @dataclass
 class Attempt:
+    """One try at one job. The runner passes it to the function for that kind of job."""
+
     job: Job
     partition: Partition
     library: Library
@@ -52,11 +54,11 @@ class Attempt:
             return queue.detail(db, self.job)
 
     def note(self, change: Callable[..., None], *arguments: object) -> None:
-        """Have `change(db, *arguments)` done with the next save. After a crash, at most a second is repeated."""
+        """Defer `change(db, *arguments)` to the next save. After a crash, at most a second's work is repeated."""
         self._unsaved.append(lambda db: change(db, *arguments))
 
     def keep_alive(self) -> None:
-        """Save what is done, and see whether the job is still wanted."""
+        """Save the deferred changes if that is due, and then raise CancelledError if the job has been dropped."""
         if time.monotonic() - self._saved_at >= _SAVE_EVERY_S:
             self.save()
             with self.partition.reading() as db:
@@ -79,7 +81,7 @@ class Attempt:
 
     @contextmanager
     def saving(self) -> Iterator[sqlite3.Connection]:
-        """A transaction that begins with what was noted."""
+        """Open a write transaction that first applies the changes deferred by `note`."""
         with self.partition.changing() as db:
             for change in self._unsaved:
                 change(db)

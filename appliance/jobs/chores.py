@@ -25,6 +25,8 @@ _ALL = -1  # As a limit in SQL.
 
 
 class Chores:
+    """The periodic tasks of one partition. Each fails and is retried without affecting the others."""
+
     def __init__(self) -> None:
         self.correction_faults: list[str] | None = None  # The corrections that are not in effect, once that is known.
         self._polls: dict[str, PeriodicTask] = {}
@@ -54,7 +56,7 @@ class Chores:
         self._bin.run_if_due(partial(_empty_bin, library), every_s=_HOUR_S, under=settings.bin_days)
 
     def faults(self) -> dict[str, str]:
-        """Why each failing task fails, by its name."""
+        """Return the error of each failing task, by the task's name."""
         journal = (self._journal, self._journal_repair, self._journal_check)
         tasks = (*self._polls.values(), *journal, self._worklist, self._steps, self._bin)
         return {task.name: fault for task in tasks if (fault := task.fault)}

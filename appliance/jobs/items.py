@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Item:
-    """With its position, so that finishing one version of an instance does not finish a later one."""
+    """One instance that a job has to deal with.
+
+    It includes its position, so that finishing one version of an instance does not finish a later one.
+    """
 
     uid: str
     position: int
@@ -45,7 +48,7 @@ def mark_sent(db: sqlite3.Connection, job: int, item: Item, sent: bool = True) -
 
 
 def fail(db: sqlite3.Connection, job: int, item: Item, reason: str) -> None:
-    """For a failure that trying again would not mend."""
+    """Mark an item as failed, for a reason that trying again would not mend."""
     db.execute(f"UPDATE job_items SET failure = ? WHERE {_THIS}", (reason, job, item.uid, item.position))
 
 

@@ -1,4 +1,4 @@
-"""The associations on which requesters may still be waiting for a job's report."""
+"""Track the associations on which requesters may still be waiting for a storage commitment report."""
 
 import threading
 
@@ -6,6 +6,8 @@ from appliance.wire.association import Association
 
 
 class OpenLines:
+    """The association and presentation context that each report job's request came on, by job number."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._lines: dict[int, tuple[Association, int]] = {}

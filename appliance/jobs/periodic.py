@@ -15,7 +15,7 @@ _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1, 60
 
 
 class PeriodicTask:
-    """Remembers when a task last ran and why it fails. After a failure it is tried again, each time less soon."""
+    """Remembers when a task last ran and why it fails. After a failure it is retried with exponential backoff."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -46,7 +46,7 @@ class PeriodicTask:
             self.fault, self._pause_s, self._done_at, self._done_under = None, 0, now, under
 
     def _fail(self, fault: str) -> bool:
-        """Return whether the fault is a new one."""
+        """Record a failure and put off the next try. Return whether the fault is a new one."""
         self._pause_s = min(max(2 * self._pause_s, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
         self._done_at, self._retry_at = -math.inf, time.monotonic() + self._pause_s
         is_new, self.fault = fault != self.fault, fault

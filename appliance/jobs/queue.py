@@ -1,4 +1,4 @@
-"""The queue's rows, and every change of a job's state. The caller holds a transaction of the index."""
+"""The durable job queue: its rows, and every change of a job's state. The caller holds a transaction of the index."""
 
 import json
 import sqlite3
@@ -46,7 +46,7 @@ class Priority(IntEnum):
 
     @classmethod
     def from_wire(cls, number: int | None) -> "Priority":
-        """PS3.7 table 9.3-1."""
+        """Convert the Priority field of a DIMSE request (PS3.7 table 9.3-1)."""
         return {1: cls.HIGH, 2: cls.LOW}.get(number or 0, cls.NORMAL)
 
     @property
@@ -55,6 +55,8 @@ class Priority(IntEnum):
 
 
 class Next(Enum):
+    """What happens to a job after an attempt."""
+
     DONE = auto()
     AGAIN = auto()  # This try counts.
     STATION_DOWN = auto()  # It counts for all that station's jobs.
@@ -64,6 +66,8 @@ class Next(Enum):
 
 @dataclass(frozen=True)
 class Verdict:
+    """The outcome of one attempt at a job: what happens next, and why."""
+
     next: Next
     reason: str = ""
     wait_s: float = 0
@@ -131,7 +135,10 @@ def add(
 
 
 def gather(db: sqlite3.Connection, kind: Kind, station: str, subject: str, wait_s: float, hours: str = "") -> int:
-    """The job that collects a study while it arrives, put off until the study has been quiet for `wait_s`."""
+    """Find or add the job that collects a study while it arrives, and return its number.
+
+    The job is put off until the study has been quiet for `wait_s`.
+    """
     now = time.time()
     row = db.execute(
         "UPDATE jobs SET due = max(due, :now + :wait), touched = :now WHERE id = (SELECT max(id) FROM jobs "
@@ -169,7 +176,7 @@ def newest_first(db: sqlite3.Connection, states: Collection[str], station: str |
 
 
 def counts(db: sqlite3.Connection, state: JobState) -> dict[str, int]:
-    """By station."""
+    """Count the jobs in this state, by station."""
     return dict(db.execute("SELECT station, count(*) FROM jobs WHERE state = ? GROUP BY station", (state,)))
 
 
@@ -196,7 +203,10 @@ def pending_for(db: sqlite3.Connection, station: str, subject: str | None = None
 
 
 def due(db: sqlite3.Connection, each: int) -> list[Job]:
-    """The next few of each station's reports and of its other jobs, so that a long line hides no other."""
+    """Return the due jobs: up to `each` of every station's commitment reports, and as many of its other jobs.
+
+    The limit is for each of those apart, so that one long backlog hides no other.
+    """
     where = f"{_IS_DUE} AND {_IS_KNOWN} AND station = :station AND (kind = '{Kind.REPORT}') = :reports AND {_IS_NEXT}"
     sql = f"SELECT {_COLUMNS} FROM jobs j WHERE {where} ORDER BY priority DESC, id LIMIT :each"
     values = {"now": time.time(), "each": each}
@@ -218,12 +228,12 @@ def set_detail(db: sqlite3.Connection, number: int, detail: Mapping[str, Any]) -
 
 
 def set_progress(db: sqlite3.Connection, job: Job, done: int, total: int) -> None:
-    """For a job that has no items."""
+    """Record the progress of a job that has no items to count it by."""
     db.execute("UPDATE jobs SET done = ?, total = ? WHERE id = ?", (done, total, job.id))
 
 
 def conclude(db: sqlite3.Connection, number: int, verdict: Verdict, settings: Settings) -> Job:
-    """End an attempt."""
+    """Apply an attempt's verdict to its job, and return the job as it then is."""
     job = get(db, number)
     if job.state != JobState.PENDING or verdict.token not in (None, job.token):  # Someone else was quicker.
         return job
@@ -246,7 +256,10 @@ def conclude(db: sqlite3.Connection, number: int, verdict: Verdict, settings: Se
 def put_off_station(
     db: sqlite3.Connection, station: str, but: Collection[int], reason: str, settings: Settings
 ) -> None:
-    """One call that fails counts for every job that was due, so a dead station costs one call in each interval."""
+    """Count a failed call as a try for all of a station's due jobs, except those in `but`, and put them off.
+
+    So a dead station costs one call in each retry interval.
+    """
     others = f"id NOT IN ({', '.join(map(str, but))})"
     where = f"{_IS_DUE} AND {_IS_KNOWN} AND station = :station AND {others}"
     _put_off(db, where, {"station": station}, reason, settings)
@@ -284,7 +297,7 @@ def drop(db: sqlite3.Connection, job: Job, who: str) -> None:
 
 
 def forget_earlier(db: sqlite3.Connection, job: Job) -> None:
-    """For a kind that recurs, of which only the last outcome matters."""
+    """Delete this job's predecessors that are not pending, for a recurring kind where only the last outcome matters."""
     sql = "DELETE FROM jobs WHERE subject = ? AND station = ? AND kind = ? AND id < ? AND state != 'pending'"
     db.execute(sql, (job.subject, job.station, job.kind, job.id))
 

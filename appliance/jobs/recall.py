@@ -1,4 +1,4 @@
-"""Ask for studies to come online. A recall that waits for a volume is a media request."""
+"""Queue the jobs that bring studies online or release them. A recall that waits for a volume is a media request."""
 
 import sqlite3
 from collections.abc import Iterable
@@ -18,6 +18,8 @@ LANE = "(volumes)"  # In the place of a station.
 
 @dataclass(frozen=True)
 class MediaRequest:
+    """A request to the operator to attach a volume that a recall is waiting for."""
+
     volume: str
     study: str
     job: int
@@ -25,7 +27,10 @@ class MediaRequest:
 
 
 def ask(db: sqlite3.Connection, kind: Kind, study: str, priority: Priority = Priority.NORMAL) -> int:
-    """A recall or a release. The later wish overrules the earlier."""
+    """Queue a recall or a release of a study, and return the job's number.
+
+    A pending job of the same kind is reused, and one of the opposite kind is dropped.
+    """
     for job in queue.pending_for(db, LANE, study):
         if job.kind == kind:
             queue.wake(db, job, priority)
@@ -37,7 +42,7 @@ def ask(db: sqlite3.Connection, kind: Kind, study: str, priority: Priority = Pri
 def request_offline(
     library: "Library", files: Iterable["StoredFile"], priority: Priority = Priority.NORMAL
 ) -> dict["StoredFile", str]:
-    """Ask for the volumes of those that are offline, and return these with their volumes' names."""
+    """Queue recalls for the files that are offline, and return those files with their volumes' names."""
     from appliance.archive.tiers import stock
 
     if offline := library.offline(files):

@@ -1,4 +1,4 @@
-"""Start the jobs that are due, each on a thread, within the limits."""
+"""Start the jobs that are due, each on a thread, within the limits on associations and on jobs for each station."""
 
 import logging
 import sqlite3
@@ -44,7 +44,10 @@ _FORESEEN = (OSError, sqlite3.OperationalError)  # The disk, most likely.
 
 
 def choose(due: Sequence[Job], running: Collection[Job], down: Collection[str], settings: Settings) -> Iterator[Job]:
-    """Stations whose last call failed share half of the associations, so they cannot keep the others waiting."""
+    """Yield the due jobs that may start now, highest priority first.
+
+    Stations whose last call failed share half of the associations, so they cannot keep the others waiting.
+    """
     busy, started = Counter(map(_lane, running)), {job.id for job in running}
     for job in sorted(due, key=lambda job: (-job.priority, job.id)):
         lane = _lane(job)
@@ -58,11 +61,16 @@ def choose(due: Sequence[Job], running: Collection[Job], down: Collection[str], 
 
 
 def _lane(job: Job) -> str:
-    """A station's reports are counted apart: it may be holding an association open for them."""
+    """Return the key under which a job counts against `jobs_per_station`.
+
+    A station's reports are counted apart: it may be holding an association open for them.
+    """
     return job.station.upper() + ("\\reports" if job.kind == Kind.REPORT else "")
 
 
 class Runner:
+    """Runs one partition's queued jobs and periodic tasks on background threads."""
+
     def __init__(self, library: Library) -> None:
         self._library = library
         self.lines = OpenLines()
@@ -79,7 +87,7 @@ class Runner:
         threading.Thread(target=self._do_chores, name="chores", daemon=True).start()
 
     def faults(self) -> dict[str, str]:
-        """Why each failing periodic task fails, by its name."""
+        """Return the error of each failing periodic task, by the task's name."""
         return self._chores.faults() | ({self._starting.name: fault} if (fault := self._starting.fault) else {})
 
     def correction_faults(self) -> list[str] | None:
@@ -90,7 +98,10 @@ class Runner:
         return [job.id for job in list(self._running)]
 
     def ask_to_stop(self) -> None:
-        """Each job finishes the instance in flight, and is pending at the next start."""
+        """Signal the threads to stop, without waiting.
+
+        Each job finishes the instance in flight, and is pending at the next start.
+        """
         self._stopping.set()
         self._wake.set()
 
@@ -105,7 +116,7 @@ class Runner:
             self._wake.wait(_LOOK_EVERY_S)
 
     def _do_chores(self) -> None:
-        """On a thread of their own, since emptying a large bin takes minutes."""
+        """Run the periodic tasks. They have their own thread, since emptying a large bin takes minutes."""
         while not self._stopping.is_set():
             self._chores.do(self._library, self._library.settings_file.current())
             self._stopping.wait(_LOOK_EVERY_S)
@@ -187,7 +198,7 @@ def _fault_of(job: Job, error: Exception) -> Verdict:
 
 
 def _log_end(before: Job, after: Job, verdict: Verdict) -> None:
-    """Not what recurs unchanged, which would fill the log."""
+    """Log the outcome of an attempt, unless it recurs unchanged and would fill the log."""
     is_news = (after.state, after.reason) != (before.state, before.reason)
     if (
         is_news

@@ -1,4 +1,4 @@
-"""The jobs that a new instance or a correction brings about. They are written in the transaction that indexes it."""
+"""Queue the jobs that a new instance or a correction brings about, in the transaction that indexes it."""
 
 import logging
 import sqlite3
@@ -22,7 +22,10 @@ log = logging.getLogger(__name__)
 
 
 def on_stored(db: sqlite3.Connection, number: int, entry: Entry, configuration: Configuration) -> None:
-    """Only new content gets here. So an instance that comes back from another archive goes no further."""
+    """Queue the routing, notification and prefetch jobs for a newly stored instance.
+
+    Only new content gets here. So an instance that comes back from another archive goes no further.
+    """
     if entry.meta.origin:
         return
     settings, source, uid = configuration.settings, entry.meta.source_ae_title, entry.meta.sop_instance_uid
@@ -44,7 +47,7 @@ def on_corrected(db: sqlite3.Connection, number: int, correction: Correction, co
 
 
 def _is_fetched(db: sqlite3.Connection, source: str, configuration: Configuration) -> bool:
-    """What comes from an archive that we fetch from is no new examination."""
+    """Tell whether the sender is an archive that we fetch from. What comes from one is no new examination."""
     return is_source(db, source) or any(one.forward_moves and one.has_title(source) for one in configuration.stations)
 
 
@@ -56,7 +59,10 @@ def matches(route: Route, scanned: Attributes, calling: str, called: str) -> boo
 
 
 def destinations(routes: Iterable[Route], source: str) -> dict[str, str]:
-    """Each station once, with its hours: those of the first route, unless one has none. Never back to the source."""
+    """Return the stations that these routes send to, each once with its hours, and never the source.
+
+    A station's hours are those of its first route, unless one of its routes has none.
+    """
     chosen: dict[str, tuple[str, str]] = {}
     for route in routes:
         for station in route.stations:
@@ -66,7 +72,10 @@ def destinations(routes: Iterable[Route], source: str) -> dict[str, str]:
 
 
 def check(route: Route) -> tuple[Test, Test]:
-    """The tests of the two titles and of the attributes. Raises BadKeyError or ValueError."""
+    """Compile a route's conditions into a test of the two AE titles and a test of the attributes.
+
+    Raises BadKeyError or ValueError.
+    """
     wanted: Attributes = dict(route.when)
     # The matcher works by a key's VR, so the titles stand under two text keywords of the dictionary.
     titles: Attributes = {"StationName": str(wanted.pop(CALLING, "")).upper()}

@@ -32,9 +32,10 @@ _BATCH_FILES = 100
 
 
 def adopt(library: Library, volumes: Sequence[Volume], tick: Tick, *, take_all: bool = False) -> Report:
-    """Only headers are read, and the files stay where they are. The next scrub checks the rest.
+    """Index the volumes' unknown files, by writing a card (stub file) for each on the data disk.
 
-    Erased files are left out, and so are earlier arrivals of their instances unless `take_all` is set.
+    Only headers are read, and the files stay where they are. The next scrub checks the rest. Erased files are left out,
+    and so are earlier arrivals of their instances unless `take_all` is set.
     """
     report, folder = Report(problems=journal_copies.adopt(library, volumes, tick)), layout.images(library.name)
     report.problems += erased_lists.adopt(library, list(volumes), tick)
@@ -84,7 +85,7 @@ def _read_card(library: Library, volume: Volume, path: str, tick: Tick) -> Card:
 
 
 def _batches(found: Iterable[Card]) -> Iterator[list[Card]]:
-    """No UID is twice in one, so each card can be judged by the index alone."""
+    """Group the cards into batches in which no UID occurs twice, so each card can be judged by the index alone."""
     batch: dict[str, Card] = {}
     for card in found:
         if card.meta.sop_instance_uid in batch or len(batch) == _BATCH_FILES:
@@ -142,6 +143,6 @@ def _add_copies(
 
 
 def still_lost(library: Library, problems: list[Problem]) -> list[Problem]:
-    """Of those that a reindex met, all but the instances that a volume has brought back."""
+    """Return the problems that a reindex met, without those whose instances a volume has brought back."""
     with library.partition.reading() as db:
         return [one for one in problems if not index.current_file(db, one.sop_instance_uid)]

@@ -44,7 +44,10 @@ _IDENTIFYING = {
 
 
 def back_up(library: Library, volume: Volume, tick: Tick) -> str:
-    """Returns its name, once it has been read back. Raises VolumeError."""
+    """Write a backup to a volume, verify it by reading it back, and remove our oldest ones.
+
+    Returns its name. Raises VolumeError.
+    """
     ours = _our_mark(library)
     name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{ours}"
     with suppress(OSError):  # A full disk must not stop the backup.
@@ -81,12 +84,15 @@ def is_due(db: sqlite3.Connection, volume: Volume, age_s: float) -> bool:
 
 
 def names(library: Library, volume: Volume, tick: Tick) -> list[str]:
-    """Oldest first."""
+    """List the partition's backups on a volume, oldest first."""
     return [match[1] for path in volume.paths(_folder(library), tick) if (match := _NAME.fullmatch(path))]
 
 
 def likeliest(library: Library, found: list[str]) -> str:
-    """A new appliance may have made one of its own already, which is not the one that is wanted."""
+    """Choose the backup to restore by default: the newest of another appliance, or else our own newest.
+
+    A new appliance may have made a backup of its own already, which is not the one that is wanted.
+    """
     return max(found, key=lambda name: (not name.endswith(_our_mark(library)), name))
 
 
@@ -109,7 +115,7 @@ def _first_backup(db: sqlite3.Connection) -> str | None:
 
 
 def nearest(found: list[str], other: str) -> str | None:
-    """Of one partition's backups, that which the same appliance made closest in time to another's."""
+    """Return the backup in `found` that the same appliance made closest in time to `other`, another partition's."""
 
     def distance(name: str) -> timedelta:
         return abs(datetime.fromisoformat(name[:16]) - datetime.fromisoformat(other[:16]))
@@ -124,8 +130,10 @@ def opened(library: Library, volume: Volume, name: str, tick: Tick) -> Iterator[
 
 
 class Backup:
+    """A backup that has been fetched from a volume and checked, ready to be restored."""
+
     def __init__(self, library: Library, name: str, file: IO[bytes]) -> None:
-        """It is read to its end here, so that a damaged one changes nothing."""
+        """Read the backup to its end, so that a damaged one is refused before anything changes."""
         self._library, self._file = library, file
         try:
             lines = self._lines()
@@ -139,7 +147,7 @@ class Backup:
             raise ApplianceError(f"the backup {name} is damaged; choose another with --backup") from None
 
     def restore_rows(self, *tables: str) -> None:
-        """They join those that are here, each only once. Jobs get new numbers."""
+        """Merge the backup's rows of these tables into the index, each only once. Jobs get new numbers."""
         numbers: dict[int, int | None] = {}
         lines = self._lines()
         next(lines)
@@ -166,7 +174,7 @@ class Backup:
 
 
 def _was_restored(db: sqlite3.Connection, table: str, row: dict[str, Any]) -> bool:
-    """Also records that the row is restored now."""
+    """Tell whether a row has been restored before, and record that it is restored now."""
     if table not in _IDENTIFYING:
         return False
     digest = hashlib.sha256(json.dumps([table, *map(row.get, _IDENTIFYING[table])]).encode()).hexdigest()

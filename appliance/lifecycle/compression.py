@@ -52,6 +52,8 @@ class Result(StrEnum):
 
 @dataclass(frozen=True)
 class Due:
+    """A stored file with the compression rules that are still to be applied to it."""
+
     file: StoredFile
     received_s: float
     rules: tuple[CompressionRule, ...]  # Lossy ones first, while the file is still current.
@@ -66,7 +68,10 @@ def matcher(rule: CompressionRule) -> Test:
 
 
 def due(library: Library, tick: Tick, *, after: int = 0, study: str | None = None) -> Iterator[Due]:
-    """The online images with a rule that they have yet to meet, by number, of the files that there are now."""
+    """Yield the online images that a compression rule is still to be applied to, in order of file number.
+
+    Files that arrive meanwhile are not included.
+    """
     rules = sorted(library.settings_file.current().compression, key=lambda rule: not rule.is_lossy)
     with library.partition.reading() as db:
         if study is None:
@@ -107,7 +112,10 @@ def _due_within(db: sqlite3.Connection, span: tuple[int, int], rules: list[Compr
 
 
 def apply(library: Library, one: Due, tick: Tick) -> list[Result]:
-    """Of each kind, lossy and lossless, the first rule that works. Raises NoRoomError while the gate is closed."""
+    """Compress a file by the first lossy rule that works and the first lossless one, and return the results.
+
+    Raises NoRoomError while the gate is closed.
+    """
     file, partition, results = one.file, library.partition, list[Result]()
     for rule in one.rules:
         if rule.is_lossy and Result.COPIED in results:
@@ -169,7 +177,10 @@ def _compress(library: Library, fd: int, original: Original, rule: CompressionRu
 
 
 def _has_room(library: Library, file: StoredFile) -> bool:
-    """An original on a volume stays until its result is there too. Without a volume for that, the disk would fill."""
+    """Tell whether the data disk, and the volumes if need be, can take the result of compressing a file.
+
+    An original on a volume stays until its result is there too. Without a volume for that, the disk would fill.
+    """
     with library.partition.reading() as db:
         wanted = library.settings.volume_copies if copies.of_file(db, file.number) else 0
     if wanted and sum(volume.is_writable() for volume in library.volumes().values()) < wanted:
@@ -184,7 +195,10 @@ def _syntax(rule: CompressionRule, image: Attributes) -> str:
 
 
 def _derived_uid(*parts: str) -> str:
-    """The same each time, so that work that is repeated after a crash makes no second copy (PS3.5 B.2)."""
+    """Derive a UID from these strings (PS3.5 B.2).
+
+    It is the same each time, so that work that is repeated after a crash makes no second copy.
+    """
     return f"2.25.{uuid.uuid5(_UID_SPACE, ' '.join(parts)).int}"
 
 
@@ -207,7 +221,7 @@ def forget_the_gone(library: Library) -> None:
 
 
 def left_alone(db: sqlite3.Connection) -> list[tuple[str, str, int]]:
-    """Each method and reason, with its number of instances."""
+    """Count the instances that could not be compressed, by method and reason."""
     return db.execute(
         "SELECT method, reason, count(*) FROM compression_tries JOIN instances i ON i.id = file "
         "WHERE reason IS NOT NULL GROUP BY 1, 2 ORDER BY 3 DESC"

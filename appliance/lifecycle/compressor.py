@@ -1,4 +1,4 @@
-"""The compression rules at work in `serve`: each new instance soon, and the whole archive once a day."""
+"""Apply the compression rules in the background of `serve`: to each new instance soon, and to all once a day."""
 
 import logging
 import time
@@ -16,7 +16,10 @@ _LONGEST_QUIET_S = 60
 
 
 def quiet_s(library: Library) -> float:
-    """Encoding waits half as long, and originals as long, so that the volumes mostly get the result alone."""
+    """Return how long a study must be unused before the originals of its compressed files are discarded.
+
+    Encoding waits half as long after a file arrives, so that the volumes mostly get only the compressed file.
+    """
     return min(library.settings.copy_quiet_s, _LONGEST_QUIET_S)
 
 
@@ -48,5 +51,8 @@ class Compressor:
         return False
 
     def _terms_now(self) -> object:
-        """A new day brings what has grown old enough, was recalled or was postponed."""
+        """Return the rules, partition and day. When any of them changes, the pass over the files starts again.
+
+        A new day brings what has grown old enough, was recalled or was postponed.
+        """
         return self._library.settings_file.current().compression, self._library.partition, time.time() // _DAY_S

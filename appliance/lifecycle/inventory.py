@@ -1,4 +1,4 @@
-"""Take a volume into use, and out of it."""
+"""Add and remove volumes, and find the studies that need more copies when the policy changes."""
 
 import io
 import json
@@ -28,7 +28,10 @@ _POLICY = "policy"
 
 
 def identify(settings: SettingsFile, store: Store, wanted: VolumeEntry, tick: Tick) -> tuple[VolumeEntry, bool]:
-    """The entry with the id of the label that the volume has or now gets, and whether it holds files."""
+    """Read a volume's label, or write one if it is new.
+
+    Returns the entry with the label's id, and whether the volume holds files.
+    """
     configuration = settings.load()
     namesake = next((one for one in configuration.volumes if one.has_name(wanted.name)), None)
 
@@ -73,9 +76,10 @@ def _has(store: Store, path: str) -> bool:
 
 
 def remove(libraries: Sequence[Library], entry: VolumeEntry, confirm_loss: Callable[[int], None]) -> int:
-    """From every partition. `confirm_loss` hears how many files have no other good copy, and may raise.
+    """Remove a volume from the settings and from every partition's index.
 
-    Returns how many files of erased instances are known to be still on the volume.
+    `confirm_loss` is called with the number of files that have no other good copy, if any, and may raise. Returns how
+    many files of erased instances are known to be still on the volume.
     """
     with ExitStack() as stack:
         writers = [stack.enter_context(library.partition.writing()) for library in libraries]
@@ -108,7 +112,7 @@ def _only_on(db: sqlite3.Connection, volume: str, others: list[str]) -> list[int
 
 
 def follow_policy(library: Library) -> None:
-    """When more copies are wanted, or some no longer count, find the studies that are short."""
+    """Mark for copying the studies that lack copies, when more are wanted or some no longer count."""
     wanted, counting = wanted_copies(library), [one.id for one in library.volumes().values() if not one.entry.retired]
     policy = json.dumps([wanted, counting])
     with library.partition.reading() as db:

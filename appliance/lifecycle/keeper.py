@@ -45,6 +45,8 @@ _IN_VAIN_FACTOR = 100  # A search that finds nothing waits so many times the CPU
 
 
 class Keeper:
+    """The background threads that carry out one partition's storage policy."""
+
     def __init__(self, library: Library) -> None:
         self._library = library
         self._stopping = threading.Event()
@@ -75,7 +77,7 @@ class Keeper:
         return thread
 
     def _repeat(self, work: Callable[[], bool], is_wanted: Callable[[], bool]) -> None:
-        """`work` says whether there is more of it."""
+        """Call `work` repeatedly while it is wanted, pausing unless it returns that there is more to do."""
         wait_s, logged = 0.0, ""
         while not self._stopping.wait(wait_s) and is_wanted():
             wait_s = _ROUND_S + len(self._library.volumes()) / 20
@@ -135,7 +137,7 @@ class Keeper:
         return False
 
     def _note_growth(self, volumes: list[Volume]) -> None:
-        """Once a day. The partitions share the volumes, so one does it for all."""
+        """Record each volume's free space once a day. The partitions share the volumes, so one does it for all."""
         library, today = self._library, date.today()
         for volume in volumes if library.settings_file.partition == DEFAULT else ():
             if self._measured.get(volume.id) != today and (room := volume.space()):
@@ -166,7 +168,7 @@ class Keeper:
         return has_more
 
     def _follow_circumstances(self, writable: list[Volume]) -> None:
-        """What failed is tried again when something has changed, and otherwise once a day."""
+        """Retry what failed when the volumes, the room or the settings have changed, and otherwise once a day."""
         library = self._library
         now = (writable, set(self._present), not library.lack_of_room(), library.settings, time.time() // _DAY_S)
         if now == self._circumstances:
@@ -208,7 +210,10 @@ class Keeper:
         return bool(self._library.settings_file.current().compression)
 
     def _compress(self) -> None:
-        """Encoding has a thread while there is a rule. Originals go on this one, so that none goes as it is copied."""
+        """Keep the compression thread running while there is a rule, and discard the originals that it has replaced.
+
+        They are discarded on this thread, so that none goes while it is being copied.
+        """
         if not self._has_compression_rules():
             return
         if not (self._compressing and self._compressing.is_alive()):
@@ -244,5 +249,5 @@ class Keeper:
 
 
 def _is_failing(volume: Volume) -> bool:
-    """One that is full is no fault while another has room."""
+    """Tell whether a volume has a fault. Being full is no fault while another has room."""
     return volume.trouble is not None and not isinstance(volume.trouble, FullError)

@@ -32,7 +32,7 @@ _RECEIVED = "%Y%m%d%H%M%S.%f%z"
 
 
 class Kind(Enum):
-    """What such a file is. The value tells the operator, with the cure."""
+    """What an unrecorded file is. The value is the message to the operator, with the cure."""
 
     COPY = "a copy that is not recorded yet"
     ERASED = "a file of an instance that was erased here; `volume scan {0}` removes it"
@@ -44,6 +44,8 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Leftover:
+    """A file on a volume that the index has no record of."""
+
     path: str
     kind: Kind
     sop_instance_uid: str = ""
@@ -53,7 +55,7 @@ class Leftover:
 
 
 def find(library: Library, volume: Volume, tick: Tick) -> Iterator[Leftover]:
-    """Yield all of a volume's, except the copies that `serve` records by itself. Raises VolumeError."""
+    """Yield a volume's unrecorded files, except the copies that `serve` records by itself. Raises VolumeError."""
     with suppress(OSError, sqlite3.Error):  # The data disk may be full or read-only.
         erased_lists.catch_up(library)
     paths = (path for path in volume.paths(layout.images(library.name), tick) if not layout.is_record(path))

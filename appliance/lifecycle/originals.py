@@ -22,13 +22,18 @@ _BATCH_FILES = 50  # Ingest waits while a batch is unlinked.
 
 @dataclass(frozen=True)
 class Replaced:
+    """An uncompressed original and the losslessly compressed file that replaces it."""
+
     original: StoredFile
     current: StoredFile
     study: str
 
 
 def waiting(library: Library, tick: Tick, since: int = 0) -> list[Replaced]:
-    """From the file number `since` on. What a sender or a lossy rule has replaced is not among them."""
+    """List the originals that lossless compression has replaced, from the file number `since` on.
+
+    What a sender or a lossy rule has replaced is not among them.
+    """
     with library.partition.reading() as db:
         rows = db.execute(
             "SELECT v.id, i.id, s.uid FROM earlier_versions v CROSS JOIN instances i ON i.uid = v.uid "
@@ -45,7 +50,10 @@ def waiting(library: Library, tick: Tick, since: int = 0) -> list[Replaced]:
 
 
 def discard(library: Library, tick: Tick, *, study: str | None = None, since: int = 0, quiet_s: float = 0) -> int:
-    """Returns how many went. A study that was used in the last `quiet_s` may be on its way out, and waits."""
+    """Delete the replaced originals that can safely go, and return how many went.
+
+    A study that was used in the last `quiet_s` may still be being sent, and waits.
+    """
     partition, count = library.partition, 0
     pairs = [pair for pair in waiting(library, tick, since) if study in (None, pair.study)]
     for first in range(0, len(pairs), _BATCH_FILES):

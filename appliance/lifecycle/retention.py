@@ -33,6 +33,8 @@ _DISCARDS_AT_ONCE = 200
 
 @dataclass(frozen=True)
 class Expired:
+    """A study that has outlived its retention rule, with the files that it had when it was judged."""
+
     study: str
     rule: int
     last_day: str  # The later of its date and its last arrival.
@@ -51,7 +53,10 @@ def query_of(library: Library, db: sqlite3.Connection, rule: RetentionRule) -> Q
 
 
 def expired(library: Library, now: float, tick: Tick) -> list[Expired]:
-    """Of the rules that match a study, the longest holds. One that matches none is kept."""
+    """List the studies whose retention period has ended.
+
+    Of the rules that match a study, the longest holds. A study that matches none is kept.
+    """
     configuration, longest = library.settings_file.current(), dict[int, RetentionRule]()
     stock.notice(library.partition)
     with library.reading() as db:
@@ -74,7 +79,10 @@ def expired(library: Library, now: float, tick: Tick) -> list[Expired]:
 
 
 def delete(library: Library, studies: Iterable[Expired], tick: Tick, actor: Actor = ITSELF) -> Iterator[str]:
-    """Yields what is to be recorded of each. One that has grown or was pinned since it was judged stays."""
+    """Delete expired studies, and yield a line for the audit log about each.
+
+    A study that has grown or was pinned since it was judged stays.
+    """
     partition, trail = library.partition, Trail(library.directory, library.settings_file)
     for one in studies:
         tick()
@@ -115,7 +123,7 @@ def _received(files: Files, file: StoredFile) -> str | None:
 
 
 def remove_discards(library: Library, volume: Volume, tick: Tick) -> None:
-    """Raises VolumeError."""
+    """Remove from a volume the copies that the index lists as discarded. Raises VolumeError."""
     while True:
         with library.partition.reading() as db:
             sql = "SELECT volume, path FROM discards WHERE volume = ? LIMIT ?"

@@ -1,4 +1,4 @@
-"""Read every copy again. What is damaged is noted, and `copying` repairs it."""
+"""Find damage by reading every stored copy again. The damage is recorded here, and `copying` repairs it."""
 
 import json
 import logging
@@ -31,12 +31,14 @@ _HAS_GOOD_COPY = """EXISTS (SELECT 1 FROM sound_copies WHERE file = d.file) OR N
 
 @dataclass(frozen=True)
 class Held:
+    """One copy of a file, on the data disk or on a volume."""
+
     file: StoredFile
     path: str  # On a volume.
 
 
 def places(library: Library) -> list[str]:
-    """The data disk, and the volumes that are there."""
+    """List the places that can be scrubbed now: the data disk, and the volumes that are attached."""
     return [ONLINE, *filter(library.is_present, library.volumes())]
 
 
@@ -51,7 +53,7 @@ def held_after(db: sqlite3.Connection, place: str, after: int) -> list[Held]:
 
 
 def all_held(library: Library, place: str) -> Iterator[Held]:
-    """By short snapshots, or the index's log could not be trimmed for hours."""
+    """Yield every copy in a place. It reads in short snapshots, or the index's log could not be trimmed for hours."""
     after = 0
     while True:
         with library.partition.reading() as db:
@@ -62,7 +64,7 @@ def all_held(library: Library, place: str) -> Iterator[Held]:
 
 
 def examine(library: Library, place: str, held: Held, tick: Tick, pace: Tick | None = None) -> DamagedFileError | None:
-    """Returns the damage, which has been noted. Raises VolumeError."""
+    """Verify one copy, and record and return its damage if it has any. Raises VolumeError."""
     file = held.file
     try:
         if place != ONLINE:
@@ -77,7 +79,7 @@ def examine(library: Library, place: str, held: Held, tick: Tick, pace: Tick | N
 
 
 def _complete_card(library: Library, file: StoredFile, tick: Tick) -> None:
-    """One that is lost, or that came from a volume's files and so has no icon."""
+    """Rebuild a file's card (stub file) if it is lost, or came from a volume's files and so has no icon."""
     with library.partition.reading() as db:
         if not copies.is_away(db, file.number):
             return
@@ -87,7 +89,7 @@ def _complete_card(library: Library, file: StoredFile, tick: Tick) -> None:
 
 
 def in_one_go(library: Library, tick: Tick, progress: Progress) -> tuple[int, int]:
-    """A whole pass, and the repairs. Returns how many copies were read, and how many of them were damaged."""
+    """Scrub every place now, then make the repairs. Return how many copies were read, and how many were damaged."""
     read = found = 0
     with library.partition.changing() as db:
         last = index.totals(db).last_file
@@ -153,7 +155,10 @@ class Damage:
 
 
 def damage(db: sqlite3.Connection, limit: int, files: Sequence[int] | None = None) -> list[Damage]:
-    """What has not been repaired, and what has lost its last volume. `files` narrows it to those numbers."""
+    """List the damaged copies that are not yet repaired, and the files that have lost their last volume.
+
+    `files` narrows the list to those file numbers.
+    """
     rows = db.execute(
         f"""SELECT coalesce(i.uid, e.uid), iif(d.volume = '', 'online', v.name), d.fault, {_HAS_GOOD_COPY}, {STUDY_UID}
         FROM damage d LEFT JOIN volumes v ON v.id = d.volume LEFT JOIN instances i ON i.id = d.file
@@ -165,6 +170,6 @@ def damage(db: sqlite3.Connection, limit: int, files: Sequence[int] | None = Non
 
 
 def count_damage(db: sqlite3.Connection) -> tuple[int, int]:
-    """The files with no good copy, and those that wait for a repair."""
+    """Count the damaged files that have no good copy, and those that wait for a repair."""
     counts = dict(db.execute(f"SELECT {_HAS_GOOD_COPY}, count(DISTINCT file) FROM damage d GROUP BY 1"))
     return counts.get(0, 0), counts.get(1, 0)

@@ -1,4 +1,4 @@
-"""The scrub on its schedule: slowly, and taken up where it was after a restart."""
+"""Run the scheduled scrub in the background, at a limited rate. After a restart it resumes where it was."""
 
 import math
 import threading
@@ -24,7 +24,7 @@ class Scrubber:
         self._tries: dict[str, int] = {}  # At the file where each volume's pass stands.
 
     def take_turns(self) -> bool:
-        """Go on for a while with each place that is due and there. Returns whether any got further."""
+        """Scrub for a while in each place that is due and attached. Return whether any got further."""
         library = self._library
         with library.partition.reading() as db:
             sql = "SELECT id, scrub_after FROM volumes WHERE ?2 AND abs(?1 - scrubbed) >= ?2 * 86400"
@@ -49,7 +49,10 @@ class Scrubber:
         return True
 
     def _examine(self, place: str, held: Held) -> bool:
-        """A file that a volume keeps refusing counts as damaged, so that it is reported and the pass goes on."""
+        """Verify one copy, and return False if it is to be tried again.
+
+        A file that a volume keeps refusing counts as damaged, so that it is reported and the pass goes on.
+        """
         self._pace()  # For the seek.
         try:
             scrub.examine(self._library, place, held, self._tick, self._pace)
@@ -62,7 +65,7 @@ class Scrubber:
         return True
 
     def _pace(self) -> None:
-        """For each chunk that is read."""
+        """Wait long enough to keep to `scrub_mb_per_s`. It is called for each chunk that is read."""
         rate = self._library.settings.scrub_mb_per_s * MB
         self._paced_until = max(self._paced_until, time.monotonic() - 1) + CHUNK_BYTES / rate
         self._stopping.wait(max(self._paced_until - time.monotonic(), 0))

@@ -1,4 +1,4 @@
-"""What a volume needs apart from copies: corrections, its DICOMDIR, the removal of what was deleted, a backup."""
+"""Maintain what a volume needs apart from copies: corrections, its DICOMDIR, removal of erased files, a backup."""
 
 import sqlite3
 import tempfile
@@ -19,9 +19,9 @@ from appliance.lifecycle import backups, leftovers, retention
 def tidy(
     library: Library, volume: Volume, tick: Tick, *, with_dicomdir: bool = True, backup_age_s: float = 86_400
 ) -> bool:
-    """Whatever of those is due; on a retired volume, only `remove_erased`, whose result this returns.
+    """Do a volume's due upkeep: copy the corrections and the erased lists, remove erased files, and back up.
 
-    Raises VolumeError.
+    A retired volume gets only `remove_erased`. Returns that function's result in either case. Raises VolumeError.
     """
     if volume.entry.retired:
         is_complete = remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
@@ -71,7 +71,7 @@ def _write_dicomdir(library: Library, volume: Volume, tick: Tick) -> None:
 
 
 def _members(db: sqlite3.Connection, volume: Volume, root: str) -> Iterator[Member]:
-    """Study by study, so that no large result has to be sorted."""
+    """Yield the DICOMDIR members for a volume's copies, study by study so that no large result has to be sorted."""
     studies = (
         f"SELECT DISTINCT s.parent, s.id FROM {stock.STUDY_JOIN} JOIN copies c ON c.file = i.id WHERE c.volume = ?"
     )

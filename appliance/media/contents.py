@@ -1,4 +1,4 @@
-"""The records of a file set while it is being added to."""
+"""Hold a file set's DICOMDIR records in memory while instances are added to it."""
 
 from collections.abc import Callable, Iterator
 
@@ -15,8 +15,10 @@ _INSTANCE = "ReferencedSOPInstanceUIDInFile"
 
 
 class Contents:
+    """The tree of directory records of a file set: patients, studies, series and instances."""
+
     def __init__(self, roots: list[Node], attributes_of: Callable[[Node], Attributes]) -> None:
-        """`attributes_of` reads the file that a record names."""
+        """Start from the existing records. `attributes_of` reads the file that a record names."""
         self._root = Node({}, b"", roots)
         self._attributes_of = attributes_of
         self._people: dict[Node, tuple[str, ...]] = {}
@@ -36,7 +38,7 @@ class Contents:
         return len(set(ids)) < len(ids)
 
     def add(self, member: Member) -> None:
-        """It takes the place of a record for the same instance."""
+        """Add an instance's record, and any that it needs above it. It replaces a record for the same instance."""
         self._remove(member.sop_instance_uid)
         path = [self._root]
         for level in () if member.sop_class_uid in classes.NON_PATIENT else dicomdir.LEVELS:
@@ -57,7 +59,7 @@ class Contents:
                 return
 
     def _patient(self, member: Member) -> Node:
-        """The one with this ID and name whom nothing contradicts. In doubt, a new one."""
+        """Return the patient record with this ID and name that no other detail contradicts. In doubt, add a new one."""
         wanted = person(member.attributes)
         written = _keys("PATIENT", member)
         namesakes = {
@@ -76,7 +78,10 @@ class Contents:
         return node
 
     def _person(self, patient: Node) -> tuple[str, ...]:
-        """A record need hold no more than name and ID, and may hold those cut short; its files have the rest."""
+        """Return the identity of a patient record, completed from its files.
+
+        A record need hold no more than name and ID, and may hold those cut short.
+        """
         if patient not in self._people:
             firsts = (first for study in patient.below if (first := next(_files(study), None)))
             known = [person(found) for found in map(self._attributes_of, firsts) if found] + [person(patient.keys)]

@@ -46,6 +46,8 @@ class Instance:
 
 @dataclass
 class Exported:
+    """The result of an export: its counts, and why instances were left out."""
+
     added: int = 0
     converted: int = 0
     already_there: int = 0
@@ -71,7 +73,10 @@ def instances_of(
 
 
 def refuse_volume(root: Path) -> None:
-    """The archive writes a volume's DICOMDIR afresh, and would drop what was exported to it."""
+    """Raise if the folder is one of the archive's volumes.
+
+    The archive writes a volume's DICOMDIR afresh, and would drop what was exported to it.
+    """
     try:
         with Folder(root, links=False).open(LABEL_NAME) as fd:
             Label.decode(FileSource(fd, 0, MAX_LABEL_BYTES).peek(MAX_LABEL_BYTES))
@@ -87,7 +92,10 @@ def export(
     profile: Profile,
     progress: Callable[[int, int], None],
 ) -> Exported:
-    """An instance that cannot go is left out. A failure of the medium raises OSError, and nothing is added."""
+    """Add instances to a file set and commit it.
+
+    An instance that cannot be exported is left out. A failure of the medium raises OSError, and nothing is added.
+    """
     result = Exported()
     for done, instance in enumerate(instances):
         file = instance.file
@@ -117,7 +125,7 @@ def export(
 
 
 def remarks(target: FileSet, profile: Profile) -> list[str]:
-    """The ways in which the set as a whole falls short of the profile."""
+    """List the ways in which the file set as a whole falls short of the profile."""
     outside = sum(
         not profile.takes_class(text_of(node.keys, "ReferencedSOPClassUIDInFile"))
         or not profile.takes_syntax(text_of(node.keys, "ReferencedTransferSyntaxUIDInFile"))
@@ -170,7 +178,10 @@ def _charset_override(fd: int) -> str | None:
 
 
 def _check_ultrasound(attributes: Attributes, syntax: str, profile: Profile) -> None:
-    """After the conversion, which can change the colour model."""
+    """Raise _UnfitError if an image's colour model or calibration is outside an ultrasound profile.
+
+    It is called after the conversion, which can change the colour model.
+    """
     if not profile.takes_pixels(syntax, colour := text_of(attributes, "PhotometricInterpretation")):
         raise _UnfitError(f"uncompressed pixels in {colour[:16] or 'no colour model'}")
     regions = items_of(attributes, _REGIONS)

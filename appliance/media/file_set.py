@@ -1,4 +1,7 @@
-"""A file set in a folder, made or added to. Replacing its DICOMDIR is the commit: new files count from then on."""
+"""Create a DICOM file set in a folder, or add to one.
+
+Replacing its DICOMDIR is the commit: new files count from then on.
+"""
 
 import base64
 import hashlib
@@ -28,13 +31,19 @@ _ORIGIN = "exported from sha256 "
 
 
 def header(sop_class_uid: str, sop_instance_uid: str, syntax: str, sha256: str) -> bytes:
-    """It names the stored content that the file was made from, so that a later export can tell if that has changed."""
+    """Build the Part 10 header of an exported file.
+
+    It names the stored content that the file was made from, so that a later export can tell if that has changed.
+    """
     return dicomdir.file_header(sop_class_uid, sop_instance_uid, syntax, _ORIGIN + sha256)
 
 
 @contextmanager
 def drafting(folder: Path) -> Iterator[tuple[durable.Draft, BinaryIO]]:
-    """The caller flushes the stream before it publishes the draft."""
+    """Open a draft file in a folder, with a stream to write to it.
+
+    The caller flushes the stream before it publishes the draft.
+    """
     with closing(durable.Draft(folder)) as draft:
         stream = os.fdopen(draft.fd, "wb", closefd=False)
         try:
@@ -46,7 +55,10 @@ def drafting(folder: Path) -> Iterator[tuple[durable.Draft, BinaryIO]]:
 
 @contextmanager
 def updating(root: Path) -> Iterator["FileSet"]:
-    """Files that were added and not committed are removed at the end."""
+    """Lock a folder and open its file set for adding to, creating the folder if need be.
+
+    Files that were added and not committed are removed at the end.
+    """
     if root.exists() and not root.is_dir():
         raise ApplianceError("that is not a folder; name one that is new, or holds a file set")
     durable.make_directory(root)
@@ -74,7 +86,10 @@ class FileSet:
         return self._tree.keys
 
     def holds(self, sop_instance_uid: str, sha256: str) -> bool:
-        """A file that another product wrote is taken to be the same, whatever it holds."""
+        """Tell whether the file set already has this version of an instance.
+
+        A file that another product wrote is taken to be the same, whatever it holds.
+        """
         content = self._content(self._name_of(self.contents.find(sop_instance_uid)))
         if not content or text_of(content.attributes, "SOPInstanceUID") != sop_instance_uid:
             return False
@@ -132,7 +147,10 @@ class FileSet:
             raise ApplianceError(f"the DICOMDIR there cannot be added to: {cause}; export to another folder") from None
 
     def _is_free(self, file_id: tuple[str, ...], uid: str) -> bool:
-        """What an export that was cut short has left of the same instance may be written over."""
+        """Tell whether a File ID can be used for this instance.
+
+        What an export that was cut short has left of the same instance may be written over.
+        """
         name = "/".join(file_id)
         if file_id in self._named:
             return False
@@ -162,7 +180,7 @@ def _empty() -> tuple[str, Tree]:
 
 
 def _short(letter: str, text: str) -> str:
-    """A name that is always the same for a UID, and says nothing of the patient."""
+    """Derive an 8-character name from a UID. It is always the same, and says nothing of the patient."""
     return letter + base64.b32encode(hashlib.sha256(ascii(text).encode()).digest()).decode()[:7]
 
 

@@ -1,4 +1,4 @@
-"""Walk and search folders whose names and contents came from anywhere."""
+"""Walk and search the folders of imported media, whose names and contents cannot be trusted."""
 
 import errno
 import os
@@ -21,6 +21,8 @@ _SYSTEM_FOLDERS = frozenset({"LOST+FOUND", "SYSTEM VOLUME INFORMATION", "$RECYCL
 
 @dataclass(frozen=True, slots=True)
 class Skipped:
+    """A file or folder that is not imported, and why."""
+
     name: str
     reason: str
     is_fault: bool  # An image may be lost by it; otherwise it is clutter.
@@ -28,12 +30,16 @@ class Skipped:
 
 
 def folded(name: str) -> str:
-    """A name as the DICOMDIR has it. Systems show ISO 9660's `IM1.;1` as `im1`, `IM1.` or `IM1;1`."""
+    """Normalise a file name to its DICOMDIR form. Systems show ISO 9660's `IM1.;1` as `im1`, `IM1.` or `IM1;1`."""
     return re.sub(r"\.?(;\d+)?$", "", name.upper(), count=1)
 
 
 class Folder:
-    """A link to a folder is never followed. One to a file is only with `links`, since it can lead off the medium."""
+    """Read access to the files under a medium's root folder.
+
+    A link to a folder is never followed. A link to a file is followed only with `links`, since it can lead off the
+    medium.
+    """
 
     def __init__(self, root: Path, *, links: bool) -> None:
         self.root = root
@@ -41,7 +47,10 @@ class Folder:
         self._names = lru_cache(maxsize=64)(self._list)
 
     def walk(self, tick: Callable[[], None], *, other_sets: bool = True) -> Iterator[str | Skipped]:
-        """The plain files, by their paths from the root. Without `other_sets`, no folder with its own DICOMDIR."""
+        """Yield the path from the root of each plain file, and a Skipped for whatever is passed over.
+
+        Without `other_sets`, a subfolder with its own DICOMDIR is skipped.
+        """
         waiting, count = [Path()], 0
         while waiting:
             folder, below = waiting.pop(), []
@@ -81,7 +90,7 @@ class Folder:
 
     @contextmanager
     def open(self, name: str) -> Iterator[int]:
-        """Never waits on a FIFO."""
+        """Open a plain file for reading, and yield its descriptor. It never waits on a FIFO."""
         fd = os.open(self.root / name, os.O_RDONLY | os.O_NONBLOCK | (0 if self._links else os.O_NOFOLLOW))
         try:
             if not stat.S_ISREG(os.fstat(fd).st_mode):

@@ -1,4 +1,4 @@
-"""Store the files of a survey, by the way that C-STORE takes."""
+"""Import the files that a survey of a medium found, through the same ingest path as C-STORE."""
 
 import hashlib
 from collections import Counter
@@ -23,6 +23,8 @@ _STOPPING = (Failure.DISK_FULL, Failure.QUOTA, Failure.FILE_SYSTEM, Failure.INDE
 
 @dataclass
 class Imported:
+    """The result of an import: the outcomes, the files skipped, and what stopped it early if anything did."""
+
     skipped: list[Skipped]
     outcomes: Counter[Outcome] = field(default_factory=Counter)
     stopped_by: str | None = None
@@ -69,7 +71,10 @@ def _store_file(library: Library, folder: Folder, name: str) -> Outcome:
 
 
 def _our_header(fd: int, content: Content) -> part10.FileMeta | None:
-    """A file off one of our volumes has a checksum. One of another length was edited, and the header is stale."""
+    """Return the archive's own header, with its checksum, if the file came off one of our volumes.
+
+    If the length differs, the file was edited and the header is stale, so this returns None.
+    """
     try:
         meta, offset = part10.read_meta(fd)
     except MalformedError:

@@ -21,7 +21,7 @@ MAX_FILE_BYTES = 0xFFFFF800  # One extent, which is all that level 1 gives a fil
 
 
 def places(path: Path) -> tuple[Path, Path]:
-    """The file set's folder, and its image beside it."""
+    """Return the paths of the file set's folder and of the ISO image beside it, given either."""
     folder = (path.with_suffix("") if path.suffix.lower() == ".iso" else path).resolve()
     if folder.is_mount():
         raise ApplianceError("the image goes beside the folder, so name a folder on that disk and not its top")
@@ -29,7 +29,7 @@ def places(path: Path) -> tuple[Path, Path]:
 
 
 def write(source: FileSet, path: Path, progress: Callable[[int, int], None]) -> None:
-    """The image holds the DICOMDIR and the files that it names."""
+    """Write an ISO image of a file set's DICOMDIR and the files that it names."""
     if os.path.lexists(path) and (path.is_symlink() or not path.is_file()):
         raise PrivateError(f"{path} is not a plain file; choose another name")
     image = PyCdlib()

@@ -19,6 +19,8 @@ _US_COLOURS = {
 
 
 class Calibration(Enum):
+    """The calibration that an ultrasound profile requires of its images."""
+
     NONE = auto()
     SPATIAL = auto()
     COMBINED = auto()

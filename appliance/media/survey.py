@@ -1,4 +1,7 @@
-"""What a disc or folder holds. The files themselves say so; a DICOMDIR only tells what is missing."""
+"""List the studies on a disc or in a folder, before an import.
+
+The files themselves are read; a DICOMDIR only tells what is missing.
+"""
 
 import os
 from collections.abc import Callable
@@ -28,13 +31,15 @@ class Study:
 
 @dataclass(frozen=True)
 class Survey:
+    """The studies found on a medium, and the files that were skipped."""
+
     folder: Folder
     studies: list[Study]
     skipped: list[Skipped]
 
 
 def survey(path: Path, tick: Callable[[], None], *, links: bool) -> Survey:
-    """`path` is a folder, a file, or a DICOMDIR, which stands for its folder."""
+    """List the studies at `path`, which is a folder, a file, or a DICOMDIR that stands for its folder."""
     if path.is_dir():
         surveyor = _Surveyor(Folder(path, links=links), tick)
         surveyor.look_at_all(other_sets=True)

@@ -1,1 +1,1 @@
-"""Send stored instances by C-STORE, for a retrieve or a job. Knows no queue."""
+"""Send stored instances by C-STORE, for a retrieve or a job. Nothing here depends on the job queue."""

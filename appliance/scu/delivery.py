@@ -27,7 +27,7 @@ Tick = Callable[[], None]
 
 
 class UndeliverableError(Exception):
-    """This instance cannot go. Nothing of it was sent, so the association can carry the next."""
+    """This instance cannot be sent. Nothing of it went out, so the association can carry the next."""
 
     def __init__(self, cause: str, *, may_pass: bool = False) -> None:
         super().__init__(cause)
@@ -36,7 +36,7 @@ class UndeliverableError(Exception):
 
 @dataclass(frozen=True)
 class Batch:
-    """What one association can carry."""
+    """The files that one association can carry, and the presentation contexts to propose for them."""
 
     contexts: list[Context]
     files: list[StoredFile]
@@ -49,7 +49,10 @@ def usable_syntaxes(settings: Settings, station: Station | None) -> frozenset[st
 
 
 def plan(files: Sequence[StoredFile], usable: Set[str]) -> Iterator[Batch]:
-    """For each class, a context for each stored syntax and one for the native syntaxes to fall back on."""
+    """Divide files into batches whose presentation contexts fit in one association.
+
+    Each SOP class gets a context for each stored syntax, and one for the native syntaxes to fall back on.
+    """
     stored: dict[str, dict[str, None]] = {}
     for file in files:
         stored.setdefault(file.sop_class_uid, {})[file.syntax] = None
@@ -71,6 +74,8 @@ def plan(files: Sequence[StoredFile], usable: Set[str]) -> Iterator[Batch]:
 
 @dataclass(frozen=True)
 class Courier:
+    """Verifies stored files, converts them if need be, and sends them over an open association."""
+
     library: Library
     foresight: Foresight | None = None
 
@@ -85,7 +90,7 @@ class Courier:
         while_preparing: Tick,
         while_sending: Tick,
     ) -> Command:
-        """Returns the response. A file is sent only after it has matched its checksum."""
+        """Send one file by C-STORE and return the response. It is sent only after it has matched its checksum."""
         contexts = list(contexts)
         with ExitStack() as stack:
             try:
@@ -109,7 +114,10 @@ class Courier:
     def prepare(
         self, stack: ExitStack, file: StoredFile, choose: Callable[[StoredFile], str], tick: Tick, *, pad: bool = True
     ) -> tuple[str, FileRange]:
-        """The data set in the syntax that `choose` names, until `stack` is closed. Raises as `outgoing.opened` does."""
+        """Return the syntax that `choose` names and the file's data set in it, valid until `stack` is closed.
+
+        Raises as `outgoing.opened` does.
+        """
         syntax = choose(file)
         try:
             fd, file = stack.enter_context(outgoing.opened(self.library, file, tick, foresight=self.foresight))
@@ -128,7 +136,7 @@ class Courier:
 
 @contextmanager
 def courier_of_many(library: Library) -> Iterator[Courier]:
-    """One that checks each following file meanwhile."""
+    """Make a Courier that verifies the next file's checksum while it sends the current one."""
     with closing(Foresight()) as foresight:
         yield Courier(library, foresight)
 

@@ -1,4 +1,4 @@
-"""Take instances to a station, for a C-MOVE or for a job: one association, and another only if that one breaks."""
+"""Send instances to a station, for a C-MOVE or a job: one association for each batch, and another if it breaks."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -25,17 +25,21 @@ class StoppedError(Exception):
 
 
 class Setback(Enum):
+    """How a send failed: permanently, temporarily, or because no association could be opened."""
+
     LASTING = auto()
     PASSING = auto()
     NO_ASSOCIATION = auto()
 
 
 class Progress(Protocol):
+    """The callbacks by which a transfer reports its results and learns that it should stop."""
+
     def keep_alive(self) -> None:
-        """Called several times a second."""
+        """Do periodic work during a transfer. It is called several times a second."""
 
     def checkpoint(self) -> None:
-        """The same, where StoppedError may be raised."""
+        """Do what `keep_alive` does, at a point where StoppedError may be raised."""
 
     def answered(self, file: StoredFile, response: Command) -> None: ...
     def failed(self, files: list[StoredFile], cause: str, setback: Setback) -> None: ...
@@ -43,6 +47,8 @@ class Progress(Protocol):
 
 @dataclass
 class Trip:
+    """One transfer of stored instances to a station."""
+
     station: Station
     settings: Settings
     library: Library

@@ -23,6 +23,8 @@ _NOT_DICOM = "It does not speak DICOM 3; ask its maker."
 
 @dataclass(frozen=True)
 class Caller:
+    """The peer that requested an association, with its entry in the station table, if any, and its rights."""
+
     ae_title: str
     address: str
     station: Station | None
@@ -35,6 +37,8 @@ class Caller:
 
 @dataclass
 class Decision:
+    """The answer to an association request, with the reason and cure for anything refused."""
+
     caller: Caller
     answer: Terms | Rejection
     refusal: str | None = None  # What the caller was denied for lack of a right, or by its request.
@@ -43,7 +47,7 @@ class Decision:
 
     @property
     def is_fruitless(self) -> bool:
-        """The association stands, but the caller cannot do what it came for."""
+        """Whether the association is accepted, but the caller cannot do what it came for."""
         results = [context.result for context in self.answer.contexts] if isinstance(self.answer, Terms) else []
         return bool(self.notes) and (Result.ACCEPTED not in results or Result.NO_REASON in results)
 
@@ -82,14 +86,20 @@ def decide(
 
 
 def may_use_reserve(request: Terms, address: str, configuration: Configuration) -> bool:
-    """A request's priority comes only with the request, so this admits all that could be a high-priority move."""
+    """Tell whether an association may take a slot that is reserved for high-priority moves.
+
+    The priority comes only with the C-MOVE itself, so this admits all that could be a high-priority move.
+    """
     services = (service_of(context.sop_class) for context in request.contexts)
     asks_to_move = any(service and service.operation is Operation.C_MOVE for service in services)
     return asks_to_move and Right.RETRIEVE in _caller(request, address, configuration).rights
 
 
 def is_disabled(storage_class: str, settings: Settings) -> bool:
-    """For senders, many of which then fall back on an older or a standard class. What is stored can still be had."""
+    """Tell whether the settings refuse a storage class to senders.
+
+    Many senders then fall back on an older or a standard class. What is stored can still be retrieved.
+    """
     disabled = settings.disabled_storage_classes
     return storage_class in disabled or (PRIVATE_CLASSES in disabled and not classes.is_standard(storage_class))
 
@@ -139,7 +149,10 @@ class _Negotiation:
         return Result.USER_REJECTION
 
     def _storage_result(self, sop_class: str) -> Result:
-        """A context in which the caller only receives, for C-GET, needs no room on our disk."""
+        """Accept or reject a storage context.
+
+        A context in which the caller only receives, for C-GET, needs no room on our disk.
+        """
         roles = self._request.roles.get(sop_class)
         receives = roles.scp if roles else self._gets_without_role
         if receives and (Right.RETRIEVE in self._caller.rights or (roles and not roles.scu)):
@@ -179,7 +192,7 @@ class _Negotiation:
 
 
 def _lack_of_rights(caller: Caller, configuration: Configuration, denied: set[Right]) -> tuple[str, str]:
-    """The reason and its cure."""
+    """Return the reason for refusing a caller that lacks rights, and its cure."""
     wanted = " or ".join(sorted(denied)) or "connect"
     if caller.station:
         return f"its station has no right to {wanted}", "Add the station again, with other --rights."

@@ -32,6 +32,8 @@ _NAMES = {operation.value: operation.name.replace("_", "-") for operation in Ope
 
 @dataclass(frozen=True)
 class Services:
+    """The DICOM services of one partition, and the state that their requests share."""
+
     library: Library
     icons: Icons
     lines: OpenLines
@@ -122,7 +124,7 @@ class Services:
 
 
 def _ending(status: int) -> Ending:
-    """A request that is still pending was broken off."""
+    """Classify a request's last status as success, warning or failure. One that is still pending was broken off."""
     if status in (Status.SUCCESS, Status.CANCELLED):
         return Ending.SUCCESS
     return Ending.WARNING if status >> 12 == 0xB else Ending.FAILURE  # PS3.7 Annex C.

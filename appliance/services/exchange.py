@@ -1,4 +1,4 @@
-"""One request and its responses."""
+"""What a service is given to read one DIMSE request and to send its responses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ MAX_IDENTIFIER_BYTES = 2 * 1024 * 1024
 
 @dataclass
 class Minutes:
-    """What was asked and last answered, for the audit trail."""
+    """A request's identifier and the status of its last response, kept for the audit trail."""
 
     identifier: bytes | None = None
     status: int = Status.PENDING
@@ -32,6 +32,8 @@ class Minutes:
 
 @dataclass(frozen=True)
 class Exchange:
+    """One DIMSE request and its responses, with the association and the caller that it came from."""
+
     association: Association
     terms: Terms
     caller: Caller
@@ -75,7 +77,7 @@ class Exchange:
         return self._decode(data, Status.CANNOT_PARSE)
 
     def read_message(self) -> tuple[bytes, Attributes]:
-        """The data set of a normalised operation, as it came and as attributes."""
+        """Read the data set of a normalised operation, and return it both as received and as attributes."""
         if not self.command.has_data:
             raise RefusedError(Status.NO_SUCH_ARGUMENT, "the request has no data set")
         if (data := self.association.read_data()) is None:
@@ -90,7 +92,7 @@ class Exchange:
         self.association.send(self.command.context_id, self.command.response(status, comment) | (fields or {}), data)
 
     def answerer(self, pending: int) -> Callable[[bytes], None]:
-        """For the matches of a query whose identifier has been read."""
+        """Return a function that sends one match as a pending response. The query's identifier must have been read."""
         return self.association.repeater(self.command.context_id, self.command.response(pending))
 
     def _decode(self, data: bytes, otherwise: Status) -> tuple[Attributes, CharacterSet]:

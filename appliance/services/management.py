@@ -1,4 +1,7 @@
-"""Detached Study Management as the receiver of events, with EA's private variant that deletes series and instances."""
+"""Apply the edits and deletions that stations report by Detached Study Management events.
+
+This includes EA's private variant, which deletes series and instances.
+"""
 
 import json
 import logging
@@ -28,7 +31,7 @@ _RIGHTS = {DELETED: Right.DELETE, UPDATED: Right.EDIT}
 
 
 def take_event(exchange: Exchange, library: Library) -> None:
-    """Success says that the correction is on the disk."""
+    """Apply a Study Deleted or Study Updated event. Success is answered once the correction is on the disk."""
     event = exchange.command.number("EventTypeID") or 0
     if not 0 < event <= UPDATED:
         raise RefusedError(Status.NO_SUCH_EVENT, f"the events are {DELETED}, deleted, and {UPDATED}, updated")
@@ -94,7 +97,10 @@ def _named(told: Attributes, level: str) -> list[str]:
 
 
 def _study(db: sqlite3.Connection, exchange: Exchange, corrector: Corrector, told: Attributes) -> int:
-    """The event is about a study, whose UID it has as its SOP instance. Some use another, and name the study inside."""
+    """Return the row of the study that an event is about.
+
+    Its UID is the event's SOP instance. Some senders use another UID there, and name the study in the data set.
+    """
     restriction = restriction_of(exchange, corrector.partition.keys())
     for uid in filter(None, (exchange.command.sop_instance, text_of(told, "StudyInstanceUID"))):
         rows = [row for one in identities.of_study(db, uid) for row, its in one.studies.items() if its == uid]

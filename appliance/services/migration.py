@@ -23,7 +23,7 @@ _ACTIONS = {1: Kind.RECALL, 2: Kind.RELEASE}
 
 
 def take_request(exchange: Exchange, library: Library) -> None:
-    """Success says that the request is on the disk, not that the study has moved."""
+    """Queue a recall or release of each study named. Success means that the request is on the disk, not yet done."""
     command = exchange.command
     if command.sop_instance != MIGRATION_INSTANCE:
         raise RefusedError(Status.NO_SUCH_INSTANCE, f"the SOP instance must be {MIGRATION_INSTANCE}")

@@ -15,6 +15,8 @@ from appliance.wire.status import Status
 
 @dataclass(frozen=True)
 class Service:
+    """What a SOP class offers: its operations, the right that a caller needs, and any query levels."""
+
     operation: Operation
     right: Right
     levels: tuple[Level, ...] = ()

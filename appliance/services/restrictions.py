@@ -1,4 +1,4 @@
-"""What a caller may see."""
+"""Limit a station's requests to the studies that its restrictions allow."""
 
 from appliance.archive.attributes.keys import Keys
 from appliance.archive.attributes.matching import BadKeyError

@@ -21,7 +21,10 @@ _MAX_COUNT = 0xFFFF  # The counts are US.
 
 
 class RequesterGoneError(Exception):
-    """Carries the end of the requester's association past code that handles the destination's."""
+    """The requester's association has ended.
+
+    It wraps the EndedError, so that code that handles the end of the destination's association does not catch it.
+    """
 
     def __init__(self, cause: EndedError) -> None:
         self.cause = cause
@@ -58,7 +61,7 @@ class SubOperations:
         self._relay = None
 
     def fall_short(self, cause: str) -> None:
-        """There may be instances that we could not even count."""
+        """Record that the retrieve may be incomplete: there may be instances that we could not even count."""
         self._falls_short, self._first_cause = True, self._first_cause or cause
 
     def expect(self, files: Iterable[StoredFile]) -> None:
@@ -69,7 +72,7 @@ class SubOperations:
         self._attend(respond=time.monotonic() - self._last_response >= self._exchange.settings.pending_interval_s)
 
     def checkpoint(self) -> None:
-        """`keep_alive`, at a point where the retrieve can stop."""
+        """Call `keep_alive` at a point where the retrieve can stop, and raise StoppedError if it should."""
         self.keep_alive()
         if self._cancelled or self._exchange.association.connection.idle_interruption:
             raise StoppedError
@@ -94,7 +97,7 @@ class SubOperations:
         self._attend(respond=True)
 
     def failed(self, files: list[StoredFile], cause: str, setback: Setback = Setback.LASTING) -> None:
-        """Whatever the setback: trying again is the requester's business."""
+        """Count files as failed, whatever the kind of setback: trying again is the requester's business."""
         self._record_failure(files, cause)
         if self._remaining:
             self._attend(respond=True)

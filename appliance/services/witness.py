@@ -1,4 +1,4 @@
-"""What the caller of one association, or of one upload, does, for the audit trail."""
+"""Record in the audit trail what the caller of one association, or of one upload, does."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -29,12 +29,12 @@ class _Arrival:
 
     @property
     def action(self) -> str:
-        """PS3.15 A.5.3.7."""
+        """The audit message's Event Action Code (PS3.15 A.5.3.7)."""
         return "R" if self.outcomes == {Outcome.IDENTICAL} else "C" if Outcome.STORED in self.outcomes else "U"
 
 
 class Witness:
-    """No method raises. A `status` is that of the final response."""
+    """The audit recorder for one caller. No method raises. A `status` is that of the final response."""
 
     def __init__(self, library: Library, caller: Party, alerts: Alerts) -> None:
         self._library, self._alerts = library, alerts
@@ -58,7 +58,7 @@ class Witness:
         self._trail.queried(self._caller, Query(sop_class, identifier, syntax), failure)
 
     def retrieved(self, files: Iterable[StoredFile], destination: Station | None, status: int) -> None:
-        """Without a destination they went to the caller, by C-GET."""
+        """Record that files were retrieved. Without a destination they went to the caller, by C-GET."""
         if self._trail.is_on:
             self.retrieved_studies(studies_of(self._library.online, files), destination, status)
 

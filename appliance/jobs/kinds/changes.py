@@ -31,7 +31,10 @@ _SHARED = "the notice would also change another patient's images with this study
 
 
 def add(db: sqlite3.Connection, correction: Correction, configuration: Configuration) -> None:
-    """Never for the station that it came from. One that changes nothing is not made, so none goes round a ring."""
+    """Queue notices of a correction for the stations that want them, except the one that it came from.
+
+    A correction that changes nothing is not made, so no notice circles among archives.
+    """
     notices: list[tuple[str, dict[str, object]]] = [(edit.study, {"values": edit.changes}) for edit in correction.edits]
     if correction.deletion and correction.deletion.study:
         notices = [(correction.deletion.study, {"deletion": correction.id})]
@@ -72,7 +75,10 @@ def _is_shared(db: sqlite3.Connection, study: str) -> bool:
 
 
 def _narrowed(db: sqlite3.Connection, deletion: Deletion) -> Deletion | None:
-    """Name single instances if the deleted UID is still in use here, for another patient or for images sent since."""
+    """Narrow a deletion to single instances if its UID is still in use here. Return None if none is still gone.
+
+    The UID may be in use for another patient, or for images sent since.
+    """
     table = {"SERIES": "series", "IMAGE": "instances"}.get(deletion.level, "studies")
     named = deletion.named if deletion.level in REFERENCES else [deletion.study]
     if not any(db.execute(f"SELECT 1 FROM {table} WHERE uid = ?", (uid,)).fetchone() for uid in named):

@@ -54,7 +54,10 @@ def ask(attempt: Attempt, station: Station) -> Verdict:
 
 
 def give_up_waiting(attempt: Attempt) -> Verdict:
-    """The time is up, or a crash has left it open whether we asked. The next try asks again."""
+    """Stop waiting for a commitment report, so that the next try asks again.
+
+    Either the time is up, or a crash has left it open whether we asked.
+    """
     attempt.note(queue.set_token, attempt.job, None)
     if attempt.job.reason != _WAITING:
         return Verdict(Next.LATER)
@@ -62,7 +65,10 @@ def give_up_waiting(attempt: Attempt) -> Verdict:
 
 
 def settle(db: sqlite3.Connection, report: Attributes, settings: Settings) -> bool:
-    """Take in a report. What it does not list as committed is sent again. False if nothing waits for it."""
+    """Apply a commitment report to the job that waits for it. Return False if no job does.
+
+    Instances that it does not list as committed are sent again.
+    """
     if not (job := queue.with_token(db, text_of(report, "TransactionUID"))):
         return False
     failures = items_of(report, "FailedSOPSequence")

@@ -1,4 +1,4 @@
-"""Move a study between the tiers: for a job, a command, or a C-MOVE to ourselves."""
+"""Move a study between the storage tiers (recall and release), for a job, a command, or a C-MOVE to ourselves."""
 
 from collections.abc import Callable, Sequence
 

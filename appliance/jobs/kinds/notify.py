@@ -1,4 +1,4 @@
-"""The jobs that tell a station what a study holds, once it has been quiet."""
+"""The jobs that tell a station what a study holds, once no instance of it has arrived for a while."""
 
 from appliance.archive.attributes.keys import Level
 from appliance.archive.attributes.matching import Rules
@@ -21,7 +21,7 @@ Series = dict[str, list[Attributes]]  # The references to its instances, by each
 
 
 def run_content(attempt: Attempt) -> Verdict:
-    """Basic Study Content Notification, which later editions of the standard have retired."""
+    """Send a Basic Study Content Notification, which later editions of the standard have retired."""
     for study, series in _contents(attempt):
         uid, title = new_uid(), attempt.settings.ae_title
         descriptor: Attributes = {
@@ -40,7 +40,7 @@ def run_content(attempt: Attempt) -> Verdict:
 
 
 def run_availability(attempt: Attempt) -> Verdict:
-    """Instance Availability Notification, PS3.4 Annex R."""
+    """Send an Instance Availability Notification (PS3.4 Annex R)."""
     for _, series in _contents(attempt, with_availability=True):
         notice: Attributes = {
             "ReferencedPerformedProcedureStepSequence": [],
@@ -61,7 +61,10 @@ def _tell(attempt: Attempt, sop_class: str, command: Attributes, data: Attribute
 
 
 def _contents(attempt: Attempt, *, with_availability: bool = False) -> list[tuple[Attributes, Series]]:
-    """A study UID that came with two identities is two studies here too."""
+    """Return the attributes of the job's study, with references to its instances by series.
+
+    A study UID that came with two patient identities gives two studies.
+    """
     studies: dict[int, tuple[Attributes, Series]] = {}
     with attempt.library.reading() as db:
         query = Query(db, Level.IMAGE, {"StudyInstanceUID": attempt.job.subject}, attempt.partition.keys(), Rules())

@@ -28,7 +28,7 @@ def add(db: sqlite3.Connection, station: str) -> int | None:
 
 
 def run(attempt: Attempt) -> Verdict:
-    """The source's entries are replaced only by a whole answer. Otherwise they stay as they are."""
+    """Query a worklist source and replace its entries here. Unless its answer is complete, they stay as they are."""
     if not any(one.worklist_source and one.has_title(attempt.job.station) for one in attempt.configuration.stations):
         attempt.note(queue.forget_earlier, attempt.job)
         return Verdict(Next.DONE, "it is not a worklist source any more, and was not asked")
@@ -52,6 +52,9 @@ def run(attempt: Attempt) -> Verdict:
 
 
 def _within(days: int, today: date) -> Attributes:
-    """From yesterday, so that a step does not leave the list at midnight while its patient waits."""
+    """Build the worklist query for the next `days` days, or for any date if that is 0.
+
+    The range starts yesterday, so that a step does not leave the list at midnight while its patient waits.
+    """
     dates = f"{today - timedelta(1):%Y%m%d}-{today + timedelta(days):%Y%m%d}" if days else ""
     return QUERY | {STEPS: [worklist.step_of(QUERY) | {"ScheduledProcedureStepStartDate": dates}]}

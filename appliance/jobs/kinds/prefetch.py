@@ -56,14 +56,17 @@ def on_order(db: sqlite3.Connection, configuration: Configuration, entry: Attrib
 
 
 def on_arrival(db: sqlite3.Connection, configuration: Configuration, scanned: Attributes) -> None:
-    """For a study's first instance."""
+    """Queue a prefetch of the patient's priors if this is a study's first instance and a rule applies."""
     sql = f"SELECT count(*) FROM (SELECT 1 FROM {stock.STUDY_JOIN} WHERE s.uid = ? LIMIT 2)"
     if db.execute(sql, (text_of(scanned, "StudyInstanceUID"),)).fetchone()[0] == 1:
         _add(db, configuration, ARRIVAL, scanned, 0)
 
 
 def rules_of(configuration: Configuration) -> list[PrefetchRule]:
-    """With the one that the setting makes, which has the number 0. It has nothing to do without a volume."""
+    """Return the prefetch rules, including the one that `prefetch_priors` implies, which has the number 0.
+
+    That one is left out if there is no volume, since it would have nothing to do.
+    """
     count = configuration.settings.prefetch_priors
     return [*configuration.prefetch, *([PrefetchRule(0, newest=count)] if count and configuration.volumes else [])]
 
@@ -165,7 +168,7 @@ def _choice(rule: PrefetchRule, current: Attributes) -> Choice:
 
 
 def _pull(attempt: Attempt, station: Station, uid: str) -> str | None:
-    """Returns what went wrong."""
+    """Have a station move a study to us at low priority. Return what went wrong, or None."""
     title = attempt.settings.ae_title
     identifier: Attributes = {"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": uid}
     try:

@@ -1,4 +1,4 @@
-"""Query another archive, have it move instances, and the job that has it move a study to us."""
+"""C-FIND and C-MOVE as SCU to another archive, and the job that pulls a study from one."""
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
@@ -21,6 +21,8 @@ Tick = Callable[[], None]
 
 
 class UnfinishedError(BrokenError):
+    """The peer ended a C-FIND with a status other than Success."""
+
     def __init__(self, status: int, comment: str) -> None:
         super().__init__(f"it ended its answer with {status:04X}")
         self.status, self.comment = status, comment  # That may name a patient, so it is not for the log.
@@ -28,6 +30,8 @@ class UnfinishedError(BrokenError):
 
 @dataclass
 class Moved:
+    """The status and sub-operation counts of a C-MOVE that we requested, as its responses report them."""
+
     status: int = Status.PENDING
     counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(COUNTS, 0))
     failed_uids: list[str] = field(default_factory=list)
@@ -60,7 +64,7 @@ class Moved:
 def find(
     station: Station, settings: Settings, identifier: Attributes, tick: Tick, model: str = FIND
 ) -> Generator[Attributes, None, None]:
-    """Closing this before its end cancels the query. Raises CallError."""
+    """Yield a station's answers to a C-FIND. Closing the generator early cancels the query. Raises CallError."""
     with conversation.call(station, settings, model, tick) as peer:
         for response, answer in peer.stream(request(Operation.C_FIND, model), identifier):
             if is_pending(response.status):
@@ -78,7 +82,10 @@ def move(
     observe: Callable[[Moved], None] = lambda moved: None,
     priority: Priority = Priority.NORMAL,
 ) -> Moved:
-    """An exception from `tick` or `observe` cancels it. Raises CallError."""
+    """Ask a station for a C-MOVE to `destination`, and return its final status and counts.
+
+    An exception from `tick` or `observe` cancels the move. Raises CallError.
+    """
     command = request(Operation.C_MOVE, MOVE) | {"MoveDestination": destination, "Priority": priority.on_wire}
     moved = Moved()
     with conversation.call(station, settings, MOVE, tick) as peer:

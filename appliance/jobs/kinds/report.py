@@ -48,6 +48,8 @@ class Reason(IntEnum):
 
 @dataclass(frozen=True)
 class Request:
+    """A station's request for storage commitment."""
+
     transaction: str
     called: str  # Our title as the requester spelt it.
     references: Sequence[tuple[str, str]]  # SOP class and instance.
@@ -98,7 +100,7 @@ def run(attempt: Attempt) -> Verdict:
 
 
 def _copy_out(attempt: Attempt, files: Collection[StoredFile]) -> tuple[set[StoredFile], str]:
-    """The sound files that still lack copies, and why."""
+    """Copy to the volumes the studies whose files lack copies. Return the sound files that still do, and why."""
     library, obstacle = attempt.library, "there is no volume"
 
     def short() -> set[StoredFile]:
@@ -116,7 +118,10 @@ def _copy_out(attempt: Attempt, files: Collection[StoredFile]) -> tuple[set[Stor
 def _examine(
     attempt: Attempt, asked: Request, asked_at: float, files: Mapping[str, StoredFile], uncopied: Set[StoredFile]
 ) -> tuple[Attributes, int]:
-    """What an earlier try read back is read again only if its file has changed: the requester may be off for days."""
+    """Check each referenced instance, and return the commitment report and its number of failures.
+
+    What an earlier try read back is read again only if its file has changed: the requester may be off for days.
+    """
     with attempt.partition.reading() as db:
         unread = {item.uid: item for item in items.waiting(db, attempt.job.id)}
     store, committed, failed = attempt.partition.files, list[Attributes](), list[Attributes]()
@@ -146,7 +151,7 @@ def _examine(
 
 
 def reads_back(library: Library, file: StoredFile, tick: Tick) -> bool:
-    """From the data disk, or else from a volume."""
+    """Tell whether a file can be read back intact, from the data disk or else from a volume."""
     if not (fault := maintenance.fault_of(library.partition.files, file, tick)):
         return True
     library.note_damage(file, ONLINE, DamagedFileError(fault))

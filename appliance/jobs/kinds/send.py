@@ -29,7 +29,7 @@ _LOOK_AT_THE_CLOCK_S = 600  # It may be set, or change to summer time.
 def select(
     db: sqlite3.Connection, keys: Keys, wanted: Attributes, tick: Callable[[], None]
 ) -> tuple[int, dict[str, list[Item]]]:
-    """How many patients match, and the instances of them all by study."""
+    """Return the number of patients that match, and all their matching instances by study."""
     by_patient, studies = select_by_patient(db, keys, wanted, tick), dict[str, list[Item]]()
     for own in by_patient.values():
         for uid, instances in own.items():

@@ -1,4 +1,4 @@
-"""When a migration will end."""
+"""Estimate when a migration will end."""
 
 from datetime import datetime, timedelta
 
@@ -9,7 +9,7 @@ _LONGEST = timedelta(days=36_500)
 
 
 def finish(now: datetime, work_s: float, hours: str) -> datetime:
-    """When so much work is done, if it goes on only within these hours of each day."""
+    """Return the time at which `work_s` seconds of work end, if work goes on only within `hours` of each day."""
     if not hours:
         return now + timedelta(seconds=min(work_s, _LONGEST.total_seconds()))
     closed_hours = "-".join(reversed(hours.split("-")))

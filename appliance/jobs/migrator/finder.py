@@ -1,4 +1,4 @@
-"""Many Study Root queries over one association, and counting a study's instances with them."""
+"""Query another archive for the migrator, and count or list a study's instances there."""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -20,6 +20,8 @@ class _UncountableError(Exception):
 
 
 class Finder:
+    """Runs many Study Root C-FINDs over one association, which it opens when needed."""
+
     def __init__(self, station: Station, settings: Settings, tick: Callable[[], None]) -> None:
         self._call = partial(conversation.call, station, settings, FIND, tick)
         self._stack = ExitStack()
@@ -30,7 +32,10 @@ class Finder:
         self._stack.close()
 
     def ask(self, level: str, keys: Mapping[str, str], take: Callable[[Attributes], None]) -> int:
-        """The final status. A peer that breaks off, as some do when asked too much, has failed this query only."""
+        """Run one query, pass each answer to `take`, and return the final status.
+
+        The final status. A peer that breaks off, as some do when asked too much, has failed this query only.
+        """
         may_be_stale = self._peer is not None
         peer = self._peer = self._peer or self._stack.enter_context(self._call())
         try:
@@ -45,7 +50,7 @@ class Finder:
         return response.status
 
     def count(self, uid: str, silent_cap: int | None = None) -> int | None:
-        """A study's instances, from the highest level that tells. None if the peer does not say."""
+        """Count a study's instances, at the highest query level that gives a number. None if the peer does not say."""
 
         answers = partial(self._answers, uid, silent_cap)
 
@@ -83,5 +88,5 @@ class Finder:
 
 
 def is_usable_uid(uid: str) -> bool:
-    """A move with an empty key, a wildcard or a list might send anything."""
+    """Tell whether a UID is safe as a C-MOVE key. An empty key, a wildcard or a list might send anything."""
     return bool(uid) and not set(uid) & set("*?\\")

@@ -1,4 +1,7 @@
-"""Decide whether the answer to a slice is whole, and what to ask next if it is not."""
+"""List all of a source archive's studies, even if it caps the number of answers to a query.
+
+Decide whether the answer to each slice (one query) is complete, and what to ask next if it is not.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,18 +29,22 @@ class _Answer:
 
     @property
     def is_refusal(self) -> bool:
-        """Some sources give nothing at all if there would be too much."""
+        """Whether the query failed with no answers, as it does on some sources if there would be too many."""
         return not self.size and self.status not in (Status.SUCCESS, Status.CANCELLED)
 
 
 @dataclass(frozen=True)
 class Division:
+    """The narrower slices to query in place of one whose answer may be incomplete."""
+
     parts: Sequence[Slice] = ()
     doubt: str | None = None  # Why the parts may not cover the slice.
     is_certain: bool = False  # Otherwise the doubt stands only if the source turns out to have a cap.
 
 
 class Lister:
+    """Queries a source slice by slice, learning its cap on answers and the keys that it matches by."""
+
     def __init__(self, ask: Ask, root: Slice, largest: int = 0, largest_cut: int = 0) -> None:
         self.largest, self.largest_cut = largest, largest_cut
         self._ask, self._root = ask, root
@@ -92,7 +99,10 @@ class Lister:
         return self._heeds(_PATIENT_ID, witness, replace(part, patient=f"{first}*"), replace(part, patient=f"{other}*"))
 
     def _heeds(self, key: str, witness: Found | None, holding: Slice, lacking: Slice) -> bool:
-        """A source that matches by a key finds a known study in the slice that holds it, and not in another."""
+        """Test whether the source matches by a key.
+
+        If so, it finds a known study in the slice that holds it, and not in another.
+        """
         if key not in self._heeded:
             self._require_health(answer := self._query(holding, witness.uid if witness else _NO_STUDY))
             if not witness:
@@ -101,7 +111,7 @@ class Lister:
         return self._heeded[key]
 
     def _require_health(self, answer: _Answer) -> None:
-        """A source that is out of order must not be taken for one with a cap."""
+        """Raise BrokenError if the source is out of order, so that it is not taken for one with a cap."""
         self._refusals = self._refusals + 1 if answer.is_refusal else 0
         if self._refusals and (
             self._refusals > _MAX_REFUSALS_IN_A_ROW
@@ -124,7 +134,7 @@ class Lister:
 
 
 def _is_own(part: Slice, answer: _Answer) -> bool:
-    """False if a prefix is capped only by studies that another prefix covers.
+    """Tell whether a Patient ID prefix needs dividing: not if it is capped only by studies that another covers.
 
     A source may ignore case, or take `_` and `%` for wildcards as SQL does. The prefix in capitals stands for all.
     """

@@ -1,4 +1,4 @@
-"""The job: list the source, then settle its studies on worker threads, newest first."""
+"""The migration job: list the source's studies, then move and verify them on worker threads, newest first."""
 
 import threading
 import time
@@ -53,7 +53,7 @@ def _current(attempt: Attempt) -> Migration:
 
 
 def _hold(attempt: Attempt, *, needs_room: bool) -> Verdict | None:
-    """Why nothing new may begin just now."""
+    """Return a verdict to wait if the migration is paused, outside its hours or short of room. Otherwise None."""
     migration = _current(attempt)
     if migration.paused:
         reason = "it is paused"
@@ -67,7 +67,10 @@ def _hold(attempt: Attempt, *, needs_room: bool) -> Verdict | None:
 
 
 def _over_quota(attempt: Attempt) -> str | None:
-    """A quota is never quite filled, so it counts as reached once one of the latest instances would not fit again."""
+    """Return a message if the partition's quota is reached.
+
+    A quota is never quite filled, so it counts as reached once one of the latest instances would not fit again.
+    """
     if not (quota_mb := attempt.library.settings.quota_mb):
         return None
     with attempt.partition.reading() as db:
@@ -176,7 +179,10 @@ class _Moves:
             last = batch[-1]
 
     def _next(self, waiting: Iterator[Study]) -> Study | None:
-        """Once there is a verdict, the studies that have begun are finished, and no other begins."""
+        """Return the next study to move, or None.
+
+        Once there is a verdict, the studies that have begun are finished, and no other begins.
+        """
         if self._verdict or not (study := self._turned_away.popleft() if self._turned_away else next(waiting, None)):
             return None
         self._verdict = _hold(self._attempt, needs_room=True)

@@ -28,6 +28,8 @@ class StudyState(StrEnum):
 
 @dataclass(frozen=True)
 class Study:
+    """One study of a migration, with its instance counts at the source (`expected`) and the destination (`held`)."""
+
     uid: str
     moment: str
     expected: int | None
@@ -38,6 +40,8 @@ class Study:
 
 @dataclass(frozen=True)
 class Plan:
+    """What the operator chose for a migration: source, destination, dates, parallel moves and working hours."""
+
     source: str
     destination: str  # '' is ourselves.
     first_day: str | None
@@ -103,7 +107,7 @@ def begin(db: sqlite3.Connection, migration: Migration, *, with_deleted: bool = 
 
 
 def get(db: sqlite3.Connection, number: int | None) -> Migration:
-    """By default the newest."""
+    """Return the migration with this number, or the newest if the number is None."""
     row = db.execute(f"{_MIGRATIONS} WHERE coalesce(id = ?, 1) ORDER BY id DESC", (number,)).fetchone()
     if not row:
         cure = f"{number}; `migrator list` shows them" if number else "yet; begin one with `migrator start SOURCE`"
@@ -121,7 +125,7 @@ def of_job(db: sqlite3.Connection, job: int) -> Migration | None:
 
 
 def open_job(db: sqlite3.Connection, migration: Migration) -> Job | None:
-    """Its job, while that is pending or on the retry list."""
+    """Return the migration's job, if that is pending or on the retry list."""
     return queue.if_open(db, migration.job)
 
 
@@ -152,7 +156,10 @@ def doubts(db: sqlite3.Connection, job: int) -> list[tuple[Slice, str, bool]]:
 
 
 def add_study(db: sqlite3.Connection, migration: Migration, study: Found) -> None:
-    """Slices overlap, and a source may answer for one study in several pieces."""
+    """Record a study that the source has listed.
+
+    It may be listed more than once: slices overlap, and a source may answer for one study in several pieces.
+    """
     db.execute(
         "INSERT INTO migration_studies (migration, uid, job, moment, expected) VALUES (?, ?, ?, ?, ?) "
         "ON CONFLICT DO UPDATE SET job = excluded.job, moment = excluded.moment, expected = excluded.expected, "
@@ -163,7 +170,7 @@ def add_study(db: sqlite3.Connection, migration: Migration, study: Found) -> Non
 
 
 def studies(db: sqlite3.Connection, job: int, state: StudyState, limit: int, after: Study | None = None) -> list[Study]:
-    """Newest first, and those with no date last."""
+    """Return a page of the job's studies in this state, newest first, and those with no date last."""
     rows = db.execute(
         f"{_STUDIES} WHERE job = ? AND state = ? AND (moment, uid) < (?, ?) ORDER BY moment DESC, uid DESC LIMIT ?",
         (job, state, *((after.moment, after.uid) if after else ("~", "")), limit),
@@ -180,20 +187,20 @@ def save_study(db: sqlite3.Connection, migration: Migration, study: Study) -> No
 
 
 def reopen_short(db: sqlite3.Connection, migration: Migration) -> int:
-    """One batch. Returns its size."""
+    """Put one batch of the studies that lack instances back to waiting, and return its size."""
     some = "SELECT uid FROM migration_studies WHERE job = ? AND state = 'short' LIMIT ?"
     sql = f"UPDATE migration_studies SET state = 'waiting' WHERE migration = ? AND uid IN ({some})"
     return db.execute(sql, (migration.id, migration.job, BATCH)).rowcount
 
 
 def tally(db: sqlite3.Connection, job: int) -> Counter[str]:
-    """Studies by state."""
+    """Count the job's studies by state."""
     sql = "SELECT state, count(*) FROM migration_studies WHERE job = ? GROUP BY state"
     return Counter(dict(db.execute(sql, (job,))))
 
 
 def instance_totals(db: sqlite3.Connection, migration: Migration) -> tuple[int, int]:
-    """At the source and at the destination, as far as they are known."""
+    """Return the numbers of instances at the source and at the destination, as far as they are known."""
     sql = "SELECT total(expected), total(held) FROM migration_studies WHERE migration = ? AND +job = ?"
     expected, held = db.execute(sql, (migration.id, migration.job)).fetchone()
     return int(expected), int(held)

@@ -1,4 +1,4 @@
-"""A slice of a source's studies is one query. These are the ways to divide one."""
+"""Divide a query for a source's studies (a slice) into narrower ones, by date, time or Patient ID."""
 
 import json
 import statistics
@@ -35,6 +35,8 @@ class Found:
 
 @dataclass(frozen=True)
 class Slice:
+    """The part of a source's studies that one query asks for."""
+
     days: Span | None = None
     seconds: Span | None = None
     patient: str = ""  # One ID, or a prefix and `*`.
@@ -63,7 +65,7 @@ class Slice:
 
 @dataclass(frozen=True)
 class Scale:
-    """A key that is matched by range."""
+    """A query key that is matched by range, and so can divide a slice: Study Date or Study Time."""
 
     name: str
     whole: Span
@@ -76,7 +78,11 @@ class Scale:
         return [study for study in sample if (value := self.value(study)) is not None and first <= value <= last]
 
     def divide(self, part: Slice, sample: Sequence[Found]) -> list[Slice]:
-        """Around the sample's median, so that each step takes out a value that exists. With no sample, in half."""
+        """Split a slice into narrower ranges of this key.
+
+        It splits around the sample's median, so that each step takes out a value that exists. With no sample, it splits
+        in half.
+        """
         first, last = span = self.span(part) or self.whole
         if first == last:
             return []
@@ -107,7 +113,10 @@ SECONDS = Scale(
 
 
 def by_patient(part: Slice, sample: Sequence[Found]) -> list[Slice]:
-    """One character more: each of ASCII, and any other that the sample has there."""
+    """Split a slice by extending its Patient ID prefix by one character.
+
+    The characters are those of ASCII, and any other that the sample has at that position.
+    """
     prefix = part.patient.removesuffix("*")
     seen = "".join(study.patient_id[len(prefix) : len(prefix) + 1] for study in sample)
     characters = _ID_CHARACTERS.union(seen, seen.upper()) - _UNSEARCHABLE if len(prefix) < _LONGEST_ID else ()

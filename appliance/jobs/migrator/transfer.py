@@ -1,4 +1,4 @@
-"""One study: have it moved unless the destination holds it whole, and compare the counts."""
+"""Migrate one study: have it moved unless the destination holds all of it, and compare the instance counts."""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -38,7 +38,10 @@ class _Move:
 
 @dataclass(frozen=True)
 class Transfer:
-    """Several threads share it. Each has at most one association at a time, since old archives allow few."""
+    """Moves a migration's studies from the source to the destination, and verifies each.
+
+    Several threads share it. Each has at most one association at a time, since old archives allow few.
+    """
 
     source: Station
     destination: Station | None  # None is ourselves.
@@ -53,7 +56,10 @@ class Transfer:
         return self.destination.ae_title if self.destination else self.settings.ae_title
 
     def settle(self, study: Study) -> Study:
-        """Raises CallError if a station cannot be called."""
+        """Move a study if need be, and return it with its new state and counts.
+
+        Raises CallError if a station cannot be called.
+        """
         if not is_usable_uid(study.uid):
             return replace(study, state=StudyState.SHORT, reason="the source gives no usable UID for it")
         if not self.destination and not self.with_deleted:
@@ -90,7 +96,10 @@ class Transfer:
         return self._judge(study, len(listed), study.held, _Move(sent=len(listed)))
 
     def _judge_unlisted(self, study: Study, held: int, deleted: int) -> Study:
-        """By the counts alone. A move of the whole study would bring back what was deleted."""
+        """Judge a partly deleted study by its counts alone, when the source does not list its instances.
+
+        It is not moved, since a move of the whole study would bring back what was deleted.
+        """
         expected = study.expected or self._at_source(study.uid)
         if expected and held >= expected:
             return self._judge(study, expected, held, _Move(sent=expected))

@@ -29,6 +29,8 @@ _UIDS_AT_ONCE = 500  # In explicit VR, a list of UIDs has at most 64 KiB.
 
 
 class Forwarding:
+    """The part of one C-MOVE or C-GET that is passed on to other archives."""
+
     def __init__(
         self,
         exchange: Exchange,
@@ -38,7 +40,7 @@ class Forwarding:
         progress: SubOperations,
         destination: Station | None,
     ) -> None:
-        """Without a destination, everything is moved to us."""
+        """Prepare to forward a retrieve. Without a destination, everything is moved to us."""
         self._exchange, self._partition, self._federation = exchange, partition, federation
         self._restriction, self._progress, self._destination = restriction, progress, destination
         self._stations = [one for one in behind_us(exchange) if one.forward_moves and one != destination]
@@ -51,7 +53,7 @@ class Forwarding:
         self.relayed: list[Attributes] = []  # The studies that went to the destination without us.
 
     def begin(self, level: Level, wanted: Attributes) -> None:
-        """They are asked for their studies while we send ours."""
+        """Start querying the other archives for their matching studies. They answer while we send ours."""
         self._level, self._wanted = level, wanted
         if level is Level.PATIENT or not is_universal(text_of(wanted, _STUDY)):
             keys = {key: value for key, value in wanted.items() if key not in (_SERIES, _INSTANCE)}
@@ -89,7 +91,10 @@ class Forwarding:
         self._span.close()
 
     def _listed(self) -> list[tuple[Station, Attributes]]:
-        """In the order of the station table. An archive that ignores a key must not make us send another's images."""
+        """Return the matching studies at the other archives, in the order of the station table.
+
+        Each answer is matched again here: an archive that ignores a key must not make us send another patient's images.
+        """
         if self._found is None:
             found = [one for one in self._span.answers(self._progress.checkpoint) if self._is_wanted(one[1])]
             self._found = sorted(found, key=lambda one: self._stations.index(one[0]))
@@ -106,7 +111,7 @@ class Forwarding:
             return False
 
     def _pieces(self, station: Station, study: str) -> Iterator[Attributes]:
-        """The identifiers of the moves that bring what we lack."""
+        """Yield the identifiers of the C-MOVEs that bring what we lack of a study."""
         below = {key: self._wanted[key] for key in (_SERIES, _INSTANCE) if self._wanted.get(key)}
         request: Attributes = {"QueryRetrieveLevel": max(self._level, Level.STUDY).name, _STUDY: study, **below}
         with self._partition.reading() as db:
@@ -136,10 +141,10 @@ class Forwarding:
             yield request | {_INSTANCE: "\\".join(uids[at : at + _UIDS_AT_ONCE])}
 
     def _move(self, station: Station, study: str, piece: Attributes) -> bool:
-        """Returns whether all of it went.
+        """Have a station move one piece of a study, and return whether all of it went.
 
-        It goes by way of us if the station does not know the destination, if the study has edits, or if the
-        destination needs TLS, which we cannot have another archive use.
+        It goes by way of us if the station does not know the destination, if the study has edits, or if the destination
+        needs TLS, which we cannot have another archive use.
         """
         exchange, progress, moved = self._exchange, self._progress, Moved(Status.UNKNOWN_DESTINATION)
         settings, tick = exchange.settings, progress.checkpoint

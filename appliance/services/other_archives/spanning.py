@@ -29,6 +29,8 @@ _TICK_S = 0.1
 
 
 class Span:
+    """One C-FIND that is put to several other archives in parallel."""
+
     def __init__(
         self, stations: Sequence[Station], settings: Settings, federation: Federation, restriction: Restriction
     ) -> None:
@@ -48,7 +50,7 @@ class Span:
         return self
 
     def answers(self, tick: Callable[[], None]) -> Iterator[tuple[Station, Attributes]]:
-        """What came before the deadline is given out, however long that takes."""
+        """Yield each answer with its station: all that came before the deadline, however long that takes."""
         waiting = set(self._stations)
         while waiting:
             tick()
@@ -67,7 +69,7 @@ class Span:
             self._note(station, f"it did not finish in {self._settings.span_timeout_s} s")
 
     def close(self) -> None:
-        """Those that are not done get a C-CANCEL. Nobody waits for that."""
+        """Stop the queries. Stations that are not done get a C-CANCEL, which nobody waits for."""
         self._closed.set()
 
     def _note(self, station: Station, fault: object) -> None:
@@ -103,7 +105,10 @@ class Span:
         self._arrived.put((station, end))
 
     def _visible(self, station: Station, identifier: Attributes, model: str) -> Generator[Attributes, None, None]:
-        """The station is not trusted to match by the restriction's keys: what it does not show to match is left out."""
+        """Yield those of a station's answers that the caller's restriction allows.
+
+        The station is not trusted to match by the restriction's keys: what it does not show to match is left out.
+        """
         wanted = self._restriction.wanted
         if not wanted:
             yield from self._find(station, identifier, model)
@@ -118,7 +123,7 @@ class Span:
                     yield from (one for one in answers if text_of(one, "StudyInstanceUID") == uid != "")
 
     def _find(self, station: Station, identifier: Attributes, model: str) -> Generator[Attributes, None, None]:
-        """In the caller's model, or else in another that has the level."""
+        """Query a station in the caller's information model or, if it lacks that, in another that has the level."""
         is_of_patients = identifier["QueryRetrieveLevel"] == Level.PATIENT.name
         *first, last = dict.fromkeys(
             [model, *((PATIENT_ROOT, PATIENT_STUDY_ONLY) if is_of_patients else [remote.FIND])]

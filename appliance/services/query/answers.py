@@ -20,6 +20,8 @@ _ICON = "IconImageSequence"
 
 
 class AnswerForm:
+    """The keys that a C-FIND asks for and where each gets its value, worked out once and filled in for each match."""
+
     def __init__(
         self, asked: Attributes, level: Level, keys: Keys, rules: Rules, ae_title: str, restriction: Restriction
     ) -> None:
@@ -78,7 +80,10 @@ def encode_answer(
 
 
 def select(stored: str | list[Attributes], wanted: str | list[Attributes], rules: Rules) -> str | list[Attributes]:
-    """Of a sequence, the items that match, with the attributes that were asked for (PS3.4 C.2.2.2.6)."""
+    """Return a stored value as a query asks for it.
+
+    Of a sequence, that is the items that match, with the attributes that were asked for (PS3.4 C.2.2.2.6).
+    """
     if isinstance(stored, str) or isinstance(wanted, str) or not any(wanted):
         return stored
     tests = [compile_keys(item, rules) for item in wanted if item]

@@ -1,4 +1,4 @@
-"""C-FIND (PS3.4 C.4.1)."""
+"""Answer C-FIND requests from the index and from any other archives that queries span (PS3.4 C.4.1)."""
 
 import logging
 import sqlite3
@@ -97,7 +97,10 @@ def find(exchange: Exchange, service: Service, library: Library, icons: Icons, f
 
 
 def _check_hierarchy(identifier: Attributes, service: Service, level: Level, keys: Keys, *, strict: bool) -> None:
-    """Viewers send relational queries without negotiating them, so by default only a contradiction is refused."""
+    """Refuse a query whose keys do not fit its level.
+
+    Viewers send relational queries without negotiating them, so by default only a contradiction is refused.
+    """
     for keyword, value in identifier.items():
         home = level_of(keyword, level, keys)
         if home is not None and home > level and (strict or (keyword == UNIQUE_KEYS[home] and not is_universal(value))):

@@ -13,6 +13,8 @@ _AVAILABILITY = "InstanceAvailability"
 
 
 class Merger:
+    """Removes duplicates from the answers to one C-FIND, and rewrites those from other archives."""
+
     def __init__(self, asked: Attributes, level: Level, settings: Settings) -> None:
         # Without its creator's dictionary, a private key's type would be lost on the way.
         self._asked = {key: value for key, value in asked.items() if not tag_of(key) & 0x10000}
@@ -21,12 +23,12 @@ class Merger:
         self._seen: dict[str, list[tuple[str, ...]]] = {}
 
     def question(self) -> Attributes:
-        """The caller's, with the keys that tell one entity from another."""
+        """Return the identifier to send to other archives: the caller's, plus the keys that tell entities apart."""
         keys = correction_table.IDENTITY_KEYS if self._level is Level.PATIENT else [UNIQUE_KEYS[self._level]]
         return {**dict.fromkeys(keys, ""), **self._asked, "QueryRetrieveLevel": self._level.name}
 
     def is_new(self, entity: Attributes) -> bool:
-        """It is not, the next time."""
+        """Tell whether an entity has not been seen before, and remember it."""
         key = text_of(entity, UNIQUE_KEYS[self._level])
         identity = identities.of(entity, self._settings.patient_identity) if self._level is Level.PATIENT else ()
         seen = self._seen.setdefault(key, [])
@@ -36,14 +38,18 @@ class Merger:
         return True
 
     def is_overruled(self, db: sqlite3.Connection, answer: Attributes) -> bool:
-        """What was edited or deleted here does not come back as another archive has it."""
+        """Tell whether another archive's answer is about something edited or deleted here, which must not come back."""
         uid = text_of(answer, UNIQUE_KEYS[self._level])
         if self._level is Level.STUDY:
             return correction_table.is_corrected(db, uid)
         return self._level is Level.IMAGE and correction_table.was_deleted(db, uid)
 
     def as_ours(self, station: Station, answer: Attributes) -> Attributes:
-        """What we can have moved is ours to retrieve, and near-line at best (EA 4.2.1.4.3)."""
+        """Rewrite another archive's answer for our caller.
+
+        If we forward moves to that archive, the answer names us to retrieve from, and is near-line at best (EA
+        4.2.1.4.3).
+        """
         told = {key: answer[key] for key in (*self._asked, _AVAILABILITY) if key in answer}
         told["RetrieveAETitle"] = text_of(answer, "RetrieveAETitle") or station.ae_title
         if station.forward_moves:

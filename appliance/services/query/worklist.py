@@ -64,7 +64,10 @@ def _stations_charset(exchange: Exchange) -> CharacterSet | None:
 
 
 def _within(answer: Attributes, charset: CharacterSet) -> Attributes:
-    """A letter that the set lacks loses its accent, or becomes a question mark. The patient must still be listed."""
+    """Fit an answer's text to a character set, since the patient must be listed even if it lacks a letter.
+
+    Such a letter loses its accent, or becomes a question mark.
+    """
 
     def fitted(text: str) -> str:
         if text.isascii() or charset.can_hold(text):

@@ -29,5 +29,8 @@ def choice_of(identifier: Attributes) -> Choice | None:
 
 
 def _number(text: str) -> int:
-    """A US that came without its VR is still two bytes. As two digits they would be over 12,000."""
+    """Parse a private key's number, given as digits or as the two raw bytes of a US that came without its VR.
+
+    Two raw bytes that look like digits would be a value over 12,000, so digits are read as text.
+    """
     return int(text) if text.isascii() and text.isdigit() else int.from_bytes(text[:2].encode("latin-1"), "little")

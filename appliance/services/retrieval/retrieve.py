@@ -95,7 +95,10 @@ def retrieve(exchange: Exchange, service: Service, library: Library, turns: Turn
 
 
 def _wanted(identifier: Attributes, service: Service) -> Attributes:
-    """The level's own key is required. Those above it narrow the choice if they are given."""
+    """Return the keys that select what to retrieve.
+
+    The level's own key is required. Those above it narrow the choice if they are given.
+    """
     level = service.level_of(identifier)
     own = text_of(identifier, UNIQUE_KEYS[level])
     if is_universal(own) or has_wildcard(own):
@@ -108,7 +111,10 @@ def _wanted(identifier: Attributes, service: Service) -> Attributes:
 
 
 def _destination(exchange: Exchange) -> Station | None:
-    """None for ourselves. A station comes first, since two archives may both have kept the default title."""
+    """Return the station that a C-MOVE names as its destination, or None for ourselves.
+
+    The station table is searched first, since two archives may both have kept the default title.
+    """
     title = exchange.command.text("MoveDestination")
     if station := find_destination(exchange.configuration.stations, title):
         return station

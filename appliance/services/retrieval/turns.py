@@ -1,4 +1,4 @@
-"""The order in which moves get to send: by their priority, and then as they came."""
+"""Limit how many C-MOVEs send at once. The others wait, by priority and then in order of arrival."""
 
 import itertools
 import threading
@@ -12,6 +12,8 @@ _TICK_S = 0.25
 
 
 class Turns:
+    """The priority queue of the C-MOVEs that wait to send."""
+
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._numbers = itertools.count()
