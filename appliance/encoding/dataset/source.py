@@ -20,11 +20,11 @@ class CutOffError(MalformedError):
 
 
 class LimitError(MalformedError):
-    pass
+    """The input is larger, or nested deeper, than our limits allow."""
 
 
 class Source:
-    """Bytes in memory. Subclasses fetch more as they are needed."""
+    """A forward-only reader of bytes in memory. Subclasses fetch more as they are needed."""
 
     def __init__(self, data: bytes = b"") -> None:
         self.position = 0
