@@ -34,7 +34,7 @@ class Finder:
     def ask(self, level: str, keys: Mapping[str, str], take: Callable[[Attributes], None]) -> int:
         """Run one query, pass each answer to `take`, and return the final status.
 
-        The final status. A peer that breaks off, as some do when asked too much, has failed this query only.
+        A peer that breaks off, as some do when asked too much, has failed this query only.
         """
         may_be_stale = self._peer is not None
         peer = self._peer = self._peer or self._stack.enter_context(self._call())
