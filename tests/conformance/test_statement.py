@@ -154,12 +154,12 @@ def test_the_stated_cipher_suites_are_those_of_both_sides(idle):
 
 COMMON = "Statuses of every service"
 MODULES = {
-    COMMON: "services/dispatch services/exchange services/sight",
-    "Storage": "services/store archive/ingest",
-    "Query": "services/find services/models",
-    "Retrieve": "services/retrieve services/suboperations services/filters services/models",
+    COMMON: "services/dispatch services/exchange services/restrictions",
+    "Storage": "services/store archive/intake/ingest",
+    "Query": "services/query/find services/models",
+    "Retrieve": "services/retrieval/retrieve services/suboperations services/retrieval/filters services/models",
     "Storage commitment": "services/commitment",
-    "Modality worklist": "services/worklist",
+    "Modality worklist": "services/query/worklist",
     "Performed procedure steps": "services/mpps",
     "Study management": "services/management",
     "Migration": "services/migration",
