@@ -9,8 +9,10 @@ import fcntl
 import os
 import secrets
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 FILE_MODE = 0o640
@@ -149,13 +151,11 @@ def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
 @contextmanager
 def _pinned(path: Path, *, follow: bool = False) -> Iterator[Path]:
     """Yield a name for `path` that no other user can redirect. Without `follow`, its last part is not looked at."""
-    if os.geteuid() != 0:
+    checked = path if follow else path.parent
+    if os.geteuid() != 0 or _is_roots_alone(checked):
         yield path
         return
-    real, is_exposed = _resolve(path if follow else path.parent)
-    if not is_exposed:
-        yield path
-        return
+    real, _ = _resolve(checked)
     fd = os.open(real, os.O_PATH)
     try:
         if (handle := Path(f"/proc/self/fd/{fd}")).readlink() != real:  # A link was put in since we looked.
@@ -166,6 +166,24 @@ def _pinned(path: Path, *, follow: bool = False) -> Iterator[Path]:
         raise
     finally:
         os.close(fd)
+
+
+def _is_roots_alone(path: Path) -> bool:
+    """Whether root owns every part of the path, so that no other user can redirect it.
+
+    Walking the path for each write would slow a `serve` that runs as root by a fifth. Only root can make a yes untrue,
+    so it is reused for up to a second while the path leads to the same file.
+    """
+    try:
+        status = path.stat()
+    except OSError:
+        return not _resolve(path)[1]  # Which raises the error that explains it.
+    return status.st_uid == 0 and not _is_exposed(path, status.st_dev, status.st_ino, int(time.monotonic()))
+
+
+@lru_cache(maxsize=64)
+def _is_exposed(path: Path, *_cache_key: int) -> bool:
+    return _resolve(path)[1]
 
 
 def _resolve(path: Path) -> tuple[Path, bool]:
