@@ -152,7 +152,7 @@ def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
 def _pinned(path: Path, *, follow: bool = False) -> Iterator[Path]:
     """Yield a name for `path` that no other user can redirect. Without `follow`, its last part is not looked at."""
     checked = path if follow else path.parent
-    if os.geteuid() != 0 or _is_roots_alone(checked):
+    if os.geteuid() != 0 or _is_roots_alone(checked, int(time.monotonic())):
         yield path
         return
     real, _ = _resolve(checked)
@@ -168,22 +168,14 @@ def _pinned(path: Path, *, follow: bool = False) -> Iterator[Path]:
         os.close(fd)
 
 
-def _is_roots_alone(path: Path) -> bool:
+@lru_cache(maxsize=64)
+def _is_roots_alone(path: Path, _second: int) -> bool:
     """Whether root owns every part of the path, so that no other user can redirect it.
 
-    Walking the path for each write would slow a `serve` that runs as root by a fifth. Only root can make a yes untrue,
-    so it is reused for up to a second while the path leads to the same file.
+    Only root can make a yes untrue, so the answer is kept for the second. Walking the path for each write would slow a
+    `serve` that runs as root. On the appliance the data directory is the service user's, so the answer there is no.
     """
-    try:
-        status = path.stat()
-    except OSError:
-        return not _resolve(path)[1]  # Which raises the error that explains it.
-    return status.st_uid == 0 and not _is_exposed(path, status.st_dev, status.st_ino, int(time.monotonic()))
-
-
-@lru_cache(maxsize=64)
-def _is_exposed(path: Path, *_cache_key: int) -> bool:
-    return _resolve(path)[1]
+    return not _resolve(path)[1]
 
 
 def _resolve(path: Path) -> tuple[Path, bool]:
