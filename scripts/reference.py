@@ -10,7 +10,7 @@ from appliance.settings.values import MEANINGS, Settings
 from appliance.system.health.check import checks
 
 _WHO = {
-    Access.LOOK: "operator",
+    Access.READ: "operator",
     Access.ACT: "operator, audited",
     Access.CHANGE: "service, audited",
     Access.PROCESS: "-",
@@ -38,7 +38,7 @@ def lines() -> Iterator[str]:
     yield "\n## Checks and alarms\n\nOn the appliance, a fault becomes an alarm once it has lasted for the delay.\n"
     yield from table(
         ("Id", "Fault", "Delay", "What to do"),
-        ((f"`{one.id}`", one.summary, f"{one.patience_s} s", one.advice) for one in checks()),
+        ((f"`{one.id}`", one.summary, f"{one.raise_after_s} s", one.advice) for one in checks()),
     )
 
 

@@ -1,7 +1,7 @@
 """A partition's files on the data disk: their paths, and checked reading.
 
 Files are numbered in the order of their commits, and named by that number alone. One that has left the disk leaves a
-card (stub file).
+stub file.
 """
 
 import errno
@@ -50,7 +50,7 @@ class StoredFile:
 
 
 class Files:
-    """The folders of one partition: stored files, cards, drafts and the journal of corrections."""
+    """The folders of one partition: stored files, stub files, drafts and the journal of corrections."""
 
     def __init__(self, root: Path) -> None:
         self.root = root
@@ -61,11 +61,11 @@ class Files:
     def path(self, number: int) -> Path:
         return self.objects / f"{number // 1_000_000:04d}/{number // 1000 % 1000:03d}/{number:010d}.dcm"
 
-    def card(self, number: int) -> Path:
+    def stub(self, number: int) -> Path:
         return self.path(number).with_suffix(".card")
 
     def is_taken(self, number: int) -> bool:
-        return self.path(number).exists() or self.card(number).exists()
+        return self.path(number).exists() or self.stub(number).exists()
 
     def is_missing(self, number: int) -> bool:
         """Tell whether a file is absent from the disk. One that cannot be looked at is damaged, not missing."""
@@ -74,11 +74,11 @@ class Files:
         return False
 
     def remove(self, number: int) -> None:
-        for path in (self.card(number), self.path(number)):
+        for path in (self.stub(number), self.path(number)):
             path.unlink(missing_ok=True)
 
-    def place(self, draft: durable.Draft, number: int, *, as_card: bool = False) -> Path:
-        path = self.card(number) if as_card else self.path(number)
+    def place(self, draft: durable.Draft, number: int, *, as_stub: bool = False) -> Path:
+        path = self.stub(number) if as_stub else self.path(number)
         durable.make_directory(path.parent, inside=self.root)
         if path.exists():
             raise FileExistsError(errno.EEXIST, "a file that the index does not know is in the way; run reindex")
@@ -86,7 +86,7 @@ class Files:
         return path
 
     def numbers(self, after: int = 0) -> Iterator[int]:
-        """The files and cards on the disk, in order. Directories that hold only earlier ones are not opened."""
+        """The files and stub files on the disk, in order. Directories that hold only earlier ones are not opened."""
         for millions in _numbered_directories(self.objects, after // 1_000_000):
             for thousands in _numbered_directories(millions, after // 1000 - int(millions.name) * 1000):
                 yield from sorted({n for path in thousands.iterdir() if (n := self.number_of(path)) > after})
@@ -97,7 +97,7 @@ class Files:
             yield from (Path(directory, name) for name in names if not self.number_of(Path(directory, name)))
 
     def number_of(self, path: Path) -> int:
-        """Return the number of the file or card at this path, or 0 if it is neither."""
+        """Return the number of the file or stub file at this path, or 0 if it is neither."""
         match = _NAME.fullmatch(path.name)
         return int(match[1]) if match and path.with_suffix(".dcm") == self.path(int(match[1])) else 0
 

@@ -7,7 +7,7 @@ import threading
 import time
 from collections import Counter
 
-from appliance.audit.events import Trail
+from appliance.audit.events import AuditTrail
 from appliance.audit.message import Code, Party
 
 PERIOD_S = 60
@@ -18,14 +18,14 @@ MAX_FOR_ALL = 100
 class Alerts:
     """A rate limiter for audit messages about refusals, per host and in total."""
 
-    def __init__(self, trail: Trail) -> None:
+    def __init__(self, trail: AuditTrail) -> None:
         self._trail = trail
         self._lock = threading.Lock()
         self._told = Counter[str]()
         self._untold = 0
         self._since = time.monotonic()
 
-    def refused(self, caller: Party, kind: Code, reason: str, trail: Trail | None = None) -> None:
+    def refused(self, caller: Party, kind: Code, reason: str, trail: AuditTrail | None = None) -> None:
         """Audit a refusal unless the limit is reached. `trail` is that of the called partition, if that is known."""
         if self.may_tell(caller.host):
             (trail or self._trail).refused(caller, kind, reason)

@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass, replace
 from appliance import clock, durable
 from appliance.audit.actor import Actor
 from appliance.audit.audit_inbox import AuditInbox
-from appliance.audit.events import Trail
+from appliance.audit.events import AuditTrail
 from appliance.audit.message import Code
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
@@ -44,7 +44,7 @@ class AuditLog:
     def __init__(self, directory: DataDirectory) -> None:
         self._files = [directory.service / f"audit{f'.{age}' if age else ''}.jsonl" for age in range(EARLIER_FILES + 1)]
         self._inbox = AuditInbox(directory)
-        self._trail = Trail(directory, SettingsFile(directory.settings))
+        self._trail = AuditTrail(directory, SettingsFile(directory.settings))
 
     def record(self, actor: Actor, what: str, outcome: str = "done") -> None:
         """Append an entry to the log. Never raises: a full disk must not keep the engineer from mending it."""

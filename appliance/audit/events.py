@@ -19,7 +19,7 @@ def node(ae_title: str, host: str) -> Party:
     return Party(ae_title or host, host, other_name=f"AETITLES={ae_title}" if ae_title else "")
 
 
-class Trail:
+class AuditTrail:
     """The DICOM audit trail of the partition whose settings it is given, with a method for each event.
 
     No method raises. A `failure` argument says what went wrong, if anything.

@@ -4,7 +4,7 @@ from appliance.archive.attributes import matching
 from appliance.archive.intake import ingest
 from appliance.archive.intake.ingest import Failure
 from appliance.conformance.document import Table
-from appliance.daemon.associations import switchboard
+from appliance.daemon.associations import connections
 from appliance.encoding.dataset import attributes, elements, scan, source
 from appliance.encoding.images import pixels
 from appliance.services import exchange
@@ -20,7 +20,7 @@ def limits() -> Table:
         ("P-DATA PDU, whatever was negotiated", _size(framing.MAX_DATA_PDU_BYTES), "A-ABORT"),
         ("A-ASSOCIATE PDU", _size(framing.MAX_ASSOCIATE_PDU_BYTES), "A-ABORT"),
         ("Command set", _size(dimse.MAX_COMMAND_BYTES), "A-ABORT"),
-        ("Connections waiting for their rejection", str(switchboard.MAX_WITHOUT_SLOT), "Rejected unread"),
+        ("Connections waiting for their rejection", str(connections.MAX_WITHOUT_SLOT), "Rejected unread"),
         ("Identifier", identifier, unparsed),
         ("One query key, UID lists aside", key, unparsed),
         ("Data set of an N- request", _size(association.MAX_MESSAGE_BYTES), f"{Status.RESOURCE_LIMITATION:04X}"),

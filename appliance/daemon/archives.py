@@ -10,15 +10,15 @@ from typing import Any
 
 from appliance.archive.database import index
 from appliance.archive.partitions.online import MB, OnlineVolume, UnavailableError
-from appliance.archive.tiers.carding import Icons
-from appliance.archive.tiers.library import Library
-from appliance.daemon.index_care import IndexCare
+from appliance.archive.tiers.stubbing import Icons
+from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.daemon.index_monitor import IndexMonitor
 from appliance.encoding.decoders import Decoders
 from appliance.jobs import queue, triggers
 from appliance.jobs.runner import Runner
-from appliance.lifecycle.keeper import Keeper
+from appliance.lifecycle.policy import StoragePolicy
 from appliance.services.dispatch import Services
-from appliance.services.retrieval.turns import Turns
+from appliance.services.retrieval.move_queue import MoveQueue
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.partitions import DEFAULT
@@ -31,29 +31,29 @@ _ABANDONED_S = 24 * 3600  # An import or the web server can be killed in mid-fil
 class Archive:
     """One running partition: its DICOM services, its background threads and its last measured state."""
 
-    def __init__(self, directory: DataDirectory, name: str, decoders: Decoders, turns: Turns) -> None:
+    def __init__(self, directory: DataDirectory, name: str, decoders: Decoders, move_queue: MoveQueue) -> None:
         self.settings = SettingsFile(directory.settings, name)
         self.volume = OnlineVolume(directory, self.settings, triggers, owns_drafts=True)
-        library = Library(directory, self.settings, self.volume, decoders)
-        self.runner, self.keeper = Runner(library), Keeper(library)
-        self.services = Services(library, Icons(library), self.runner.lines, turns)
+        storage = TieredStorage(directory, self.settings, self.volume, decoders)
+        self.runner, self.storage_policy = Runner(storage), StoragePolicy(storage)
+        self.services = Services(storage, Icons(storage), self.runner.requesters, move_queue)
         self.gate: str | None = "the archive is starting"
         self.totals: index.Totals | None = None
         self.failed_jobs: dict[str, int] | None = None
-        self.index_care = IndexCare(self.volume, self.settings, self.take_stock)
+        self.index_monitor = IndexMonitor(self.volume, self.settings, self.refresh_state)
 
     def start(self) -> None:
         self.runner.start()
-        self.keeper.start()
+        self.storage_policy.start()
 
     def stop(self, deadline: float) -> None:
-        self.index_care.stop()
+        self.index_monitor.stop()
         self.runner.ask_to_stop()
         self.runner.wait(deadline)
-        self.keeper.stop(deadline)
+        self.storage_policy.stop(deadline)
         self.volume.close()
 
-    def take_stock(self) -> None:
+    def refresh_state(self) -> None:
         """Refresh the gate, the totals and the counts of failed jobs, and remove abandoned draft files."""
         self.gate = self.volume.gate()
         self.volume.stamp_if_changed()
@@ -67,10 +67,10 @@ class Archives:
     """All the running partitions, which are started and stopped as the settings add and remove them."""
 
     def __init__(self, directory: DataDirectory, decoders: Decoders) -> None:
-        self._directory, self._decoders, self._turns = directory, decoders, Turns()
+        self._directory, self._decoders, self._move_queue = directory, decoders, MoveQueue()
         self._lock = threading.Lock()
         self._is_started = self._is_cared_for = False
-        self.default = Archive(directory, DEFAULT, decoders, self._turns)
+        self.default = Archive(directory, DEFAULT, decoders, self._move_queue)
         self._by_name = {DEFAULT: self.default}
 
     def all(self) -> list[Archive]:
@@ -78,9 +78,9 @@ class Archives:
         with self._lock:
             titles = self.default.settings.current().titles
             for name in titles.keys() - self._by_name.keys():
-                self._by_name[name] = Archive(self._directory, name, self._decoders, self._turns)
+                self._by_name[name] = Archive(self._directory, name, self._decoders, self._move_queue)
                 if self._is_cared_for:
-                    self._by_name[name].index_care.start()
+                    self._by_name[name].index_monitor.start()
                 if self._is_started:
                     self._by_name[name].start()
             for name in self._by_name.keys() - titles.keys():
@@ -101,7 +101,7 @@ class Archives:
         with self._lock:
             self._is_cared_for = True
             for one in self._by_name.values():
-                one.index_care.start()
+                one.index_monitor.start()
 
     def start(self) -> None:
         with self._lock:
@@ -113,7 +113,7 @@ class Archives:
         return self._by_name[partition].runner.running() if partition in self._by_name else []
 
     def state(self) -> dict[str, Any]:
-        """Return the combined state of all partitions, as of the last `take_stock`.
+        """Return the combined state of all partitions, as of the last `refresh_state`.
 
         An entry about a partition other than the default one begins with that partition's AE title.
         """
@@ -139,7 +139,7 @@ class Archives:
             "task_faults": tasks,
             "correction_faults": None if self.default.runner.correction_faults() is None else corrections,
             "spanned_faults": peers,
-            "storage": _together([one.keeper.state for one in every if one.keeper.state]),
+            "storage": _together([one.storage_policy.state for one in every if one.storage_policy.state]),
         }
 
 

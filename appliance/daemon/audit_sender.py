@@ -32,9 +32,9 @@ class AuditSender:
             with suppress(RuntimeError):  # Out of threads just now.
                 self._thread.start()
 
-    def finish(self, patience_s: float) -> None:
+    def finish(self, timeout_s: float) -> None:
         """Try once more to send the waiting messages, at shutdown. What is left is sent after the next start."""
-        deadline = time.monotonic() + patience_s
+        deadline = time.monotonic() + timeout_s
         self._wait(deadline)
         self._next_try = 0
         self.tend()

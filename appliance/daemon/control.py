@@ -84,7 +84,7 @@ class ControlSocket:
         This is for a loop that has other work, so requests must be small and prompt.
         """
         with suppress(OSError):
-            self._answer(self.socket.accept()[0], MAX_REQUEST_BYTES, patience_s=1)
+            self._answer(self.socket.accept()[0], MAX_REQUEST_BYTES, timeout_s=1)
 
     def answer_all(self) -> None:
         """Answer requests forever, each on its own thread, so that a slow one holds up no other."""
@@ -97,9 +97,9 @@ class ControlSocket:
         with suppress(OSError):
             self._path.unlink()
 
-    def _answer(self, client: socket.socket, max_bytes: int, patience_s: float) -> None:
+    def _answer(self, client: socket.socket, max_bytes: int, timeout_s: float) -> None:
         with suppress(OSError), client, client.makefile("rb") as stream:
-            client.settimeout(patience_s)
+            client.settimeout(timeout_s)
             client.sendall(json.dumps(self._reply(stream.readline(max_bytes)), default=asdict).encode() + b"\n")
 
     def _reply(self, line: bytes) -> dict[str, object]:

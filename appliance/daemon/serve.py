@@ -17,14 +17,14 @@ from sdnotify import SystemdNotifier
 
 from appliance import __version__, clock, durable
 from appliance.archive.database import index
+from appliance.archive.partitions.counters import Counters
 from appliance.archive.partitions.online import UnavailableError
-from appliance.archive.partitions.tally import Tally
 from appliance.audit.alerts import Alerts
-from appliance.audit.events import Trail
+from appliance.audit.events import AuditTrail
 from appliance.daemon import control
 from appliance.daemon.archives import Archives
+from appliance.daemon.associations.connections import Connections
 from appliance.daemon.associations.session import Host
-from appliance.daemon.associations.switchboard import Switchboard
 from appliance.daemon.associations.traces import Traces
 from appliance.daemon.audit_sender import AuditSender
 from appliance.daemon.listeners.optional_ports import OptionalPorts, Wanted
@@ -88,9 +88,9 @@ class _Server:
         self._settings.warn_of_faults()
         self._refusals = Refusals(directory.refusals)
         self._traces = Traces()
-        self._trail = Trail(directory, self._settings)
+        self._trail = AuditTrail(directory, self._settings)
         self._alerts = Alerts(self._trail)
-        self._switchboard = Switchboard(
+        self._connections = Connections(
             Host(directory, self._settings, self._archives, self._refusals, self._traces, self._alerts)
         )
         self._addresses = [listeners.describe(*sock.getsockname()[:2]) for sock in sockets]
@@ -106,7 +106,7 @@ class _Server:
         self._stopping = self._was_closed = False
         self._copied: object = None
         self._housekeeping: dict[PeriodicTask, Callable[[], object]] = {
-            PeriodicTask("looking at the gate"): self._take_stock,
+            PeriodicTask("looking at the gate"): self._refresh_state,
             PeriodicTask("tidying up"): partial(self._tidy, IDLE_S),
             PeriodicTask("summing up security alerts"): self._alerts.sum_up,
             PeriodicTask("noting the free space"): self._note_growth,
@@ -120,13 +120,13 @@ class _Server:
             self._directory.serve_socket,
             {
                 "listening": lambda: self._addresses,
-                "associations": self._switchboard.describe,
-                "abort": self._switchboard.abort,
+                "associations": self._connections.describe,
+                "abort": self._connections.abort,
                 "refusals": self._refusals.newest_first,
                 "trace": self._traces.describe,
                 "state": self._state,
                 "jobs": self._archives.running_jobs,
-                "tally": self._tally,
+                "tally": self._counters,
                 "web_port": self._ports.describe_web,
                 "open_trial_archive": self._trial_archive.open,
                 "close_trial_archive": self._trial_archive.close,
@@ -157,12 +157,12 @@ class _Server:
             if self._watch:
                 self._watch.start()
             start_watchdog(notifier, self._self_check)
-            next_look = 0.0
+            next_check = 0.0
             while not self._stopping:
                 for key, _ in selector.select(_HOUSEKEEPING_S):
                     key.data()
-                if time.monotonic() >= next_look:  # Not with the housekeeping, which can wait long for the index.
-                    next_look = time.monotonic() + _HOUSEKEEPING_S / 2
+                if time.monotonic() >= next_check:  # Not with the housekeeping, which can wait long for the index.
+                    next_check = time.monotonic() + _HOUSEKEEPING_S / 2
                     self._ports.follow(self._settings.current().settings)
                     self._audit_sender.tend()
             signal.set_wakeup_fd(-1)
@@ -178,7 +178,7 @@ class _Server:
         deadline = time.monotonic() + SHUTDOWN_GRACE_S
         for archive in (archives := self._archives.all()):
             archive.runner.ask_to_stop()
-        self._switchboard.drain(SHUTDOWN_GRACE_S)
+        self._connections.drain(SHUTDOWN_GRACE_S)
         for archive in archives:
             archive.stop(deadline)
         self._ports.wait_for_web()
@@ -192,14 +192,14 @@ class _Server:
     def _stop(self, *_: object) -> None:
         self._stopping = True
 
-    def _tally(self, partition: str) -> dict[str, object]:
-        found = (one.services.library.tally for one in self._archives.all() if one.settings.partition == partition)
-        return next(found, Tally()).describe() | {"open": len(self._switchboard.describe())}
+    def _counters(self, partition: str) -> dict[str, object]:
+        found = (one.services.storage.counters for one in self._archives.all() if one.settings.partition == partition)
+        return next(found, Counters()).describe() | {"open": len(self._connections.describe())}
 
     def _accept(self, is_secure: bool, listener: socket.socket) -> None:
         try:
             sock, peer = listener.accept()
-            self._switchboard.take(sock, peer[0], is_secure=is_secure)
+            self._connections.take(sock, peer[0], is_secure=is_secure)
         except (BlockingIOError, ConnectionError):
             pass
         except (OSError, RuntimeError) as error:
@@ -213,13 +213,13 @@ class _Server:
             self._opened.set()
             time.sleep(_HOUSEKEEPING_S)
 
-    def _take_stock(self) -> None:
+    def _refresh_state(self) -> None:
         deadline = time.monotonic() + _START_WAIT_S
         for archive in self._archives.all():
-            archive.take_stock()
+            archive.refresh_state()
             if not self._opened.is_set():
-                archive.index_care.wait_for_repair(deadline)
-                archive.take_stock()
+                archive.index_monitor.wait_for_repair(deadline)
+                archive.refresh_state()
         reason = self._archives.default.gate
         self._opened.set()
         if reason and not self._was_closed:
@@ -249,7 +249,7 @@ class _Server:
             "monitored": bool(self._watch and self._watch.is_at_work()),
             "audit_fault": self._audit_sender.fault,
             **archives,
-            "associations": self._switchboard.describe(),
+            "associations": self._connections.describe(),
         }
 
     def _tidy(self, idle_s: float) -> None:

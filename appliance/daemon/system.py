@@ -35,10 +35,10 @@ from appliance.system.archive_disk.data_disk import DataDisk
 from appliance.system.commissioning import Commissioning
 from appliance.system.firewall import Firewall
 from appliance.system.network import kernel, report
-from appliance.system.network.keeper import Network
 from appliance.system.network.plan import Plan
+from appliance.system.network.trial import Network
 from appliance.system.storage import service_volume
-from appliance.system.storage.removable_media import Loan
+from appliance.system.storage.removable_media import MountLease
 from appliance.system.volume_mounts.attachments import Attachments
 from appliance.system.volume_mounts.volumes import Volumes
 
@@ -76,7 +76,7 @@ class _System:
         attachments = Attachments(STATE / "attachments.json")
         self._disk = DataDisk(directory.online, STATE / "data-disk", attachments)
         self._volumes = Volumes(attachments, control.SYSTEM_SOCKET.with_name("ejected"))
-        self._loan = Loan(control.SYSTEM_SOCKET.with_name("medium"))  # Where `serve` cannot look.
+        self._lease = MountLease(control.SYSTEM_SOCKET.with_name("medium"))  # Where `serve` cannot look.
         self._commissioning = Commissioning(directory, STATE, self.network, attachments)
         self._watch = Watch(directory, self)
         self._turn = threading.Lock()
@@ -100,7 +100,7 @@ class _System:
         with subprocess.Popen(_WATCH_DEVICES, stdout=subprocess.PIPE) as monitor:
             assert monitor.stdout
             try:
-                _attempt(self._loan.clear)
+                _attempt(self._lease.clear)
                 _attempt(self._disk.others.clear)
                 _attempt(self.network.start)
                 _attempt(self._commissioning.provision)
@@ -187,7 +187,7 @@ class _System:
             "factory_reset": self._commissioning.reset,
             "reboot": services.reboot,
             "power_off": services.power_off,
-            "borrow_medium": self._loan.begin,
+            "borrow_medium": self._lease.begin,
             "usb_names": service_volume.names,
             "usb_read": lambda name: base64.b64encode(service_volume.read(name, MAX_FILE_BYTES)).decode(),
             "usb_write": lambda name, content: service_volume.write(name, base64.b64decode(content)),
@@ -202,7 +202,7 @@ class _System:
             "take_back": self._volumes.take_back,
             "detach": self._volumes.detach,
             "eject": self._volumes.eject,
-            "return_medium": self._loan.end,
+            "return_medium": self._lease.end,
             "log": lambda wanted: journal.from_journal(journal.Filter(**wanted)),
             "set_clock": clock.set_clock,
             "plan": lambda: self.network.plan,

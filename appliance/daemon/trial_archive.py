@@ -13,10 +13,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from appliance.audit.alerts import Alerts
-from appliance.audit.events import Trail
+from appliance.audit.events import AuditTrail
 from appliance.daemon.archives import Archives
+from appliance.daemon.associations.connections import Connections
 from appliance.daemon.associations.session import Host
-from appliance.daemon.associations.switchboard import Switchboard
 from appliance.daemon.associations.traces import Traces
 from appliance.encoding.decoders import Decoders
 from appliance.settings.data_directory.directory import DataDirectory
@@ -50,24 +50,24 @@ class TrialArchive:
     def _run(self, listener: socket.socket, closing: threading.Event) -> None:
         try:
             with listener, ExitStack() as stack:
-                switchboard = self._build(stack)
+                connections = self._build(stack)
                 listener.settimeout(_ACCEPT_WAIT_S)
                 deadline = time.monotonic() + _LIFETIME_S
                 while not closing.is_set() and time.monotonic() < deadline:
                     with suppress(TimeoutError, ConnectionError):
                         sock, peer = listener.accept()
-                        switchboard.take(sock, peer[0], is_secure=False)
+                        connections.take(sock, peer[0], is_secure=False)
         except Exception:
             log.exception("the trial's archive met a fault")
 
-    def _build(self, stack: ExitStack) -> Switchboard:
+    def _build(self, stack: ExitStack) -> Connections:
         directory = DataDirectory.prepare(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="trial-"))))
         settings = SettingsFile(directory.settings)
         for name, value in (("ae_title", TITLE), ("unknown_callers", "all"), ("min_free_mb", 1)):
             settings.set(name, value)
         archives = Archives(directory, self._decoders)
         stack.callback(archives.default.volume.close)
-        alerts = Alerts(Trail(directory, settings))
-        switchboard = Switchboard(Host(directory, settings, archives, Refusals(directory.refusals), Traces(), alerts))
-        stack.callback(switchboard.drain, 0)
-        return switchboard
+        alerts = Alerts(AuditTrail(directory, settings))
+        connections = Connections(Host(directory, settings, archives, Refusals(directory.refusals), Traces(), alerts))
+        stack.callback(connections.drain, 0)
+        return connections

@@ -16,7 +16,7 @@ from appliance.system import updates
 
 log = logging.getLogger(__name__)
 
-_LOOK_EVERY_S = 5
+_POLL_S = 5
 _LEAST_PAUSE_S = 0.01
 
 
@@ -43,7 +43,7 @@ class Upgrade:
             began = time.monotonic()
             has_worked = [self._try(one.volume) for one in self._archives.all()]
             # Senders have the partition's lock for at least half of the time.
-            pause_s = max(time.monotonic() - began, _LEAST_PAUSE_S) if any(has_worked) else _LOOK_EVERY_S
+            pause_s = max(time.monotonic() - began, _LEAST_PAUSE_S) if any(has_worked) else _POLL_S
 
     def _try(self, volume: OnlineVolume) -> bool:
         try:

@@ -22,7 +22,7 @@ from appliance.system.health import safeguards, smart
 from appliance.system.health.alarms import Finding
 from appliance.system.health.checks.sensors import TEMPERATURE
 from appliance.system.health.monitor import Monitor
-from appliance.system.health.probes import Appliance, Look
+from appliance.system.health.probes import Appliance, Probes
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +39,9 @@ class Watch:
     ) -> None:
         self._directory = directory
         settings = SettingsFile(directory.settings)
-        self._look = Look(directory, settings, self._ask_serve, appliance, partial(web_state, directory, settings))
+        self._probes = Probes(directory, settings, self._ask_serve, appliance, partial(web_state, directory, settings))
         self._latest: list[Finding] = []
-        self._monitor = Monitor(self._look, continuous=continuous or appliance is not None)
+        self._monitor = Monitor(self._probes, continuous=continuous or appliance is not None)
         self._overheating = safeguards.Overheating(self._shut_down)
 
     def handlers(self) -> control.Handlers:
@@ -67,7 +67,7 @@ class Watch:
         while True:
             self.check_once()
             findings = {finding.id: finding for finding in self._latest}
-            heat, limit_s = findings[TEMPERATURE], self._look.settings.settings_or_defaults().overheat_shutdown_s
+            heat, limit_s = findings[TEMPERATURE], self._probes.settings.settings_or_defaults().overheat_shutdown_s
             self._overheating.observe(heat.state, heat.detail, time.monotonic(), limit_s)
             self._guard_gate()
             time.sleep(ROUND_S)
@@ -88,7 +88,7 @@ class Watch:
         except (ApplianceError, OSError):
             return
         with suppress(OSError):  # The state partition's own check reports that.
-            safeguards.guard_gate(self._directory.hold, self._look.disks(), data_disks)
+            safeguards.guard_gate(self._directory.hold, self._probes.disks(), data_disks)
 
     def _shut_down(self, cause: str) -> None:
         log.critical("shutting down: %s", cause)
@@ -96,7 +96,9 @@ class Watch:
         services.power_off()
 
     def _ask_serve(self) -> Any:
-        return self._look.cached("serve", _SERVICE_KEPT_S, partial(control.ask, self._directory.serve_socket, "state"))
+        return self._probes.cached(
+            "serve", _SERVICE_KEPT_S, partial(control.ask, self._directory.serve_socket, "state")
+        )
 
 
 class HostWatch:
@@ -121,12 +123,12 @@ class HostWatch:
     def ask_to_stop(self) -> None:
         self._stopping.set()
 
-    def wait(self, patience_s: float) -> None:
-        """Wait for the threads to end, for at most `patience_s`.
+    def wait(self, raise_after_s: float) -> None:
+        """Wait for the threads to end, for at most `raise_after_s`.
 
         Python aborts if it exits while a thread is inside the cryptography library, as a round of checks can be.
         """
-        deadline = time.monotonic() + patience_s
+        deadline = time.monotonic() + raise_after_s
         for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0))
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from appliance.archive.partitions.partition import Partition
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.jobs import queue
-from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Job, JobState
-from appliance.scu.trip import StoppedError
+from appliance.jobs.requesters import WaitingRequesters
+from appliance.scu.transfer import StoppedError
 from appliance.settings.configuration import Configuration
 from appliance.settings.stations import Station, find_destination
 from appliance.settings.values import Settings
@@ -32,9 +32,9 @@ class Attempt:
 
     job: Job
     partition: Partition
-    library: Library
+    storage: TieredStorage
     configuration: Configuration
-    lines: OpenLines
+    requesters: WaitingRequesters
     stopping: threading.Event
     _unsaved: list[Callable[[sqlite3.Connection], None]] = field(default_factory=list)
     _saved_at: float = field(default_factory=time.monotonic)

@@ -11,7 +11,7 @@ from appliance.jobs.queue import Kind, Priority
 
 if TYPE_CHECKING:
     from appliance.archive.files import StoredFile
-    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.tiered_storage import TieredStorage
 
 LANE = "(volumes)"  # In the place of a station.
 
@@ -40,15 +40,15 @@ def ask(db: sqlite3.Connection, kind: Kind, study: str, priority: Priority = Pri
 
 
 def request_offline(
-    library: "Library", files: Iterable["StoredFile"], priority: Priority = Priority.NORMAL
+    storage: "TieredStorage", files: Iterable["StoredFile"], priority: Priority = Priority.NORMAL
 ) -> dict["StoredFile", str]:
     """Queue recalls for the files that are offline, and return those files with their volumes' names."""
-    from appliance.archive.tiers import stock
+    from appliance.archive.tiers import study_states
 
-    if offline := library.offline(files):
-        with suppress(sqlite3.Error, OSError), library.partition.changing() as db:  # The requester is told anyway.
+    if offline := storage.offline(files):
+        with suppress(sqlite3.Error, OSError), storage.partition.changing() as db:  # The requester is told anyway.
             for name in sorted(set(offline.values())):
-                for study in stock.studies_of(db, (file for file in offline if offline[file] == name)):
+                for study in study_states.studies_of(db, (file for file in offline if offline[file] == name)):
                     job = queue.get(db, ask(db, Kind.RECALL, study, priority))
                     note_volumes(db, job.id, [*queue.detail(db, job).get("volumes", ()), name])
     return offline

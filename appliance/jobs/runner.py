@@ -7,17 +7,17 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.unavailable import UnavailableError
 from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt, CancelledError
-from appliance.jobs.chores import Chores
+from appliance.jobs.housekeeping import Housekeeping
 from appliance.jobs.kinds import changes, forward, migrate, notify, poll, prefetch, remote, report, send
-from appliance.jobs.lines import OpenLines
 from appliance.jobs.migrator import migration
 from appliance.jobs.periodic import PeriodicTask
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
-from appliance.scu.trip import StoppedError
+from appliance.jobs.requesters import WaitingRequesters
+from appliance.scu.transfer import StoppedError
 from appliance.settings.values import Settings
 from appliance.wire.conversation import BrokenError
 from appliance.wire.outbound import CallError
@@ -38,7 +38,7 @@ _KINDS: Mapping[str, Callable[[Attempt], Verdict]] = {
     Kind.RELEASE: migrate.run_release,
     Kind.MIGRATOR: migration.run,
 }
-_LOOK_EVERY_S = 0.5
+_POLL_S = 0.5
 _MOST_IDLE_TURNS = 5  # Attempts in a row that get no further and leave their job due. Then one counts as a try.
 _FORESEEN = (OSError, sqlite3.OperationalError)  # The disk, most likely.
 
@@ -71,10 +71,10 @@ def _lane(job: Job) -> str:
 class Runner:
     """Runs one partition's queued jobs and periodic tasks on background threads."""
 
-    def __init__(self, library: Library) -> None:
-        self._library = library
-        self.lines = OpenLines()
-        self._chores = Chores()
+    def __init__(self, storage: TieredStorage) -> None:
+        self._storage = storage
+        self.requesters = WaitingRequesters()
+        self._housekeeping = Housekeeping()
         self._starting = PeriodicTask("starting jobs")
         self._idle_turns = Counter[int]()
         self._running: dict[Job, threading.Thread] = {}
@@ -84,15 +84,15 @@ class Runner:
 
     def start(self) -> None:
         threading.Thread(target=self._schedule, name="queue", daemon=True).start()
-        threading.Thread(target=self._do_chores, name="chores", daemon=True).start()
+        threading.Thread(target=self._do_housekeeping, name="housekeeping", daemon=True).start()
 
     def faults(self) -> dict[str, str]:
         """Return the error of each failing periodic task, by the task's name."""
-        return self._chores.faults() | ({self._starting.name: fault} if (fault := self._starting.fault) else {})
+        return self._housekeeping.faults() | ({self._starting.name: fault} if (fault := self._starting.fault) else {})
 
     def correction_faults(self) -> list[str] | None:
         """The corrections that are not in effect. None until the journal has been checked."""
-        return self._chores.correction_faults
+        return self._housekeeping.correction_faults
 
     def running(self) -> list[int]:
         return [job.id for job in list(self._running)]
@@ -113,22 +113,22 @@ class Runner:
         while not self._stopping.is_set():
             self._wake.clear()
             self._starting.run_if_due(self._start_due)
-            self._wake.wait(_LOOK_EVERY_S)
+            self._wake.wait(_POLL_S)
 
-    def _do_chores(self) -> None:
+    def _do_housekeeping(self) -> None:
         """Run the periodic tasks. They have their own thread, since emptying a large bin takes minutes."""
         while not self._stopping.is_set():
-            self._chores.do(self._library, self._library.settings_file.current())
-            self._stopping.wait(_LOOK_EVERY_S)
+            self._housekeeping.do(self._storage, self._storage.settings_file.current())
+            self._stopping.wait(_POLL_S)
 
     def _start_due(self) -> None:
-        configuration, partition = self._library.settings_file.current(), self._library.partition
-        self.lines.jobs()  # Lets go of the associations that have ended.
+        configuration, partition = self._storage.settings_file.current(), self._storage.partition
+        self.requesters.jobs()  # Lets go of the associations that have ended.
         # Under the lock, a job that has just ended is either still running or no longer due.
         with self._lock, partition.reading() as db:
             due = queue.due(db, 4 * configuration.settings.jobs_per_station)
             for job in list(choose(due, self._running, self._down, configuration.settings)):
-                attempt = Attempt(job, partition, self._library, configuration, self.lines, self._stopping)
+                attempt = Attempt(job, partition, self._storage, configuration, self.requesters, self._stopping)
                 thread = threading.Thread(target=self._work, args=[attempt], name=f"job-{job.id}", daemon=True)
                 thread.start()
                 self._running[job] = thread
@@ -137,7 +137,7 @@ class Runner:
         try:
             self._try(attempt)
         except UnavailableError:  # No job starts until the index is back, and then this one is tried again.
-            self._stopping.wait(_LOOK_EVERY_S)
+            self._stopping.wait(_POLL_S)
         except Exception as error:  # Starting again at once would send in a loop.
             log.error("job %d cannot be recorded: %s", attempt.job.id, _fault_of(attempt.job, error).reason)
             self._stopping.wait(attempt.configuration.settings.retry_interval_s)
@@ -178,7 +178,7 @@ class Runner:
         with attempt.saving() as db:
             ended = queue.conclude(db, job.id, verdict, settings)
             if verdict.next is Next.STATION_DOWN:
-                spared = [job.id, *self.running(), *self.lines.jobs()]
+                spared = [job.id, *self.running(), *self.requesters.jobs()]
                 queue.put_off_station(db, job.station, spared, verdict.reason, settings)
             turns = self._idle_turns.pop(job.id, 0) + 1
             if (ended.done, ended.total) == (job.done, job.total) and queue.is_due(db, job.id):

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from appliance.archive.database import copies, later_records
 from appliance.archive.files import DamagedFileError
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
 from appliance.archive.volumes.volume import Volume
@@ -43,19 +43,19 @@ _IDENTIFYING = {
 }
 
 
-def back_up(library: Library, volume: Volume, tick: Tick) -> str:
+def back_up(storage: TieredStorage, volume: Volume, tick: Tick) -> str:
     """Write a backup to a volume, verify it by reading it back, and remove our oldest ones.
 
     Returns its name. Raises VolumeError.
     """
-    ours = _our_mark(library)
+    ours = _our_mark(storage)
     name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{ours}"
     with suppress(OSError):  # A full disk must not stop the backup.
-        Origins(library.directory).add(name)
-    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
-        with gzip.open(file, "wt", encoding="ascii") as lines, library.partition.reading() as db:
-            data_format = label.directory_format(library.directory.path)
-            print(json.dumps({"format": data_format, "tables": library.settings_file.tables()}), file=lines)
+        Origins(storage.directory).add(name)
+    with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as file:
+        with gzip.open(file, "wt", encoding="ascii") as lines, storage.partition.reading() as db:
+            data_format = label.directory_format(storage.directory.path)
+            print(json.dumps({"format": data_format, "tables": storage.settings_file.tables()}), file=lines)
             for later in later_records.rows_to_back_up(db, beside=_SAVED):
                 print(json.dumps(later), file=lines)
             db.row_factory = sqlite3.Row
@@ -63,18 +63,18 @@ def back_up(library: Library, volume: Volume, tick: Tick) -> str:
                 for row in db.execute(sql):
                     print(json.dumps([table, dict(row)]), file=lines)
         file.seek(0)
-        volume.write(_path(library, name), file.fileno(), tick)
-        with _fetched(library, volume, name, tick) as again:
+        volume.write(_path(storage, name), file.fileno(), tick)
+        with _fetched(storage, volume, name, tick) as again:
             if _digest(file) != _digest(again):
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
-    with library.partition.changing() as db:
+    with storage.partition.changing() as db:
         copies.know_volume(db, volume.id, volume.name)
         first = _first_backup(db)
         db.execute("INSERT OR IGNORE INTO first_backup (name) VALUES (?)", (name if first is None else first,))
         db.execute("UPDATE volumes SET backed_up = ? WHERE id = ?", (time.time(), volume.id))
     # Another archive's stay: they are what a new appliance is restored from.
-    for old in [one for one in names(library, volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
-        volume.remove(_path(library, old), tick)
+    for old in [one for one in names(storage, volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
+        volume.remove(_path(storage, old), tick)
     return name
 
 
@@ -83,29 +83,29 @@ def is_due(db: sqlite3.Connection, volume: Volume, age_s: float) -> bool:
     return not db.execute(sql, (volume.id, time.time(), age_s)).fetchone()
 
 
-def names(library: Library, volume: Volume, tick: Tick) -> list[str]:
+def names(storage: TieredStorage, volume: Volume, tick: Tick) -> list[str]:
     """List the partition's backups on a volume, oldest first."""
-    return [match[1] for path in volume.paths(_folder(library), tick) if (match := _NAME.fullmatch(path))]
+    return [match[1] for path in volume.paths(_folder(storage), tick) if (match := _NAME.fullmatch(path))]
 
 
-def likeliest(library: Library, found: list[str]) -> str:
+def likeliest(storage: TieredStorage, found: list[str]) -> str:
     """Choose the backup to restore by default: the newest of another appliance, or else our own newest.
 
     A new appliance may have made a backup of its own already, which is not the one that is wanted.
     """
-    return max(found, key=lambda name: (not name.endswith(_our_mark(library)), name))
+    return max(found, key=lambda name: (not name.endswith(_our_mark(storage)), name))
 
 
-def is_ours(library: Library, name: str) -> bool:
+def is_ours(storage: TieredStorage, name: str) -> bool:
     """Tell whether a backup was made from this data disk."""
-    return name.endswith(_our_mark(library))
+    return name.endswith(_our_mark(storage))
 
 
-def is_from_this_index(library: Library, name: str) -> bool:
+def is_from_this_index(storage: TieredStorage, name: str) -> bool:
     """Tell whether the index has had all of a backup's rows. Any that it lacks were done or removed since."""
-    with library.partition.reading() as db:
+    with storage.partition.reading() as db:
         first = _first_backup(db)
-    return is_ours(library, name) and first is not None and first <= name
+    return is_ours(storage, name) and first is not None and first <= name
 
 
 def _first_backup(db: sqlite3.Connection) -> str | None:
@@ -124,23 +124,23 @@ def nearest(found: list[str], other: str) -> str | None:
 
 
 @contextmanager
-def opened(library: Library, volume: Volume, name: str, tick: Tick) -> Iterator["Backup"]:
-    with _fetched(library, volume, name, tick) as file:
-        yield Backup(library, name, file)
+def opened(storage: TieredStorage, volume: Volume, name: str, tick: Tick) -> Iterator["Backup"]:
+    with _fetched(storage, volume, name, tick) as file:
+        yield Backup(storage, name, file)
 
 
 class Backup:
     """A backup that has been fetched from a volume and checked, ready to be restored."""
 
-    def __init__(self, library: Library, name: str, file: IO[bytes]) -> None:
+    def __init__(self, storage: TieredStorage, name: str, file: IO[bytes]) -> None:
         """Read the backup to its end, so that a damaged one is refused before anything changes."""
-        self._library, self._file = library, file
+        self._storage, self._file = storage, file
         try:
             lines = self._lines()
             head = next(lines)
             label.check_format(head["format"], Path(name))
             self.tables: Tables = check_tables(head["tables"])
-            library.settings_file.interpret(self.tables)
+            storage.settings_file.interpret(self.tables)
             for _ in lines:
                 pass
         except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, StopIteration):
@@ -151,7 +151,7 @@ class Backup:
         numbers: dict[int, int | None] = {}
         lines = self._lines()
         next(lines)
-        with self._library.partition.changing() as db:
+        with self._storage.partition.changing() as db:
             columns = {one: {row[1] for row in db.execute(f"PRAGMA table_info({one})")} - {"id"} for one in tables}
             for table, row in lines:
                 if table not in _SAVED and "jobs" in tables:  # With the jobs, which are restored last.
@@ -187,11 +187,11 @@ def _has_job(db: sqlite3.Connection, row: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def _fetched(library: Library, volume: Volume, name: str, tick: Tick) -> Iterator[IO[bytes]]:
-    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+def _fetched(storage: TieredStorage, volume: Volume, name: str, tick: Tick) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as file:
 
         def work(pulse: Tick) -> None:
-            for chunk in volume.store.read(_path(library, name)):
+            for chunk in volume.store.read(_path(storage, name)):
                 pulse()
                 file.write(chunk)
 
@@ -210,13 +210,13 @@ def _digest(file: IO[bytes]) -> bytes:
     return digest.digest()
 
 
-def _folder(library: Library) -> str:
-    return layout.own_root(library.name) + layout.RECORDS
+def _folder(storage: TieredStorage) -> str:
+    return layout.own_root(storage.name) + layout.RECORDS
 
 
-def _path(library: Library, name: str) -> str:
-    return f"{_folder(library)}/{name}.jsonl.gz"
+def _path(storage: TieredStorage, name: str) -> str:
+    return f"{_folder(storage)}/{name}.jsonl.gz"
 
 
-def _our_mark(library: Library) -> str:
-    return hashlib.sha256(str(label.read_label(library.online.root)).encode()).hexdigest()[:8]
+def _our_mark(storage: TieredStorage) -> str:
+    return hashlib.sha256(str(label.read_label(storage.online.root)).encode()).hexdigest()[:8]

@@ -17,8 +17,8 @@ from appliance.archive.database.copies import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
 from appliance.archive.intake.ingest import Announcement, Failure, NotStoredError, Original, ingest
 from appliance.archive.partitions.online import MB
-from appliance.archive.tiers import stock
-from appliance.archive.tiers.library import Library, NoRoomError
+from appliance.archive.tiers import study_states
+from appliance.archive.tiers.tiered_storage import NoRoomError, TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.encoding.dataset import syntaxes
 from appliance.encoding.dataset.attributes import Attributes, integer_of, tags_of, text_of
@@ -67,21 +67,21 @@ def matcher(rule: CompressionRule) -> Test:
         raise ApplianceError(f"a compression rule has a bad condition: {error}") from None
 
 
-def due(library: Library, tick: Tick, *, after: int = 0, study: str | None = None) -> Iterator[Due]:
+def due(storage: TieredStorage, tick: Tick, *, after: int = 0, study: str | None = None) -> Iterator[Due]:
     """Yield the online images that a compression rule is still to be applied to, in order of file number.
 
     Files that arrive meanwhile are not included.
     """
-    rules = sorted(library.settings_file.current().compression, key=lambda rule: not rule.is_lossy)
-    with library.partition.reading() as db:
+    rules = sorted(storage.settings_file.current().compression, key=lambda rule: not rule.is_lossy)
+    with storage.partition.reading() as db:
         if study is None:
             last = index.totals(db).last_file
             spans = [(first, min(first + _STEP - 1, last)) for first in range(after + 1, last + 1, _STEP)]
         else:
-            spans = [(file.number, file.number) for file in stock.files_of(db, study, current_only=True)]
+            spans = [(file.number, file.number) for file in study_states.files_of(db, study, current_only=True)]
     for span in spans if rules else ():
         tick()
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             found = list(_due_within(db, span, rules))
         yield from found
 
@@ -90,7 +90,7 @@ def _due_within(db: sqlite3.Connection, span: tuple[int, int], rules: list[Compr
     # What came compressed would be compared only with our own reading of it, so no lossless rule replaces it.
     takes = {rule: syntaxes.LOSSLESS if rule.is_lossy else syntaxes.UNCOMPRESSED for rule in rules}
     rows = db.execute(
-        f"SELECT i.id, i.syntax, i.received, s.attributes, e.attributes, i.attributes FROM {stock.STUDY_JOIN} "
+        f"SELECT i.id, i.syntax, i.received, s.attributes, e.attributes, i.attributes FROM {study_states.STUDY_JOIN} "
         "WHERE i.id BETWEEN ? AND ? AND i.id NOT IN (SELECT file FROM away)",
         span,
     )
@@ -100,7 +100,7 @@ def _due_within(db: sqlite3.Connection, span: tuple[int, int], rules: list[Compr
         attributes = {key: value for level in levels for key, value in index.load(level).items()}
         if "Rows" not in attributes or not (fitting := [rule for rule in fitting if matcher(rule)(attributes)]):
             continue
-        received_s = stock.seconds_of(received)
+        received_s = study_states.seconds_of(received)
         tried = dict(db.execute("SELECT method, reason FROM compression_tries WHERE file = ?", (number,)))
         if open_ones := tuple(
             rule
@@ -111,28 +111,28 @@ def _due_within(db: sqlite3.Connection, span: tuple[int, int], rules: list[Compr
             yield Due(index.files_between(db, number, number)[0], received_s, open_ones)
 
 
-def apply(library: Library, one: Due, tick: Tick) -> list[Result]:
+def apply(storage: TieredStorage, one: Due, tick: Tick) -> list[Result]:
     """Compress a file by the first lossy rule that works and the first lossless one, and return the results.
 
     Raises NoRoomError while the gate is closed.
     """
-    file, partition, results = one.file, library.partition, list[Result]()
+    file, partition, results = one.file, storage.partition, list[Result]()
     for rule in one.rules:
         if rule.is_lossy and Result.COPIED in results:
             continue
-        if lack := library.lack_of_room():
+        if lack := storage.lack_of_room():
             raise NoRoomError(lack)
         with partition.reading() as db:
             if index.current_file(db, file.sop_instance_uid) != file:
                 break
         try:
-            with partition.files.open_checked(file, tick) as fd:  # Not through the library, which would recall it.
-                results.append(_compress(library, fd, Original(file, checked_meta(fd, file)), rule, tick))
+            with partition.files.open_checked(file, tick) as fd:  # Not through `open`, which would recall it.
+                results.append(_compress(storage, fd, Original(file, checked_meta(fd, file)), rule, tick))
         except ConversionError as error:
-            _note(library, file, rule, str(error))
+            _note(storage, file, rule, str(error))
             results.append(Result.LEFT_ALONE)
         except DamagedFileError as fault:
-            library.note_damage(file, ONLINE, fault)
+            storage.note_damage(file, ONLINE, fault)
             results.append(Result.POSTPONED)
         except (NotStoredError, OSError) as error:
             log.warning("instance %s: its compression is postponed: %s", file.sop_instance_uid, error)
@@ -140,35 +140,35 @@ def apply(library: Library, one: Due, tick: Tick) -> list[Result]:
         if results[-1] is Result.POSTPONED:
             break
         if results[-1] is Result.COPIED:
-            _note(library, file, rule, None)
+            _note(storage, file, rule, None)
     return results
 
 
-def _compress(library: Library, fd: int, original: Original, rule: CompressionRule, tick: Tick) -> Result:
+def _compress(storage: TieredStorage, fd: int, original: Original, rule: CompressionRule, tick: Tick) -> Result:
     file, meta = original.file, original.meta
     image = scan(open_source(fd, file.offset, file.length, file.syntax), file.syntax, _TAGS).attributes
     if text_of(image, "LossyImageCompression") == "01":
         raise ConversionError("it has been through lossy compression")
     uid = series_uid = ""
-    if rule.is_lossy and not library.settings.lossy_keeps_uid:
+    if rule.is_lossy and not storage.settings.lossy_keeps_uid:
         uid = _derived_uid(file.sop_instance_uid, meta.origin or meta.fingerprint)
         series_uid = _derived_uid(text_of(image, "SeriesInstanceUID"))
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             if index.versions(db, uid):
                 return Result.COPIED
-    if not _has_room(library, file):
+    if not _has_room(storage, file):
         return Result.POSTPONED
     syntax = _syntax(rule, image)
     task = EncodingTask(file.offset, file.length, file.syntax, syntax, rule.level, uid, series_uid, is_kept=True)
-    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as target:
-        library.decoders.compress(task, fd, target.fileno(), tick)
+    with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as target:
+        storage.decoders.compress(task, fd, target.fileno(), tick)
         if (length := os.fstat(target.fileno()).st_size) >= file.length:
             raise ConversionError("it does not shrink")
         announced = Announcement(
             file.sop_class_uid, uid or file.sop_instance_uid, syntax, meta.source_ae_title, meta.charset, original
         )
         try:
-            ingest(library, announced, FileSource(target.fileno(), 0, length).chunks(length))
+            ingest(storage, announced, FileSource(target.fileno(), 0, length).chunks(length))
         except NotStoredError as error:
             if error.failure is Failure.DOES_NOT_MATCH_CLASS:  # The original came before full_validation was set.
                 raise ConversionError(str(error)) from None
@@ -176,16 +176,16 @@ def _compress(library: Library, fd: int, original: Original, rule: CompressionRu
     return Result.COPIED if uid else Result.COMPRESSED
 
 
-def _has_room(library: Library, file: StoredFile) -> bool:
+def _has_room(storage: TieredStorage, file: StoredFile) -> bool:
     """Tell whether the data disk, and the volumes if need be, can take the result of compressing a file.
 
     An original on a volume stays until its result is there too. Without a volume for that, the disk would fill.
     """
-    with library.partition.reading() as db:
-        wanted = library.settings.volume_copies if copies.of_file(db, file.number) else 0
-    if wanted and sum(volume.is_writable() for volume in library.volumes().values()) < wanted:
+    with storage.partition.reading() as db:
+        wanted = storage.settings.volume_copies if copies.of_file(db, file.number) else 0
+    if wanted and sum(volume.is_writable() for volume in storage.volumes().values()) < wanted:
         return False
-    return (library.online.space().free_mb - library.settings.min_free_mb) * MB >= _WORKING_COPIES * file.length
+    return (storage.online.space().free_mb - storage.settings.min_free_mb) * MB >= _WORKING_COPIES * file.length
 
 
 def _syntax(rule: CompressionRule, image: Attributes) -> str:
@@ -206,17 +206,17 @@ def _label(rule: CompressionRule) -> str:
     return f"{rule.method} {rule.level}" if rule.level else rule.method
 
 
-def _note(library: Library, file: StoredFile, rule: CompressionRule, reason: str | None) -> None:
-    with library.partition.changing() as db:
+def _note(storage: TieredStorage, file: StoredFile, rule: CompressionRule, reason: str | None) -> None:
+    with storage.partition.changing() as db:
         sql = "INSERT OR REPLACE INTO compression_tries (file, method, reason) VALUES (?, ?, ?)"
         db.execute(sql, (file.number, _label(rule), reason))
 
 
-def forget_the_gone(library: Library) -> None:
-    with library.partition.reading() as db:
+def forget_the_gone(storage: TieredStorage) -> None:
+    with storage.partition.reading() as db:
         gone = db.execute("SELECT file FROM compression_tries WHERE file NOT IN (SELECT id FROM instances)").fetchall()
     if gone:
-        with library.partition.changing() as db:
+        with storage.partition.changing() as db:
             db.executemany("DELETE FROM compression_tries WHERE file = ?", gone)
 
 

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 
 from appliance.archive.database import index
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.lifecycle import compression
 
@@ -15,34 +15,34 @@ _DAY_S = 86_400
 _LONGEST_QUIET_S = 60
 
 
-def quiet_s(library: Library) -> float:
+def quiet_s(storage: TieredStorage) -> float:
     """Return how long a study must be unused before the originals of its compressed files are discarded.
 
     Encoding waits half as long after a file arrives, so that the volumes mostly get only the compressed file.
     """
-    return min(library.settings.copy_quiet_s, _LONGEST_QUIET_S)
+    return min(storage.settings.copy_quiet_s, _LONGEST_QUIET_S)
 
 
 class Compressor:
-    def __init__(self, library: Library, tick: Tick) -> None:
-        self._library, self._tick = library, tick
+    def __init__(self, storage: TieredStorage, tick: Tick) -> None:
+        self._storage, self._tick = storage, tick
         self._terms: object = None
         self._reached = 0  # Every file up to this number has had its turn under these terms.
 
     def work(self) -> bool:
-        library = self._library
-        if self._terms != (terms := self._terms_now()):
-            compression.forget_the_gone(library)
+        storage = self._storage
+        if self._terms != (terms := self._parameters_now()):
+            compression.forget_the_gone(storage)
             self._terms, self._reached = terms, 0
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             if (last := index.totals(db).last_file) == self._reached:
                 return False
         results = Counter[str]()
-        for one in compression.due(library, self._tick, after=self._reached):
-            if self._terms != self._terms_now() or 0 <= time.time() - one.received_s < quiet_s(library) / 2:
+        for one in compression.due(storage, self._tick, after=self._reached):
+            if self._terms != self._parameters_now() or 0 <= time.time() - one.received_s < quiet_s(storage) / 2:
                 self._reached = one.file.number - 1
                 break
-            results.update(compression.apply(library, one, self._tick))
+            results.update(compression.apply(storage, one, self._tick))
             self._reached = one.file.number
         else:
             self._reached = last
@@ -50,9 +50,9 @@ class Compressor:
             log.info("compression: %s", ", ".join(f"{n} {result.replace('_', ' ')}" for result, n in results.items()))
         return False
 
-    def _terms_now(self) -> object:
+    def _parameters_now(self) -> object:
         """Return the rules, partition and day. When any of them changes, the pass over the files starts again.
 
         A new day brings what has grown old enough, was recalled or was postponed.
         """
-        return self._library.settings_file.current().compression, self._library.partition, time.time() // _DAY_S
+        return self._storage.settings_file.current().compression, self._storage.partition, time.time() // _DAY_S

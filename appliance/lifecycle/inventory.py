@@ -9,13 +9,13 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from appliance.archive.database import copies, index
-from appliance.archive.tiers import stock
+from appliance.archive.tiers import study_states
 from appliance.archive.tiers.copying import wanted_copies
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.layout import Label
 from appliance.archive.volumes.store import MissingError, Store, Tick
-from appliance.archive.volumes.timeouts import patiently
+from appliance.archive.volumes.timeouts import call_with_stall_timeout
 from appliance.archive.volumes.volume import read_label
 from appliance.errors import ApplianceError
 from appliance.lifecycle import leftovers
@@ -59,7 +59,7 @@ def identify(settings: SettingsFile, store: Store, wanted: VolumeEntry, tick: Ti
         return replace(wanted, id=label.id), False
 
     try:
-        return patiently(work, tick, configuration.settings.volume_timeout_s)
+        return call_with_stall_timeout(work, tick, configuration.settings.volume_timeout_s)
     except ApplianceError as error:
         raise ApplianceError(f"{wanted.location} cannot be volume {wanted.name}: {error}") from None
 
@@ -75,26 +75,26 @@ def _has(store: Store, path: str) -> bool:
         return False
 
 
-def remove(libraries: Sequence[Library], entry: VolumeEntry, confirm_loss: Callable[[int], None]) -> int:
+def remove(storages: Sequence[TieredStorage], entry: VolumeEntry, confirm_loss: Callable[[int], None]) -> int:
     """Remove a volume from the settings and from every partition's index.
 
     `confirm_loss` is called with the number of files that have no other good copy, if any, and may raise. Returns how
     many files of erased instances are known to be still on the volume.
     """
     with ExitStack() as stack:
-        writers = [stack.enter_context(library.partition.writing()) for library in libraries]
-        others = [one for one in libraries[0].volumes() if one != entry.id]
+        writers = [stack.enter_context(storage.partition.writing()) for storage in storages]
+        others = [one for one in storages[0].volumes() if one != entry.id]
         lost = [_only_on(db, entry.id, others) for db in writers]
         if count := sum(map(len, lost)):
             confirm_loss(count)
-        libraries[0].settings_file.remove_volume(entry)
+        storages[0].settings_file.remove_volume(entry)
         sql = "SELECT count(*) FROM discards WHERE volume = ?"
         left = sum(int(db.execute(sql, (entry.id,)).fetchone()[0]) for db in writers)
         for db, numbers in zip(writers, lost, strict=True):
             with index.transaction(db):
                 for table in ("copies", "damage", "discards", "erased_lists"):
                     db.execute(f"DELETE FROM {table} WHERE volume = ?", (entry.id,))
-                stock.set_mark(db, leftovers.swept_mark(entry.id), 0)  # For when it is added again.
+                study_states.set_mark(db, leftovers.swept_mark(entry.id), 0)  # For when it is added again.
                 for number in numbers:
                     copies.set_damage(db, number, copies.ONLINE, f"its last copy went with volume {entry.name}")
     return left
@@ -111,18 +111,18 @@ def _only_on(db: sqlite3.Connection, volume: str, others: list[str]) -> list[int
     return [number for (number,) in rows]
 
 
-def follow_policy(library: Library) -> None:
+def follow_policy(storage: TieredStorage) -> None:
     """Mark for copying the studies that lack copies, when more are wanted or some no longer count."""
-    wanted, counting = wanted_copies(library), [one.id for one in library.volumes().values() if not one.entry.retired]
+    wanted, counting = wanted_copies(storage), [one.id for one in storage.volumes().values() if not one.entry.retired]
     policy = json.dumps([wanted, counting])
-    with library.partition.reading() as db:
-        if stock.mark(db, _POLICY, "[0, []]") == policy:
+    with storage.partition.reading() as db:
+        if study_states.mark(db, _POLICY, "[0, []]") == policy:
             return
         short = _short_of_copies(db, wanted, counting)
-    with library.partition.changing() as db:
+    with storage.partition.changing() as db:
         db.executemany("UPDATE stock SET to_copy = max(to_copy, 1) WHERE study = ?", short)
-        stock.retry_obstacles(db)
-        stock.set_mark(db, _POLICY, policy)
+        study_states.retry_obstacles(db)
+        study_states.set_mark(db, _POLICY, policy)
 
 
 def _short_of_copies(db: sqlite3.Connection, wanted: int, counting: list[str]) -> list[tuple[str]]:
@@ -130,7 +130,7 @@ def _short_of_copies(db: sqlite3.Connection, wanted: int, counting: list[str]) -
         "(SELECT count(*) FROM sound_copies WHERE file = {} AND +volume IN (SELECT value FROM json_each(:counting)))"
     )
     return db.execute(
-        f"SELECT DISTINCT s.uid FROM {stock.STUDY_JOIN} WHERE {count.format('i.id')} < :wanted "
+        f"SELECT DISTINCT s.uid FROM {study_states.STUDY_JOIN} WHERE {count.format('i.id')} < :wanted "
         f"OR EXISTS (SELECT 1 FROM earlier_versions v WHERE v.uid = i.uid AND {count.format('v.id')} < :wanted)",
         {"wanted": wanted, "counting": json.dumps(counting)},
     ).fetchall()

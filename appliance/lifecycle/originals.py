@@ -11,7 +11,7 @@ from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
 from appliance.archive.indexing import hierarchy
 from appliance.archive.partitions import maintenance
 from appliance.archive.tiers import copying, erased
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick
 from appliance.encoding.dataset import syntaxes
@@ -29,12 +29,12 @@ class Replaced:
     study: str
 
 
-def waiting(library: Library, tick: Tick, since: int = 0) -> list[Replaced]:
+def waiting(storage: TieredStorage, tick: Tick, since: int = 0) -> list[Replaced]:
     """List the originals that lossless compression has replaced, from the file number `since` on.
 
     What a sender or a lossy rule has replaced is not among them.
     """
-    with library.partition.reading() as db:
+    with storage.partition.reading() as db:
         rows = db.execute(
             "SELECT v.id, i.id, s.uid FROM earlier_versions v CROSS JOIN instances i ON i.uid = v.uid "
             "JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e.parent "
@@ -46,25 +46,25 @@ def waiting(library: Library, tick: Tick, since: int = 0) -> list[Replaced]:
             Replaced(index.files_between(db, old, old)[0], index.files_between(db, new, new)[0], study)
             for old, new, study in rows
         ]
-    return [pair for pair in pairs if _is_made_from(library, pair, tick)]
+    return [pair for pair in pairs if _is_made_from(storage, pair, tick)]
 
 
-def discard(library: Library, tick: Tick, *, study: str | None = None, since: int = 0, quiet_s: float = 0) -> int:
+def discard(storage: TieredStorage, tick: Tick, *, study: str | None = None, since: int = 0, quiet_s: float = 0) -> int:
     """Delete the replaced originals that can safely go, and return how many went.
 
     A study that was used in the last `quiet_s` may still be being sent, and waits.
     """
-    partition, count = library.partition, 0
-    pairs = [pair for pair in waiting(library, tick, since) if study in (None, pair.study)]
+    partition, count = storage.partition, 0
+    pairs = [pair for pair in waiting(storage, tick, since) if study in (None, pair.study)]
     for first in range(0, len(pairs), _BATCH_FILES):
         with partition.reading() as db:
-            batch = [pair for pair in pairs[first : first + _BATCH_FILES] if _may_go(library, db, pair, quiet_s)]
-        if not (batch := [pair for pair in batch if _reads_back(library, pair.current, tick)]):
+            batch = [pair for pair in pairs[first : first + _BATCH_FILES] if _may_go(storage, db, pair, quiet_s)]
+        if not (batch := [pair for pair in batch if _reads_back(storage, pair.current, tick)]):
             continue
         with partition.unless_reindexing(), partition.writing() as db:
             with index.transaction(db):
                 for pair in batch:
-                    if _may_go(library, db, pair, quiet_s):
+                    if _may_go(storage, db, pair, quiet_s):
                         hierarchy.remove(db, pair.original)
                         copies.discard(db, pair.original.number)
                         erased.ask_for_sweep(db, [layout.minute_of(index.received(db, pair.current))])
@@ -73,23 +73,23 @@ def discard(library: Library, tick: Tick, *, study: str | None = None, since: in
     return count
 
 
-def _is_made_from(library: Library, pair: Replaced, tick: Tick) -> bool:
+def _is_made_from(storage: TieredStorage, pair: Replaced, tick: Tick) -> bool:
     tick()
     try:
-        with library.partition.files.path(pair.current.number).open("rb") as file:
+        with storage.partition.files.path(pair.current.number).open("rb") as file:
             origin = checked_meta(file.fileno(), pair.current).origin
     except (OSError, DamagedFileError):  # It is away, or a matter for the scrub.
         return False
     return origin == f"{pair.original.syntax}:{pair.original.sha256}"
 
 
-def _may_go(library: Library, db: sqlite3.Connection, pair: Replaced, quiet_s: float) -> bool:
+def _may_go(storage: TieredStorage, db: sqlite3.Connection, pair: Replaced, quiet_s: float) -> bool:
     original, current, now = pair.original, pair.current, time.time()
     if index.current_file(db, current.sop_instance_uid) != current or not copies.is_earlier(db, original.number):
         return False
     if copies.is_damaged(db, current.number, ONLINE):
         return False
-    if copies.of_file(db, original.number) and not copying.has_its_copies(library, db, current):
+    if copies.of_file(db, original.number) and not copying.has_its_copies(storage, db, current):
         return False
     # A job or a retrieve that is under way has chosen its files already.
     in_use = (
@@ -99,7 +99,7 @@ def _may_go(library: Library, db: sqlite3.Connection, pair: Replaced, quiet_s: f
     return not db.execute(in_use, (pair.study, now - quiet_s, now)).fetchone()
 
 
-def _reads_back(library: Library, file: StoredFile, tick: Tick) -> bool:
-    if fault := maintenance.fault_of(library.partition.files, file, tick):
-        library.note_damage(file, ONLINE, DamagedFileError(fault))
+def _reads_back(storage: TieredStorage, file: StoredFile, tick: Tick) -> bool:
+    if fault := maintenance.fault_of(storage.partition.files, file, tick):
+        storage.note_damage(file, ONLINE, DamagedFileError(fault))
     return not fault

@@ -12,13 +12,13 @@ from pathlib import Path
 from appliance.archive.database import copies, index
 from appliance.archive.database.copies import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile
-from appliance.archive.indexing import cards
+from appliance.archive.indexing import stubs
 from appliance.archive.partitions import maintenance
 from appliance.archive.partitions.maintenance import Problem, Progress, Report
-from appliance.archive.tiers import carding, stock
+from appliance.archive.tiers import stubbing, study_states
 from appliance.archive.tiers.copying import UNREADABLE, copy_study
 from appliance.archive.tiers.damage import STUDY_UID
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.lifecycle import leftovers
 
@@ -30,95 +30,97 @@ _HAS_GOOD_COPY = """EXISTS (SELECT 1 FROM sound_copies WHERE file = d.file) OR N
 
 
 @dataclass(frozen=True)
-class Held:
+class HeldCopy:
     """One copy of a file, on the data disk or on a volume."""
 
     file: StoredFile
     path: str  # On a volume.
 
 
-def places(library: Library) -> list[str]:
+def places(storage: TieredStorage) -> list[str]:
     """List the places that can be scrubbed now: the data disk, and the volumes that are attached."""
-    return [ONLINE, *filter(library.is_present, library.volumes())]
+    return [ONLINE, *filter(storage.is_present, storage.volumes())]
 
 
-def held_after(db: sqlite3.Connection, place: str, after: int) -> list[Held]:
+def held_after(db: sqlite3.Connection, place: str, after: int) -> list[HeldCopy]:
     if place == ONLINE:
         online = "SELECT id, '' FROM {} WHERE id > :after AND id NOT IN (SELECT file FROM away)"
         first = f"{online.format('instances')} UNION {online.format('earlier_versions')}"
     else:
         first = "SELECT file, path FROM copies WHERE +volume = :place AND file > :after"
     rows = db.execute(f"{first} ORDER BY 1 LIMIT {_STEP}", {"place": place, "after": after}).fetchall()
-    return [Held(file, path) for number, path in rows for file in index.files_between(db, number, number)]
+    return [HeldCopy(file, path) for number, path in rows for file in index.files_between(db, number, number)]
 
 
-def all_held(library: Library, place: str) -> Iterator[Held]:
+def all_held(storage: TieredStorage, place: str) -> Iterator[HeldCopy]:
     """Yield every copy in a place. It reads in short snapshots, or the index's log could not be trimmed for hours."""
     after = 0
     while True:
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             if not (some := held_after(db, place, after)):
                 return
         yield from some
         after = some[-1].file.number
 
 
-def examine(library: Library, place: str, held: Held, tick: Tick, pace: Tick | None = None) -> DamagedFileError | None:
+def examine(
+    storage: TieredStorage, place: str, held: HeldCopy, tick: Tick, pace: Tick | None = None
+) -> DamagedFileError | None:
     """Verify one copy, and record and return its damage if it has any. Raises VolumeError."""
     file = held.file
     try:
         if place != ONLINE:
-            library.volumes()[place].check(held.path, file, tick, pace=pace)
-        elif fault := maintenance.fault_of(library.partition.files, file, pace or tick):
+            storage.volumes()[place].check(held.path, file, tick, pace=pace)
+        elif fault := maintenance.fault_of(storage.partition.files, file, pace or tick):
             raise DamagedFileError(fault)
     except DamagedFileError as error:
-        return error if library.note_damage(file, place, error) else None
+        return error if storage.note_damage(file, place, error) else None
     if place != ONLINE:
-        _complete_card(library, file, tick)
+        _complete_stub(storage, file, tick)
     return None
 
 
-def _complete_card(library: Library, file: StoredFile, tick: Tick) -> None:
-    """Rebuild a file's card (stub file) if it is lost, or came from a volume's files and so has no icon."""
-    with library.partition.reading() as db:
+def _complete_stub(storage: TieredStorage, file: StoredFile, tick: Tick) -> None:
+    """Rebuild a file's stub file if it is lost, or came from a volume's files and so has no icon."""
+    with storage.partition.reading() as db:
         if not copies.is_away(db, file.number):
             return
-    if not (card := cards.read_if_sound(library.partition.files.card(file.number))) or card.icon is None:
+    if not (stub := stubs.read_if_sound(storage.partition.files.stub(file.number))) or stub.icon is None:
         with suppress(*UNREADABLE):
-            carding.save(library, file.number, carding.make(library, file, tick))
+            stubbing.save(storage, file.number, stubbing.make(storage, file, tick))
 
 
-def in_one_go(library: Library, tick: Tick, progress: Progress) -> tuple[int, int]:
+def in_one_go(storage: TieredStorage, tick: Tick, progress: Progress) -> tuple[int, int]:
     """Scrub every place now, then make the repairs. Return how many copies were read, and how many were damaged."""
     read = found = 0
-    with library.partition.changing() as db:
+    with storage.partition.changing() as db:
         last = index.totals(db).last_file
-        stock.retry_obstacles(db)
-    for place in places(library):
-        for held in all_held(library, place):
-            found += bool(examine(library, place, held, tick))
+        study_states.retry_obstacles(db)
+    for place in places(storage):
+        for held in all_held(storage, place):
+            found += bool(examine(storage, place, held, tick))
             read += 1
             progress(min(held.file.number, last), last)
-        with library.partition.changing() as db:
+        with storage.partition.changing() as db:
             note_finished(db, place)
     while True:
-        with library.partition.reading() as db:
-            if (study := stock.next_to_copy(db, None)) is None:
+        with storage.partition.reading() as db:
+            if (study := study_states.next_to_copy(db, None)) is None:
                 return read, found
-        copy_study(library, study, tick)
+        copy_study(storage, study, tick)
 
 
 def note_finished(db: sqlite3.Connection, place: str) -> None:
     db.execute("UPDATE volumes SET scrub_after = 0, scrubbed = ? WHERE id = ?", (time.time(), place))
 
 
-def verify_volumes(library: Library, tick: Tick, progress: Progress) -> Report:
+def verify_volumes(storage: TieredStorage, tick: Tick, progress: Progress) -> Report:
     """Check the attached volumes' copies, and look for unknown files. Damage is noted, and nothing is repaired."""
     report, damaged = Report(), []
-    with library.partition.reading() as db:
+    with storage.partition.reading() as db:
         last = index.totals(db).last_file
-    for volume in (library.volumes()[place] for place in places(library)[1:]):
-        for held in all_held(library, volume.id):
+    for volume in (storage.volumes()[place] for place in places(storage)[1:]):
+        for held in all_held(storage, volume.id):
             report.files += 1
             try:
                 volume.check(held.path, held.file, tick)
@@ -126,22 +128,22 @@ def verify_volumes(library: Library, tick: Tick, progress: Progress) -> Report:
                 report.problems.append(Problem(f"{volume.name}:{held.path}", held.file.sop_instance_uid, str(error)))
                 damaged.append((held.file, volume.id, error))
             progress(min(held.file.number, last), last)
-        report.problems += [one.problem(volume) for one in leftovers.find(library, volume, tick)]
+        report.problems += [one.problem(volume) for one in leftovers.find(storage, volume, tick)]
     for file, place, fault in damaged:
-        library.note_damage(file, place, fault)
+        storage.note_damage(file, place, fault)
     return report
 
 
-def note_online_problems(library: Library, problems: Iterable[Problem], tick: Tick) -> None:
+def note_online_problems(storage: TieredStorage, problems: Iterable[Problem], tick: Tick) -> None:
     """Record the damaged files among what `verify` found on the data disk, and log the rest."""
-    files = library.partition.files
+    files = storage.partition.files
     for problem in problems:
         versions = []
         if problem.sop_instance_uid:
-            with library.partition.reading() as db:
+            with storage.partition.reading() as db:
                 number = files.number_of(Path(problem.file))
                 versions = index.files_between(db, number, number)
-        if not any(examine(library, ONLINE, Held(file, ""), tick) for file in versions):
+        if not any(examine(storage, ONLINE, HeldCopy(file, ""), tick) for file in versions):
             log.error("%s: %s", problem.file, problem.problem)
 
 

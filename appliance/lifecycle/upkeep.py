@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from appliance.archive.corrections import journal_copies
 from appliance.archive.database import index
-from appliance.archive.tiers import erased_lists, stock
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers import erased_lists, study_states
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import FullError, Tick
 from appliance.archive.volumes.volume import Volume
@@ -17,53 +17,53 @@ from appliance.lifecycle import backups, leftovers, retention
 
 
 def tidy(
-    library: Library, volume: Volume, tick: Tick, *, with_dicomdir: bool = True, backup_age_s: float = 86_400
+    storage: TieredStorage, volume: Volume, tick: Tick, *, with_dicomdir: bool = True, backup_age_s: float = 86_400
 ) -> bool:
     """Do a volume's due upkeep: copy the corrections and the erased lists, remove erased files, and back up.
 
     A retired volume gets only `remove_erased`. Returns that function's result in either case. Raises VolumeError.
     """
     if volume.entry.retired:
-        is_complete = remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+        is_complete = remove_erased(storage, volume, tick, with_dicomdir=with_dicomdir)
         volume.recover()
         return is_complete
-    erased_lists.catch_up(library)
+    erased_lists.catch_up(storage)
     try:
-        journal_copies.copy_to(library, volume, tick)
-        erased_lists.copy_to(library, volume, tick)
+        journal_copies.copy_to(storage, volume, tick)
+        erased_lists.copy_to(storage, volume, tick)
     except FullError:
-        remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
+        remove_erased(storage, volume, tick, with_dicomdir=with_dicomdir)
         raise
-    is_complete = remove_erased(library, volume, tick, with_dicomdir=with_dicomdir)
-    with library.partition.reading() as db:
+    is_complete = remove_erased(storage, volume, tick, with_dicomdir=with_dicomdir)
+    with storage.partition.reading() as db:
         needs_backup = backups.is_due(db, volume, backup_age_s)
     if needs_backup:
-        backups.back_up(library, volume, tick)
+        backups.back_up(storage, volume, tick)
         volume.recover()  # That was written and read back.
     return is_complete
 
 
-def remove_erased(library: Library, volume: Volume, tick: Tick, *, with_dicomdir: bool = True) -> bool:
+def remove_erased(storage: TieredStorage, volume: Volume, tick: Tick, *, with_dicomdir: bool = True) -> bool:
     """Remove the files of erased instances, and bring the DICOMDIR up to date. Raises VolumeError.
 
     Returns False if a write that is under way may still leave such a file.
     """
-    erased_lists.catch_up(library)
-    retention.remove_discards(library, volume, tick)
-    is_complete = leftovers.sweep(library, volume, tick)
-    with library.partition.reading() as db:
+    erased_lists.catch_up(storage)
+    retention.remove_discards(storage, volume, tick)
+    is_complete = leftovers.sweep(storage, volume, tick)
+    with storage.partition.reading() as db:
         (changes,) = db.execute("SELECT changes FROM volumes WHERE id = ?", (volume.id,)).fetchone() or (0,)
     if changes and with_dicomdir and volume.entry.offline:
-        _write_dicomdir(library, volume, tick)
-        with library.partition.changing() as db:
+        _write_dicomdir(storage, volume, tick)
+        with storage.partition.changing() as db:
             db.execute("UPDATE volumes SET changes = max(changes - ?, 0) WHERE id = ?", (changes, volume.id))
     return is_complete
 
 
-def _write_dicomdir(library: Library, volume: Volume, tick: Tick) -> None:
-    root = layout.own_root(library.name)
-    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
-        with library.partition.reading() as db:
+def _write_dicomdir(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
+    root = layout.own_root(storage.name)
+    with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as file:
+        with storage.partition.reading() as db:
             file_set_id = volume.name.upper().replace("-", "_")
             dicomdir.write(file, file_set_id, layout.file_set_uid(volume.id), _members(db, volume, root), tick)
         file.flush()
@@ -73,12 +73,13 @@ def _write_dicomdir(library: Library, volume: Volume, tick: Tick) -> None:
 def _members(db: sqlite3.Connection, volume: Volume, root: str) -> Iterator[Member]:
     """Yield the DICOMDIR members for a volume's copies, study by study so that no large result has to be sorted."""
     studies = (
-        f"SELECT DISTINCT s.parent, s.id FROM {stock.STUDY_JOIN} JOIN copies c ON c.file = i.id WHERE c.volume = ?"
+        f"SELECT DISTINCT s.parent, s.id FROM {study_states.STUDY_JOIN} "
+        "JOIN copies c ON c.file = i.id WHERE c.volume = ?"
     )
     for _, study in sorted(db.execute(studies, (volume.id,))):
         rows = db.execute(
             f"SELECT c.path, i.sop_class, i.uid, i.syntax, s.attributes, e.attributes, i.attributes "
-            f"FROM {stock.STUDY_JOIN} JOIN copies c ON c.file = i.id AND c.volume = ? WHERE s.id = ? "
+            f"FROM {study_states.STUDY_JOIN} JOIN copies c ON c.file = i.id AND c.volume = ? WHERE s.id = ? "
             "ORDER BY e.id, i.id",
             (volume.id, study),
         )

@@ -12,7 +12,7 @@ from appliance.archive.database import identities
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions.partition import Partition
 from appliance.archive.search.query import Query
-from appliance.archive.tiers.library import Library, NoRoomError, OfflineError
+from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError, TieredStorage
 from appliance.archive.volumes.layout import MAX_LABEL_BYTES, Label
 from appliance.archive.volumes.store import VolumeError
 from appliance.encoding.convert import convert
@@ -86,7 +86,7 @@ def refuse_volume(root: Path) -> None:
 
 
 def export(
-    library: Library,
+    storage: TieredStorage,
     instances: Sequence[Instance],
     target: FileSet,
     profile: Profile,
@@ -104,11 +104,11 @@ def export(
             progress(done, len(instances))
 
         try:
-            if target.holds(file.sop_instance_uid, outgoing.version_of(library, file)):
+            if target.holds(file.sop_instance_uid, outgoing.version_of(storage, file)):
                 result.already_there += 1
             else:
                 syntax = _syntax_for(instance, profile)
-                _copy(library, instance, syntax, target, profile, tick)
+                _copy(storage, instance, syntax, target, profile, tick)
                 result.added += 1
                 result.converted += syntax != file.syntax
         except _UnfitError as error:
@@ -149,14 +149,14 @@ def _syntax_for(instance: Instance, profile: Profile) -> str:
 
 
 def _copy(
-    library: Library, instance: Instance, syntax: str, target: FileSet, profile: Profile, tick: Callable[[], None]
+    storage: TieredStorage, instance: Instance, syntax: str, target: FileSet, profile: Profile, tick: Callable[[], None]
 ) -> None:
-    version, drafting = outgoing.version_of(library, instance.file), file_set.drafting(target.folder.root)
-    with outgoing.opened(library, instance.file, tick) as (fd, file), drafting as (draft, stream):
+    version, drafting = outgoing.version_of(storage, instance.file), file_set.drafting(target.folder.root)
+    with outgoing.opened(storage, instance.file, tick) as (fd, file), drafting as (draft, stream):
         offset = stream.write(file_set.header(file.sop_class_uid, file.sop_instance_uid, syntax, version))
         # Readers refuse a data set of odd length, so the value that makes it odd gets its padding.
         if syntax != file.syntax or (file.length % 2 and syntax != syntaxes.DEFLATED):
-            convert(library.decoders, fd, file.offset, file.length, file.syntax, stream, syntax, tick)
+            convert(storage.decoders, fd, file.offset, file.length, file.syntax, stream, syntax, tick)
         else:
             for chunk in FileSource(fd, file.offset, file.length).chunks(file.length):
                 stream.write(chunk)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from appliance.archive.intake.ingest import Announcement, Failure, NotStoredError, ingest
 from appliance.archive.partitions.partition import Outcome
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding.dataset import classes, part10
 from appliance.encoding.dataset.attributes import text_of
 from appliance.encoding.dataset.source import FileSource, MalformedError
@@ -32,7 +32,7 @@ class Imported:
 
 
 def store(
-    library: Library,
+    storage: TieredStorage,
     found: Survey,
     chosen: Sequence[Study],
     progress: Callable[[int, int], None],
@@ -41,12 +41,12 @@ def store(
     wanted = {study.uid for study in chosen} | {""}
     result = Imported([one for one in found.skipped if not others or one.study_uid in wanted])
     total = result.not_tried = sum(len(study.names) for study in chosen)
-    result.stopped_by = library.online.gate() if total else None
+    result.stopped_by = storage.online.gate() if total else None
     for name in (name for study in chosen for name in study.names):
         if result.stopped_by:
             break
         try:
-            result.outcomes[_store_file(library, found.folder, name)] += 1
+            result.outcomes[_store_file(storage, found.folder, name)] += 1
         except (NotStoredError, MalformedError, OSError) as error:
             if isinstance(error, NotStoredError) and error.failure in _STOPPING:
                 result.stopped_by = str(error)
@@ -57,7 +57,7 @@ def store(
     return result
 
 
-def _store_file(library: Library, folder: Folder, name: str) -> Outcome:
+def _store_file(storage: TieredStorage, folder: Folder, name: str) -> Outcome:
     with folder.open(name) as fd:
         if not (content := recognise(fd)):
             raise MalformedError("it has changed since it was listed")
@@ -67,7 +67,7 @@ def _store_file(library: Library, folder: Folder, name: str) -> Outcome:
         ours = _our_header(fd, content)
         charset = ours.charset if ours else None
         announced = Announcement(sop_class, uid, true_syntax(fd, content), SOURCE_AE_TITLE, charset)
-        return ingest(library, announced, _chunks(fd, content, ours.sha256 if ours else None)).outcome
+        return ingest(storage, announced, _chunks(fd, content, ours.sha256 if ours else None)).outcome
 
 
 def _our_header(fd: int, content: Content) -> part10.FileMeta | None:

@@ -42,15 +42,15 @@ def survey(path: Path, tick: Callable[[], None], *, links: bool) -> Survey:
     """List the studies at `path`, which is a folder, a file, or a DICOMDIR that stands for its folder."""
     if path.is_dir():
         surveyor = _Surveyor(Folder(path, links=links), tick)
-        surveyor.look_at_all(other_sets=True)
+        surveyor.examine_all(other_sets=True)
         if not (surveyor.studies or surveyor.skipped or surveyor.directories):
             raise PrivateError(f"{path} holds no files; is the disc mounted there?")
     elif path.is_file():
         surveyor = _Surveyor(Folder(path.parent, links=links), tick)
-        surveyor.look_at(path.name)
+        surveyor.examine(path.name)
         if surveyor.directories or folded(path.name) == dicomdir.NAME:
             surveyor = _Surveyor(surveyor.folder, tick)
-            surveyor.look_at_all(other_sets=False)
+            surveyor.examine_all(other_sets=False)
         elif not surveyor.studies:
             raise PrivateError(f"{path}: {surveyor.skipped[path.name].reason}")
     else:
@@ -70,15 +70,15 @@ class _Surveyor:
         self._instances: set[int] = set()  # Hashes of their UIDs, which take less room.
         self._tick = tick
 
-    def look_at_all(self, *, other_sets: bool) -> None:
+    def examine_all(self, *, other_sets: bool) -> None:
         for found in self.folder.walk(self._tick, other_sets=other_sets):
             if isinstance(found, Skipped):
                 self.skipped[found.name] = found
             else:
-                self.look_at(found)
+                self.examine(found)
             self._tick()
 
-    def look_at(self, name: str) -> None:
+    def examine(self, name: str) -> None:
         base = folded(Path(name).name)
         try:
             with self.folder.open(name) as fd:

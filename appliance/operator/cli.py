@@ -16,9 +16,9 @@ from appliance.audit.actor import Actor
 from appliance.daemon import logs
 from appliance.errors import UnconfirmedError, printable
 from appliance.operator import dispatch, manual
+from appliance.operator.context import CommandContext, Dialog, NoAnswerError
 from appliance.operator.dispatch import Parser, UsageError
 from appliance.operator.present import ProgressLine, Text, render
-from appliance.operator.site import Dialog, NoAnswerError, Site
 from appliance.operator.table import FindingsError, commands
 from appliance.settings.data_directory.directory import DataDirectory, default_path
 
@@ -67,7 +67,7 @@ def _run(argv: Sequence[str] | None) -> None:
     try:
         with closing(ProgressLine(sys.stderr)) as progress:
             directory = DataDirectory.open(options.data or default_path())
-            data = dispatch.execute(Site(directory, Actor(_user(), "command line"), _Shell(progress)), words)
+            data = dispatch.execute(CommandContext(directory, Actor(_user(), "command line"), _Shell(progress)), words)
     except FindingsError as error:
         show(error.data)
         raise

@@ -8,7 +8,7 @@ from appliance.access.accounts import Account, Accounts
 from appliance.access.passwords import NOBODY, PasswordHash
 from appliance.access.throttle import Throttle
 from appliance.errors import ApplianceError
-from appliance.operator.site import Dialog
+from appliance.operator.context import Dialog
 from appliance.settings.data_directory.directory import DataDirectory
 
 UNKNOWN = "(unknown name)"  # Never the name as typed, which is often a password.

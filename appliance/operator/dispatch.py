@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from appliance.audit.audit_log import BEGUN, DENIED, AuditLog
 from appliance.errors import ApplianceError, PrivateError
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, Command, commands
 from appliance.settings.parsing import suggestion
 
@@ -64,32 +64,32 @@ def split_partition(words: Sequence[str]) -> tuple[str | None, list[str]]:
     return options.partition, others
 
 
-def execute(site: Site, words: Sequence[str]) -> object:
+def execute(context: CommandContext, words: Sequence[str]) -> object:
     title, words = split_partition(words)
     command, rest = find(words)
-    if command.access is Access.PROCESS and site.confined:
+    if command.access is Access.PROCESS and context.confined:
         raise ApplianceError("that is not available on the console")
     arguments = vars(parser_of(command).parse_args(rest))
     if title is not None:
         if command.access is Access.PROCESS:
             raise UsageError(f"`{command.name}` is for every partition", command.name)
-        site, rest = site.within(title), [*rest, "--partition", title]
-    if command.access in (Access.LOOK, Access.PROCESS):
-        return command.run(site, **arguments)
+        context, rest = context.for_partition(title), [*rest, "--partition", title]
+    if command.access in (Access.READ, Access.PROCESS):
+        return command.run(context, **arguments)
 
     for name in command.private:
         rest = _discreet(rest, arguments.get(name))
-    audit, what = AuditLog(site.directory), f"{command.name} {shlex.join(rest)}".strip()
-    if not command.access.admits(site.role):
-        audit.record(site.actor, what, DENIED)
+    audit, what = AuditLog(context.directory), f"{command.name} {shlex.join(rest)}".strip()
+    if not command.access.admits(context.role):
+        audit.record(context.actor, what, DENIED)
         raise ApplianceError(f"`{command.name}` needs the service role")
-    audit.record(site.actor, what, BEGUN)  # The machine may not live to record the end.
+    audit.record(context.actor, what, BEGUN)  # The machine may not live to record the end.
     try:
-        result = command.run(site, **arguments)
+        result = command.run(context, **arguments)
     except BaseException as error:
-        audit.record(site.actor, what, "failed" if isinstance(error, PrivateError) else f"failed: {explain(error)}")
+        audit.record(context.actor, what, "failed" if isinstance(error, PrivateError) else f"failed: {explain(error)}")
         raise
-    audit.record(site.actor, what)
+    audit.record(context.actor, what)
     return result
 
 

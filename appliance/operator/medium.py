@@ -6,22 +6,22 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from appliance.errors import ApplianceError
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 
 
 @contextmanager
-def medium(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
+def medium(context: CommandContext, path: str, *, writable: bool) -> Iterator[Path]:
     """Yield the location that `path` names, borrowing the removable medium from `system` on the console.
 
     There `path` starts at the medium's top, and the medium can be pulled once the block has ended.
     """
-    if not site.confined:
+    if not context.confined:
         yield Path(path)
         return
     try:
-        yield Path(site.ask_system("borrow_medium", wanted=path, writable=writable, pid=os.getpid()))
+        yield Path(context.ask_system("borrow_medium", wanted=path, writable=writable, pid=os.getpid()))
     except BaseException:
         with suppress(ApplianceError):  # The first failure is the one to tell.
-            site.ask_system("return_medium", pid=os.getpid())
+            context.ask_system("return_medium", pid=os.getpid())
         raise
-    site.ask_system("return_medium", pid=os.getpid())
+    context.ask_system("return_medium", pid=os.getpid())

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from appliance.access.accounts import Role
 from appliance.errors import ApplianceError
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.settings import parsing
 
 Run = TypeVar("Run", bound=Callable[..., object])
@@ -28,20 +28,20 @@ class FindingsError(ApplianceError):
 class Access(Enum):
     """Who may run a command, and whether it is audited."""
 
-    LOOK = "Anyone may; it changes nothing"
+    READ = "Anyone may; it changes nothing"
     ACT = "Anyone may; it is audited"
     CHANGE = "It needs the service role, and is audited"
     PROCESS = "A whole process, which systemd or a shell starts"
 
     def admits(self, role: Role) -> bool:
-        return role is Role.SERVICE or self in (Access.LOOK, Access.ACT)
+        return role is Role.SERVICE or self in (Access.READ, Access.ACT)
 
 
 @dataclass(frozen=True)
 class Argument:
     name: str
     options: Mapping[str, Any]
-    suggest: Callable[[Site], Iterable[str]] | None
+    suggest: Callable[[CommandContext], Iterable[str]] | None
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ _TABLE: dict[str, Command] = {}
 
 
 def argument(
-    name: str, meaning: str, *, suggest: Callable[[Site], Iterable[str]] | None = None, **options: Any
+    name: str, meaning: str, *, suggest: Callable[[CommandContext], Iterable[str]] | None = None, **options: Any
 ) -> Argument:
     """Declare a command's argument, with the options of argparse's `add_argument`. `suggest` gives Tab's values."""
     return Argument(name, {"help": meaning, **options}, suggest)
@@ -74,7 +74,7 @@ def command(
     brief: Callable[[Any], object] = lambda data: data,
     private: str | tuple[str, ...] = (),
 ) -> Callable[[Run], Run]:
-    """Declare a function that takes a `Site` and these arguments. Its docstring is the summary.
+    """Declare a function that takes a `CommandContext` and these arguments. Its docstring is the summary.
 
     An example is what follows the name. `brief` reshapes the data for a person; JSON has it whole.
     `private` names the arguments that identify a patient, and stay out of the audit log.

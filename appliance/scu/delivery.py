@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from appliance.archive.corrections import outgoing
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions.online import UnavailableError
-from appliance.archive.tiers.foresight import Foresight
-from appliance.archive.tiers.library import Library, NoRoomError, OfflineError
+from appliance.archive.tiers.read_ahead import ReadAhead
+from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError, TieredStorage
 from appliance.archive.volumes.store import VolumeError
 from appliance.encoding.convert import convert, targets_of
 from appliance.encoding.dataset import syntaxes
@@ -29,9 +29,9 @@ Tick = Callable[[], None]
 class UndeliverableError(Exception):
     """This instance cannot be sent. Nothing of it went out, so the association can carry the next."""
 
-    def __init__(self, cause: str, *, may_pass: bool = False) -> None:
+    def __init__(self, cause: str, *, is_temporary: bool = False) -> None:
         super().__init__(cause)
-        self.may_pass = may_pass
+        self.is_temporary = is_temporary
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,11 @@ def plan(files: Sequence[StoredFile], usable: Set[str]) -> Iterator[Batch]:
 
 
 @dataclass(frozen=True)
-class Courier:
+class Sender:
     """Verifies stored files, converts them if need be, and sends them over an open association."""
 
-    library: Library
-    foresight: Foresight | None = None
+    storage: TieredStorage
+    read_ahead: ReadAhead | None = None
 
     def send(
         self,
@@ -97,12 +97,12 @@ class Courier:
                 syntax, data = self.prepare(
                     stack, file, lambda one: _choose_context(contexts, one).syntax, while_preparing
                 )
-                if following and self.foresight:
-                    self.foresight.expect(self.library.partition.files, following)
+                if following and self.read_ahead:
+                    self.read_ahead.expect(self.storage.partition.files, following)
             except DamagedFileError as error:
                 raise UndeliverableError(str(error)) from None
             except (OfflineError, VolumeError, NoRoomError, UnavailableError) as error:
-                raise UndeliverableError(str(error), may_pass=True) from None
+                raise UndeliverableError(str(error), is_temporary=True) from None
             except (ConversionError, OSError) as error:
                 with suppress(OSError):  # Closing flushes, which fails again on a full disk.
                     stack.close()
@@ -120,25 +120,25 @@ class Courier:
         """
         syntax = choose(file)
         try:
-            fd, file = stack.enter_context(outgoing.opened(self.library, file, tick, foresight=self.foresight))
+            fd, file = stack.enter_context(outgoing.opened(self.storage, file, tick, read_ahead=self.read_ahead))
         except DamagedFileError:
-            if successor := self.library.successor(file):
+            if successor := self.storage.successor(file):
                 return self.prepare(stack, successor, choose, tick, pad=pad)
             raise
         # Receivers abort on a data set of odd length, so the value that makes it odd gets its padding.
         if syntax == file.syntax and not (pad and file.length % 2 and syntax != syntaxes.DEFLATED):
             return syntax, FileRange(fd, file.offset, file.length)
         # A conversion can fail at its last frame. By way of a file, that costs only this instance.
-        target = stack.enter_context(tempfile.TemporaryFile(dir=self.library.partition.files.incoming))  # noqa: SIM115
-        convert(self.library.decoders, fd, file.offset, file.length, file.syntax, target, syntax, tick)
+        target = stack.enter_context(tempfile.TemporaryFile(dir=self.storage.partition.files.incoming))  # noqa: SIM115
+        convert(self.storage.decoders, fd, file.offset, file.length, file.syntax, target, syntax, tick)
         return syntax, FileRange(target.fileno(), 0, os.fstat(target.fileno()).st_size)
 
 
 @contextmanager
-def courier_of_many(library: Library) -> Iterator[Courier]:
-    """Make a Courier that verifies the next file's checksum while it sends the current one."""
-    with closing(Foresight()) as foresight:
-        yield Courier(library, foresight)
+def batch_sender(storage: TieredStorage) -> Iterator[Sender]:
+    """Make a `Sender` that verifies the next file's checksum while it sends the current one."""
+    with closing(ReadAhead()) as read_ahead:
+        yield Sender(storage, read_ahead)
 
 
 def _choose_context(contexts: Iterable[Context], file: StoredFile) -> Context:

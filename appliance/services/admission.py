@@ -14,7 +14,15 @@ from appliance.settings.partitions import DEFAULT
 from appliance.settings.stations import UNKNOWN_CALLER_RIGHTS, Right, Station, find_caller, same_title
 from appliance.settings.values import Settings
 from appliance.wire.dimse import Operation
-from appliance.wire.negotiation import APPLICATION_CONTEXT, LONGEST_UID, Context, Rejection, Result, Roles, Terms
+from appliance.wire.negotiation import (
+    APPLICATION_CONTEXT,
+    LONGEST_UID,
+    AssociationParameters,
+    Context,
+    Rejection,
+    Result,
+    Roles,
+)
 
 # PS3.4 B.3.1.2: a level 2 (full) SCP, no signature level, no coercion.
 _STORAGE_SUPPORT = bytes([2, 0, 0, 0, 0, 0])
@@ -40,7 +48,7 @@ class Decision:
     """The answer to an association request, with the reason and cure for anything refused."""
 
     caller: Caller
-    answer: Terms | Rejection
+    answer: AssociationParameters | Rejection
     refusal: str | None = None  # What the caller was denied for lack of a right, or by its request.
     cure: str = ""
     notes: list[str] = field(default_factory=list)  # Other reasons why contexts were not accepted.
@@ -48,12 +56,21 @@ class Decision:
     @property
     def is_fruitless(self) -> bool:
         """Whether the association is accepted, but the caller cannot do what it came for."""
-        results = [context.result for context in self.answer.contexts] if isinstance(self.answer, Terms) else []
+        results = (
+            [context.result for context in self.answer.contexts]
+            if isinstance(self.answer, AssociationParameters)
+            else []
+        )
         return bool(self.notes) and (Result.ACCEPTED not in results or Result.NO_REASON in results)
 
 
 def decide(
-    request: Terms, address: str, configuration: Configuration, gate: Callable[[], str | None], *, is_secure: bool
+    request: AssociationParameters,
+    address: str,
+    configuration: Configuration,
+    gate: Callable[[], str | None],
+    *,
+    is_secure: bool,
 ) -> Decision:
     settings = configuration.settings
     caller = _caller(request, address, configuration)
@@ -81,11 +98,13 @@ def decide(
         if all(context.result not in (Result.ACCEPTED, Result.NO_REASON) for context in contexts):
             return Decision(caller, Rejection.CALLING_TITLE, refusal, cure)
     max_pdu_bytes = (station and station.max_pdu_bytes) or settings.max_pdu_bytes
-    answer = Terms(request.called, request.calling, contexts, max_pdu_bytes, negotiation.roles, negotiation.extended)
+    answer = AssociationParameters(
+        request.called, request.calling, contexts, max_pdu_bytes, negotiation.roles, negotiation.extended
+    )
     return Decision(caller, answer, refusal, cure, list(negotiation.notes))
 
 
-def may_use_reserve(request: Terms, address: str, configuration: Configuration) -> bool:
+def may_use_reserve(request: AssociationParameters, address: str, configuration: Configuration) -> bool:
     """Tell whether an association may take a slot that is reserved for high-priority moves.
 
     The priority comes only with the C-MOVE itself, so this admits all that could be a high-priority move.
@@ -104,14 +123,16 @@ def is_disabled(storage_class: str, settings: Settings) -> bool:
     return storage_class in disabled or (PRIVATE_CLASSES in disabled and not classes.is_standard(storage_class))
 
 
-def _caller(request: Terms, address: str, configuration: Configuration) -> Caller:
+def _caller(request: AssociationParameters, address: str, configuration: Configuration) -> Caller:
     station = find_caller(configuration.stations, request.calling, address)
     rights = station.granted if station else UNKNOWN_CALLER_RIGHTS[configuration.settings.unknown_callers]
     return Caller(request.calling, address, station, rights, IMPLEMENTATION_CLASS_UID in request.implementation.split())
 
 
 class _Negotiation:
-    def __init__(self, request: Terms, caller: Caller, settings: Settings, gate_closed: str | None) -> None:
+    def __init__(
+        self, request: AssociationParameters, caller: Caller, settings: Settings, gate_closed: str | None
+    ) -> None:
         self._request = request
         self._caller = caller
         self._settings = settings

@@ -7,8 +7,8 @@ from appliance.encoding.dataset.attributes import Attributes, items_of, text_of
 from appliance.jobs import queue
 from appliance.jobs.kinds import commit, report
 from appliance.jobs.kinds.commit import COMMITMENT_INSTANCE
-from appliance.jobs.lines import OpenLines
 from appliance.jobs.queue import Kind
+from appliance.jobs.requesters import WaitingRequesters
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError
 from appliance.wire.status import Status
@@ -18,18 +18,18 @@ log = logging.getLogger(__name__)
 MAX_OPEN_REQUESTS = 5000  # For each station. Some ask once for every image.
 
 
-def take_request(exchange: Exchange, volume: OnlineVolume, lines: OpenLines) -> None:
+def take_request(exchange: Exchange, volume: OnlineVolume, requesters: WaitingRequesters) -> None:
     command, title = exchange.command, exchange.caller.ae_title
     if command.sop_instance != COMMITMENT_INSTANCE:
         raise RefusedError(Status.CLASS_INSTANCE_CONFLICT, f"the SOP instance must be {COMMITMENT_INSTANCE}")
     if command.number("ActionTypeID") != 1:
         raise RefusedError(Status.NO_SUCH_ACTION, "the only action is 1, Request Storage Commitment")
-    asked = _request(exchange.read_message()[1], exchange.terms.called)
+    asked = _request(exchange.read_message()[1], exchange.parameters.called)
     with volume.partition().changing() as db:
         if queue.count_pending(db, Kind.REPORT, title) >= MAX_OPEN_REQUESTS:
             raise RefusedError(Status.RESOURCE_LIMITATION, f"{MAX_OPEN_REQUESTS} of its reports are undelivered")
         job = report.add(db, title, asked, exchange.settings)
-    lines.add(job, exchange.association, command.context_id)
+    requesters.add(job, exchange.association, command.context_id)
     log.info("%s: commitment of %d instances is job %d", exchange.caller, len(asked.references), job)
     exchange.respond(Status.SUCCESS)
 

@@ -5,12 +5,12 @@ import sqlite3
 import time
 from dataclasses import dataclass, field
 
+from appliance.archive.partitions.counters import Ending
 from appliance.archive.partitions.online import OnlineVolume, UnavailableError
-from appliance.archive.partitions.tally import Ending
-from appliance.archive.tiers.carding import Icons
-from appliance.archive.tiers.library import Library
-from appliance.jobs.lines import OpenLines
+from appliance.archive.tiers.stubbing import Icons
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.jobs.queue import Priority
+from appliance.jobs.requesters import WaitingRequesters
 from appliance.services import commitment, management, migration, mpps
 from appliance.services.exchange import Exchange
 from appliance.services.models import MANAGEMENT, MIGRATION, WORKLIST, service_of
@@ -18,8 +18,8 @@ from appliance.services.other_archives.federation import Federation
 from appliance.services.query.find import find
 from appliance.services.query.worklist import find_worklist
 from appliance.services.refusal import RefusedError
+from appliance.services.retrieval.move_queue import MoveQueue
 from appliance.services.retrieval.retrieve import retrieve
-from appliance.services.retrieval.turns import Turns
 from appliance.services.store import store
 from appliance.wire.dimse import Operation
 from appliance.wire.framing import EndedError
@@ -34,15 +34,15 @@ _NAMES = {operation.value: operation.name.replace("_", "-") for operation in Ope
 class Services:
     """The DICOM services of one partition, and the state that their requests share."""
 
-    library: Library
+    storage: TieredStorage
     icons: Icons
-    lines: OpenLines
-    turns: Turns
+    requesters: WaitingRequesters
+    move_queue: MoveQueue
     federation: Federation = field(default_factory=Federation)
 
     @property
     def volume(self) -> OnlineVolume:
-        return self.library.online
+        return self.storage.online
 
     def serve(self, exchange: Exchange) -> None:
         """Answer one request. Raises EndedError only."""
@@ -50,11 +50,11 @@ class Services:
         try:
             self._answer(exchange)
         finally:
-            context, minutes = exchange.context, exchange.minutes
+            context, record = exchange.context, exchange.record
             operation = _NAMES.get(exchange.command.operation, "other")
-            self.library.tally.answered(operation, _ending(minutes.status), time.monotonic() - began)
-            if exchange.command.operation == Operation.C_FIND and minutes.identifier is not None:
-                exchange.audit.queried(context.sop_class, minutes.identifier, context.syntax, minutes.status)
+            self.storage.counters.answered(operation, _ending(record.status), time.monotonic() - began)
+            if exchange.command.operation == Operation.C_FIND and record.identifier is not None:
+                exchange.audit.queried(context.sop_class, record.identifier, context.syntax, record.status)
 
     def _answer(self, exchange: Exchange) -> None:
         name = _NAMES.get(exchange.command.operation, f"command {exchange.command.operation:04X}")
@@ -102,13 +102,13 @@ class Services:
             case Operation.C_ECHO:
                 exchange.respond(Status.SUCCESS)
             case Operation.C_STORE:
-                store(exchange, self.library)
+                store(exchange, self.storage)
             case Operation.N_ACTION if service is MIGRATION:
-                migration.take_request(exchange, self.library)
+                migration.take_request(exchange, self.storage)
             case Operation.N_ACTION:
-                commitment.take_request(exchange, self.volume, self.lines)
+                commitment.take_request(exchange, self.volume, self.requesters)
             case Operation.N_EVENT_REPORT if service is MANAGEMENT:
-                management.take_event(exchange, self.library)
+                management.take_event(exchange, self.storage)
             case Operation.N_EVENT_REPORT:
                 commitment.take_report(exchange, self.volume)
             case Operation.N_CREATE:
@@ -118,9 +118,9 @@ class Services:
             case Operation.C_FIND if service is WORKLIST:
                 find_worklist(exchange, self.volume)
             case Operation.C_FIND:
-                find(exchange, service, self.library, self.icons, self.federation)
+                find(exchange, service, self.storage, self.icons, self.federation)
             case _:
-                retrieve(exchange, service, self.library, self.turns, self.federation)
+                retrieve(exchange, service, self.storage, self.move_queue, self.federation)
 
 
 def _ending(status: int) -> Ending:

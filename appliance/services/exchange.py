@@ -10,20 +10,20 @@ from appliance.encoding.dataset.source import MalformedError
 from appliance.encoding.dataset.syntaxes import Layout, layout_of
 from appliance.jobs.queue import Priority
 from appliance.services.admission import Caller
+from appliance.services.audit_recorder import AuditRecorder
 from appliance.services.refusal import RefusedError
-from appliance.services.witness import Witness
 from appliance.settings.configuration import Configuration
 from appliance.settings.values import Settings
 from appliance.wire.association import MAX_MESSAGE_BYTES, Association
 from appliance.wire.dimse import Command
-from appliance.wire.negotiation import Context, Terms
+from appliance.wire.negotiation import AssociationParameters, Context
 from appliance.wire.status import Status
 
 MAX_IDENTIFIER_BYTES = 2 * 1024 * 1024
 
 
 @dataclass
-class Minutes:
+class RequestRecord:
     """A request's identifier and the status of its last response, kept for the audit trail."""
 
     identifier: bytes | None = None
@@ -35,14 +35,14 @@ class Exchange:
     """One DIMSE request and its responses, with the association and the caller that it came from."""
 
     association: Association
-    terms: Terms
+    parameters: AssociationParameters
     caller: Caller
     configuration: Configuration
     command: Command
     report: Callable[[str], None]  # Tells the operator's list of associations what we are doing.
-    audit: Witness
+    audit: AuditRecorder
     is_reserved: bool = False  # Its association has a slot that is kept for high-priority moves.
-    minutes: Minutes = field(default_factory=Minutes)
+    record: RequestRecord = field(default_factory=RequestRecord)
 
     @property
     def priority(self) -> Priority:
@@ -66,14 +66,14 @@ class Exchange:
 
     def negotiated(self, option: int) -> bool:
         """Whether a byte of this class's extended negotiation was agreed."""
-        return self.terms.extended.get(self.context.sop_class, b"")[option : option + 1] == b"\x01"
+        return self.parameters.extended.get(self.context.sop_class, b"")[option : option + 1] == b"\x01"
 
     def read_identifier(self) -> tuple[Attributes, CharacterSet]:
         if not self.command.has_data:
             raise RefusedError(Status.CANNOT_PARSE, "the request has no identifier")
         if (data := self.association.read_data(MAX_IDENTIFIER_BYTES)) is None:
             raise RefusedError(Status.CANNOT_PARSE, f"the identifier is longer than {MAX_IDENTIFIER_BYTES} bytes")
-        self.minutes.identifier = data
+        self.record.identifier = data
         return self._decode(data, Status.CANNOT_PARSE)
 
     def read_message(self) -> tuple[bytes, Attributes]:
@@ -87,7 +87,7 @@ class Exchange:
     def respond(
         self, status: int, comment: str = "", *, fields: Attributes | None = None, data: bytes | None = None
     ) -> None:
-        self.minutes.status = status
+        self.record.status = status
         self.association.discard_data()  # A peer reads nothing until it has sent its whole request.
         self.association.send(self.command.context_id, self.command.response(status, comment) | (fields or {}), data)
 

@@ -8,13 +8,13 @@ import logging
 import sqlite3
 
 from appliance.archive.attributes.keys import Level
-from appliance.archive.correction_records.correction_table import Known
+from appliance.archive.correction_records.correction_table import IndexedCorrection
 from appliance.archive.corrections import values
-from appliance.archive.corrections.editor import Corrector
+from appliance.archive.corrections.editor import CorrectionEditor
 from appliance.archive.database import identities
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing import refile
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.actor import Actor
 from appliance.encoding.dataset.attributes import Attributes, items_of, text_of
 from appliance.errors import ApplianceError
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 _RIGHTS = {DELETED: Right.DELETE, UPDATED: Right.EDIT}
 
 
-def take_event(exchange: Exchange, library: Library) -> None:
+def take_event(exchange: Exchange, storage: TieredStorage) -> None:
     """Apply a Study Deleted or Study Updated event. Success is answered once the correction is on the disk."""
     event = exchange.command.number("EventTypeID") or 0
     if not 0 < event <= UPDATED:
@@ -42,7 +42,7 @@ def take_event(exchange: Exchange, library: Library) -> None:
     told = exchange.read_message()[1] if exchange.command.has_data else {}
     title = exchange.caller.ae_title
     what = "study deleted" if event == DELETED else "study updated"
-    corrector = Corrector(library, Actor(title, exchange.caller.address), what, title)
+    corrector = CorrectionEditor(storage, Actor(title, exchange.caller.address), what, title)
     try:
         made, is_complete = (_delete if event == DELETED else _update)(exchange, corrector, told)
     except ApplianceError as error:
@@ -56,7 +56,7 @@ def take_event(exchange: Exchange, library: Library) -> None:
     return exchange.respond(Status.SUCCESS)
 
 
-def _update(exchange: Exchange, corrector: Corrector, told: Attributes) -> tuple[Known | None, bool]:
+def _update(exchange: Exchange, corrector: CorrectionEditor, told: Attributes) -> tuple[IndexedCorrection | None, bool]:
     try:
         wanted = {key: values.checked(key, text_of(told, key)) for key in told if values.is_editable(key)}
     except ApplianceError as error:
@@ -66,7 +66,7 @@ def _update(exchange: Exchange, corrector: Corrector, told: Attributes) -> tuple
     return corrector.edit(lambda db: {_study(db, exchange, corrector, told): wanted}), True
 
 
-def _delete(exchange: Exchange, corrector: Corrector, told: Attributes) -> tuple[Known | None, bool]:
+def _delete(exchange: Exchange, corrector: CorrectionEditor, told: Attributes) -> tuple[IndexedCorrection | None, bool]:
     level = text_of(told, "QueryRetrieveLevel").upper()
     if not level and exchange.context.sop_class != DETAILED_MANAGEMENT:
         level = "SERIES or IMAGE" if any(told.get(sequence) for sequence, _ in REFERENCES.values()) else "STUDY"
@@ -96,7 +96,7 @@ def _named(told: Attributes, level: str) -> list[str]:
     return list(dict.fromkeys(named))
 
 
-def _study(db: sqlite3.Connection, exchange: Exchange, corrector: Corrector, told: Attributes) -> int:
+def _study(db: sqlite3.Connection, exchange: Exchange, corrector: CorrectionEditor, told: Attributes) -> int:
     """Return the row of the study that an event is about.
 
     Its UID is the event's SOP instance. Some senders use another UID there, and name the study in the data set.

@@ -4,7 +4,7 @@ import logging
 
 from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
 from appliance.archive.partitions.partition import Outcome
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError
 from appliance.wire.status import Status
@@ -17,14 +17,14 @@ _NOTEWORTHY = {
 }
 
 
-def store(exchange: Exchange, library: Library) -> None:
+def store(exchange: Exchange, storage: TieredStorage) -> None:
     uid = exchange.command.text("AffectedSOPInstanceUID")
     context = exchange.context
     announced = Announcement(
         context.sop_class, uid, context.syntax, exchange.caller.ae_title, exchange.charset_override
     )
     try:
-        stored = ingest(library, announced, exchange.association.data())
+        stored = ingest(storage, announced, exchange.association.data())
     except NotStoredError as error:
         raise RefusedError(error.failure, str(error)) from None
     exchange.audit.stored(context.sop_class, stored)

@@ -9,7 +9,7 @@ from appliance.archive.files import StoredFile
 from appliance.encoding.dataset import attributes, charsets
 from appliance.encoding.dataset.attributes import Attributes
 from appliance.jobs.kinds.remote import COUNTS, Moved
-from appliance.scu.trip import Setback, StoppedError
+from appliance.scu.transfer import FailureKind, StoppedError
 from appliance.services.exchange import Exchange
 from appliance.wire.dimse import Command, is_warning
 from appliance.wire.framing import EndedError
@@ -47,7 +47,7 @@ class SubOperations:
 
     @property
     def sent(self) -> int:
-        return (tally := self._tally())["Completed"] + tally["Warning"]
+        return (totals := self._totals())["Completed"] + totals["Warning"]
 
     def relay(self, moved: Moved) -> None:
         """Pass on the progress of a move that another archive makes for us."""
@@ -96,7 +96,7 @@ class SubOperations:
         self.delivered.append(self._remaining.pop(file.number))
         self._attend(respond=True)
 
-    def failed(self, files: list[StoredFile], cause: str, setback: Setback = Setback.LASTING) -> None:
+    def failed(self, files: list[StoredFile], cause: str, kind: FailureKind = FailureKind.PERMANENT) -> None:
         """Count files as failed, whatever the kind of setback: trying again is the requester's business."""
         self._record_failure(files, cause)
         if self._remaining:
@@ -106,7 +106,7 @@ class SubOperations:
         self._cancelled |= self._exchange.association.cancelled()
         if self._remaining and not self._cancelled:
             self._record_failure(list(self._remaining.values()), "the archive is shutting down")
-        failed, warned = (tally := self._tally())["Failed"], tally["Warning"]
+        failed, warned = (totals := self._totals())["Failed"], totals["Warning"]
         if self._cancelled:
             status = Status.CANCELLED
         elif (failed or self._falls_short) and not self.sent:
@@ -137,7 +137,7 @@ class SubOperations:
             self._gone = True
             raise RequesterGoneError(error) from None
 
-    def _tally(self) -> dict[str, int]:
+    def _totals(self) -> dict[str, int]:
         own = (self._completed, self._warnings, len(self.failures), len(self._remaining))
         under_way = self._relay.counts if self._relay else {}
         return {
@@ -145,5 +145,5 @@ class SubOperations:
         }
 
     def _counts(self, *, remaining: bool) -> Attributes:
-        counts = {name: count for name, count in self._tally().items() if remaining or name != "Remaining"}
+        counts = {name: count for name, count in self._totals().items() if remaining or name != "Remaining"}
         return {f"NumberOf{name}Suboperations": str(min(count, _MAX_COUNT)) for name, count in counts.items()}

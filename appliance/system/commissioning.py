@@ -14,7 +14,7 @@ from appliance.programs import run
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.system import provisioning, services
-from appliance.system.network.keeper import Network
+from appliance.system.network.trial import Network
 from appliance.system.storage import service_volume
 from appliance.system.storage.disks import Device
 from appliance.system.volume_mounts.attachments import Attachments

@@ -11,7 +11,7 @@ log = logging.getLogger(__name__)
 
 PORT_SETTINGS = ("extra_port", "tls_port", "web_port")
 _SET = "inet appliance set_ports"  # In /etc/nftables.conf.
-_LOOK_EVERY_S = 2
+_POLL_S = 2
 _RETRY_S = 30
 
 
@@ -27,7 +27,7 @@ class Firewall:
             except ApplianceError as error:
                 log.error("the firewall does not follow the settings: %s", error)
                 time.sleep(_RETRY_S)
-            time.sleep(_LOOK_EVERY_S)
+            time.sleep(_POLL_S)
 
     def adjust(self) -> None:
         settings = self._settings.settings_or_defaults()

@@ -9,7 +9,7 @@ from appliance.settings.file import SettingsFile
 
 ARCHIVE = "appliance-serve.service"
 WEB = "appliance-web.service"
-_LOOK_EVERY_S = 2
+_POLL_S = 2
 
 
 @contextmanager
@@ -28,7 +28,7 @@ def follow_web_port(settings: SettingsFile) -> None:
         if (port := settings.settings_or_defaults().web_port) != running_on:
             run("systemctl", "--no-block", "stop" if not port else "restart" if running_on else "start", WEB)
             running_on = port
-        time.sleep(_LOOK_EVERY_S)
+        time.sleep(_POLL_S)
 
 
 def archive_state() -> str:

@@ -22,7 +22,7 @@ from appliance.system.storage import service_volume
 
 log = logging.getLogger(__name__)
 
-_TRIAL_LOOK_EVERY_S = 30
+_TRIAL_POLL_S = 30
 
 
 class State(StrEnum):
@@ -115,7 +115,7 @@ def raise_format_after_trial(directory: DataDirectory, turn: AbstractContextMana
                 log.warning("raising the data to format %d, which earlier versions cannot use", label.FORMAT_VERSION)
                 directory.raise_format()
                 return
-        time.sleep(_TRIAL_LOOK_EVERY_S)
+        time.sleep(_TRIAL_POLL_S)
 
 
 def _refuse_later_data(slot: Slot, directory: DataDirectory) -> None:

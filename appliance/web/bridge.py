@@ -1,7 +1,7 @@
 """Run the Flask (WSGI) application under uvicorn (ASGI), through a2wsgi, with a thread for each request.
 
 By itself a2wsgi takes a client that has left for the end of its upload, makes the rest of a response for nobody, waits
-without end for a client that stalls, and loses its thread when a response cannot be sent. `Passage` sees to those.
+without end for a client that stalls, and loses its thread when a response cannot be sent. `HttpExchange` sees to those.
 """
 
 import asyncio
@@ -31,17 +31,17 @@ Receive = Callable[[], Awaitable[Message]]
 Send = Callable[[Message], Awaitable[None]]
 
 
-class Passage:
+class HttpExchange:
     """One request and its response in transit, with timeouts and disconnect detection on receiving and sending."""
 
     def __init__(
-        self, connection: Connection, receive: Receive, send: Send, host: Host, turns: threading.Semaphore
+        self, connection: Connection, receive: Receive, send: Send, host: Host, slots: threading.Semaphore
     ) -> None:
         self.connection = connection
         self.ending = ExitStack()  # Closed on the request's thread, after the response's last byte is made.
         self.is_whole = False
         self._began = time.monotonic()
-        self._receive, self._send, self._turns = receive, send, turns
+        self._receive, self._send, self._turns = receive, send, slots
         self._settings = host.settings.settings_or_defaults()
 
     @property
@@ -84,13 +84,13 @@ class Passage:
             self.connection.drop()
 
 
-def passage() -> Passage:
-    found: Passage = request.environ["asgi.scope"]["passage"]
+def exchange() -> HttpExchange:
+    found: HttpExchange = request.environ["asgi.scope"]["passage"]
     return found
 
 
 class Bridge:
-    """The ASGI application that uvicorn calls. It hands each request to Flask through a `Passage`."""
+    """The ASGI application that uvicorn calls. It hands each request to Flask through a `HttpExchange`."""
 
     def __init__(self, app: Flask, host: Host) -> None:
         self._app, self._host = app, host
@@ -99,7 +99,7 @@ class Bridge:
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         connection: Connection = scope["state"]["connection"]
-        scope["passage"] = one = Passage(connection, receive, send, self._host, self._turns)
+        scope["passage"] = one = HttpExchange(connection, receive, send, self._host, self._turns)
         try:
             await self._adapter(scope, one.receive, one.send)
         except (*EXPECTED, ClientDisconnected):
@@ -112,7 +112,7 @@ class Bridge:
             await receive()  # Until uvicorn knows it too, or it would report a response that is unfinished.
 
     def _respond(self, environ: Any, start_response: Any) -> Iterator[bytes]:
-        one: Passage = environ["asgi.scope"]["passage"]
+        one: HttpExchange = environ["asgi.scope"]["passage"]
         environ["REMOTE_ADDR"] = one.connection.address
         if "HTTP_TRANSFER_ENCODING" in environ:
             environ["HTTP_TRANSFER_ENCODING"] = "chunked"  # h11 admits no other, but in any case of letters.

@@ -15,14 +15,14 @@ from appliance import clock
 from appliance.access.accounts import Accounts
 from appliance.access.tokens import Tokens
 from appliance.archive.partitions.online import OnlineVolume
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.alerts import PERIOD_S, Alerts
 from appliance.audit.audit_log import AuditLog
-from appliance.audit.events import Trail
+from appliance.audit.events import AuditTrail
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import UnconfirmedError
 from appliance.jobs import triggers
-from appliance.operator.site import Dialog, Site
+from appliance.operator.context import CommandContext, Dialog
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.web.passwords import Passwords
@@ -32,28 +32,28 @@ _HOUSEKEEPING_S = 2
 
 
 class Host:
-    """The state that the web process shares between requests: settings, accounts, sessions and tiered stores."""
+    """The state that the web process shares between requests: settings, accounts, sessions and tiered storage."""
 
     def __init__(self, directory: DataDirectory) -> None:
         self.directory = directory
         self.settings = SettingsFile(directory.settings)
         self.accounts, self.tokens, self.audit = Accounts(directory), Tokens(directory), AuditLog(directory)
-        self.alerts = Alerts(Trail(directory, self.settings))
+        self.alerts = Alerts(AuditTrail(directory, self.settings))
         self.passwords = Passwords(directory, self.audit)
         self.sessions = Sessions(lambda: self.settings.current().settings.web_idle_s)
         self.decoders = Decoders()
-        self._libraries: dict[str, Library] = {}
+        self._storages: dict[str, TieredStorage] = {}
         self._lock = threading.Lock()
         self._requests, self._last_request = 0, 0.0
         self._woken = threading.Event()
 
-    def library(self, partition: str) -> Library:
+    def storage(self, partition: str) -> TieredStorage:
         with self._lock:
-            if partition not in self._libraries:
+            if partition not in self._storages:
                 settings = SettingsFile(self.directory.settings, partition)
                 online = OnlineVolume(self.directory, settings, triggers)
-                self._libraries[partition] = Library(self.directory, settings, online, self.decoders)
-            return self._libraries[partition]
+                self._storages[partition] = TieredStorage(self.directory, settings, online, self.decoders)
+            return self._storages[partition]
 
     @contextmanager
     def at_work(self) -> Iterator[None]:
@@ -80,14 +80,14 @@ class Host:
             with self._lock:
                 if not self._requests and time.monotonic() - self._last_request > PERIOD_S + 2 * _HOUSEKEEPING_S:
                     self._woken.clear()
-                    for one in self._libraries.values():  # Its disk or its partition may go while we sleep.
+                    for one in self._storages.values():  # Its disk or its partition may go while we sleep.
                         one.online.close()
 
     def close(self) -> None:
         self._tidy(0, 0)
 
     def _tidy(self, idle_s: float, period_s: float) -> None:
-        for one in list(self._libraries.values()):
+        for one in list(self._storages.values()):
             one.save_use()
         self.decoders.retire(idle_s)
         self.alerts.sum_up(period_s)
@@ -104,7 +104,9 @@ class PageDialog(Dialog):
 class Visitor:
     """The authenticated user or token behind a request, with the context in which its commands run."""
 
-    site: Site  # Confined, with the visitor's role and partition. Its actor's place is the visitor's address.
+    command_context: (
+        CommandContext  # Confined, with the visitor's role and partition. Its actor's place is the visitor's address.
+    )
     session: Session | None = None  # None for a token.
 
 
@@ -118,5 +120,5 @@ def visitor() -> Visitor:
     return found
 
 
-def library() -> Library:
-    return host().library(visitor().site.partition)
+def storage() -> TieredStorage:
+    return host().storage(visitor().command_context.partition)

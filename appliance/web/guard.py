@@ -13,10 +13,10 @@ from appliance.access.accounts import Role
 from appliance.access.tokens import Scope
 from appliance.audit.actor import Actor
 from appliance.audit.audit_log import DENIED
+from appliance.operator.context import CommandContext, Dialog
 from appliance.operator.credentials import UNKNOWN
-from appliance.operator.site import Dialog, Site
 from appliance.web import addresses
-from appliance.web.bridge import passage
+from appliance.web.bridge import exchange
 from appliance.web.context import PageDialog, Visitor, host, visitor
 
 COOKIE = "__Host-session"
@@ -47,9 +47,9 @@ def admit() -> Response | None:
             return Response(problem, 401, _CHALLENGE, "text/plain")
         return _form(401, _after_sign_in(), _why_signed_out())
     g.visitor = found
-    passage().admit(is_transfer=is_for_programs() and request.path != METRICS)
+    exchange().admit(is_transfer=is_for_programs() and request.path != METRICS)
     if found.session and request.method not in _SAFE:
-        _require_own_form(found.site.actor, found.session.csrf)
+        _require_own_form(found.command_context.actor, found.session.csrf)
     return _enter_partition(found)
 
 
@@ -78,7 +78,7 @@ def sign_in() -> ResponseReturnValue:
 
 def sign_out() -> ResponseReturnValue:
     host().sessions.end(request.cookies[COOKIE])
-    host().audit.record(visitor().site.actor, "logout")
+    host().audit.record(visitor().command_context.actor, "logout")
     response = redirect("/", 303)
     response.delete_cookie(COOKIE, secure=True, httponly=True, samesite="Strict")
     return response
@@ -93,7 +93,7 @@ def _by_token() -> Visitor | None:
     actor, needed = Actor(token.name, _address()), Scope.READ if request.method in _SAFE else Scope.WRITE
     if request.path != METRICS and needed not in token.scopes:
         _deny(actor, f"This token lacks the scope {needed}.")
-    return Visitor(Site(host().directory, actor, Dialog(), Role.OPERATOR, True, token.partition))
+    return Visitor(CommandContext(host().directory, actor, Dialog(), Role.OPERATOR, True, token.partition))
 
 
 def _by_session() -> Visitor | None:
@@ -106,19 +106,21 @@ def _by_session() -> Visitor | None:
     if not account or account.password != session.password:
         host().sessions.end(key)
         return None
-    return Visitor(Site(host().directory, Actor(account.name, _address()), PageDialog(), account.role, True), session)
+    return Visitor(
+        CommandContext(host().directory, Actor(account.name, _address()), PageDialog(), account.role, True), session
+    )
 
 
 def _enter_partition(found: Visitor) -> Response | None:
     """Give the visitor the partition that the request names, or else the session's. Returns the refusal, if any."""
     named = addresses.named_partition(in_form=bool(found.session) and request.method not in _SAFE)
     if not found.session:
-        if named not in (None, found.site.partition):
-            _deny(found.site.actor, "This token belongs to another partition.")
+        if named not in (None, found.command_context.partition):
+            _deny(found.command_context.actor, "This token belongs to another partition.")
         return None
     partition, titles = found.session.partition if named is None else named, host().settings.current().titles
     if partition in titles:
-        g.visitor = replace(found, site=replace(found.site, partition=partition))
+        g.visitor = replace(found, command_context=replace(found.command_context, partition=partition))
     elif request.endpoint not in _WITHOUT_PARTITION:
         problem = f"There is no partition `{partition}`; it may have been removed. Nothing was done."
         if is_for_programs():

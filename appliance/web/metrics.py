@@ -17,23 +17,23 @@ from prometheus_client.utils import floatToGoString
 from appliance import __version__
 from appliance.archive.database import copies, index
 from appliance.archive.intake.ingest import Failure
+from appliance.archive.partitions.counters import BUCKETS_S, Ending, Requests
 from appliance.archive.partitions.online import MB
-from appliance.archive.partitions.tally import BUCKETS_S, Ending, Requests
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.queue import JobState
 from appliance.operator.commands.health import ask_monitor
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.system.archive_disk import space
 from appliance.system.health.check import State
 from appliance.web import guard
-from appliance.web.bridge import passage
-from appliance.web.context import library, visitor
+from appliance.web.bridge import exchange
+from appliance.web.context import storage, visitor
 
 # Also at 0, or increase() would miss the first.
 _ALWAYS_SHOWN = {"dimse": ("C-STORE", "C-FIND", "C-MOVE", "C-GET"), "dicomweb": ("STOW", "QIDO", "WADO")}
-_SERVE_PATIENCE_S = 3  # A scrape has 10 by default.
+_SERVE_TIMEOUT_S = 3  # A scrape has 10 by default.
 
 Samples = Iterable[tuple[tuple[str, ...], float]]
 
@@ -45,7 +45,7 @@ def register(app: Flask) -> None:
 
 def metrics() -> Response:
     registry = CollectorRegistry()
-    registry.register(_Scrape(visitor().site, library()))
+    registry.register(_Scrape(visitor().command_context, storage()))
     encode, content_type = choose_encoder(request.headers.get("Accept", ""))
     return Response(encode(registry), content_type=content_type)
 
@@ -55,12 +55,12 @@ def _count(response: Response) -> Response:
     if "visitor" in g and request.blueprint == "dicomweb":
         is_search = str(request.endpoint).startswith("dicomweb.search")
         operation = "STOW" if request.method == "POST" else "QIDO" if is_search else "WADO"
-        status, tally, one = response.status_code, library().tally, passage()
+        status, counters, one = response.status_code, storage().counters, exchange()
 
         def note() -> None:
             is_partial = status == 202 or (status == 206 and "Content-Range" not in response.headers)
             ending = Ending.WARNING if is_partial else Ending.SUCCESS
-            tally.answered(operation, ending if status < 400 and one.is_whole else Ending.FAILURE, one.seconds)
+            counters.answered(operation, ending if status < 400 and one.is_whole else Ending.FAILURE, one.seconds)
 
         one.ending.callback(note)
     return response
@@ -73,20 +73,20 @@ class _Scrape(Collector):
     What cannot be read is left out, and `gate_open`, the health checks or `serve_up` say why.
     """
 
-    site: Site
-    library: Library
+    command_context: CommandContext
+    storage: TieredStorage
 
     def collect(self) -> Iterator[Metric]:
-        title, served = self.library.settings.ae_title, None
+        title, served = self.storage.settings.ae_title, None
         with suppress(ApplianceError):
-            served = self.site.ask_serve(
-                "tally", otherwise=None, timeout_s=_SERVE_PATIENCE_S, partition=self.site.partition
+            served = self.command_context.ask_serve(
+                "tally", otherwise=None, timeout_s=_SERVE_TIMEOUT_S, partition=self.command_context.partition
             )
         yield _gauge("build_info", "The running version", ["version"], [((__version__,), 1)])
         yield _gauge("serve_up", "Whether the DICOM service answers", [], [((), bool(served))])
-        yield from _work(title, {"dicomweb": self.library.tally.describe()} | ({"dimse": served} if served else {}))
+        yield from _work(title, {"dicomweb": self.storage.counters.describe()} | ({"dimse": served} if served else {}))
         if served:
-            yield from _associations(title, served, self.library.settings.max_associations)
+            yield from _associations(title, served, self.storage.settings.max_associations)
         for part in (self._holdings(title), self._space(), self._health()):
             with suppress(ApplianceError, sqlite3.Error, OSError):
                 yield from part
@@ -95,10 +95,10 @@ class _Scrape(Collector):
         def own(name: str, meaning: str, value: float) -> Metric:
             return _gauge(name, meaning, ["partition"], [((title,), value)])
 
-        yield own("gate_open", "Whether storage is admitted", not self.library.online.gate())
-        if quota_mb := self.library.settings.quota_mb:
+        yield own("gate_open", "Whether storage is admitted", not self.storage.online.gate())
+        if quota_mb := self.storage.settings.quota_mb:
             yield own("quota_bytes", "The most that the partition may hold", quota_mb * MB)
-        with self.library.partition.reading() as db:
+        with self.storage.partition.reading() as db:
             totals, away = index.totals(db), copies.count_away(db)
             jobs = [((title, one), sum(queue.counts(db, one).values())) for one in (JobState.PENDING, JobState.FAILED)]
         yield own("stored_instances", "Instances on any tier", totals.instances)
@@ -107,12 +107,12 @@ class _Scrape(Collector):
         yield _gauge("jobs", "Jobs that wait or run, and those on the retry list", ["partition", "state"], jobs)
 
     def _space(self) -> Iterator[Metric]:
-        reserve_mb, volumes = self.library.settings.min_free_mb, self.library.volumes().values()
+        reserve_mb, volumes = self.storage.settings.min_free_mb, self.storage.volumes().values()
         yield _gauge("space_reserve_bytes", "The gate closes with less free online", [], [((), reserve_mb * MB)])
         places = {one: ("offline" if one.entry.offline else "nearline", one.name) for one in volumes}
         present = [(place, not one.absence()) for one, place in places.items() if not one.entry.retired]
         yield _gauge("volume_present", "Whether a volume can be reached", ["tier", "volume"], present)
-        rooms: dict[tuple[str, ...], Any] = {("online", ""): space.outlook(self.site.directory, reserve_mb)}
+        rooms: dict[tuple[str, ...], Any] = {("online", ""): space.outlook(self.command_context.directory, reserve_mb)}
         rooms |= {place: one.space() for one, place in places.items()}
         free = [(place, room.free_mb * MB) for place, room in rooms.items() if room]
         size = [(place, room.total_mb * MB) for place, room in rooms.items() if room]
@@ -120,7 +120,7 @@ class _Scrape(Collector):
         yield _gauge("space_size_bytes", "Its capacity", ["tier", "volume"], size)
 
     def _health(self) -> Iterator[Metric]:
-        findings = ask_monitor(self.site, "findings")
+        findings = ask_monitor(self.command_context, "findings")
         states = [((one["id"], state), one["state"] == state) for one in findings for state in State]
         yield _gauge("health_check", "1 for the state that a check is in", ["check", "state"], states)
 

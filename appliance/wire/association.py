@@ -13,7 +13,7 @@ from functools import lru_cache
 from pynetdicom.pdu import A_RELEASE_RP, A_RELEASE_RQ
 
 from appliance.encoding.dataset.attributes import Attributes
-from appliance.wire.connection import BUFFER_BYTES, Connection, NudgedError
+from appliance.wire.connection import BUFFER_BYTES, Connection, WaitInterruptedError
 from appliance.wire.dimse import MAX_COMMAND_BYTES, Command, Operation, encode_command
 from appliance.wire.framing import (
     AbortReason,
@@ -64,7 +64,7 @@ class Association:
         self.connection = connection
         self.contexts = contexts
         self.timeouts = timeouts
-        self.outbox = Outbox(connection.nudge)
+        self.outbox = Outbox(connection.interrupt_wait)
         self._max_pdu_bytes = max_pdu_bytes or BUFFER_BYTES
         self._partial_command = bytearray()
         self._data_context: int | None = None  # Set while a data set is still to be read.
@@ -79,11 +79,11 @@ class Association:
     def next_request(self) -> Command:
         """Wait for a request. Raises ReleaseRequestedError when the peer is done."""
         while True:
-            if not self._early and (letter := self.outbox.next_to_send()):
-                self.send(letter.context_id, self._numbered(letter.command), letter.data)
+            if not self._early and (queued := self.outbox.next_to_send()):
+                self.send(queued.context_id, self._numbered(queued.command), queued.data)
             try:
                 command = self.next_command(self.timeouts.inactivity_s, idle=True)
-            except NudgedError:
+            except WaitInterruptedError:
                 continue
             if self._note_answer(command):
                 continue

@@ -29,14 +29,14 @@ class SilenceError(EndedError):
     """The peer has sent or taken nothing within the timeout."""
 
 
-class NudgedError(Exception):
+class WaitInterruptedError(Exception):
     """An idle wait was interrupted because another thread has something to send."""
 
 
 class Connection:
     """A TCP connection, with or without TLS, that one thread uses.
 
-    Only `interrupt`, `interrupt_when_idle` and `nudge` may be called by other threads.
+    Only `interrupt`, `interrupt_when_idle` and `interrupt_wait` may be called by other threads.
     """
 
     def __init__(self, sock: socket.socket, tick: Callable[[], None] | None = None) -> None:
@@ -49,7 +49,7 @@ class Connection:
         self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._wake_lock = threading.Lock()
         self._interruption: str | None = None
-        self._within_pdu = self._nudged = False
+        self._within_pdu = self._is_wait_interrupted = False
         self.idle_interruption: str | None = None
         self.last_traffic = time.monotonic()
         self.bytes_received = 0
@@ -79,9 +79,9 @@ class Connection:
         while (event := self.receive_ready()) is None:
             if idle and self.idle_interruption and self._deframer.between_pdus:
                 raise EndedError(self.idle_interruption)
-            if idle and self._nudged and self._deframer.between_pdus:
-                self._nudged = False
-                raise NudgedError
+            if idle and self._is_wait_interrupted and self._deframer.between_pdus:
+                self._is_wait_interrupted = False
+                raise WaitInterruptedError
             quiet_since = max(quiet_since, self.last_traffic)
             if not self._wait(select.POLLIN, deadline or quiet_since + silence_s):
                 where = "" if self._deframer.between_pdus else ", in the middle of a PDU"
@@ -159,8 +159,8 @@ class Connection:
         self.idle_interruption = reason
         self._wake_up()
 
-    def nudge(self) -> None:
-        self._nudged = True
+    def interrupt_wait(self) -> None:
+        self._is_wait_interrupted = True
         self._wake_up()
 
     def stop_ticking(self) -> None:

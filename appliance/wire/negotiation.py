@@ -73,7 +73,7 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Terms:
+class AssociationParameters:
     """The association parameters that an A-ASSOCIATE request and its acceptance both carry."""
 
     called: str
@@ -87,7 +87,7 @@ class Terms:
     implementation: str = field(default="", compare=False)  # The peer's class UID and version name.
 
 
-def decode_terms(body: bytes) -> Terms:
+def decode_parameters(body: bytes) -> AssociationParameters:
     """Read the body of an A-ASSOCIATE-RQ or -AC. The contexts of an acceptance name no SOP class."""
     if len(body) < _FIXED_BYTES:
         raise ProtocolError("the A-ASSOCIATE PDU is too short")
@@ -115,7 +115,7 @@ def decode_terms(body: bytes) -> Terms:
                 extended[_text(item[2:end])] = item[end:]
             elif len(item) >= end + 2:
                 roles[_text(item[2:end])] = Roles(scu=bool(item[end]), scp=bool(item[end + 1]))
-    return Terms(
+    return AssociationParameters(
         called=_title(body[4:20]),
         calling=_title(body[20:36]),
         contexts=tuple(contexts.values()),
@@ -128,20 +128,20 @@ def decode_terms(body: bytes) -> Terms:
     )
 
 
-def encode_request(terms: Terms) -> bytes:
-    primitive = _primitive(terms)
-    primitive.calling_ae_title, primitive.called_ae_title = terms.calling, terms.called
-    primitive.presentation_context_definition_list = [_their_context(one, proposed=True) for one in terms.contexts]
+def encode_request(parameters: AssociationParameters) -> bytes:
+    primitive = _primitive(parameters)
+    primitive.calling_ae_title, primitive.called_ae_title = parameters.calling, parameters.called
+    primitive.presentation_context_definition_list = [_their_context(one, proposed=True) for one in parameters.contexts]
     return pdu.A_ASSOCIATE_RQ(primitive).encode()
 
 
-def encode_acceptance(terms: Terms) -> bytes:
-    primitive = _primitive(terms)
+def encode_acceptance(parameters: AssociationParameters) -> bytes:
+    primitive = _primitive(parameters)
     primitive.presentation_context_definition_results_list = [
-        _their_context(one, proposed=False) for one in terms.contexts
+        _their_context(one, proposed=False) for one in parameters.contexts
     ]
     acceptance = pdu.A_ASSOCIATE_AC(primitive)
-    acceptance.reserved_aet, acceptance.reserved_aec = terms.called, terms.calling
+    acceptance.reserved_aet, acceptance.reserved_aec = parameters.called, parameters.calling
     return acceptance.encode()
 
 
@@ -199,7 +199,7 @@ def _their_context(context: Context, *, proposed: bool) -> PresentationContext:
     return theirs
 
 
-def _primitive(terms: Terms) -> pdu_primitives.A_ASSOCIATE:
+def _primitive(parameters: AssociationParameters) -> pdu_primitives.A_ASSOCIATE:
     def item(kind: type, **values: object) -> Any:
         made = kind()
         for name, value in values.items():
@@ -207,13 +207,13 @@ def _primitive(terms: Terms) -> pdu_primitives.A_ASSOCIATE:
         return made
 
     primitive = pdu_primitives.A_ASSOCIATE()
-    primitive.application_context_name = UID(terms.application_context)
+    primitive.application_context_name = UID(parameters.application_context)
     primitive.user_information = [
-        item(pdu_primitives.MaximumLengthNotification, maximum_length_received=terms.max_pdu_bytes),
+        item(pdu_primitives.MaximumLengthNotification, maximum_length_received=parameters.max_pdu_bytes),
         item(pdu_primitives.ImplementationClassUIDNotification, implementation_class_uid=IMPLEMENTATION_CLASS_UID),
         *(
             item(pdu_primitives.SCP_SCU_RoleSelectionNegotiation, sop_class_uid=uid, scu_role=one.scu, scp_role=one.scp)
-            for uid, one in terms.roles.items()
+            for uid, one in parameters.roles.items()
         ),
         item(pdu_primitives.ImplementationVersionNameNotification, implementation_version_name=IMPLEMENTATION_VERSION),
         *(
@@ -222,7 +222,7 @@ def _primitive(terms: Terms) -> pdu_primitives.A_ASSOCIATE:
                 sop_class_uid=uid,
                 service_class_application_information=info,
             )
-            for uid, info in terms.extended.items()
+            for uid, info in parameters.extended.items()
         ),
     ]
     return primitive

@@ -23,11 +23,11 @@ from appliance.wire.dimse import Operation
 from appliance.wire.framing import AbortReason, EndedError, Pdu, PduType, ProtocolError
 from appliance.wire.negotiation import (
     VERIFICATION,
+    AssociationParameters,
     Context,
     Result,
     Roles,
-    Terms,
-    decode_terms,
+    decode_parameters,
     describe_rejection,
     encode_request,
 )
@@ -67,7 +67,7 @@ def call(
     roles: Mapping[str, Roles] | None = None,
 ) -> Association:
     timeouts = timeouts_from(settings)
-    request = Terms(
+    request = AssociationParameters(
         station.ae_title, settings.ae_title, contexts, station.max_pdu_bytes or settings.max_pdu_bytes, roles or {}
     )
     connection = connect(station.host, station.port, settings, tick, is_secure=station.tls)
@@ -79,7 +79,7 @@ def call(
             raise RejectedError(describe_rejection(answer.body, request.calling, request.called))
         if not isinstance(answer, Pdu) or answer.type is not PduType.ASSOCIATE_AC:
             raise ProtocolError("its answer is neither acceptance nor rejection", AbortReason.UNEXPECTED_PDU)
-        acceptance = decode_terms(answer.body)
+        acceptance = decode_parameters(answer.body)
     except BaseException as error:
         connection.abort(error)
         if isinstance(error, TlsError):  # In TLS 1.3 its verdict on our certificate comes only now.

@@ -14,7 +14,7 @@ from appliance.wire.dimse import Command
 
 
 @dataclass(frozen=True)
-class Letter:
+class QueuedRequest:
     """A queued request, with the future that receives its response."""
 
     context_id: int
@@ -24,38 +24,38 @@ class Letter:
 
 
 class Outbox:
-    def __init__(self, nudge: Callable[[], None]) -> None:
+    def __init__(self, interrupt_wait: Callable[[], None]) -> None:
         self.is_open = True
-        self._nudge = nudge
+        self._interrupt_wait = interrupt_wait
         self._lock = threading.Lock()
-        self._letters: deque[Letter] = deque()
+        self._queued: deque[QueuedRequest] = deque()
         self._first_is_sent = False
 
     def post(self, context_id: int, command: Attributes, data: bytes) -> Future[Command | None]:
-        letter = Letter(context_id, command, data)
+        queued = QueuedRequest(context_id, command, data)
         with self._lock:
             if self.is_open:
-                self._letters.append(letter)
+                self._queued.append(queued)
             else:
-                letter.answer.set_result(None)
-        self._nudge()
-        return letter.answer
+                queued.answer.set_result(None)
+        self._interrupt_wait()
+        return queued.answer
 
-    def next_to_send(self) -> Letter | None:
+    def next_to_send(self) -> QueuedRequest | None:
         with self._lock:
-            if self._first_is_sent or not self._letters:
+            if self._first_is_sent or not self._queued:
                 return None
             self._first_is_sent = True
-            return self._letters[0]
+            return self._queued[0]
 
     def take_answer(self, response: Command) -> None:
         with self._lock:
-            if self._first_is_sent and self._letters:
+            if self._first_is_sent and self._queued:
                 self._first_is_sent = False
-                self._letters.popleft().answer.set_result(response)
+                self._queued.popleft().answer.set_result(response)
 
     def close(self) -> None:
         with self._lock:
             self.is_open = False
-            while self._letters:
-                self._letters.popleft().answer.set_result(None)
+            while self._queued:
+                self._queued.popleft().answer.set_result(None)

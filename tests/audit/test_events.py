@@ -8,7 +8,7 @@ import pytest
 from appliance.audit.actor import Actor
 from appliance.audit.alerts import MAX_FOR_ONE_HOST
 from appliance.audit.audit_log import AuditLog
-from appliance.audit.events import Trail, node
+from appliance.audit.events import AuditTrail, node
 from appliance.audit.message import Query, Study
 from appliance.jobs.kinds.changes import STUDY_MANAGEMENT
 from appliance.settings.data_directory.directory import DataDirectory
@@ -171,7 +171,7 @@ def test_what_other_processes_tell(collector, idle):
     directory, ward, study = DataDirectory(idle.data), Actor("ward", "ttyS0"), Study("1.2", "P1", "Phantom^One")
     for what, outcome in (("login", "failed"), ("reboot", "denied"), ("verify", "done"), ("logout", "no key")):
         AuditLog(directory).record(ward, what, outcome)
-    trail = Trail(directory, SettingsFile(directory.settings))
+    trail = AuditTrail(directory, SettingsFile(directory.settings))
     trail.edited(Actor("RIS", "10.1.2.3"), study)
     trail.deleted(ward, study, whole=False)
     trail.deleted(ward, study)

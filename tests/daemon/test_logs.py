@@ -15,7 +15,7 @@ from tests.conftest import *
 from tests.support import faulty
 
 def test_it(idle):
-    faulty.start(idle, "appliance.daemon.associations.switchboard:Switchboard.describe").touch()
+    faulty.start(idle, "appliance.daemon.associations.connections:Connections.describe").touch()
     idle.try_run("association", "list")
     idle.kill()
     idle.start()
@@ -29,7 +29,7 @@ def test_a_bug_in_a_job_a_thread_or_a_control_request_is_logged_alike_and_withou
         idle,
         "appliance.jobs.attempt:Attempt.station",
         "appliance.daemon.associations.session:Session.run",
-        "appliance.daemon.associations.switchboard:Switchboard.abort",
+        "appliance.daemon.associations.connections:Connections.abort",
     )
     (instance,) = idle.store(image())
     assert idle.faults() == []

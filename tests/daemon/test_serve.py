@@ -88,8 +88,8 @@ def test_a_start_removes_the_drafts_of_the_dead_and_spares_those_of_a_command(ar
         archive.start().store(image())
         assert "removed 1 unfinished files" in archive.log
 
-    with archive.site().library() as library:
-        ingest(library, Announcement(CT, sent.SOPInstanceUID, EXPLICIT, "COMMAND"), chunks())
+    with archive.context().storage() as storage:
+        ingest(storage, Announcement(CT, sent.SOPInstanceUID, EXPLICIT, "COMMAND"), chunks())
     assert (archive.drafts(), archive.run("verify")) == ([], {"files": 2, "problems": []})
 
 

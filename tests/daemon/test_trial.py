@@ -34,9 +34,9 @@ def test_the_image_goes_through_serve_and_leaves_nothing_at_the_site(idle, desti
 
     def traces():
         commands = ("study list", "job list", "station refused", "audit")
-        tally = control.ask(directory.serve_socket, "tally", partition="default")
+        counters = control.ask(directory.serve_socket, "tally", partition="default")
         spooled = b"".join(path.read_bytes() for path in directory.audit_queue.rglob("*") if path.is_file())
-        return [idle.run(*one.split()) for one in commands], tally, b"DEMO" in spooled, idle.files(), sink.received
+        return [idle.run(*one.split()) for one in commands], counters, b"DEMO" in spooled, idle.files(), sink.received
 
     before = traces()
     for _ in range(2):

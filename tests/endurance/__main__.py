@@ -19,14 +19,14 @@ _SHOWN_FINDINGS = 20
 def show_progress(trial):
     ledger = trial.ledger
     reading = " ".join(f"{name}={value}" for one in trial.readings[-1:] for name, value in one.items())
-    state = f"{len(ledger.instances):6} instances {ledger.tally['kills']:3} kills {len(ledger.findings)} findings"
+    state = f"{len(ledger.instances):6} instances {ledger.counters['kills']:3} kills {len(ledger.findings)} findings"
     print(f"{trial.elapsed_s:5.0f} s {state}  {reading}", flush=True)
 
 
 def show_result(trial, folder):
     ledger = trial.ledger
     sizes = (Path(at, name).lstat().st_blocks for at, _, names in os.walk(folder) for name in names)
-    figures = dict(sorted(ledger.tally.items())) | {
+    figures = dict(sorted(ledger.counters.items())) | {
         "instances held": sum(one.state is State.PROMISED for one in ledger.instances.values()),
         "disk, MB": 512 * sum(sizes) // 10**6,
         "load, cores": round(trial.rig.cpu_s() / trial.elapsed_s, 2),

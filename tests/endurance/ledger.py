@@ -10,7 +10,7 @@ from enum import Enum, auto
 from tests.support.objects import EXPLICIT, IMPLICIT, image, to_bytes
 
 _SIZES = {16: 400, 64: 400, 128: 170, 512: 28, 1600: 2}  # Rows and columns, with how often they come.
-_OVERHEAD_BYTES = 8192  # A card, a last block and index rows.
+_OVERHEAD_BYTES = 8192  # A stub file, a last block and index rows.
 
 
 class State(Enum):
@@ -59,7 +59,7 @@ class Ledger:
     def __init__(self):
         self.studies, self.instances = [], {}
         self.disk_bytes = 0
-        self.tally, self.findings = Counter(), []
+        self.counters, self.findings = Counter(), []
         self._lock = threading.Lock()
 
     def new_study(self, chance):
@@ -87,7 +87,7 @@ class Ledger:
 
     def count(self, what, number=1):
         with self._lock:
-            self.tally[what] += number
+            self.counters[what] += number
 
     def expect(self, holds, otherwise):
         if not holds:

@@ -66,7 +66,7 @@ class Trial:
         for name, (before, after) in gauges.floors(self.readings).items():
             self.ledger.expect(after - before <= self.allowed_rise[name], f"{name} rose from {before} to {after}")
         for name in _MUST_HAPPEN:
-            self.ledger.expect(self.ledger.tally[name], f"there were no {name}; run it for longer")
+            self.ledger.expect(self.ledger.counters[name], f"there were no {name}; run it for longer")
 
     @property
     def elapsed_s(self):

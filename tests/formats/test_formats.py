@@ -23,12 +23,12 @@ def test_an_earlier_data_directory_opens_whole(idle, version):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_earlier_cards_and_volumes_open_whole(idle, successor, tmp_path, version):
+def test_earlier_stub_files_and_volumes_open_whole(idle, successor, tmp_path, version):
     """N-volume.tar.xz has `data` after `demo` with one study freed, and its volume, `shelf`."""
     with tarfile.open(Path(__file__).with_name(f"{version}-volume.tar.xz")) as sample:
         sample.extractall(tmp_path)
     idle.run("volume", "add", "SHELF-1", tmp_path / "shelf")
-    for _ in ("as stored", "from the cards"):
+    for _ in ("as stored", "from the stub files"):
         assert idle.run("verify") == {"files": 20, "problems": [], "copies": 2, "absent": []}
         assert idle.run("status")["not_online"] == 2
         (idle.partition / "index.sqlite").unlink()

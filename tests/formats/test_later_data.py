@@ -169,19 +169,19 @@ def test_jobs_of_an_unknown_kind_wait_untouched_and_hold_up_no_other(archive):
     assert archive.query_index("SELECT DISTINCT attempts FROM jobs WHERE kind = 'hl7'") == [(0,)]
 
 
-def test_unknown_fields_of_a_card_are_kept(archive, folder, tmp_path):
+def test_unknown_fields_of_a_stub_file_are_kept(archive, folder, tmp_path):
     folder.add_to(archive)
     migrate(archive, instances := archive.store(*series(1)))
     (path,) = archive.partition.rglob("*.card")
-    card = json.loads(gzip.decompress(path.read_bytes()))
-    card["later"] = card["meta"]["later"] = card["copies"][0]["later"] = "kept"
-    path.write_bytes(gzip.compress(json.dumps(card).encode()))
+    stub = json.loads(gzip.decompress(path.read_bytes()))
+    stub["later"] = stub["meta"]["later"] = stub["copies"][0]["later"] = "kept"
+    path.write_bytes(gzip.compress(json.dumps(stub).encode()))
     assert archive.run("verify")["problems"] == archive.run("reindex")["problems"] == []
     assert_comes_back(archive, instances)
     migrate(archive, instances, "online")
     migrate(archive, instances)
-    card = json.loads(gzip.decompress(path.read_bytes()))
-    assert card["later"] == card["meta"]["later"] == "kept"
+    stub = json.loads(gzip.decompress(path.read_bytes()))
+    assert stub["later"] == stub["meta"]["later"] == "kept"
 
 
 def test_unknown_fields_of_a_files_header_are_kept(idle, folder, monkeypatch):

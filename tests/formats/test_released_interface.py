@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import appliance
-from appliance.released_names import MODULES
+from appliance.released_names import MODULES, NAMES
 from scripts import released_interface as today
 
 RELEASED = [line.split("\t") for line in Path(__file__).with_name("released_interface.txt").read_text().splitlines()]
@@ -193,3 +193,52 @@ def test_no_old_path_hides_a_module_or_is_used_by_our_own_code():
         for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
     }
     assert imported & {f"appliance.{old}" for old in MODULES} == set()
+
+
+def test_no_old_name_hides_a_new_one_or_is_used_by_our_own_code():
+    package = Path(appliance.__file__).parent
+    trees = {path: ast.parse(path.read_bytes()) for path in package.rglob("*.py")}
+    imported = {
+        (node.module.removeprefix("appliance."), alias.name)
+        for tree in trees.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+    for owner, names in NAMES.items():
+        module, _, kind = owner.partition(":")
+        body = trees[Path(importlib.import_module(f"appliance.{module}").__file__)].body
+        body = next(one.body for one in body if getattr(one, "name", "") == kind) if kind else body
+        assert names.keys() & {getattr(one, "name", "") for one in body} == set()
+        assert {(owner, name) for name in names} & imported == set()
+
+
+def test_a_program_written_against_the_release_runs_with_its_names_and_keywords(tmp_path):
+    program = """
+        import dataclasses, sys
+        from pathlib import Path
+        from appliance.archive.tiers import copying, freeing
+        from appliance.archive.tiers.library import Library
+        from appliance.jobs.trip import Setback
+        from appliance.operator.dispatch import execute
+        from appliance.operator.site import Dialog, Site
+        from appliance.operator.table import Access
+        from appliance.settings.directory import DataDirectory
+        from appliance.system.audit import Actor
+        from appliance.system.health.check import Check
+
+        site = Site(DataDirectory.open(Path(sys.argv[1])), Actor("someone", "here"), Dialog())
+        execute(site=site, words=["settings"])
+        with site.library() as library:
+            assert isinstance(library, Library) and library.tally is library.tally
+            assert freeing.fill_percent(library) == freeing.fill_percent(library=library) > 0
+            assert copying.wanted_copies(library=library) == 0
+            assert library.partition.files.card(1).suffix == ".card"
+        assert [one.name for one in site.libraries()] == ["default"]
+        assert Access.LOOK is Access["LOOK"] and Setback.LASTING is not Setback.PASSING
+        check = Check("name", "summary", "advice", patience_s=1, read=print)
+        print(check.patience_s, dataclasses.replace(check, patience_s=2).patience_s)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(program), tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("1 2\n", "")

@@ -46,7 +46,7 @@ def serving(archive):
 
 
 @dataclass
-class Site:
+class CommandContext:
     """A folder with a data directory and a volume, and what the release has said of them."""
 
     folder: Path
@@ -80,64 +80,64 @@ class Site:
 def filled(tmp_path_factory):
     base = tmp_path_factory.mktemp("two-versions")
     with closing(Installation(base / "release")) as installation:
-        site = Site(base / "site", installation)
-        archive = site.released()
-        site.released("peer").run("certificate", "export", site.folder / "peer.pem")
-        site.token = hospital.configure(archive, site.folder / "shelf", site.folder / "peer.pem")
+        context = CommandContext(base / "site", installation)
+        archive = context.released()
+        context.released("peer").run("certificate", "export", context.folder / "peer.pem")
+        context.token = hospital.configure(archive, context.folder / "shelf", context.folder / "peer.pem")
         with serving(archive):
             hospital.work(archive, "R")
-        site.save()
-        site.audit, site.records = archive.run("audit", "--lines", 1000), hospital.records(archive)
+        context.save()
+        context.audit, context.records = archive.run("audit", "--lines", 1000), hospital.records(archive)
         with serving(archive):
-            site.images = hospital.images(archive)
-        yield site
+            context.images = hospital.images(archive)
+        yield context
 
 
 @pytest.fixture
-def site(filled):
+def context(filled):
     filled.reset()
     return filled
 
 
-def test_all_that_the_release_stored_is_there(site):
-    assert [name for name, found in site.records.items() if not found and name.startswith("arm")] == ["arm: damage"]
-    assert len(site.images["arm: instances"]) == 23
-    archive = site.today()
-    assert_same(site.audit, archive.run("audit", "--lines", 1000))
-    assert_same(site.records, hospital.records(archive))
+def test_all_that_the_release_stored_is_there(context):
+    assert [name for name, found in context.records.items() if not found and name.startswith("arm")] == ["arm: damage"]
+    assert len(context.images["arm: instances"]) == 23
+    archive = context.today()
+    assert_same(context.audit, archive.run("audit", "--lines", 1000))
+    assert_same(context.records, hospital.records(archive))
     with serving(archive):
-        assert_same(site.images, hospital.images(archive))
-        assert hospital.admits(archive, site.token)
+        assert_same(context.images, hospital.images(archive))
+        assert hospital.admits(archive, context.token)
         archive.run("correction", "undo", archive.run("bin", "list")[-1]["id"])
         assert len(archive.find("IMAGE", SOPInstanceUID="")) == 25
 
 
-def test_reindex_and_the_settings_backup_change_nothing(site):
-    archive = site.today()
+def test_reindex_and_the_settings_backup_change_nothing(context):
+    archive = context.today()
     archive.run("reindex")
-    archive.run("settings", "restore", site.folder / "settings-backup.json", "--confirm", "restore")
-    assert_same(site.records, hospital.records(archive))
+    archive.run("settings", "restore", context.folder / "settings-backup.json", "--confirm", "restore")
+    assert_same(context.records, hospital.records(archive))
     with serving(archive):
-        assert_same(site.images, hospital.images(archive))
+        assert_same(context.images, hospital.images(archive))
 
 
-def test_lost_indexes_are_built_from_the_released_files_cards_and_journal(site):
-    archive = site.today()
+def test_lost_indexes_are_built_from_the_released_files_stub_files_and_journal(context):
+    archive = context.today()
     for path in archive.data.glob("online/partitions/*/index.sqlite*"):
         path.unlink()
     assert archive.run("verify")["problems"] == []
     with serving(archive):
-        assert_same(site.images | {"worklist": []}, hospital.images(archive))
+        assert_same(context.images | {"worklist": []}, hospital.images(archive))
 
 
-def test_a_migrated_index_has_the_schema_of_a_new_one(site):
+def test_a_migrated_index_has_the_schema_of_a_new_one(context):
     def schema(archive):
         archive.run("verify")
         with closing(sqlite3.connect(archive.partition / "index.sqlite")) as db:
             columns = "SELECT m.name, c.* FROM sqlite_master m LEFT JOIN pragma_table_info(m.name) c ORDER BY 1, 2"
             return db.execute(columns).fetchall()
 
-    assert schema(site.today()) == schema(site.today("new"))
+    assert schema(context.today()) == schema(context.today("new"))
 
 
 def restored(archive, shelf):
@@ -152,34 +152,34 @@ def restored(archive, shelf):
         return found | hospital.images(archive)
 
 
-def test_the_released_volume_restores_as_it_did(site):
-    expected = restored(site.released("successor"), site.folder / "shelf")
-    site.reset()
-    assert_same(expected, restored(site.today("successor"), site.folder / "shelf"))
+def test_the_released_volume_restores_as_it_did(context):
+    expected = restored(context.released("successor"), context.folder / "shelf")
+    context.reset()
+    assert_same(expected, restored(context.today("successor"), context.folder / "shelf"))
 
 
-def test_the_release_takes_over_what_todays_code_has_worked_on(site):
-    archive = site.today()
+def test_the_release_takes_over_what_todays_code_has_worked_on(context):
+    archive = context.today()
     archive.run("route", "add", "VNA", "--when", "Modality=NM")
     archive.run("station", "edit", "RIS", "--max-pdu", 32768)
     archive.run("worklist", "edit", archive.run("worklist", "list")[0]["id"], "Modality=MR")
     with serving(archive):
         hospital.work(archive, "T")
     archive.run("reindex")
-    archive.run("settings", "backup", site.folder / "todays-backup.json")
-    shutil.copytree(site.folder, worked_on := site.folder.with_name("worked-on"))
+    archive.run("settings", "backup", context.folder / "todays-backup.json")
+    shutil.copytree(context.folder, worked_on := context.folder.with_name("worked-on"))
     records = hospital.records(archive)
     with serving(archive):
         images = hospital.images(archive)
-    shutil.rmtree(site.folder)
-    worked_on.rename(site.folder)
+    shutil.rmtree(context.folder)
+    worked_on.rename(context.folder)
 
-    earlier = site.released()
+    earlier = context.released()
     assert_same(hospital.records(earlier), records)
     earlier.run("reindex")
-    earlier.run("settings", "restore", site.folder / "todays-backup.json", "--confirm", "restore")
+    earlier.run("settings", "restore", context.folder / "todays-backup.json", "--confirm", "restore")
     with serving(earlier):
         assert_same(hospital.images(earlier), images)
         earlier.store(*series(1))
     assert archive.run("verify")["problems"] == []
-    assert len(restored(site.released("successor"), site.folder / "shelf")["study list"]["studies"]) >= 2
+    assert len(restored(context.released("successor"), context.folder / "shelf")["study list"]["studies"]) >= 2

@@ -55,26 +55,26 @@ def _recognising(folder):
     return run
 
 
-def _libraries(folder):
+def _storages(folder):
     while True:
         Archive(folder).set(min_free_mb=1)
-        with Archive(folder).site().library() as library:
-            yield from [library] * _IMPORTS_AN_ARCHIVE
+        with Archive(folder).context().storage() as storage:
+            yield from [storage] * _IMPORTS_AN_ARCHIVE
         shutil.rmtree(folder / "data")
 
 
 def _importing(folder):
     """All the way into the index. Each input is given a UID of its own, or most would end as duplicates."""
-    libraries, numbers = _libraries(folder), itertools.cycle(range(10_000))
+    storages, numbers = _storages(folder), itertools.cycle(range(10_000))
 
     def run(data):
         (path := folder / "IMAGE").write_bytes(data.replace(b"1.2.3.4.", b"1.9%04d." % next(numbers)))
-        library = next(libraries)
+        storage = next(storages)
         try:
             found = survey(path, lambda: None, links=False)
         except ApplianceError:
             return False
-        result = importing.store(library, found, found.studies, lambda *_: None)
+        result = importing.store(storage, found, found.studies, lambda *_: None)
         assert not result.stopped_by, result.stopped_by
         return bool(result.outcomes)
 
@@ -166,12 +166,12 @@ def _backups(folder):
 
 
 def _restoring(folder):
-    site = Archive(folder).site()
+    context = Archive(folder).context()
 
     def run(data):
         (path := folder / "backup.json").write_bytes(data)
         try:
-            settings_restore(site, str(path), usb=False, keep_network=False, confirm="")
+            settings_restore(context, str(path), usb=False, keep_network=False, confirm="")
         except ApplianceError as error:
             return isinstance(error, UnconfirmedError)
         raise AssertionError("it was restored without a confirmation")

@@ -9,7 +9,7 @@ from appliance.settings.values import Settings
 from appliance.system.cfa635 import Decoder, Packet
 from appliance.wire import dimse, negotiation
 from appliance.wire.framing import Deframer, Pdu, ProtocolError, frame
-from appliance.wire.negotiation import Context, Rejection, Roles, Terms
+from appliance.wire.negotiation import AssociationParameters, Context, Rejection, Roles
 from tests.fuzz.target import Target, pieces
 from tests.support.objects import CT, EXPLICIT, IMPLICIT
 from tests.support.peer import ECHO, GET, RELEASE_RQ, pdu
@@ -17,7 +17,7 @@ from tests.support.workflow import COMMITMENT
 
 _CONTEXTS = [Context(2 * at + 1, one, (EXPLICIT, IMPLICIT)) for at, one in enumerate((ECHO, CT, GET, COMMITMENT))]
 _ROLES = {CT: Roles(scu=True, scp=True), COMMITMENT: Roles(scu=False, scp=True)}
-_REQUEST = Terms("arm", "MODALITY", _CONTEXTS, 16384, _ROLES, {GET: b"\1", CT: bytes(6)})
+_REQUEST = AssociationParameters("arm", "MODALITY", _CONTEXTS, 16384, _ROLES, {GET: b"\1", CT: bytes(6)})
 _PDU_HEADER_BYTES = 6
 
 
@@ -59,13 +59,13 @@ def _associations(_):
 def _negotiate(data):
     negotiation.describe_rejection(data, "arm", "OTHER")
     try:
-        request = negotiation.decode_terms(data)
+        request = negotiation.decode_parameters(data)
     except ProtocolError:
         return False
     configuration = Configuration(Settings(unknown_callers="all"))
     answer = decide(request, "127.0.0.1", configuration, lambda: None, is_secure=False).answer
-    if isinstance(answer, Terms):
-        sent = negotiation.decode_terms(negotiation.encode_acceptance(answer)[_PDU_HEADER_BYTES:])
+    if isinstance(answer, AssociationParameters):
+        sent = negotiation.decode_parameters(negotiation.encode_acceptance(answer)[_PDU_HEADER_BYTES:])
         assert {one.id: one.result for one in sent.contexts} == {one.id: one.result for one in answer.contexts}
     return True
 

@@ -65,10 +65,10 @@ def test_a_job_that_cannot_go_on_reaches_the_retry_list_without_spinning(idle, m
     runs = []
     monkeypatch.setitem(runner._KINDS, Kind.SEND, lambda attempt: runs.append(1) or run(attempt))
     idle.set(retry_count=0)
-    with idle.site().library() as library:
-        with library.partition.changing() as db:
+    with idle.context().storage() as storage:
+        with storage.partition.changing() as db:
             number = queue.add(db, Kind.SEND, "WS", "1.2")
-        (started := runner.Runner(library)).start()
+        (started := runner.Runner(storage)).start()
         try:
             assert reason in reaches(idle, {"id": number}, "failed")["reason"]
         finally:

@@ -1,4 +1,4 @@
-"""Recovery: of the index from the cards, and of a whole archive from its volumes."""
+"""Recovery: of the index from the stub files, and of a whole archive from its volumes."""
 
 import random
 
@@ -32,7 +32,7 @@ def later_version(instance, size):
     return image(size, **{key: instance.get(key) for key in same})
 
 
-def test_the_index_is_built_from_the_cards_while_the_volume_is_on_the_shelf(archive, folder):
+def test_the_index_is_built_from_the_stub_files_while_the_volume_is_on_the_shelf(archive, folder):
     folder.add_to(archive, "--offline")
     away, back = archive.store(*series(2)), archive.store(*series(2, PatientName="Müller^Åsa", PatientID="2"))
     for study in (away, back):

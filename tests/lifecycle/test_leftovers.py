@@ -40,8 +40,8 @@ def expire(archive, study):
 
 
 def copy(archive, study, **options):
-    with archive.site().library() as library:
-        copying.copy_study(library, uid_of(study), lambda: None, **options)
+    with archive.context().storage() as storage:
+        copying.copy_study(storage, uid_of(study), lambda: None, **options)
 
 
 def lose_index(archive):
@@ -100,7 +100,7 @@ def test_a_copy_that_ends_after_the_erasure_is_removed_too(idle, folder, monkeyp
     monkeypatch.setattr(copying, "_put", overtaken)
     copy(idle, study)
     assert len(images_on(folder)) == 1
-    with WriteLock(idle.site().directory).shared():
+    with WriteLock(idle.context().directory).shared():
         (draft := folder.path / "DRAFTS/0123456789abcdef.part").touch()
         assert "still being written" in idle.refuse("volume", "sync", folder.name)
         assert draft.exists()

@@ -83,15 +83,15 @@ def test_what_cannot_be_repaired_raises_an_alarm_also_without_volumes(archive):
     check_reaches(archive, "damaged-images", "ok")
 
 
-def test_a_lost_card_is_made_again(archive, folder):
+def test_a_lost_stub_file_is_made_again(archive, folder):
     folder.add_to(archive)
     migrate(archive, archive.store(image()))
-    (card,) = archive.partition.rglob("*.card")
-    before = card.read_bytes()
-    card.write_bytes(flipped(before, 40))
+    (stub,) = archive.partition.rglob("*.card")
+    before = stub.read_bytes()
+    stub.write_bytes(flipped(before, 40))
     assert "1 problem" in archive.refuse("verify")
     archive.run("scrub")
-    assert card.read_bytes() == before
+    assert stub.read_bytes() == before
 
 
 def test_any_changed_bit_or_length_of_a_copy_is_found(archive, folder):
@@ -114,7 +114,7 @@ def test_any_changed_bit_or_length_of_a_copy_is_found(archive, folder):
             check(content)
 
 
-class Patience:
+class Timeout:
     """Stands in for the event on which the scrub waits, and for the clock."""
 
     now = 1000.0
@@ -129,12 +129,12 @@ def test_the_scrub_keeps_to_its_rate_and_goes_on_where_it_was(archive, monkeypat
     archive.stop()
     archive.set(scrub_mb_per_s=1)
     archive.query_index("UPDATE volumes SET scrubbed = 1, scrub_after = 1")
-    clock = Patience()
+    clock = Timeout()
     monkeypatch.setattr(scrubber, "time", SimpleNamespace(time=time.time, monotonic=lambda: clock.now))
-    with archive.site().library() as library:
-        working = scrubber.Scrubber(library, clock, lambda: None)
-        assert [working.take_turns() for _ in range(3)] == [True, True, False]
-    assert 6 <= clock.now - Patience.now < 8
+    with archive.context().storage() as storage:
+        working = scrubber.Scrubber(storage, clock, lambda: None)
+        assert [working.scrub_a_while() for _ in range(3)] == [True, True, False]
+    assert 6 <= clock.now - Timeout.now < 8
 
 
 def test_a_file_that_a_volume_keeps_refusing_is_reported_and_the_pass_goes_on(archive, folder):

@@ -15,7 +15,7 @@ from appliance.encoding.directory import dicomdir
 from appliance.errors import ApplianceError
 from appliance.media import folders
 from appliance.operator import dispatch
-from appliance.operator.site import Dialog, Site
+from appliance.operator.context import CommandContext, Dialog
 from appliance.settings.data_directory.directory import DataDirectory
 from tests.media.readers import SAMPLES
 from tests.support.corpus import SPECIMENS
@@ -270,9 +270,11 @@ def at_console(idle, folder, monkeypatch):
     """Runs a command as the console does, with `folder` as the stick that `system` lends."""
 
     def run(dialog, *words):
-        monkeypatch.setattr(Site, "ask_system", lambda _, request, path="", **rest: str(folder / path.lstrip("/")))
-        site = Site(DataDirectory.open(idle.data), Actor("ward", "tty"), dialog, confined=True)
-        return dispatch.execute(site, words)
+        monkeypatch.setattr(
+            CommandContext, "ask_system", lambda _, request, path="", **rest: str(folder / path.lstrip("/"))
+        )
+        context = CommandContext(DataDirectory.open(idle.data), Actor("ward", "tty"), dialog, confined=True)
+        return dispatch.execute(context, words)
 
     return run
 

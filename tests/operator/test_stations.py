@@ -89,7 +89,7 @@ def test_rules_are_suspended_while_their_station_has_no_port(routed, words):
     assert all(f"{name} is suspended for A" in note for name in ("route 1", "route 2", "prefetch rule 1"))
     assert (stations_of(routed, "route"), stations_of(routed, "prefetch")) == ({2: ["B"]}, {1: []})
     assert stations_of(routed, "route", "--suspended") == {1: ["A"], 2: ["A", "B"]}
-    assert routed.site().settings.faults() == []
+    assert routed.context().settings.faults() == []
     assert "route 1 sends to A again" in routed.run("station", "add", "A", "10.0.0.9", 104)["note"]
     assert (routed.run("route", "list"), routed.run("prefetch", "list")) == before
 
@@ -125,7 +125,7 @@ def test_jobs_wait_on_the_retry_list_until_their_station_is_back(archive, destin
 def test_a_migration_waits_for_its_source_and_for_its_destination(idle, title):
     for one in ("OLD", "NEW"):
         idle.run("station", "add", one, "127.0.0.1", 104)
-    with idle.site().volume() as volume, volume.partition().changing() as db:
+    with idle.context().volume() as volume, volume.partition().changing() as db:
         records.add(db, records.Plan("OLD", "NEW", None, None, 1, ""))
     assert "migration 1" in idle.run("station", "remove", title)["note"]
     assert idle.run("job", "list")[0]["state"] == "failed"

@@ -57,7 +57,7 @@ def test_a_wrong_edit_is_named_and_changes_nothing(idle, words, cause):
 
 def test_nothing_is_promised_of_an_entry_that_its_source_will_bring_back(idle):
     idle.run("station", "add", "RIS", "127.0.0.1", 104, "--worklist-source")
-    with idle.site().volume() as volume, volume.partition().changing() as db:
+    with idle.context().volume() as volume, volume.partition().changing() as db:
         worklist.put(db, [{"PatientID": "1"}, {"PatientID": "2"}], "RIS")
     assert "copy from RIS" in idle.refuse("worklist", "edit", 1, "Modality=MR")
     assert "comes back within 60 s if RIS still has it" in idle.run("worklist", "remove", 1)
@@ -67,7 +67,7 @@ def test_nothing_is_promised_of_an_entry_that_its_source_will_bring_back(idle):
 
 def test_a_poll_that_was_queued_does_not_ask_a_station_that_has_ceased_to_be_a_source(idle):
     idle.run("station", "add", "RIS", "127.0.0.1", free_port())
-    with idle.site().volume() as volume, volume.partition().changing() as db:
+    with idle.context().volume() as volume, volume.partition().changing() as db:
         poll.add(db, "RIS")
     idle.start()
     wait_for(lambda: idle.run("job", "list")[0]["state"] == "done")

@@ -10,8 +10,8 @@ from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.stations import Station
 from appliance.system.health.alarms import BoardFile
-from appliance.system.network.keeper import PlanFile
 from appliance.system.network.plan import Plan
+from appliance.system.network.trial import PlanFile
 
 
 @pytest.fixture

@@ -30,7 +30,7 @@ def values(archive, *names):
 
 
 def faults(archive):
-    return [str(fault) for fault in archive.site().settings.faults()]
+    return [str(fault) for fault in archive.context().settings.faults()]
 
 
 @pytest.mark.parametrize(("high", "low"), [(60, 50), (95, 90)])

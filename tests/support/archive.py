@@ -12,7 +12,7 @@ from typing import ClassVar
 
 from appliance.daemon.logs import UNEXPECTED
 from appliance.operator.cli import main
-from appliance.operator.site import Dialog, Site
+from appliance.operator.context import CommandContext, Dialog
 from appliance.settings.data_directory.directory import DataDirectory
 from tests.support.objects import data_set_bytes
 from tests.support.peer import FIND, GET, Peer
@@ -113,9 +113,9 @@ class Archive:
         with closing(sqlite3.connect(self.partition / "index.sqlite", timeout=30)) as db, db:
             return db.execute(sql).fetchall()
 
-    def site(self):
+    def context(self):
         """For calling the product's code in this process."""
-        return Site(DataDirectory(self.data), None, Dialog())
+        return CommandContext(DataDirectory(self.data), None, Dialog())
 
     def files(self):
         return sorted((self.partition / "objects").rglob("*.dcm"))

@@ -3,7 +3,7 @@
 import json
 
 from appliance.audit.actor import Actor
-from appliance.operator.site import Dialog, Site
+from appliance.operator.context import CommandContext, Dialog
 from appliance.settings.data_directory.directory import DataDirectory
 
 
@@ -34,4 +34,4 @@ class _Person(Dialog):
 
 def attended(archive):
     """A site on which every question is raised, as on the console."""
-    return Site(DataDirectory(archive.data), Actor("someone", "console"), _Person())
+    return CommandContext(DataDirectory(archive.data), Actor("someone", "console"), _Person())

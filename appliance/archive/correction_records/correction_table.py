@@ -24,7 +24,7 @@ _decoded: dict[tuple[str, str], Correction] = {}
 
 
 @dataclass(frozen=True)
-class Known:
+class IndexedCorrection:
     """A correction as the index records it. `fate` is "undo" or "purge" once that has happened, and else empty."""
 
     number: int
@@ -112,21 +112,21 @@ def last(db: sqlite3.Connection) -> int:
     return int(db.execute("SELECT coalesce(max(number), 0) FROM corrections").fetchone()[0])
 
 
-def get(db: sqlite3.Connection, number: int) -> Known:
+def get(db: sqlite3.Connection, number: int) -> IndexedCorrection:
     if not (known := next(_select(db, "number = ?", number), None)):
         raise NotFoundError(f"there is no correction {number}; `correction list` shows them")
     return known
 
 
-def with_id(db: sqlite3.Connection, identifier: str) -> Known | None:
+def with_id(db: sqlite3.Connection, identifier: str) -> IndexedCorrection | None:
     return next(_select(db, "id = ?", identifier), None)
 
 
-def newest_first(db: sqlite3.Connection) -> Iterator[Known]:
+def newest_first(db: sqlite3.Connection) -> Iterator[IndexedCorrection]:
     return _select(db, "action != ? ORDER BY number DESC", Action.PURGE)
 
 
-def after(db: sqlite3.Connection, number: int, most: int) -> list[Known]:
+def after(db: sqlite3.Connection, number: int, most: int) -> list[IndexedCorrection]:
     return list(_select(db, "number > ? ORDER BY number LIMIT ?", number, most))
 
 
@@ -134,7 +134,7 @@ def numbers(db: sqlite3.Connection) -> set[int]:
     return {number for (number,) in db.execute("SELECT number FROM corrections")}
 
 
-def with_action(db: sqlite3.Connection, action: str) -> list[Known]:
+def with_action(db: sqlite3.Connection, action: str) -> list[IndexedCorrection]:
     return list(_select(db, "action = ? ORDER BY number", action))
 
 
@@ -143,11 +143,11 @@ def forget(db: sqlite3.Connection, number: int) -> None:
     db.execute("DELETE FROM corrections WHERE number = ?", (number,))
 
 
-def in_bin(db: sqlite3.Connection, before: str = "9") -> list[Known]:
+def in_bin(db: sqlite3.Connection, before: str = "9") -> list[IndexedCorrection]:
     return list(_select(db, f"{_IN_BIN} AND moment <= ? ORDER BY moment", before))
 
 
-def note(db: sqlite3.Connection, number: int, correction: Correction) -> Known | None:
+def note(db: sqlite3.Connection, number: int, correction: Correction) -> IndexedCorrection | None:
     """Record a correction in the index. Returns the earlier correction that it undoes or purges, if any."""
     row = (
         number,
@@ -183,8 +183,8 @@ def note(db: sqlite3.Connection, number: int, correction: Correction) -> Known |
     return concerned
 
 
-def _select(db: sqlite3.Connection, where: str, *values: object) -> Iterator[Known]:
+def _select(db: sqlite3.Connection, where: str, *values: object) -> Iterator[IndexedCorrection]:
     for number, fate, record in db.execute(f"SELECT number, fate, record FROM corrections WHERE {where}", values):
         if not (correction := Correction.decode(record)):
             raise DamagedIndexError(f"its copy of correction {number} is garbled")
-        yield Known(number, fate, correction)
+        yield IndexedCorrection(number, fate, correction)

@@ -11,7 +11,7 @@ from typing import Any
 from appliance import durable
 from appliance.archive.attributes.keys import Level
 from appliance.archive.correction_records import correction_table, journal
-from appliance.archive.correction_records.correction_table import Known
+from appliance.archive.correction_records.correction_table import IndexedCorrection
 from appliance.archive.correction_records.journal import Action, Correction, Deletion
 from appliance.archive.corrections import binned, undoing
 from appliance.archive.corrections.planning import EditPlanner
@@ -20,9 +20,9 @@ from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.indexing import hierarchy, refile
 from appliance.archive.indexing.refile import Headers
 from appliance.archive.partitions.partition import Partition
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.actor import Actor
-from appliance.audit.events import Trail
+from appliance.audit.events import AuditTrail
 from appliance.audit.message import Study
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.errors import ApplianceError
@@ -33,10 +33,10 @@ Choice = Callable[[sqlite3.Connection], tuple[int, list[StoredFile]]]  # A study
 
 
 @dataclass(frozen=True)
-class Corrector:
+class CorrectionEditor:
     """Makes corrections in one partition on behalf of `actor`. `what` names the command or event."""
 
-    library: Library
+    storage: TieredStorage
     actor: Actor
     what: str
     station: str = ""
@@ -44,9 +44,11 @@ class Corrector:
 
     @property
     def partition(self) -> Partition:
-        return self.library.partition
+        return self.storage.partition
 
-    def edit(self, changes: Changes, *, whole_patient: bool = False, checks_dates: bool = True) -> Known | None:
+    def edit(
+        self, changes: Changes, *, whole_patient: bool = False, checks_dates: bool = True
+    ) -> IndexedCorrection | None:
         """Change studies' attributes. Returns None if everything has those values already.
 
         `whole_patient` says that the studies are all of one patient's, so that those in the bin change too.
@@ -60,7 +62,7 @@ class Corrector:
 
         return self._make(plan)
 
-    def delete(self, choice: Choice, level: Level, named: Sequence[str] = ()) -> Known | None:
+    def delete(self, choice: Choice, level: Level, named: Sequence[str] = ()) -> IndexedCorrection | None:
         """Move the chosen instances of a study to the bin. Returns None if the choice is empty."""
 
         def plan(db: sqlite3.Connection, headers: Headers) -> Correction | None:
@@ -81,7 +83,7 @@ class Corrector:
 
         return self._make(plan)
 
-    def undo(self, number: int) -> Known:
+    def undo(self, number: int) -> IndexedCorrection:
         """Take back an edit or a deletion. It is refused if it would restore nothing."""
 
         def plan(db: sqlite3.Connection, headers: Headers) -> Correction:
@@ -94,14 +96,14 @@ class Corrector:
         assert made
         return made
 
-    def empty_bin(self, older_than_days: int) -> list[Known]:
+    def empty_bin(self, older_than_days: int) -> list[IndexedCorrection]:
         """Erase the deletions that have been in the bin for at least so many days, and return them."""
         before = f"{datetime.now(UTC) - timedelta(older_than_days):%Y%m%d%H%M%S.%f}+0000"
         with self.partition.reading() as db:
             due = correction_table.in_bin(db, before)
         return self.erase(due)
 
-    def erase(self, deletions: Sequence[Known]) -> list[Known]:
+    def erase(self, deletions: Sequence[IndexedCorrection]) -> list[IndexedCorrection]:
         """Erase these deletions and no others. Returns those that were still in the bin."""
         erased = [known for known in deletions if self._make(partial(self._purge, known))]
         self._discard_purged()
@@ -111,7 +113,7 @@ class Corrector:
         """Apply a correction from a volume or another disk, unless it is known. Another appliance may have made it."""
         self._make(lambda db, _: None if correction_table.with_id(db, correction.id) else correction, is_news=False)
 
-    def _purge(self, known: Known, db: sqlite3.Connection, _: Headers) -> Correction | None:
+    def _purge(self, known: IndexedCorrection, db: sqlite3.Connection, _: Headers) -> Correction | None:
         return (
             None
             if correction_table.get(db, known.number).fate
@@ -141,7 +143,7 @@ class Corrector:
             return headers
         for file in unreadable:
             with suppress(DamagedFileError):
-                self.library.recall(file, self.tick)
+                self.storage.recall(file, self.tick)
         return Headers(headers.files, headers.configuration)
 
     def _new(self, action: Action, **parts: Any) -> Correction:
@@ -154,7 +156,7 @@ class Corrector:
         *,
         is_news: bool = True,
         headers: Headers | None = None,
-    ) -> Known | None:
+    ) -> IndexedCorrection | None:
         partition = self.partition
         headers = headers or Headers(partition.files, partition.configuration())
         partition.follow_journal()
@@ -179,11 +181,11 @@ class Corrector:
             concerned = correction_table.with_id(db, correction.concerns)
         if is_news:
             self._tell(correction, concerned.correction if concerned else correction)
-        return Known(number, "", correction)
+        return IndexedCorrection(number, "", correction)
 
     def _tell(self, made: Correction, about: Correction) -> None:
         """Record a correction for the site's audit collector. A study that is moved is named under both patients."""
-        trail = Trail(self.library.directory, self.library.settings_file)
+        trail = AuditTrail(self.storage.directory, self.storage.settings_file)
         for edit in about.edits:
             names = (edit.before, edit.before | edit.changes)
             for patient in dict.fromkeys((one["PatientID"], one["PatientName"]) for one in names):

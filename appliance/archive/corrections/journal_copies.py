@@ -11,13 +11,13 @@ from contextlib import suppress
 
 from appliance.archive.correction_records import correction_table, journal
 from appliance.archive.correction_records.journal import Correction
-from appliance.archive.corrections.editor import Corrector
+from appliance.archive.corrections.editor import CorrectionEditor
 from appliance.archive.files import DamagedFileError
 from appliance.archive.partitions import journal_repair
 from appliance.archive.partitions.journal_repair import LostRecord
 from appliance.archive.partitions.maintenance import Problem
-from appliance.archive.tiers import stock
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers import study_states
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
 from appliance.archive.volumes.volume import Volume
@@ -27,16 +27,16 @@ _NAME = re.compile(r".*/[0-9]{8,}-([0-9a-f]{32})\.json")
 _AT_ONCE = 100
 
 
-def copy_to(library: Library, volume: Volume, tick: Tick) -> None:
+def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
     """Write the corrections that a volume lacks, and read each back. Raises VolumeError."""
-    partition, mark, there = library.partition, f"corrections on {volume.id}", None
+    partition, mark, there = storage.partition, f"corrections on {volume.id}", None
     while True:
         with partition.reading() as db:
-            if not (some := correction_table.after(db, stock.mark(db, mark), _AT_ONCE)):
+            if not (some := correction_table.after(db, study_states.mark(db, mark), _AT_ONCE)):
                 return
-        there = there or {identifier: path for path, identifier in _listed(library, volume, tick)}
+        there = there or {identifier: path for path, identifier in _listed(storage, volume, tick)}
         for known in some:
-            name = f"{layout.corrections(library.name)}/{known.number:08d}-{known.correction.id}.json"
+            name = f"{layout.corrections(storage.name)}/{known.number:08d}-{known.correction.id}.json"
             if _read(volume, path := there.get(known.correction.id, name), tick) == known.correction:
                 continue
             with tempfile.TemporaryFile(dir=partition.files.incoming) as file:
@@ -46,42 +46,42 @@ def copy_to(library: Library, volume: Volume, tick: Tick) -> None:
             if _read(volume, path, tick) != known.correction:
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
         with partition.changing() as db:
-            stock.set_mark(db, mark, some[-1].number)
+            study_states.set_mark(db, mark, some[-1].number)
 
 
-def adopt(library: Library, volumes: Sequence[Volume], tick: Tick) -> list[Problem]:
+def adopt(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick) -> list[Problem]:
     """Apply the volumes' corrections that the index lacks, in their original order. Returns the damaged ones."""
-    restore_lost(library, volumes, tick)
-    found = [(*one, volume) for volume in volumes for one in _listed(library, volume, tick)]
+    restore_lost(storage, volumes, tick)
+    found = [(*one, volume) for volume in volumes for one in _listed(storage, volume, tick)]
     damaged: dict[str, Problem] = {}
     for path, identifier, volume in sorted(found, key=lambda one: one[0]):
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             if correction_table.with_id(db, identifier):
                 continue
         if correction := _read(volume, path, tick):
-            Corrector(library, ITSELF, correction.what, tick=tick).adopt(correction)
+            CorrectionEditor(storage, ITSELF, correction.what, tick=tick).adopt(correction)
             damaged.pop(identifier, None)
         else:
             damaged[identifier] = Problem(f"{volume.name}:{path}", "", "this correction is damaged")
     return list(damaged.values())
 
 
-def check_journal(library: Library, tick: Tick = lambda: None) -> list[str]:
+def check_journal(storage: TieredStorage, tick: Tick = lambda: None) -> list[str]:
     """Restore what can be restored of the records that the index lacks. Returns the faults that remain."""
-    if journal_repair.not_indexed(partition := library.partition):
+    if journal_repair.not_indexed(partition := storage.partition):
         journal_repair.index_restored_files(partition)
-        for volume in library.volumes().values() if journal_repair.lost_records(partition) else ():
+        for volume in storage.volumes().values() if journal_repair.lost_records(partition) else ():
             with suppress(VolumeError):
-                restore_lost(library, [] if volume.absence() else [volume], tick)
+                restore_lost(storage, [] if volume.absence() else [volume], tick)
     return journal_repair.faults(partition)
 
 
-def restore_lost(library: Library, volumes: Sequence[Volume], tick: Tick) -> None:
+def restore_lost(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick) -> None:
     """Restore from these volumes the records that the data disk and the index have both lost. Raises VolumeError."""
-    partition = library.partition
+    partition = storage.partition
     for volume in volumes:
         lost = journal_repair.lost_records(partition)
-        listed = list(_listed(library, volume, tick)) if lost else []
+        listed = list(_listed(storage, volume, tick)) if lost else []
         for record in lost:
             with partition.reading() as db:
                 paths = [path for path, its in listed if _may_be(db, record, path, its)]
@@ -99,8 +99,8 @@ def _may_be(db: sqlite3.Connection, record: LostRecord, path: str, identifier: s
     return path.endswith(f"/{record.number:08d}-{identifier}.json") and not correction_table.with_id(db, identifier)
 
 
-def _listed(library: Library, volume: Volume, tick: Tick) -> Iterator[tuple[str, str]]:
-    paths = volume.paths(layout.corrections(library.name), tick)
+def _listed(storage: TieredStorage, volume: Volume, tick: Tick) -> Iterator[tuple[str, str]]:
+    paths = volume.paths(layout.corrections(storage.name), tick)
     return ((path, match[1]) for path in paths if (match := _NAME.fullmatch(path)))
 
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 from appliance.archive.correction_records import correction_table
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing import recovery
-from appliance.archive.tiers.foresight import Foresight
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.read_ahead import ReadAhead
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.encoding.dataset.amend import amend
 from appliance.encoding.dataset.source import Source, open_source
@@ -20,24 +20,24 @@ from appliance.encoding.dataset.source import Source, open_source
 _RULES = "2"
 
 
-def version_of(library: Library, file: StoredFile) -> str:
+def version_of(storage: TieredStorage, file: StoredFile) -> str:
     """Return a digest that changes with an instance's content and with each edit of its study. It reads no file."""
-    with library.partition.reading() as db:
+    with storage.partition.reading() as db:
         edits = correction_table.edits_of_instance(db, file.sop_instance_uid)
     return hashlib.sha256(" ".join([_RULES, file.sha256, *edits]).encode()).hexdigest() if edits else file.sha256
 
 
 @contextmanager
 def opened(
-    library: Library, file: StoredFile, tick: Tick, *, keep: bool = True, foresight: Foresight | None = None
+    storage: TieredStorage, file: StoredFile, tick: Tick, *, keep: bool = True, read_ahead: ReadAhead | None = None
 ) -> Iterator[tuple[int, StoredFile]]:
     """Open an instance with its edits applied.
 
-    An edited copy has no file header. It yields and raises as `Library.open` does, and may also raise ConversionError
-    or OSError.
+    An edited copy has no file header. It yields and raises as `TieredStorage.open` does, and may also raise
+    ConversionError or OSError.
     """
-    partition = library.partition
-    with library.open(file, tick, keep=keep, foresight=foresight) as (fd, file):
+    partition = storage.partition
+    with storage.open(file, tick, keep=keep, read_ahead=read_ahead) as (fd, file):
 
         def source() -> Source:
             return open_source(fd, file.offset, file.length, file.syntax)
@@ -45,7 +45,7 @@ def opened(
         with partition.reading() as db:
             is_edited = bool(correction_table.edits_of_instance(db, file.sop_instance_uid))
         if is_edited:
-            meta, configuration = library.header_of(fd, file), partition.configuration()
+            meta, configuration = storage.header_of(fd, file), partition.configuration()
             as_received = recovery.scan_for_index(source(), meta, configuration).attributes
             with partition.reading() as db:
                 amendments = correction_table.amendments(db, as_received, configuration.settings.patient_identity)

@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Callable
 
 from appliance.archive.correction_records import correction_table
-from appliance.archive.correction_records.correction_table import Known
+from appliance.archive.correction_records.correction_table import IndexedCorrection
 from appliance.archive.correction_records.journal import Action
 from appliance.archive.corrections import binned
 from appliance.archive.database import copies, index
@@ -16,7 +16,9 @@ from appliance.encoding.dataset.attributes import text_of
 _FATES = {"undo": "it is undone already", "purge": "it has left the bin, and its files are gone"}
 
 
-def obstacle(db: sqlite3.Connection, headers: Headers, known: Known, tick: Callable[[], None]) -> str | None:
+def obstacle(
+    db: sqlite3.Connection, headers: Headers, known: IndexedCorrection, tick: Callable[[], None]
+) -> str | None:
     """Return why the correction cannot be undone, or None if it can."""
     if known.fate or known.correction.action not in (Action.EDIT, Action.DELETE):
         return _FATES.get(known.fate, "only an edit or a deletion can be")
@@ -41,7 +43,9 @@ def _obstacle_to_return(db: sqlite3.Connection, headers: Headers, deletion: int)
     return None
 
 
-def _studies_reached(db: sqlite3.Connection, headers: Headers, edit: Known, tick: Callable[[], None]) -> set[str]:
+def _studies_reached(
+    db: sqlite3.Connection, headers: Headers, edit: IndexedCorrection, tick: Callable[[], None]
+) -> set[str]:
     """The studies in which the edit holds for an instance that is stored or in the bin."""
     studies, rule, found = edit.correction.studies, headers.configuration.settings.patient_identity, set[str]()
     deletions = [one for one in correction_table.in_bin(db) if one.correction.studies[0] in studies]

@@ -153,7 +153,7 @@ def settle(db: sqlite3.Connection, files: Files) -> None:
 def take_from_fresh(db: sqlite3.Connection) -> None:
     """Merge the copy records of the attached index `fresh`, before `reindex` replaces the tables.
 
-    It adds the copies named by new cards (stub files), and marks a file `unsure` if the two indexes disagree on whether
+    It adds the copies named by new stub files, and marks a file `unsure` if the two indexes disagree on whether
     it is online.
     """
     volume = "id, name, wait_s, bytes_per_s, scrub_after, scrubbed, backed_up, changes"

@@ -1,5 +1,5 @@
 -- Where the copies of each file are. A volume is known by the id in its label; '' stands for the data disk.
--- The cards hold enough of this to find every freed file again, and the volumes hold the rest.
+-- The stub files hold enough of this to find every freed file again, and the volumes hold the rest.
 
 CREATE TABLE IF NOT EXISTS volumes (
     id TEXT PRIMARY KEY,
@@ -21,7 +21,7 @@ CREATE TABLE IF NOT EXISTS copies (
 ) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS copies_by_volume ON copies (volume, path);
 
--- Files of which the data disk has only the card.
+-- Files of which the data disk has only the stub file.
 CREATE TABLE IF NOT EXISTS away (
     file INTEGER PRIMARY KEY,
     unsure INTEGER NOT NULL DEFAULT 0  -- It is being freed or recalled; after a crash the disk decides.

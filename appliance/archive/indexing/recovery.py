@@ -14,7 +14,7 @@ from appliance.archive.correction_records import correction_table
 from appliance.archive.correction_records.journal import Correction
 from appliance.archive.database import copies, index
 from appliance.archive.files import Files, StoredFile
-from appliance.archive.indexing import cards, hierarchy
+from appliance.archive.indexing import hierarchy, stubs
 from appliance.archive.indexing.hierarchy import Entry
 from appliance.encoding.dataset import part10
 from appliance.encoding.dataset.part10 import FileMeta
@@ -92,9 +92,9 @@ def catch_up(
         files.read_ahead(batch)
         with index.transaction(db):
             for number in batch:
-                entry, card, fault = read_entry(files, number, configuration)
-                current = entry and _add(db, files, number, entry, card, configuration.settings)
-                if listener and current and not card and count + len(batch) <= _MOST_IN_FLIGHT:
+                entry, stub, fault = read_entry(files, number, configuration)
+                current = entry and _add(db, files, number, entry, stub, configuration.settings)
+                if listener and current and not stub and count + len(batch) <= _MOST_IN_FLIGHT:
                     listener.on_stored(db, number, current, configuration)
                 observer(number, fault)
             db.execute("UPDATE totals SET last_file = ?", (batch[-1],))
@@ -106,21 +106,21 @@ def catch_up(
 
 
 def _add(
-    db: sqlite3.Connection, files: Files, number: int, entry: Entry, card: cards.Card | None, settings: Settings
+    db: sqlite3.Connection, files: Files, number: int, entry: Entry, stub: stubs.Stub | None, settings: Settings
 ) -> Entry | None:
     """Index a file as current, as an earlier version or in the bin. Returns the indexed entry if it is current."""
     file, current = StoredFile.of(number, entry.meta, entry.offset), None
     if deletion := correction_table.deleted_by(db, entry.meta):
         hierarchy.add_to_bin(db, file, deletion)
-    elif card and card.is_earlier and index.current_file(db, entry.meta.sop_instance_uid):
+    elif stub and stub.is_earlier and index.current_file(db, entry.meta.sop_instance_uid):
         hierarchy.add_earlier(db, file)
     else:
         old = index.current_file(db, entry.meta.sop_instance_uid)
         current = hierarchy.add(db, number, entry, settings)
         if old and old.holds(entry.meta) and files.is_intact(file):  # A repair that a crash cut short.
             copies.discard(db, old.number)
-    if card:
-        for copy in card.copies:
+    if stub:
+        for copy in stub.copies:
             copies.add(db, number, copy)
         if not files.path(number).exists():
             copies.mark_away(db, [number], unsure=False)
@@ -129,10 +129,10 @@ def _add(
 
 def read_entry(
     files: Files, number: int, configuration: Configuration
-) -> tuple[Entry | None, cards.Card | None, str | None]:
-    """Read a file's index entry from the file, or else from its card (stub file).
+) -> tuple[Entry | None, stubs.Stub | None, str | None]:
+    """Read a file's index entry from the file, or else from its stub file.
 
-    Returns the entry, the card, and what is wrong, if anything. A damaged file is indexed as far as it can be read, so
+    Returns the entry, the stub, and what is wrong, if anything. A damaged file is indexed as far as it can be read, so
     that retrieves report it instead of leaving it out.
     """
     keys = indexed_keys(configuration.settings.extra_query_keys)
@@ -141,16 +141,16 @@ def read_entry(
             meta, offset = part10.read_meta(file.fileno())
             result = scan_for_index(open_source(file.fileno(), offset, meta.length, meta.syntax), meta, configuration)
         fault = str(result.fault) if result.fault else None
-        return Entry.of(meta, offset, result.attributes, keys), cards.read_if_sound(files.card(number)), fault
+        return Entry.of(meta, offset, result.attributes, keys), stubs.read_if_sound(files.stub(number)), fault
     except FileNotFoundError:
         fault = None
     except MalformedError as error:
         fault = str(error)
     except OSError as error:
         fault = f"the file cannot be read: {error.strerror}"
-    if not (card := cards.read_if_sound(files.card(number))):
-        return None, None, fault or "the file is on a volume, and its card is damaged"
-    return Entry.of(card.meta, card.offset, card.attributes, keys), card, fault
+    if not (stub := stubs.read_if_sound(files.stub(number))):
+        return None, None, fault or "the file is on a volume, and its stub file is damaged"
+    return Entry.of(stub.meta, stub.offset, stub.attributes, keys), stub, fault
 
 
 def scan_for_index(source: Source, meta: FileMeta, configuration: Configuration) -> Scan:

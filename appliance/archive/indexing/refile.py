@@ -31,7 +31,7 @@ _JOIN = "instances i JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e
 
 
 class Headers:
-    """A cache of the index entries read from files or their cards (stub files).
+    """A cache of the index entries read from files or their stub files.
 
     Filled before the lock is taken, it does not keep senders waiting.
     """
@@ -57,7 +57,7 @@ class Headers:
         return {}
 
     def of_current(self, db: sqlite3.Connection, file: StoredFile) -> Entry:
-        """Return the entry of a current instance, read from its file or card.
+        """Return the entry of a current instance, read from its file or stub file.
 
         One that cannot be read keeps what the index has, so that retrieves go on reporting it.
         """

@@ -155,7 +155,7 @@ def carry_over(damaged: DamagedIndex, fresh: sqlite3.Connection, files: Files, *
 
 
 def _copy(damaged: DamagedIndex, fresh: sqlite3.Connection, table: Table) -> None:
-    # The cards name volumes too, but know nothing of their speed or their scrub.
+    # The stub files name volumes too, but know nothing of their speed or their scrub.
     verb = "REPLACE" if table.name == "volumes" else "IGNORE"
     sql = f'INSERT OR {verb} INTO "{table.name}" VALUES ({", ".join("?" * len(table.columns))})'
     for row in damaged.rows(table):

@@ -13,7 +13,7 @@ from appliance.archive.corrections import outgoing
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing import recovery
 from appliance.archive.tiers.copying import UNREADABLE
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding.convert import convert
 from appliance.encoding.dataset.elements import Element, Walker
 from appliance.encoding.dataset.part10 import FileMeta
@@ -24,38 +24,40 @@ from appliance.encoding.dataset.transcode import ConversionError
 _PADDING = 0xFFFCFFFC
 
 
-def is_origin(library: Library, stored: StoredFile, meta: FileMeta) -> bool:
-    entry = recovery.read_entry(library.partition.files, stored.number, library.partition.configuration())[0]
+def is_origin(storage: TieredStorage, stored: StoredFile, meta: FileMeta) -> bool:
+    entry = recovery.read_entry(storage.partition.files, stored.number, storage.partition.configuration())[0]
     return entry is not None and entry.meta.origin == meta.fingerprint
 
 
-def is_at_hand(library: Library, stored: StoredFile) -> bool:
-    with suppress(*UNREADABLE), library.open(stored, _never, keep=False):
+def is_at_hand(storage: TieredStorage, stored: StoredFile) -> bool:
+    with suppress(*UNREADABLE), storage.open(stored, _never, keep=False):
         return True
     return False
 
 
-def is_equivalent(library: Library, stored: StoredFile, fd: int, arriving: StoredFile, *, only_edited: bool) -> bool:
+def is_equivalent(
+    storage: TieredStorage, stored: StoredFile, fd: int, arriving: StoredFile, *, only_edited: bool
+) -> bool:
     """Tell whether an arrival has the same elements and pixels as our copy, stored or edited.
 
     It is true only once our copy has matched its checksum.
     """
     with suppress(*UNREADABLE, ConversionError, MalformedError):
-        ours = [] if only_edited else [library.open(stored, _never, keep=False)]
-        if outgoing.version_of(library, stored) != stored.sha256:
-            ours.append(outgoing.opened(library, stored, _never, keep=False))
-        theirs = _digest(library, fd, arriving) if ours else None
+        ours = [] if only_edited else [storage.open(stored, _never, keep=False)]
+        if outgoing.version_of(storage, stored) != stored.sha256:
+            ours.append(outgoing.opened(storage, stored, _never, keep=False))
+        theirs = _digest(storage, fd, arriving) if ours else None
         for opening in ours:
             with opening as (own_fd, file):
-                if _digest(library, own_fd, file) == theirs:
+                if _digest(storage, own_fd, file) == theirs:
                     return True
     return False
 
 
-def _digest(library: Library, fd: int, file: StoredFile) -> bytes:
+def _digest(storage: TieredStorage, fd: int, file: StoredFile) -> bytes:
     """Hash the data set in implicit VR, regardless of how the lengths of its sequences were written."""
-    with tempfile.TemporaryFile(dir=library.partition.files.incoming) as plain:
-        convert(library.decoders, fd, file.offset, file.length, file.syntax, plain, IMPLICIT, _never)
+    with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as plain:
+        convert(storage.decoders, fd, file.offset, file.length, file.syntax, plain, IMPLICIT, _never)
         walker, digest = Walker(FileSource(plain.fileno(), 0, os.fstat(plain.fileno()).st_size)), hashlib.sha256()
         for part in _parts(walker, walker.data_set(IMPLICIT_LAYOUT)):
             digest.update(part)

@@ -19,8 +19,8 @@ from appliance.archive.indexing.hierarchy import Entry
 from appliance.archive.intake import duplicates
 from appliance.archive.partitions.online import OnlineVolume, UnavailableError
 from appliance.archive.partitions.partition import Outcome
-from appliance.archive.tiers import stock
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers import study_states
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding.dataset import classes
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.encoding.dataset.part10 import FileMeta
@@ -85,21 +85,21 @@ class Announcement:
     first_stored: FileMeta | None = None  # Its header on another data disk, whose time of arrival and origin it keeps.
 
 
-def ingest(library: Library, announced: Announcement, chunks: Iterable[bytes | memoryview]) -> Stored:
+def ingest(storage: TieredStorage, announced: Announcement, chunks: Iterable[bytes | memoryview]) -> Stored:
     """Store a data set durably, or raise NotStoredError and leave nothing behind. May leave `chunks` unfinished."""
     try:
         try:
-            return _ingest(library, announced, chunks)
+            return _ingest(storage, announced, chunks)
         except (UnavailableError, OSError, sqlite3.Error, MemoryError) as error:
             raise _explain(error) from error
     except NotStoredError as error:
         if not announced.made_from:
-            library.tally.refused(error.failure)
+            storage.counters.refused(error.failure)
         raise
 
 
-def _ingest(library: Library, announced: Announcement, chunks: Iterable[bytes | memoryview]) -> Stored:
-    volume, settings, made_from = library.online, library.settings, announced.made_from
+def _ingest(storage: TieredStorage, announced: Announcement, chunks: Iterable[bytes | memoryview]) -> Stored:
+    volume, settings, made_from = storage.online, storage.settings, announced.made_from
     partition = volume.partition()
     _check_gate(volume)
     meta = _file_meta(announced)
@@ -116,28 +116,28 @@ def _ingest(library: Library, announced: Announcement, chunks: Iterable[bytes | 
         entry = Entry.of(meta, offset, result.attributes, keys)
         outcome = partition.commit(draft, entry, replace=False, made_from=made_from.file if made_from else None)
         if outcome is Outcome.CONFLICT and not made_from:
-            outcome = _reconsider(library, draft, entry)
+            outcome = _reconsider(storage, draft, entry)
     if outcome is Outcome.CONFLICT:
         raise NotStoredError(Failure.DUPLICATE, "other content is stored under this SOP Instance UID")
     if outcome is Outcome.OVER_QUOTA:
         raise NotStoredError(Failure.QUOTA, f"the quota of {settings.quota_mb} MB is reached")
     if not made_from:
-        library.tally.stored(meta.length)
+        storage.counters.stored(meta.length)
     return Stored(outcome, result.attributes)
 
 
-def _reconsider(library: Library, draft: durable.Draft, entry: Entry) -> Outcome:
+def _reconsider(storage: TieredStorage, draft: durable.Draft, entry: Entry) -> Outcome:
     """Decide the outcome for an arrival whose UID is stored with other bytes: identical, replaced or refused."""
-    partition, may_replace = library.partition, library.settings.duplicates == "replace"
+    partition, may_replace = storage.partition, storage.settings.duplicates == "replace"
     with partition.reading() as db:
         stored = index.current_file(db, entry.meta.sop_instance_uid)
-    if stored and duplicates.is_origin(library, stored, entry.meta):
-        if duplicates.is_at_hand(library, stored):
+    if stored and duplicates.is_origin(storage, stored, entry.meta):
+        if duplicates.is_at_hand(storage, stored):
             return Outcome.IDENTICAL
         may_replace = True  # The sender deletes its copy on Success.
     elif stored:  # Our own edited copy replaces nothing, or the edit could not be undone.
         arriving = StoredFile.of(0, entry.meta, entry.offset)
-        if duplicates.is_equivalent(library, stored, draft.fd, arriving, only_edited=may_replace):
+        if duplicates.is_equivalent(storage, stored, draft.fd, arriving, only_edited=may_replace):
             return Outcome.IDENTICAL
     return partition.commit(draft, entry, replace=may_replace)
 
@@ -149,7 +149,9 @@ def _file_meta(announced: Announcement) -> FileMeta:
         )
     moment, origin = datetime.now(UTC), None
     if made_from := announced.made_from:  # To retention it is as old as its original, and it sorts just after that.
-        moment = datetime.fromtimestamp(stock.seconds_of(made_from.meta.received), UTC) + timedelta(microseconds=1)
+        moment = datetime.fromtimestamp(study_states.seconds_of(made_from.meta.received), UTC) + timedelta(
+            microseconds=1
+        )
         origin = made_from.meta.origin or made_from.meta.fingerprint
     received = moment.strftime("%Y%m%d%H%M%S.%f+0000")
     if first := announced.first_stored:

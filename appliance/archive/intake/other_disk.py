@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from appliance.archive.correction_records import correction_table, journal
-from appliance.archive.corrections.editor import Corrector
+from appliance.archive.corrections.editor import CorrectionEditor
 from appliance.archive.database import index
 from appliance.archive.files import DamagedFileError, Files, StoredFile
-from appliance.archive.indexing import cards
+from appliance.archive.indexing import stubs
 from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
 from appliance.archive.partitions.partition import Outcome
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.audit_log import ITSELF
 from appliance.encoding.dataset import part10
 from appliance.encoding.dataset.part10 import FileMeta
@@ -34,74 +34,74 @@ class TakenIn:
     failed: list[str] = field(default_factory=list)
 
 
-def take_in(library: Library, other: Path, progress: Callable[[int, int], None]) -> TakenIn:
+def take_in(storage: TieredStorage, other: Path, progress: Callable[[int, int], None]) -> TakenIn:
     """Import the corrections and images that only the other disk has.
 
     `other` is the partition's folder on the other disk. Doing this again changes nothing.
     """
     theirs, result = Files(other), TakenIn()
     # The corrections go first, so that no image is ever served or routed without them.
-    _adopt_corrections(library, theirs, result)
-    numbers = holdings.images_since_parting(other, library.partition.files.root)
+    _adopt_corrections(storage, theirs, result)
+    numbers = holdings.images_since_parting(other, storage.partition.files.root)
     for done, number in enumerate(numbers, 1):
-        if gate := library.online.gate():
+        if gate := storage.online.gate():
             raise ApplianceError(f"the import stopped: {gate}; mend that, then import again")
         try:
-            _take_image(library, theirs, number, result)
+            _take_image(storage, theirs, number, result)
         except (NotStoredError, DamagedFileError, MalformedError, OSError) as error:
             result.failed.append(f"file {number}: {error}")
         progress(done, len(numbers))
     return result
 
 
-def _adopt_corrections(library: Library, theirs: Files, result: TakenIn) -> None:
+def _adopt_corrections(storage: TieredStorage, theirs: Files, result: TakenIn) -> None:
     for number in journal.numbers(theirs):
         try:
             correction = journal.read(theirs, number)
         except ApplianceError as error:
             result.failed.append(str(error))
             continue
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             if correction_table.with_id(db, correction.id):
                 continue
-        Corrector(library, ITSELF, correction.what).adopt(correction)
+        CorrectionEditor(storage, ITSELF, correction.what).adopt(correction)
         result.corrections += 1
 
 
-def _take_image(library: Library, theirs: Files, number: int, result: TakenIn) -> None:
+def _take_image(storage: TieredStorage, theirs: Files, number: int, result: TakenIn) -> None:
     if theirs.is_missing(number):
-        return _check_card(library, theirs, number, result)
+        return _check_stub(storage, theirs, number, result)
     with theirs.path(number).open("rb", buffering=0) as opened:
         meta, offset = part10.read_meta(opened.fileno())
         chunks = _checked_chunks(opened.fileno(), meta, offset)
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             is_deleted, belongs_in_bin = _is_deleted(db, meta), _belongs_in_bin(db, meta)
             is_superseded = _is_superseded(db, meta)
         if is_deleted:
             if belongs_in_bin:
-                _put_in_bin(library, meta, chunks)
+                _put_in_bin(storage, meta, chunks)
             result.deleted += 1
-        elif is_superseded or ingest(library, _announcement(meta), chunks).outcome is Outcome.IDENTICAL:
+        elif is_superseded or ingest(storage, _announcement(meta), chunks).outcome is Outcome.IDENTICAL:
             result.already_stored += 1
         else:
             result.stored += 1
     return None
 
 
-def _check_card(library: Library, theirs: Files, number: int, result: TakenIn) -> None:
-    """Account for a file of which the other disk has only a card (stub file).
+def _check_stub(storage: TieredStorage, theirs: Files, number: int, result: TakenIn) -> None:
+    """Account for a file of which the other disk has only a stub file.
 
     It can come only from a volume, so this raises DamagedFileError unless it is stored or deleted here.
     """
-    if not (card := cards.read_if_sound(theirs.card(number))):
-        raise DamagedFileError("it is on a volume, and its card is damaged; use `volume scan`")
-    with library.partition.reading() as db:
-        if _is_deleted(db, card.meta):
+    if not (stub := stubs.read_if_sound(theirs.stub(number))):
+        raise DamagedFileError("it is on a volume, and its stub file is damaged; use `volume scan`")
+    with storage.partition.reading() as db:
+        if _is_deleted(db, stub.meta):
             result.deleted += 1
-        elif any(_is_same_image(file, card.meta) for file in index.versions(db, card.meta.sop_instance_uid)):
+        elif any(_is_same_image(file, stub.meta) for file in index.versions(db, stub.meta.sop_instance_uid)):
             result.already_stored += 1
         else:
-            volumes = ", ".join(copy.volume_name for copy in card.copies)
+            volumes = ", ".join(copy.volume_name for copy in stub.copies)
             raise DamagedFileError(f"it is only on the volume {volumes}; use `volume scan`, then import again")
 
 
@@ -152,12 +152,12 @@ def _is_same_image(file: StoredFile, meta: FileMeta) -> bool:
     return file.holds(meta) or f"{file.syntax}:{file.sha256}" == meta.origin
 
 
-def _put_in_bin(library: Library, meta: FileMeta, chunks: Iterator[bytes]) -> None:
+def _put_in_bin(storage: TieredStorage, meta: FileMeta, chunks: Iterator[bytes]) -> None:
     """Store a deleted file straight in the bin.
 
     Ingest would make it current. Indexing it as after a crash files it by its deletion.
     """
-    partition = library.partition
+    partition = storage.partition
     with closing(partition.files.draft()) as draft:
         draft.write(header := meta.encode(), 0)
         position = len(header)

@@ -9,7 +9,7 @@ from pathlib import Path
 from appliance.archive.correction_records import journal
 from appliance.archive.database import copies, index, later_records
 from appliance.archive.files import DamagedFileError, Files, StoredFile, checked_meta
-from appliance.archive.indexing import cards, index_repair, recovery, refile
+from appliance.archive.indexing import index_repair, recovery, refile, stubs
 from appliance.archive.partitions import journal_repair
 from appliance.archive.partitions.partition import Partition
 from appliance.errors import ApplianceError
@@ -154,7 +154,7 @@ def _unless_away(partition: Partition, file: StoredFile, fault: str) -> str | No
             return fault if copies.is_indexed(db, file.number) else None
         if not any(copy.is_sound for copy in copies.of_file(db, file.number)):
             return "no good copy is left"
-    return None if cards.read_if_sound(partition.files.card(file.number)) else "its card is damaged or missing"
+    return None if stubs.read_if_sound(partition.files.stub(file.number)) else "its stub file is damaged or missing"
 
 
 def fault_of(files: Files, file: StoredFile, tick: Callable[[], None] = lambda: None) -> str | None:

@@ -247,7 +247,7 @@ class Partition:
         return index_repair.exclusively(self.files)
 
     def catch_up(self, db: sqlite3.Connection, *, is_news: bool = True) -> int:
-        """Index the corrections, and then the files and cards (stub files), after the last that are known.
+        """Index the corrections, and then the files and stub files, after the last that are known.
 
         Returns the number of files. The caller holds `writing`.
         """

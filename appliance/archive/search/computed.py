@@ -1,6 +1,6 @@
 """Query keys that no single file holds: counts, sizes, availability, and the reference archives' private keys.
 
-Those that depend on which volumes are there need a connection from `Library.reading`.
+Those that depend on which volumes are there need a connection from `TieredStorage.reading`.
 """
 
 import sqlite3

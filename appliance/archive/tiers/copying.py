@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 from appliance.archive.database import copies
 from appliance.archive.database.copies import ONLINE, Copy
 from appliance.archive.files import DamagedFileError, StoredFile
-from appliance.archive.indexing import cards
+from appliance.archive.indexing import stubs
 from appliance.archive.partitions import maintenance
 from appliance.archive.partitions.maintenance import Progress
-from appliance.archive.tiers import carding, erased, stock
-from appliance.archive.tiers.library import Library, NoRoomError, OfflineError
+from appliance.archive.tiers import erased, stubbing, study_states
+from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError, TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
 from appliance.archive.volumes.volume import Volume, checked_header
@@ -37,82 +37,82 @@ class Copied:
     obstacle: str | None = None
 
 
-def counted(library: Library, of_file: Collection[Copy]) -> list[Copy]:
-    volumes = library.volumes()
+def counted(storage: TieredStorage, of_file: Collection[Copy]) -> list[Copy]:
+    volumes = storage.volumes()
     return [one for one in of_file if one.is_sound and one.volume in volumes and not volumes[one.volume].entry.retired]
 
 
-def wanted_copies(library: Library) -> int:
-    return library.settings.volume_copies if library.volumes() else 0
+def wanted_copies(storage: TieredStorage) -> int:
+    return storage.settings.volume_copies if storage.volumes() else 0
 
 
-def has_its_copies(library: Library, db: sqlite3.Connection, file: StoredFile) -> bool:
-    return len(counted(library, copies.of_file(db, file.number))) >= library.settings.volume_copies
+def has_its_copies(storage: TieredStorage, db: sqlite3.Connection, file: StoredFile) -> bool:
+    return len(counted(storage, copies.of_file(db, file.number))) >= storage.settings.volume_copies
 
 
-def copy_study(library: Library, study: str, tick: Tick, progress: Progress = lambda done, total: None) -> Copied:
+def copy_study(storage: TieredStorage, study: str, tick: Tick, progress: Progress = lambda done, total: None) -> Copied:
     """Make and repair a study's copies, as far as the volumes allow.
 
     What stands in the way is returned, and noted in the table `stock`.
     """
-    partition, result, made = library.partition, Copied(), list[tuple[int, Copy]]()
-    stock.notice(partition)
+    partition, result, made = storage.partition, Copied(), list[tuple[int, Copy]]()
+    study_states.notice(partition)
     with partition.reading() as db:
-        files = stock.files_of(db, study)
-        wanting = [file for file in files if _needs_work(library, db, file)]
+        files = study_states.files_of(db, study)
+        wanting = [file for file in files if _needs_work(storage, db, file)]
         holders = {copy.volume for file in files for copy in copies.of_file(db, file.number)}
     # A study stays together, near-line comes before offline, and a volume is filled before the next is begun.
-    targets = sorted(library.volumes().values(), key=lambda one: (one.id not in holders, one.entry.offline))
+    targets = sorted(storage.volumes().values(), key=lambda one: (one.id not in holders, one.entry.offline))
     targets = [volume for volume in targets if volume.is_writable()] if wanting else []
     try:
         for done, file in enumerate(wanting):
             tick()
             progress(done, len(wanting))
             try:
-                _copy_file(library, file, targets, made, tick)
+                _copy_file(storage, file, targets, made, tick)
             except UNREADABLE as error:
                 result.obstacle = result.obstacle or str(error)
             result.matched.update(number for number, _ in made)
             if len(made) >= _RECORD_EVERY_FILES:
-                _record(library, made)
+                _record(storage, made)
     finally:
-        _record(library, made)
+        _record(storage, made)
     with partition.changing() as db:
-        left = {file for file in stock.files_of(db, study) if _needs_work(library, db, file)}
+        left = {file for file in study_states.files_of(db, study) if _needs_work(storage, db, file)}
         tried = left & set(wanting)  # The others have come meanwhile.
-        result.obstacle = (result.obstacle or _why_short(library)) if tried else None
-        stock.note_copied(db, study, is_complete=not left, obstacle=result.obstacle if tried == left else None)
+        result.obstacle = (result.obstacle or _why_short(storage)) if tried else None
+        study_states.note_copied(db, study, is_complete=not left, obstacle=result.obstacle if tried == left else None)
     return result
 
 
-def _needs_work(library: Library, db: sqlite3.Connection, file: StoredFile) -> bool:
+def _needs_work(storage: TieredStorage, db: sqlite3.Connection, file: StoredFile) -> bool:
     known = copies.of_file(db, file.number)
     return (
-        len(counted(library, known)) < wanted_copies(library)
-        or bool(counted(library, [replace(one, is_sound=True) for one in known if not one.is_sound]))
+        len(counted(storage, known)) < wanted_copies(storage)
+        or bool(counted(storage, [replace(one, is_sound=True) for one in known if not one.is_sound]))
         or copies.is_damaged(db, file.number, ONLINE)
     )
 
 
 def _copy_file(
-    library: Library, file: StoredFile, targets: list[Volume], made: list[tuple[int, Copy]], tick: Tick
+    storage: TieredStorage, file: StoredFile, targets: list[Volume], made: list[tuple[int, Copy]], tick: Tick
 ) -> None:
     """Repair a file's damaged copies and make those that it lacks. A volume that fails is taken out of `targets`."""
-    with library.partition.reading() as db:
+    with storage.partition.reading() as db:
         known, is_damaged = copies.of_file(db, file.number), copies.is_damaged(db, file.number, ONLINE)
-    have = {copy.volume for copy in counted(library, known)}
+    have = {copy.volume for copy in counted(storage, known)}
     damaged = {copy.volume for copy in known if not copy.is_sound}
     candidates = sorted((one for one in targets if one.id not in have), key=lambda one: one.id not in damaged)
     if is_damaged:
-        file = _repair_online(library, file, tick)
-    if not any(one.id in damaged or len(have) < wanted_copies(library) for one in candidates):
+        file = _repair_online(storage, file, tick)
+    if not any(one.id in damaged or len(have) < wanted_copies(storage) for one in candidates):
         return
-    with library.open(file, tick, keep=False) as (fd, file):
+    with storage.open(file, tick, keep=False) as (fd, file):
         for volume in candidates:
-            if volume.id not in damaged and len(have) >= wanted_copies(library):
+            if volume.id not in damaged and len(have) >= wanted_copies(storage):
                 break
             try:
-                path = _put(library, volume, fd, file, tick, 0 if volume.id in damaged else reserve_mb(volume))
+                path = _put(storage, volume, fd, file, tick, 0 if volume.id in damaged else reserve_mb(volume))
             except VolumeError as error:
                 volume.rest(error)
                 targets.remove(volume)
@@ -124,17 +124,17 @@ def _copy_file(
                 log.warning("instance %s: its copy on volume %s is repaired", file.sop_instance_uid, volume.name)
 
 
-def _repair_online(library: Library, file: StoredFile, tick: Tick) -> StoredFile:
-    if maintenance.fault_of(library.partition.files, file, tick):
-        return library.recall(file, tick)
-    with library.partition.changing() as db:  # The fault has passed, or the file was restored by hand.
+def _repair_online(storage: TieredStorage, file: StoredFile, tick: Tick) -> StoredFile:
+    if maintenance.fault_of(storage.partition.files, file, tick):
+        return storage.recall(file, tick)
+    with storage.partition.changing() as db:  # The fault has passed, or the file was restored by hand.
         copies.clear_damage(db, file.number, ONLINE)
     return file
 
 
-def _put(library: Library, volume: Volume, fd: int, file: StoredFile, tick: Tick, spare_mb: int) -> str:
+def _put(storage: TieredStorage, volume: Volume, fd: int, file: StoredFile, tick: Tick, spare_mb: int) -> str:
     """Write a file to a volume unless it is there, and return the path of a copy that was read back and matched."""
-    for path in layout.paths_for(library.name, os.pread(fd, file.offset, 0), library.header_of(fd, file).received):
+    for path in layout.paths_for(storage.name, os.pread(fd, file.offset, 0), storage.header_of(fd, file).received):
         with suppress(DamagedFileError):  # Then it is written over.
             if (start := volume.head(path, part10.MAX_HEADER_BYTES, tick)) is not None:
                 if not file.holds(checked_header(path, start)[0]):
@@ -154,29 +154,29 @@ def reserve_mb(volume: Volume) -> int:
     return max(_LEAST_RESERVE_MB, min(int(_RESERVE_SHARE * space.total_mb), 1024) if (space := volume.space()) else 0)
 
 
-def _record(library: Library, made: list[tuple[int, Copy]]) -> None:
+def _record(storage: TieredStorage, made: list[tuple[int, Copy]]) -> None:
     if not made:
         return
-    partition = library.partition
+    partition = storage.partition
     with partition.changing() as db:
         for number, copy in made:
-            if copy.volume in library.volumes() and copies.is_indexed(db, number):
+            if copy.volume in storage.volumes() and copies.is_indexed(db, number):
                 copies.add(db, number, copy)
             else:  # It may have been erased while it was copied.
                 erased.ask_for_sweep(db, [layout.minute_in(copy.path)])
-        library.save_rates(db)
+        storage.save_rates(db)
     for number in {number for number, _ in made}:
-        if card := cards.read_if_sound(partition.files.card(number)):
+        if stub := stubs.read_if_sound(partition.files.stub(number)):
             with partition.reading() as db:
-                card = replace(card, copies=copies.of_file(db, number))
-            carding.save(library, number, card)
+                stub = replace(stub, copies=copies.of_file(db, number))
+            stubbing.save(storage, number, stub)
     made.clear()
 
 
-def _why_short(library: Library) -> str:
-    usable = [volume for volume in library.volumes().values() if not volume.entry.retired]
-    if len(usable) < wanted_copies(library):
-        return f"volume_copies is {wanted_copies(library)}, and {len(usable)} can be written; use `volume add`"
+def _why_short(storage: TieredStorage) -> str:
+    usable = [volume for volume in storage.volumes().values() if not volume.entry.retired]
+    if len(usable) < wanted_copies(storage):
+        return f"volume_copies is {wanted_copies(storage)}, and {len(usable)} can be written; use `volume add`"
     for volume in reversed(usable):
         if absence := volume.absence():
             if not volume.entry.offline:

@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Iterable
 
-from appliance.archive.tiers.stock import STUDY_JOIN
+from appliance.archive.tiers.study_states import STUDY_JOIN
 
 # An SQL expression: the study of the `damage` row `d`, whose file is in the bin, current or an earlier version.
 STUDY_UID = f"""coalesce(

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from appliance.archive.attributes.keys import Level
 from appliance.archive.correction_records import correction_table
 from appliance.archive.correction_records.journal import Deletion
-from appliance.archive.tiers import stock
+from appliance.archive.tiers import study_states
 from appliance.archive.volumes import layout
 
 _PURGES_NOTICED = "purges noticed"
@@ -61,14 +61,14 @@ def ask_for_sweep(db: sqlite3.Connection, minutes: Iterable[str]) -> None:
 
 
 def has_new_corrections(db: sqlite3.Connection) -> bool:
-    return bool(correction_table.last(db) > stock.mark(db, _PURGES_NOTICED))
+    return bool(correction_table.last(db) > study_states.mark(db, _PURGES_NOTICED))
 
 
 def notice_purges(db: sqlite3.Connection) -> None:
     """Ask for a sweep for each deletion that has left the bin since the last call."""
     sql = "SELECT number FROM corrections WHERE number > ? AND action = 'purge'"
-    for (number,) in db.execute(sql, (stock.mark(db, _PURGES_NOTICED),)).fetchall():
+    for (number,) in db.execute(sql, (study_states.mark(db, _PURGES_NOTICED),)).fetchall():
         purged = correction_table.with_id(db, correction_table.get(db, number).correction.concerns)
         if purged and (deletion := purged.correction.deletion):
             ask_for_sweep(db, (layout.minute_of(received) for _, received in deletion.files))
-    stock.set_mark(db, _PURGES_NOTICED, correction_table.last(db))
+    study_states.set_mark(db, _PURGES_NOTICED, correction_table.last(db))

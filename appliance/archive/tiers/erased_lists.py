@@ -18,8 +18,8 @@ from pathlib import Path
 from appliance import durable
 from appliance.archive.database.copies import ONLINE
 from appliance.archive.partitions.maintenance import Problem
-from appliance.archive.tiers import erased, stock
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers import erased, study_states
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
 from appliance.archive.volumes.volume import Volume
@@ -32,72 +32,72 @@ _MAX_ROWS = 20_000
 _MAX_BYTES = 64 << 20
 
 
-def catch_up(library: Library) -> None:
+def catch_up(storage: TieredStorage) -> None:
     """Read the lists that a new index lacks, and write a list of the erasures that are in none."""
-    partition = library.partition
+    partition = storage.partition
     with partition.reading() as db:
-        is_read = stock.mark(db, _READ)
-    if not is_read and _folder(library).exists():
-        _read_own(library)
+        is_read = study_states.mark(db, _READ)
+    if not is_read and _folder(storage).exists():
+        _read_own(storage)
     while True:
         with partition.reading() as db:
             sql = "SELECT uid, received, study FROM erased WHERE NOT is_listed LIMIT ?"
             if not (rows := db.execute(sql, (_MAX_ROWS,)).fetchall()):
                 return
         name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(4)}.json.gz"
-        _save(library, name, gzip.compress(json.dumps(rows).encode()))
+        _save(storage, name, gzip.compress(json.dumps(rows).encode()))
         with partition.changing() as db:
             db.executemany("UPDATE erased SET is_listed = 1 WHERE (uid, received, study) = (?, ?, ?)", rows)
             _note(db, ONLINE, name)
 
 
-def copy_to(library: Library, volume: Volume, tick: Tick) -> None:
+def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
     """Write the lists that a volume lacks. Raises VolumeError."""
-    with library.partition.reading() as db:
+    with storage.partition.reading() as db:
         sql = "SELECT name FROM erased_lists WHERE volume = '' EXCEPT SELECT name FROM erased_lists WHERE volume = ?"
         names = [name for (name,) in db.execute(sql, (volume.id,))]
     for name in names:
-        path = f"{layout.erased_lists(library.name)}/{name}"
-        if (content := _read_if_sound(_folder(library) / name)) and volume.head(path, _MAX_BYTES, tick) != content:
-            with tempfile.TemporaryFile(dir=library.partition.files.incoming) as file:
+        path = f"{layout.erased_lists(storage.name)}/{name}"
+        if (content := _read_if_sound(_folder(storage) / name)) and volume.head(path, _MAX_BYTES, tick) != content:
+            with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as file:
                 file.write(content)
                 file.flush()
                 volume.write(path, file.fileno(), tick)
             if volume.head(path, _MAX_BYTES, tick) != content:
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
-        with library.partition.changing() as db:
+        with storage.partition.changing() as db:
             _note(db, volume.id, name)
 
 
-def adopt(library: Library, volumes: list[Volume], tick: Tick) -> list[Problem]:
+def adopt(storage: TieredStorage, volumes: list[Volume], tick: Tick) -> list[Problem]:
     """Take in the volumes' lists that the data disk lacks. Returns those of which no volume has a good copy."""
-    catch_up(library)
+    catch_up(storage)
     damaged: dict[str, Problem] = {}
     for volume in volumes:
-        for path in volume.paths(layout.erased_lists(library.name), tick):
-            if not _NAME.fullmatch(name := path.rpartition("/")[2]) or _read_if_sound(_folder(library) / name):
+        for path in volume.paths(layout.erased_lists(storage.name), tick):
+            if not _NAME.fullmatch(name := path.rpartition("/")[2]) or _read_if_sound(_folder(storage) / name):
                 continue
             if rows := _decode(content := volume.head(path, _MAX_BYTES, tick) or b""):
-                _save(library, name, content)
-                _take(library, name, rows)
+                _save(storage, name, content)
+                _take(storage, name, rows)
                 damaged.pop(name, None)
             else:
                 damaged[name] = Problem(f"{volume.name}:{path}", "", "this list of erased instances is damaged")
     return list(damaged.values())
 
 
-def _read_own(library: Library) -> None:
-    for path in sorted(_folder(library).glob("*.json.gz")):
+def _read_own(storage: TieredStorage) -> None:
+    for path in sorted(_folder(storage).glob("*.json.gz")):
         if rows := _decode(_read_if_sound(path)):
-            _take(library, path.name, rows)
+            _take(storage, path.name, rows)
         else:
             log.error("%s is damaged; `reindex` takes it from a volume", path)
-    with library.partition.changing() as db:
-        stock.set_mark(db, _READ, 1)
+    with storage.partition.changing() as db:
+        study_states.set_mark(db, _READ, 1)
 
 
-def _take(library: Library, name: str, rows: list[tuple[str, str, str]]) -> None:
-    with library.partition.changing() as db:
+def _take(storage: TieredStorage, name: str, rows: list[tuple[str, str, str]]) -> None:
+    with storage.partition.changing() as db:
         erased.add(db, rows, is_listed=True)
         _note(db, ONLINE, name)
 
@@ -106,14 +106,14 @@ def _note(db: sqlite3.Connection, volume: str, name: str) -> None:
     db.execute("INSERT OR IGNORE INTO erased_lists (volume, name) VALUES (?, ?)", (volume, name))
 
 
-def _folder(library: Library) -> Path:
-    return library.partition.files.root / "erased"
+def _folder(storage: TieredStorage) -> Path:
+    return storage.partition.files.root / "erased"
 
 
-def _save(library: Library, name: str, content: bytes) -> None:
-    files = library.partition.files
-    durable.make_directory(_folder(library), inside=files.root)
-    durable.write_file(_folder(library) / name, content, drafts=files.incoming)
+def _save(storage: TieredStorage, name: str, content: bytes) -> None:
+    files = storage.partition.files
+    durable.make_directory(_folder(storage), inside=files.root)
+    durable.write_file(_folder(storage) / name, content, drafts=files.incoming)
 
 
 def _read_if_sound(path: Path) -> bytes:

@@ -1,4 +1,4 @@
-"""Free space on the data disk by replacing files that are safe on volumes with cards (stub files).
+"""Free space on the data disk by replacing files that are safe on volumes with stub files.
 
 The steps, and what a crash after each leaves, are in docs/volumes.md.
 """
@@ -14,9 +14,9 @@ from appliance.archive.database import copies, index
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions.maintenance import Progress
 from appliance.archive.partitions.online import MB
-from appliance.archive.tiers import carding, stock
+from appliance.archive.tiers import stubbing, study_states
 from appliance.archive.tiers.copying import UNREADABLE, copy_study, counted, has_its_copies
-from appliance.archive.tiers.library import Library, OfflineError
+from appliance.archive.tiers.tiered_storage import OfflineError, TieredStorage
 from appliance.archive.volumes.store import Tick
 
 log = logging.getLogger(__name__)
@@ -36,38 +36,38 @@ class Freed:
     obstacle: str | None = None  # The first reason why something stayed.
 
 
-def fill_percent(library: Library) -> float:
+def fill_percent(storage: TieredStorage) -> float:
     """Return how full the data disk is, as `df` counts but without `min_free_mb`. At 100 the admission gate closes."""
-    disk = shutil.disk_usage(library.online.root)
-    spare = disk.free - library.settings.min_free_mb * MB
+    disk = shutil.disk_usage(storage.online.root)
+    spare = disk.free - storage.settings.min_free_mb * MB
     return 100 * disk.used / (disk.used + spare) if spare > 0 else 100
 
 
-def is_below(library: Library, percent: int) -> bool:
-    return (fill := fill_percent(library)) <= percent and fill < 100
+def is_below(storage: TieredStorage, percent: int) -> bool:
+    return (fill := fill_percent(storage)) <= percent and fill < 100
 
 
 def free_until(
-    library: Library, is_enough: Callable[[], bool], idle_s: float, tick: Tick, total: Freed | None = None
+    storage: TieredStorage, is_enough: Callable[[], bool], idle_s: float, tick: Tick, total: Freed | None = None
 ) -> Freed:
     """Free the least recently used studies until `is_enough`, sparing those used in the last `idle_s`."""
     total = total or Freed()
-    library.save_use()
-    stock.notice(library.partition)
-    with library.partition.reading() as db:
-        studies = stock.least_recently_used(db, idle_s)
+    storage.save_use()
+    study_states.notice(storage.partition)
+    with storage.partition.reading() as db:
+        studies = study_states.least_recently_used(db, idle_s)
     for study in studies:
         if is_enough():
             break
-        if study not in library.settings_file.current().pins:
-            free_study(library, study, tick, total=total)
+        if study not in storage.settings_file.current().pins:
+            free_study(storage, study, tick, total=total)
     if total.files:
         log.info("freed %d MB online, of %d studies", total.bytes // MB, total.studies)
     return total
 
 
 def free_study(
-    library: Library,
+    storage: TieredStorage,
     study: str,
     tick: Tick,
     progress: Progress = lambda done, total: None,
@@ -78,74 +78,74 @@ def free_study(
 
     With `only`, the study's other files stay online.
     """
-    result, partition = total or Freed(), library.partition
-    if refusal := refusal_to_free(library, study):
+    result, partition = total or Freed(), storage.partition
+    if refusal := refusal_to_free(storage, study):
         result.obstacle = result.obstacle or refusal
         return result
     with partition.reading() as db:
         # What arrives from now on has no copy, and stays.
-        asked = {file.number for file in (stock.files_of(db, study) if only is None else only)}
-    copied, before = copy_study(library, study, tick, progress), result.files
+        asked = {file.number for file in (study_states.files_of(db, study) if only is None else only)}
+    copied, before = copy_study(storage, study, tick, progress), result.files
     with partition.reading() as db:
-        files = stock.files_of(db, study)
+        files = study_states.files_of(db, study)
         online = [file for file in files if file.number in asked and not copies.is_away(db, file.number)]
     with ExitStack() as drafts:
         batch: dict[StoredFile, durable.Draft] = {}
         for done, file in enumerate(online, 1):
             tick()
             try:
-                if _may_go(library, file, file.number in copied.matched, tick):
-                    card = carding.make(library, file, tick)
+                if _may_go(storage, file, file.number in copied.matched, tick):
+                    stub = stubbing.make(storage, file, tick)
                     batch[file] = drafts.enter_context(closing(partition.files.draft()))
-                    batch[file].write(card.encode(), 0)
+                    batch[file].write(stub.encode(), 0)
                     batch[file].sync()
-                elif not library.successor(file):
+                elif not storage.successor(file):
                     result.obstacle = result.obstacle or copied.obstacle or _BEING_REPAIRED
             except UNREADABLE as error:
-                if not library.successor(file):
+                if not storage.successor(file):
                     result.obstacle = result.obstacle or str(error)
             if done == len(online) or len(batch) == _BATCH_FILES or sum(f.length for f in batch) >= _BATCH_BYTES:
-                _unlink(library, batch, result)
+                _unlink(storage, batch, result)
                 batch.clear()
                 drafts.close()
                 progress(done, len(online))
     with partition.changing() as db:
-        stock.note_online(db, study)
+        study_states.note_online(db, study)
     result.studies += result.files > before
     return result
 
 
-def refusal_to_free(library: Library, study: str) -> str | None:
-    if not library.volumes():
+def refusal_to_free(storage: TieredStorage, study: str) -> str | None:
+    if not storage.volumes():
         return "there is no volume; add one with `volume add`"
-    return "the study is pinned; use `study unpin`" if study in library.settings_file.current().pins else None
+    return "the study is pinned; use `study unpin`" if study in storage.settings_file.current().pins else None
 
 
-def _may_go(library: Library, file: StoredFile, has_matched: bool, tick: Tick) -> bool:
-    with library.partition.reading() as db:
-        if not has_its_copies(library, db, file):
+def _may_go(storage: TieredStorage, file: StoredFile, has_matched: bool, tick: Tick) -> bool:
+    with storage.partition.reading() as db:
+        if not has_its_copies(storage, db, file):
             return False
-        holders = [library.volumes()[copy.volume] for copy in counted(library, copies.of_file(db, file.number))]
+        holders = [storage.volumes()[copy.volume] for copy in counted(storage, copies.of_file(db, file.number))]
     try:
-        return has_matched or library.read_back(file, tick)[0].volume in {volume.id for volume in holders}
+        return has_matched or storage.read_back(file, tick)[0].volume in {volume.id for volume in holders}
     except DamagedFileError:
         return False
     except OfflineError:
-        if library.settings.free_shelved and all(volume.entry.offline for volume in holders):
+        if storage.settings.free_shelved and all(volume.entry.offline for volume in holders):
             return True
         raise
 
 
-def _unlink(library: Library, batch: dict[StoredFile, durable.Draft], result: Freed) -> None:
-    partition, files = library.partition, library.partition.files
+def _unlink(storage: TieredStorage, batch: dict[StoredFile, durable.Draft], result: Freed) -> None:
+    partition, files = storage.partition, storage.partition.files
     with partition.writing() as db:
         # A scrub, a deletion or `volume remove` may have come between.
-        going = [file for file in batch if has_its_copies(library, db, file)]
+        going = [file for file in batch if has_its_copies(storage, db, file)]
         if len(going) < sum(copies.is_indexed(db, file.number) for file in batch):
             result.obstacle = result.obstacle or _BEING_REPAIRED
         for file in going:
-            batch[file].publish(files.card(file.number))
-        for directory in {files.card(file.number).parent for file in going}:
+            batch[file].publish(files.stub(file.number))
+        for directory in {files.stub(file.number).parent for file in going}:
             durable.sync_directory(directory)
         with index.transaction(db):
             copies.mark_away(db, (file.number for file in going), unsure=True)

@@ -7,7 +7,7 @@ unpinning one patient's study does not expose another's. If the index does not s
 import sqlite3
 from collections.abc import Iterable
 
-from appliance.archive.tiers.stock import STUDY_JOIN, rows_of
+from appliance.archive.tiers.study_states import STUDY_JOIN, rows_of
 
 
 def holders(db: sqlite3.Connection, study: str) -> set[int]:

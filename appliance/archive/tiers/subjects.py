@@ -8,7 +8,7 @@ from contextlib import suppress
 from appliance.archive.database import index
 from appliance.archive.files import StoredFile
 from appliance.archive.partitions.online import OnlineVolume, UnavailableError
-from appliance.archive.tiers.stock import STUDY_JOIN
+from appliance.archive.tiers.study_states import STUDY_JOIN
 from appliance.audit.message import Study
 
 _OWNERS = f"SELECT p.attributes, s.attributes FROM {STUDY_JOIN} JOIN patients p ON p.id = s.parent WHERE i.uid = ?"

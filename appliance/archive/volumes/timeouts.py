@@ -30,7 +30,7 @@ def begin(work: Callable[[], T]) -> "futures.Future[T]":
     return outcome
 
 
-def patiently(work: Callable[[Tick], T], tick: Tick, stall_s: float) -> T:
+def call_with_stall_timeout(work: Callable[[Tick], T], tick: Tick, stall_s: float) -> T:
     """Run `work` in a thread, and raise VolumeError if it makes no progress for `stall_s`.
 
     `work` calls its argument whenever it gets further. It may outlive this call, so it must own its descriptors.

@@ -18,7 +18,7 @@ from appliance.archive.partitions.online import MB, Space
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.layout import Label
 from appliance.archive.volumes.store import FullError, MissingError, Store, Tick, VolumeError
-from appliance.archive.volumes.timeouts import begin, patiently
+from appliance.archive.volumes.timeouts import begin, call_with_stall_timeout
 from appliance.archive.volumes.write_lock import WriteLock
 from appliance.encoding.dataset import part10
 from appliance.encoding.dataset.part10 import FileMeta
@@ -47,7 +47,7 @@ class Rates:
 
 
 @dataclass(frozen=True)
-class _Sight:
+class _Presence:
     absence: str | None
     space: Space | None = None
 
@@ -81,7 +81,7 @@ class Volume:
         self.trouble: VolumeError | None = None  # What the last write met.
         self._stall_s, self._write_lock = stall_s, write_lock
         self._lock = threading.Lock()
-        self._probe: futures.Future[_Sight] | None = None
+        self._probe: futures.Future[_Presence] | None = None
         self._probed_at = self._rests_until = -math.inf
         self._is_in_doubt = False
         self._rest_s = _FIRST_REST_S
@@ -89,10 +89,10 @@ class Volume:
 
     def absence(self) -> str | None:
         """Return why the volume is not available, or None if it is."""
-        return self._look().absence
+        return self._presence().absence
 
     def space(self) -> Space | None:
-        return self._look().space
+        return self._presence().space
 
     def is_writable(self) -> bool:
         return not self.entry.retired and self.is_ready()
@@ -119,12 +119,12 @@ class Volume:
         It raises DamagedFileError only while the volume is there.
         """
         try:
-            return patiently(work, tick, self._stall_s())
+            return call_with_stall_timeout(work, tick, self._stall_s())
         except VolumeError as error:
             self._is_in_doubt = True
             raise type(error)(f"volume {self.name}: {error}") from None
         except (MissingError, DamagedFileError) as error:
-            if absence := self._look(afresh=True).absence:
+            if absence := self._presence(afresh=True).absence:
                 raise VolumeError(f"volume {self.name}: {absence}") from None
             raise DamagedFileError(str(error) or "the file is missing") from None
 
@@ -186,7 +186,7 @@ class Volume:
         listing = self.store.paths(folder)
         while some := self.call(lambda _: list(itertools.islice(listing, _LISTED_AT_ONCE)), tick):
             yield from some
-        if absence := self._look(afresh=True).absence:  # Or a volume that has gone would pass for an empty one.
+        if absence := self._presence(afresh=True).absence:  # Or a volume that has gone would pass for an empty one.
             raise VolumeError(f"volume {self.name}: {absence}")
 
     def _timed(self, chunks: Iterator[bytes], pace: Tick | None) -> Iterator[bytes]:
@@ -200,7 +200,7 @@ class Volume:
             self._reads, self._waited_s = _MEMORY * self._reads + 1, _MEMORY * self._waited_s + first - began
             self._bytes, self._read_s = _MEMORY * self._bytes + size, _MEMORY * self._read_s + time.monotonic() - first
 
-    def _look(self, *, afresh: bool = False) -> _Sight:
+    def _presence(self, *, afresh: bool = False) -> _Presence:
         """Probe the volume's label and free space.
 
         Only one probe runs at a time, so a volume that hangs costs one thread and one wait.
@@ -213,16 +213,16 @@ class Volume:
         try:
             return probe.result(max(deadline - time.monotonic(), 0))
         except TimeoutError:
-            return _Sight("it does not answer")
+            return _Presence("it does not answer")
 
-    def _see(self) -> _Sight:
+    def _see(self) -> _Presence:
         try:
             label = read_label(self.store)
             if label and label.id == self.id:
-                return _Sight(None, self.store.space())
-            return _Sight(f"volume {label.name} is in its place" if label else f"it is not at {self.entry.location}")
+                return _Presence(None, self.store.space())
+            return _Presence(f"volume {label.name} is in its place" if label else f"it is not at {self.entry.location}")
         except ApplianceError as error:
-            return _Sight(str(error))
+            return _Presence(str(error))
 
 
 class _Check:

@@ -9,8 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from appliance import durable
 from appliance.settings.data_directory.directory import DataDirectory
 
-_PATIENCE_S = 1
-_LOOK_EVERY_S = 0.005
+_TIMEOUT_S = 1
+_POLL_S = 0.005
 
 
 class WriteLock:
@@ -34,7 +34,7 @@ class WriteLock:
 
     def wait_for_writers(self) -> bool:
         """Wait briefly for a moment with no write under way. Returns whether there was one."""
-        deadline = time.monotonic() + _PATIENCE_S
+        deadline = time.monotonic() + _TIMEOUT_S
         while True:
             try:
                 with suppress(FileNotFoundError), durable.locked(self._path, wait=False):
@@ -43,4 +43,4 @@ class WriteLock:
             except BlockingIOError:
                 if time.monotonic() > deadline:
                     return False
-            time.sleep(_LOOK_EVERY_S)
+            time.sleep(_POLL_S)

@@ -16,8 +16,8 @@ from appliance.audit.message import Code
 from appliance.daemon.archives import Archive, Archives
 from appliance.daemon.associations.traces import Trace, Traces
 from appliance.services.admission import Caller, decide, may_use_reserve
+from appliance.services.audit_recorder import AuditRecorder
 from appliance.services.exchange import Exchange
-from appliance.services.witness import Witness
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.data_directory.refusals import Refusals
 from appliance.settings.file import SettingsFile
@@ -33,7 +33,7 @@ from appliance.wire.framing import (
     ProtocolError,
     UnexpectedTlsError,
 )
-from appliance.wire.negotiation import Rejection, Result, Terms, decode_terms, encode_acceptance
+from appliance.wire.negotiation import AssociationParameters, Rejection, Result, decode_parameters, encode_acceptance
 from appliance.wire.outbound import pdu_limit, timeouts_from
 from appliance.wire.tls_faults import TlsError
 
@@ -123,24 +123,24 @@ class Session:
             cure = "It may try again. See `association list`, or raise max_associations."
             self._host.refusals.record(request.calling, self._address, "max_associations was reached", cure)
             self._host.traces.record(self._address, request, Rejection.BUSY, ["max_associations was reached"])
-            archive.services.library.tally.called(is_accepted=False)
+            archive.services.storage.counters.called(is_accepted=False)
             return partial(self._reject, Rejection.BUSY)
         decision = decide(request, self._address, configuration, archive.volume.gate, is_secure=self._is_secure)
         self._caller, answer = decision.caller, decision.answer
         reasons = [*filter(None, [decision.refusal]), *decision.notes[:_MAX_NOTES]]
         self._trace = self._host.traces.record(self._address, request, answer, reasons)
-        witness = Witness(
-            archive.services.library, node(self._caller.ae_title, self._caller.address), self._host.alerts
+        recorder = AuditRecorder(
+            archive.services.storage, node(self._caller.ae_title, self._caller.address), self._host.alerts
         )
         if decision.refusal:
             log.warning("%s: refused: %s", self._caller, decision.refusal)
             is_rejected = isinstance(answer, Rejection)
-            witness.refused(decision.refusal, Code.NODE_AUTHENTICATION if is_rejected else Code.RESTRICTED_FUNCTION)
+            recorder.refused(decision.refusal, Code.NODE_AUTHENTICATION if is_rejected else Code.RESTRICTED_FUNCTION)
         if decision.refusal or decision.is_fruitless:
             self._host.refusals.record(
                 request.calling, self._address, decision.refusal or "; ".join(reasons), decision.cure
             )
-        archive.services.library.tally.called(is_accepted=not isinstance(answer, Rejection))
+        archive.services.storage.counters.called(is_accepted=not isinstance(answer, Rejection))
         if isinstance(answer, Rejection):
             return partial(self._reject, answer)
         if decision.notes:
@@ -153,20 +153,20 @@ class Session:
         )
         try:
             while True:
-                self._serve_request(archive, association, answer, self._caller, witness)
+                self._serve_request(archive, association, answer, self._caller, recorder)
         except ReleaseRequestedError:
             log.info("%s: association %d released; requests: %d", self._caller, self.number, self._requests)
             self._note_end("released")
             return association.confirm_release
         finally:
             association.outbox.close()
-            witness.close()
+            recorder.close()
 
     def _note_end(self, how: str) -> None:
         if self._trace:
             self._trace.ending = f"{how}; requests: {self._requests}"
 
-    def _read_request(self) -> Terms:
+    def _read_request(self) -> AssociationParameters:
         settings = self._host.settings.current().settings
         timeout_s = min(settings.request_timeout_s, settings.inactivity_timeout_s)
         try:
@@ -181,7 +181,7 @@ class Session:
             raise
         if not isinstance(event, Pdu) or event.type is not PduType.ASSOCIATE_RQ:
             raise ProtocolError("the first PDU is not an association request", AbortReason.UNEXPECTED_PDU)
-        return decode_terms(event.body)
+        return decode_parameters(event.body)
 
     def _note_refusal(self, reason: str, cure: str) -> None:
         """Record the refusal of a caller whose AE title we never learn, unless it has sent nothing."""
@@ -195,7 +195,12 @@ class Session:
         self.connection.close()
 
     def _serve_request(
-        self, archive: Archive, association: Association, terms: Terms, caller: Caller, witness: Witness
+        self,
+        archive: Archive,
+        association: Association,
+        parameters: AssociationParameters,
+        caller: Caller,
+        recorder: AuditRecorder,
     ) -> None:
         self._activity = "idle"
         command = association.next_request()
@@ -206,7 +211,7 @@ class Session:
         self._requests += 1
         is_reserved = bool(configuration.settings.reserved_associations) and not self._slots.claim(self)
         archive.services.serve(
-            Exchange(association, terms, caller, configuration, command, self._report, witness, is_reserved)
+            Exchange(association, parameters, caller, configuration, command, self._report, recorder, is_reserved)
         )
 
     def _report(self, activity: str) -> None:

@@ -11,7 +11,7 @@ from appliance import clock
 from appliance.encoding.dataset.syntaxes import name_of
 from appliance.errors import ApplianceError
 from appliance.settings.stations import same_title
-from appliance.wire.negotiation import LONGEST_UID, Rejection, Result, Terms
+from appliance.wire.negotiation import LONGEST_UID, AssociationParameters, Rejection, Result
 
 MAX_CALLERS = 64
 MAX_SYNTAXES = 12  # For each context.
@@ -61,12 +61,18 @@ class Traces:
         self._lock = threading.Lock()
         self._latest: dict[tuple[str, str], Trace] = {}
 
-    def record(self, address: str, request: Terms, answer: Terms | Rejection, reasons: Sequence[str]) -> Trace:
+    def record(
+        self,
+        address: str,
+        request: AssociationParameters,
+        answer: AssociationParameters | Rejection,
+        reasons: Sequence[str],
+    ) -> Trace:
         """Record a negotiation as the caller's latest.
 
         Only a bounded part of the request, which can be large, is kept.
         """
-        accepted = answer if isinstance(answer, Terms) else None
+        accepted = answer if isinstance(answer, AssociationParameters) else None
         answers = {context.id: context for context in accepted.contexts} if accepted else {}
         proposals = [
             _Proposal(
@@ -88,7 +94,7 @@ class Traces:
             "implementation": request.implementation[: 2 * LONGEST_UID],
             "their_max_pdu": request.max_pdu_bytes or "no limit",
             "our_max_pdu": accepted and accepted.max_pdu_bytes,
-            "answer": "accepted" if isinstance(answer, Terms) else _rejection(answer),
+            "answer": "accepted" if isinstance(answer, AssociationParameters) else _rejection(answer),
             "reasons": list(reasons),
         }
         trace = Trace(summary, proposals, "still open" if accepted else "rejected")

@@ -99,5 +99,5 @@ def _tell(attempt: Attempt, sop_class: str, event: int, information: Attributes)
         status = peer.ask(command, information | {"StudyInstanceUID": study}).status
     if not status or is_warning(status) or status == Status.NO_SUCH_INSTANCE:
         return Verdict(Next.DONE, "it does not have that" if status == Status.NO_SUCH_INSTANCE else "")
-    may_pass = is_out_of_resources(status) or status == Status.PROCESSING_FAILURE
-    return Verdict(Next.AGAIN if may_pass else Next.FAILED, f"it answered {status:04X}")
+    is_temporary = is_out_of_resources(status) or status == Status.PROCESSING_FAILURE
+    return Verdict(Next.AGAIN if is_temporary else Next.FAILED, f"it answered {status:04X}")

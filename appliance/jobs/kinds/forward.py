@@ -44,5 +44,5 @@ def run(attempt: Attempt) -> Verdict:
     ) == FINISHED_ERROR_ID:
         return Verdict(Next.DONE, "it had this already")
     attempt.note(queue.set_detail, attempt.job.id, detail | {queue.REFUSALS: detail.get(queue.REFUSALS, 0) + 1})
-    may_pass = is_out_of_resources(status) or status == Status.PROCESSING_FAILURE
-    return Verdict(Next.AGAIN if may_pass else Next.FAILED, f"it answered {status:04X}")
+    is_temporary = is_out_of_resources(status) or status == Status.PROCESSING_FAILURE
+    return Verdict(Next.AGAIN if is_temporary else Next.FAILED, f"it answered {status:04X}")

@@ -66,7 +66,7 @@ def _contents(attempt: Attempt, *, with_availability: bool = False) -> list[tupl
     A study UID that came with two patient identities gives two studies.
     """
     studies: dict[int, tuple[Attributes, Series]] = {}
-    with attempt.library.reading() as db:
+    with attempt.storage.reading() as db:
         query = Query(db, Level.IMAGE, {"StudyInstanceUID": attempt.job.subject}, attempt.partition.keys(), Rules())
         for _, study, series, instance in query.matches(attempt.checkpoint):
             (file,) = index.files_between(db, instance.row, instance.row)

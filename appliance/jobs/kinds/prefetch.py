@@ -16,7 +16,7 @@ from appliance.archive.indexing import refile
 from appliance.archive.search import priors
 from appliance.archive.search.computed import COMPUTED
 from appliance.archive.search.priors import Choice
-from appliance.archive.tiers import stock
+from appliance.archive.tiers import study_states
 from appliance.archive.workflow import worklist
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs import items, queue, recall
@@ -57,7 +57,7 @@ def on_order(db: sqlite3.Connection, configuration: Configuration, entry: Attrib
 
 def on_arrival(db: sqlite3.Connection, configuration: Configuration, scanned: Attributes) -> None:
     """Queue a prefetch of the patient's priors if this is a study's first instance and a rule applies."""
-    sql = f"SELECT count(*) FROM (SELECT 1 FROM {stock.STUDY_JOIN} WHERE s.uid = ? LIMIT 2)"
+    sql = f"SELECT count(*) FROM (SELECT 1 FROM {study_states.STUDY_JOIN} WHERE s.uid = ? LIMIT 2)"
     if db.execute(sql, (text_of(scanned, "StudyInstanceUID"),)).fetchone()[0] == 1:
         _add(db, configuration, ARRIVAL, scanned, 0)
 
@@ -185,9 +185,9 @@ def _stage(attempt: Attempt, rule: PrefetchRule, uid: str, current: Attributes) 
         files = [
             file for one in owners for file in refile.current_files(db, "s.uid = ? AND +s.parent = ?", uid, one.row)
         ]
-    attempt.library.note_use(files)
+    attempt.storage.note_use(files)
     # Only a rule that the site has made asks a person for a volume.
-    is_wanted = bool(rule.id) or not attempt.library.offline(files)
+    is_wanted = bool(rule.id) or not attempt.storage.offline(files)
     with attempt.saving() as db:
         if is_wanted and copies.not_at_hand(db, (file.number for file in files)):
             recall.ask(db, Kind.RECALL, uid, Priority.LOW)

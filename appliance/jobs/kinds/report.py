@@ -13,8 +13,8 @@ from appliance.archive.database import copies, index
 from appliance.archive.database.copies import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions import maintenance
-from appliance.archive.tiers import copying, stock
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers import copying, study_states
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.encoding.dataset import attributes
 from appliance.encoding.dataset.attributes import Attributes
@@ -34,7 +34,7 @@ from appliance.wire.outbound import CallError
 log = logging.getLogger(__name__)
 
 _GRACE_S = 0.5  # Many requesters release as soon as they have our answer. A report must not cross that.
-_LOOK_AGAIN_S = 1
+_RECHECK_S = 1
 
 
 class Reason(IntEnum):
@@ -77,7 +77,7 @@ def run(attempt: Attempt) -> Verdict:
         files = {uid: file for _, uid in asked.references if (file := index.current_file(db, uid))}
     missing, waited_s = sum(uid not in files for _, uid in asked.references), time.time() - detail["asked_at"]
     if missing and 0 <= waited_s < attempt.settings.commitment_wait_s:
-        return Verdict(Next.LATER, f"waiting for {missing} instances that may be on their way", _LOOK_AGAIN_S)
+        return Verdict(Next.LATER, f"waiting for {missing} instances that may be on their way", _RECHECK_S)
     uncopied, obstacle = _copy_out(attempt, files.values()) if attempt.settings.commitment_needs_copy else (set(), "")
     # The other half of its time is left for the report to arrive.
     if uncopied and waited_s < 3600 * attempt.settings.commitment_expiry_h / 2:
@@ -101,17 +101,17 @@ def run(attempt: Attempt) -> Verdict:
 
 def _copy_out(attempt: Attempt, files: Collection[StoredFile]) -> tuple[set[StoredFile], str]:
     """Copy to the volumes the studies whose files lack copies. Return the sound files that still do, and why."""
-    library, obstacle = attempt.library, "there is no volume"
+    storage, obstacle = attempt.storage, "there is no volume"
 
     def short() -> set[StoredFile]:
         with attempt.partition.reading() as db:
-            lacking = (one for one in files if not copying.has_its_copies(library, db, one))
+            lacking = (one for one in files if not copying.has_its_copies(storage, db, one))
             return {one for one in lacking if not copies.is_damaged(db, one.number, ONLINE)}
 
     with attempt.partition.reading() as db:
-        studies = stock.studies_of(db, short())
+        studies = study_states.studies_of(db, short())
     for study in studies:
-        obstacle = copying.copy_study(library, study, attempt.checkpoint).obstacle or obstacle
+        obstacle = copying.copy_study(storage, study, attempt.checkpoint).obstacle or obstacle
     return short(), obstacle
 
 
@@ -136,7 +136,7 @@ def _examine(
             reason = Reason.RESOURCE_LIMITATION
         elif not (
             (uid not in unread and _is_older(store.path(file.number), asked_at))
-            or reads_back(attempt.library, file, attempt.checkpoint)
+            or reads_back(attempt.storage, file, attempt.checkpoint)
         ):
             reason = Reason.PROCESSING_FAILURE
         elif uid in unread:
@@ -150,16 +150,16 @@ def _examine(
     return report, len(failed)
 
 
-def reads_back(library: Library, file: StoredFile, tick: Tick) -> bool:
+def reads_back(storage: TieredStorage, file: StoredFile, tick: Tick) -> bool:
     """Tell whether a file can be read back intact, from the data disk or else from a volume."""
-    if not (fault := maintenance.fault_of(library.partition.files, file, tick)):
+    if not (fault := maintenance.fault_of(storage.partition.files, file, tick)):
         return True
-    library.note_damage(file, ONLINE, DamagedFileError(fault))
+    storage.note_damage(file, ONLINE, DamagedFileError(fault))
     try:
-        library.read_back(file, tick)
+        storage.read_back(file, tick)
     except copying.UNREADABLE as error:
-        if successor := library.successor(file):
-            return reads_back(library, successor, tick)
+        if successor := storage.successor(file):
+            return reads_back(storage, successor, tick)
         log.error("instance %s cannot be read back, and is not committed: %s", file.sop_instance_uid, error)
         return False
     return True
@@ -173,7 +173,7 @@ def _is_older(path: Path, moment: float) -> bool:
 
 
 def _tell_on_its_association(attempt: Attempt, event: Attributes, report: Attributes) -> bool:
-    if not (line := attempt.lines.take(attempt.job.id)):
+    if not (line := attempt.requesters.take(attempt.job.id)):
         return False
     association, context_id = line
     data = attributes.encode(report, layout_of(association.contexts[context_id].syntax))

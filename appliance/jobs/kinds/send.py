@@ -9,21 +9,21 @@ from appliance.archive.attributes.matching import Rules
 from appliance.archive.database import index
 from appliance.archive.files import StoredFile
 from appliance.archive.search.query import Query
-from appliance.archive.tiers.library import Library
 from appliance.archive.tiers.subjects import studies_of
-from appliance.audit.events import Trail, node
+from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.audit.events import AuditTrail, node
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs import items, recall
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.items import Item
 from appliance.jobs.kinds import commit
 from appliance.jobs.queue import Next, Priority, Verdict
-from appliance.scu.trip import Setback, Trip
+from appliance.scu.transfer import FailureKind, Transfer
 from appliance.settings.rules.routes import seconds_until_open
 from appliance.settings.stations import Station
 from appliance.wire.dimse import Command, is_out_of_resources, is_warning
 
-_LOOK_AT_THE_CLOCK_S = 600  # It may be set, or change to summer time.
+_CLOCK_POLL_S = 600  # It may be set, or change to summer time.
 
 
 def select(
@@ -56,7 +56,7 @@ def run(attempt: Attempt) -> Verdict:
     with attempt.partition.reading() as db:
         waiting = items.waiting(db, job.id)
     if waiting and (wait_s := seconds_until_open(job.hours or "", datetime.now().time())):
-        return Verdict(Next.LATER, f"it is sent from {job.hours}", min(wait_s, _LOOK_AT_THE_CLOCK_S))
+        return Verdict(Next.LATER, f"it is sent from {job.hours}", min(wait_s, _CLOCK_POLL_S))
     station = attempt.station()
     return _send(attempt, station, waiting) or commit.ask(attempt, station)
 
@@ -69,28 +69,28 @@ def _send(attempt: Attempt, station: Station, waiting: Sequence[Item]) -> Verdic
     progress = _Progress(attempt, station, waiting)
     fields: Attributes = {"Priority": Priority(attempt.job.priority).on_wire}
     stored = list(filter(None, files.values()))
-    offline = recall.request_offline(attempt.library, stored)
+    offline = recall.request_offline(attempt.storage, stored)
     at_hand = [one for one in stored if one not in offline]
     if attempt.job.hours is None:  # What a route sends has only just come.
-        attempt.library.note_use(stored)
+        attempt.storage.note_use(stored)
     try:
-        Trip(station, attempt.settings, attempt.library, progress, fields).carry(at_hand)
+        Transfer(station, attempt.settings, attempt.storage, progress, fields).run(at_hand)
     finally:
-        _audit(attempt.library, station, progress.sent, is_whole=len(progress.sent) == len(waiting))
-    if offline and not progress.setback:
+        _audit(attempt.storage, station, progress.sent, is_whole=len(progress.sent) == len(waiting))
+    if offline and not progress.kind:
         return Verdict(Next.LATER, f"waiting for volume {min(offline.values())}", attempt.settings.retry_interval_s)
-    return progress.setback
+    return progress.kind
 
 
-def _audit(library: Library, station: Station, sent: Sequence[StoredFile], *, is_whole: bool) -> None:
-    if (trail := Trail(library.directory, library.settings_file)).is_on:
+def _audit(storage: TieredStorage, station: Station, sent: Sequence[StoredFile], *, is_whole: bool) -> None:
+    if (trail := AuditTrail(storage.directory, storage.settings_file)).is_on:
         receiver, failure = node(station.ae_title, station.host), "" if is_whole else "other instances were not sent"
-        trail.sent(None, receiver, studies_of(library.online, sent), failure)
+        trail.sent(None, receiver, studies_of(storage.online, sent), failure)
 
 
 class _Progress:
     def __init__(self, attempt: Attempt, station: Station, waiting: Sequence[Item]) -> None:
-        self.setback: Verdict | None = None
+        self.kind: Verdict | None = None
         self.sent: list[StoredFile] = []
         self._attempt, self._job = attempt, attempt.job.id
         self._is_connected = False
@@ -111,18 +111,18 @@ class _Progress:
     def answered(self, file: StoredFile, response: Command) -> None:
         status = response.number("Status")
         if status is None:
-            self.failed([file], "the peer gave no status", Setback.PASSING)
+            self.failed([file], "the peer gave no status", FailureKind.TEMPORARY)
         elif status == 0 or is_warning(status):
             self.sent.append(file)
             self._attempt.note(self._on_success, self._job, self._items[file.sop_instance_uid])
         elif is_out_of_resources(status):
-            self.failed([file], f"the peer is out of resources ({status:04X})", Setback.PASSING)
+            self.failed([file], f"the peer is out of resources ({status:04X})", FailureKind.TEMPORARY)
         else:  # The peer's own comment may name the patient, so it is not kept.
-            self.failed([file], f"the peer answered {status:04X}", Setback.LASTING)
+            self.failed([file], f"the peer answered {status:04X}", FailureKind.PERMANENT)
 
-    def failed(self, files: list[StoredFile], cause: str, setback: Setback) -> None:
-        if setback is not Setback.LASTING:
-            self.setback = Verdict(Next.STATION_DOWN if setback is Setback.NO_ASSOCIATION else Next.AGAIN, cause)
+    def failed(self, files: list[StoredFile], cause: str, kind: FailureKind) -> None:
+        if kind is not FailureKind.PERMANENT:
+            self.kind = Verdict(Next.STATION_DOWN if kind is FailureKind.NO_ASSOCIATION else Next.AGAIN, cause)
             return
         for file in files:
             self._attempt.note(items.fail, self._job, self._items[file.sop_instance_uid], cause)

@@ -87,27 +87,27 @@ class Lister:
         return Division(parts, doubt, bool(answer.status or (ignored and not parts)))
 
     def _heeds_range(self, scale: Scale, part: Slice, sample: Sequence[Found]) -> bool:
-        witness = next(iter(scale.inside(part, sample)), None)
-        value = (scale.value(witness) if witness else None) or scale.whole[0]
+        example = next(iter(scale.inside(part, sample)), None)
+        value = (scale.value(example) if example else None) or scale.whole[0]
         far = scale.whole[value - scale.whole[0] < scale.whole[1] - value]
-        return self._heeds(scale.name, witness, scale.narrowed(part, (value, value)), scale.narrowed(part, (far, far)))
+        return self._heeds(scale.name, example, scale.narrowed(part, (value, value)), scale.narrowed(part, (far, far)))
 
     def _heeds_prefix(self, part: Slice, sample: Sequence[Found]) -> bool:
-        witness = next((study for study in sample if study.patient_id[:1].isalnum()), None)
-        first = witness.patient_id[0] if witness else "0"
+        example = next((study for study in sample if study.patient_id[:1].isalnum()), None)
+        first = example.patient_id[0] if example else "0"
         other = "1" if first == "0" else "0"
-        return self._heeds(_PATIENT_ID, witness, replace(part, patient=f"{first}*"), replace(part, patient=f"{other}*"))
+        return self._heeds(_PATIENT_ID, example, replace(part, patient=f"{first}*"), replace(part, patient=f"{other}*"))
 
-    def _heeds(self, key: str, witness: Found | None, holding: Slice, lacking: Slice) -> bool:
+    def _heeds(self, key: str, example: Found | None, holding: Slice, lacking: Slice) -> bool:
         """Test whether the source matches by a key.
 
         If so, it finds a known study in the slice that holds it, and not in another.
         """
         if key not in self._heeded:
-            self._require_health(answer := self._query(holding, witness.uid if witness else _NO_STUDY))
-            if not witness:
+            self._require_health(answer := self._query(holding, example.uid if example else _NO_STUDY))
+            if not example:
                 return not answer.is_refusal
-            self._heeded[key] = bool(answer.size) and not self._query(lacking, witness.uid).size
+            self._heeded[key] = bool(answer.size) and not self._query(lacking, example.uid).size
         return self._heeded[key]
 
     def _require_health(self, answer: _Answer) -> None:

@@ -26,7 +26,7 @@ from appliance.settings.stations import find_destination
 from appliance.wire.conversation import BrokenError
 from appliance.wire.outbound import CallError
 
-_LOOK_AGAIN_S = 10
+_RECHECK_S = 10
 _TICK_S = 0.25
 _WIDEN_AFTER_S = 600
 _MAX_FRUITLESS_IN_A_ROW = 50  # Then the fault is hardly with the studies.
@@ -38,7 +38,7 @@ def run(attempt: Attempt) -> Verdict:
     if not migration:  # A job that a later one has replaced is dropped, and then this verdict has no effect.
         cure = f"drop this job and use `migrator start {attempt.job.station}`, which skips what is here"
         return Verdict(Next.FAILED, f"a volume's backup does not hold a migration's progress; {cure}")
-    erased_lists.catch_up(attempt.library)
+    erased_lists.catch_up(attempt.storage)
     try:
         return _list(attempt, migration) or _Moves(attempt).run() or _conclude(attempt, migration)
     except UnknownDestinationError as error:
@@ -59,11 +59,11 @@ def _hold(attempt: Attempt, *, needs_room: bool) -> Verdict | None:
         reason = "it is paused"
     elif seconds_until_open(migration.hours, datetime.now().time()):
         reason = f"it runs {migration.hours}"
-    elif needs_room and not migration.destination and (lack := attempt.library.online.gate() or _over_quota(attempt)):
+    elif needs_room and not migration.destination and (lack := attempt.storage.online.gate() or _over_quota(attempt)):
         reason = f"it waits for room: {lack}"
     else:
         return None
-    return Verdict(Next.LATER, reason, _LOOK_AGAIN_S)
+    return Verdict(Next.LATER, reason, _RECHECK_S)
 
 
 def _over_quota(attempt: Attempt) -> str | None:
@@ -71,7 +71,7 @@ def _over_quota(attempt: Attempt) -> str | None:
 
     A quota is never quite filled, so it counts as reached once one of the latest instances would not fit again.
     """
-    if not (quota_mb := attempt.library.settings.quota_mb):
+    if not (quota_mb := attempt.storage.settings.quota_mb):
         return None
     with attempt.partition.reading() as db:
         sql = "SELECT coalesce(max(data_length), 1) FROM (SELECT data_length FROM instances ORDER BY id DESC LIMIT 100)"
@@ -116,7 +116,7 @@ class _Moves:
     def __init__(self, attempt: Attempt) -> None:
         self._attempt, self._migration = attempt, _current(attempt)
         with attempt.partition.reading() as db:
-            self._tally = records.tally(db, attempt.job.id)
+            self._studies_by_state = records.count_by_state(db, attempt.job.id)
         self._running: dict[Future[Study], Study] = {}
         self._turned_away: deque[Study] = deque()
         self._parallel = self._migration.parallel
@@ -128,7 +128,7 @@ class _Moves:
     def run(self) -> Verdict | None:
         if verdict := _hold(self._attempt, needs_room=False):
             return verdict
-        if not self._tally[StudyState.WAITING]:
+        if not self._studies_by_state[StudyState.WAITING]:
             self._reopen_short()
         transfer, waiting = self._transfer(), self._waiting()
         with ThreadPoolExecutor(self._parallel, f"job-{self._migration.job}") as pool:
@@ -149,7 +149,7 @@ class _Moves:
         destination = find_destination(attempt.configuration.stations, title) if title else None
         if title and not destination:
             raise BrokenError(f"no station {title} has a port to call; add it with `station add AE HOST PORT`")
-        is_capped_silently = max(migration.largest_cut, 1) < migration.largest < self._tally.total()
+        is_capped_silently = max(migration.largest_cut, 1) < migration.largest < self._studies_by_state.total()
         silent_cap = migration.largest if is_capped_silently else None
         with_deleted = bool(attempt.detail().get(records.WITH_DELETED))
         return Transfer(
@@ -161,10 +161,10 @@ class _Moves:
             raise CancelledError
 
     def _reopen_short(self) -> None:
-        while self._tally[StudyState.SHORT]:
+        while self._studies_by_state[StudyState.SHORT]:
             with self._attempt.saving() as db:
                 count = records.reopen_short(db, self._migration)
-            self._tally.update({StudyState.SHORT: -count, StudyState.WAITING: count})
+            self._studies_by_state.update({StudyState.SHORT: -count, StudyState.WAITING: count})
             if not count:
                 raise CancelledError  # A later job has taken them.
 
@@ -217,9 +217,9 @@ class _Moves:
             return
         if self._fruitless >= _MAX_FRUITLESS_IN_A_ROW:
             self._verdict = Verdict(Next.AGAIN, f"{self._fruitless} studies in a row brought nothing: {study.reason}")
-        self._tally.update({StudyState.WAITING: -1, study.state: 1})
-        total, worked_s = self._tally.total(), self._migration.worked_s + time.monotonic() - self._began
-        done = total - self._tally[StudyState.WAITING] - self._tally[StudyState.SHORT]
+        self._studies_by_state.update({StudyState.WAITING: -1, study.state: 1})
+        total, worked_s = self._studies_by_state.total(), self._migration.worked_s + time.monotonic() - self._began
+        done = total - self._studies_by_state[StudyState.WAITING] - self._studies_by_state[StudyState.SHORT]
         attempt.note(records.save_study, self._migration, study)
         attempt.note(records.update, job, {"worked_s": worked_s})
         attempt.note(queue.set_progress, attempt.job, done, total)
@@ -228,10 +228,10 @@ class _Moves:
 def _conclude(attempt: Attempt, migration: Migration) -> Verdict:
     attempt.save()
     with attempt.partition.reading() as db:
-        tally = records.tally(db, migration.job)
+        by_state = records.count_by_state(db, migration.job)
         short = records.studies(db, migration.job, StudyState.SHORT, 1)
     if short:
-        counts = f"{tally[StudyState.SHORT]} of {tally.total()} studies are short"
+        counts = f"{by_state[StudyState.SHORT]} of {by_state.total()} studies are short"
         return Verdict(Next.AGAIN, f"{counts}, the newest because {short[0].reason}")
     attempt.note(records.update, migration.job, {"ended": clock.now()})
     return Verdict(Next.DONE, f"see `migrator report {migration.id}`")

@@ -193,7 +193,7 @@ def reopen_short(db: sqlite3.Connection, migration: Migration) -> int:
     return db.execute(sql, (migration.id, migration.job, BATCH)).rowcount
 
 
-def tally(db: sqlite3.Connection, job: int) -> Counter[str]:
+def count_by_state(db: sqlite3.Connection, job: int) -> Counter[str]:
     """Count the job's studies by state."""
     sql = "SELECT state, count(*) FROM migration_studies WHERE job = ? GROUP BY state"
     return Counter(dict(db.execute(sql, (job,))))

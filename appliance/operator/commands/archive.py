@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from appliance import confirmation
 from appliance.errors import ApplianceError
 from appliance.operator.commands.volumes import VOLUME, named, present
+from appliance.operator.context import CommandContext
 from appliance.operator.effects import restoring
-from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command, limit_option
 from appliance.settings import takeover
 from appliance.settings.partitions import DEFAULT
@@ -17,7 +17,7 @@ from appliance.settings.tables import Tables
 
 if TYPE_CHECKING:
     from appliance.archive.partitions.maintenance import Report
-    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.tiered_storage import TieredStorage
     from appliance.archive.volumes.volume import Volume
 
 _LISTED = 100
@@ -26,41 +26,44 @@ _LISTED = 100
 @command(
     "verify",
     argument("--online", "leave out the volumes", action="store_true"),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["", "--online"],
 )
-def verify(site: Site, online: bool) -> dict[str, object]:
+def verify(context: CommandContext, online: bool) -> dict[str, object]:
     """Check every file against its checksum and the index, also on the volumes that are there."""
     from appliance.archive.partitions import maintenance
     from appliance.lifecycle import scrub
 
     reports, copies = [], 0
-    for library in site.libraries():
-        reports.append(maintenance.verify(library.partition, site.dialog.progress))
-        scrub.note_online_problems(library, reports[-1].problems, site.dialog.waiting)
+    for storage in context.storages():
+        reports.append(maintenance.verify(storage.partition, context.dialog.progress))
+        scrub.note_online_problems(storage, reports[-1].problems, context.dialog.waiting)
         if not online:
-            on_volumes = scrub.verify_volumes(library, site.dialog.waiting, site.dialog.progress)
+            on_volumes = scrub.verify_volumes(storage, context.dialog.waiting, context.dialog.progress)
             reports[-1].problems += on_volumes.problems
             copies += on_volumes.files
     more, cure = {}, "send damaged instances again or restore their files"
-    if site.settings.load().volumes:
-        more, cure = {} if online else {"copies": copies, "absent": _absent(site)}, "`scrub` repairs from good copies"
+    if context.settings.load().volumes:
+        more, cure = (
+            {} if online else {"copies": copies, "absent": _absent(context)},
+            "`scrub` repairs from good copies",
+        )
         cure += ", and `volume scan` or `volume clean` deals with a volume's unknown files" * (not online)
     return _conclude(reports, f"{cure}; `reindex` mends the index", more)
 
 
 @command("scrub", access=Access.ACT)
-def scrub_now(site: Site) -> object:
+def scrub_now(context: CommandContext) -> object:
     """Read every copy now, at full speed, and repair what is damaged from a good copy."""
     from appliance.lifecycle import scrub
 
     read, found, count, left = 0, 0, 0, []
-    for library in site.libraries():
-        some_read, some_found = scrub.in_one_go(library, site.dialog.waiting, site.dialog.progress)
-        with library.partition.reading() as db:
-            left += [asdict(one) | site.mark_of(library) for one in scrub.damage(db, _LISTED)]
+    for storage in context.storages():
+        some_read, some_found = scrub.in_one_go(storage, context.dialog.waiting, context.dialog.progress)
+        with storage.partition.reading() as db:
+            left += [asdict(one) | context.partition_column(storage) for one in scrub.damage(db, _LISTED)]
             read, found, count = read + some_read, found + some_found, count + sum(scrub.count_damage(db))
-    result = {"copies": read, "found_damaged": found, "absent": _absent(site), "not_repaired": left}
+    result = {"copies": read, "found_damaged": found, "absent": _absent(context), "not_repaired": left}
     if left:
         raise FindingsError(
             f"{count} could not be repaired; attach a volume with a good copy, or send them again", result
@@ -68,33 +71,33 @@ def scrub_now(site: Site) -> object:
     return result
 
 
-@command("damage", limit_option(_LISTED), access=Access.LOOK, examples=["--limit 20"])
-def damage(site: Site, limit: int) -> object:
+@command("damage", limit_option(_LISTED), access=Access.READ, examples=["--limit 20"])
+def damage(context: CommandContext, limit: int) -> object:
     """List the damaged copies that are not repaired yet; those with no good copy first."""
     from appliance.lifecycle import scrub
 
     found = []
-    for library in site.libraries():
-        with library.partition.reading() as db:
-            found += [asdict(one) | site.mark_of(library) for one in scrub.damage(db, limit)]
+    for storage in context.storages():
+        with storage.partition.reading() as db:
+            found += [asdict(one) | context.partition_column(storage) for one in scrub.damage(db, limit)]
     return sorted(found, key=lambda one: one["has_good_copy"])[:limit]
 
 
 @command("reindex")
-def reindex(site: Site) -> dict[str, object]:
+def reindex(context: CommandContext) -> dict[str, object]:
     """Build the index again from the files, and from the volumes that are there."""
     from appliance.archive.corrections import journal_copies
     from appliance.archive.partitions import maintenance
     from appliance.lifecycle import adoption
 
     reports, from_volumes = [], 0
-    for library in site.libraries():
-        journal_copies.check_journal(library, site.dialog.waiting)
-        reports.append(report := maintenance.reindex(library.partition, site.dialog.progress))
-        adopted = adoption.adopt(library, _there(library), site.dialog.waiting)
+    for storage in context.storages():
+        journal_copies.check_journal(storage, context.dialog.waiting)
+        reports.append(report := maintenance.reindex(storage.partition, context.dialog.progress))
+        adopted = adoption.adopt(storage, _there(storage), context.dialog.waiting)
         report.files, from_volumes = report.files + adopted.files, from_volumes + adopted.files
-        report.problems = adoption.still_lost(library, report.problems) + adopted.problems
-    more = {"from_volumes": from_volumes, "absent": _absent(site)} if site.settings.load().volumes else {}
+        report.problems = adoption.still_lost(storage, report.problems) + adopted.problems
+    more = {"from_volumes": from_volumes, "absent": _absent(context)} if context.settings.load().volumes else {}
     cure = "the index was rebuilt; send those instances again, or restore their files and repeat this"
     return _conclude(reports, cure, more)
 
@@ -105,23 +108,23 @@ def reindex(site: Site) -> dict[str, object]:
     argument("--all", "also earlier arrivals of instances that were erased here", action="store_true", dest="take_all"),
     examples=["SHELF-001"],
 )
-def volume_scan(site: Site, name: str, take_all: bool = False) -> dict[str, object]:
+def volume_scan(context: CommandContext, name: str, take_all: bool = False) -> dict[str, object]:
     """Index the images on a volume that the index lacks, and remove those that were erased here."""
     from appliance.archive.partitions.maintenance import Problem
     from appliance.archive.volumes.store import VolumeError
     from appliance.lifecycle import adoption, leftovers, upkeep
 
-    tick, reports = site.dialog.waiting, []
-    for library in site.libraries():
-        volume = present(site, library, name)
-        reports.append(adoption.adopt(library, [volume], tick, take_all=take_all))
+    tick, reports = context.dialog.waiting, []
+    for storage in context.storages():
+        volume = present(context, storage, name)
+        reports.append(adoption.adopt(storage, [volume], tick, take_all=take_all))
         try:
-            upkeep.remove_erased(library, volume, tick, with_dicomdir=False)
+            upkeep.remove_erased(storage, volume, tick, with_dicomdir=False)
         except VolumeError as error:
             reports[-1].problems.append(Problem(volume.name, "", f"erased files may be left: {error}"))
         with suppress(VolumeError):  # A volume that is read-only can still be scanned.
-            leftovers.remove_dead_drafts(library, volume, tick)
-            upkeep.remove_erased(library, volume, tick)
+            leftovers.remove_dead_drafts(storage, volume, tick)
+            upkeep.remove_erased(storage, volume, tick)
     return _conclude(reports, "the rest is indexed, and another volume may have good copies")
 
 
@@ -132,15 +135,15 @@ def volume_scan(site: Site, name: str, take_all: bool = False) -> dict[str, obje
     CONFIRM,
     examples=["ARRAY2"],
 )
-def volume_clean(site: Site, name: str, unindexed: bool, confirm: str) -> str:
+def volume_clean(context: CommandContext, name: str, unindexed: bool, confirm: str) -> str:
     """Erase the files on a volume that the archive does not know, which `verify` reports."""
     from appliance.lifecycle import leftovers, upkeep
 
-    tick, going, spared = site.dialog.waiting, {}, 0
-    for library in site.libraries():
-        found = list(leftovers.find(library, present(site, library, name), tick))
-        going[library.name] = [one for one in found if unindexed or one.kind is not leftovers.Kind.UNINDEXED]
-        spared += len(found) - len(going[library.name])
+    tick, going, spared = context.dialog.waiting, {}, 0
+    for storage in context.storages():
+        found = list(leftovers.find(storage, present(context, storage, name), tick))
+        going[storage.name] = [one for one in found if unindexed or one.kind is not leftovers.Kind.UNINDEXED]
+        spared += len(found) - len(going[storage.name])
     shown = [
         {"file": one.path, "sop_instance_uid": one.sop_instance_uid, "kind": one.kind.name.lower()}
         for found in going.values()
@@ -148,12 +151,12 @@ def volume_clean(site: Site, name: str, unindexed: bool, confirm: str) -> str:
     ]
     if shown:
         consequence = f"this erases {len(shown)} files for good; they may be another archive's, or an image's only copy"
-        objects = [named(site, name).id, *shown]
+        objects = [named(context, name).id, *shown]
         confirmation.require(confirm, f"erase {len(shown)} files", consequence, objects=objects, shown=shown)
     count = 0
-    for library in site.libraries():
-        count += leftovers.remove(library, volume := present(site, library, name), going.get(library.name, []), tick)
-        upkeep.remove_erased(library, volume, tick)
+    for storage in context.storages():
+        count += leftovers.remove(storage, volume := present(context, storage, name), going.get(storage.name, []), tick)
+        upkeep.remove_erased(storage, volume, tick)
     left = f" {spared} sound images that the index lacks were left; see `volume scan`, or add --unindexed."
     return f"{count} unknown files are erased.{left * bool(spared)}"
 
@@ -167,45 +170,47 @@ def volume_clean(site: Site, name: str, unindexed: bool, confirm: str) -> str:
     examples=["ARRAY2"],
 )
 def volume_restore(
-    site: Site, name: str, backup: str | None, confirm: str, replace_settings: bool = False
+    context: CommandContext, name: str, backup: str | None, confirm: str, replace_settings: bool = False
 ) -> dict[str, object]:
     """Take over from a lost appliance: its settings and records from a volume, and the index from all of them."""
     from appliance.lifecycle import adoption, backups
 
-    tick, everywhere = site.dialog.waiting, replace(site, partition=DEFAULT)
-    with everywhere.library() as library:
-        volume = present(site, library, name)
-        if not (found := backups.names(library, volume, tick)):
+    tick, all_partitions = context.dialog.waiting, replace(context, partition=DEFAULT)
+    with all_partitions.storage() as storage:
+        volume = present(context, storage, name)
+        if not (found := backups.names(storage, volume, tick)):
             raise ApplianceError(f"volume {volume.name} has no backup; `volume scan` indexes its images")
-        if (backup := backup or backups.likeliest(library, found)) not in found:
+        if (backup := backup or backups.likeliest(storage, found)) not in found:
             raise ApplianceError(f"volume {volume.name} has no such backup; it has {', '.join(found[-20:])}")
-        with backups.opened(library, volume, backup, tick) as saved:
-            is_ours = backups.is_ours(library, backup)
-            notes = _restore_settings(everywhere, backup, saved.tables, confirm, is_ours, replace_settings)
+        with backups.opened(storage, volume, backup, tick) as saved:
+            is_ours = backups.is_ours(storage, backup)
+            notes = _restore_settings(all_partitions, backup, saved.tables, confirm, is_ours, replace_settings)
     reports = []
-    for library in everywhere.libraries():
-        volume = present(site, library, name)
-        own = backups.nearest(backups.names(library, volume, tick), backup)
-        if own and backups.is_from_this_index(library, own):
+    for storage in all_partitions.storages():
+        volume = present(context, storage, name)
+        own = backups.nearest(backups.names(storage, volume, tick), backup)
+        if own and backups.is_from_this_index(storage, own):
             own = None
-            notes.append(f"{library.settings.ae_title}: its jobs and worklist are newer than the backup, and stay")
-        with backups.opened(library, volume, own, tick) if own else nullcontext() as its:
+            notes.append(f"{storage.settings.ae_title}: its jobs and worklist are newer than the backup, and stay")
+        with backups.opened(storage, volume, own, tick) if own else nullcontext() as its:
             if its:
                 its.restore_rows("discards", "worklist", "performed_steps")
-            reports.append(adoption.adopt(library, _there(library), tick))
+            reports.append(adoption.adopt(storage, _there(storage), tick))
             if its:
                 its.restore_rows("jobs", "job_items")  # Only now would they find their instances.
-    more = {"backup": backup, "absent": _absent(site)} | ({"notes": notes} if notes else {})
+    more = {"backup": backup, "absent": _absent(context)} | ({"notes": notes} if notes else {})
     return _conclude(reports, "the rest is restored, and another volume may have good copies", more)
 
 
-def _restore_settings(site: Site, backup: str, saved: Tables, confirm: str, is_ours: bool, replaces: bool) -> list[str]:
+def _restore_settings(
+    context: CommandContext, backup: str, saved: Tables, confirm: str, is_ours: bool, replaces: bool
+) -> list[str]:
     """Restore a backup's settings after confirmation, and return notes for the result.
 
     Settings that are newer here are kept, unless `replaces` is set.
     """
-    origins, here = takeover.Origins(site.directory), site.settings.tables()
-    saved = site.settings.migrated(saved)
+    origins, here = takeover.Origins(context.directory), context.settings.tables()
+    saved = context.settings.migrated(saved)
     tables: Tables | None
     if replaces or not takeover.is_set_up(here) or origins.is_superseded_by(backup, here):
         tables, consequence = saved, f"this replaces all settings and stations with those of {backup}"
@@ -213,17 +218,17 @@ def _restore_settings(site: Site, backup: str, saved: Tables, confirm: str, is_o
         tables, consequence = None, f"this indexes the volumes; the settings here are newer than {backup}, and stay"
     else:
         tables, consequence = takeover.merged(here, saved), f"this adds the settings of {backup} to those made here"
-    after = here if tables is None else site.settings.preview_restore(tables).tables
+    after = here if tables is None else context.settings.preview_restore(tables).tables
     changes = takeover.differences(here, after)
     if tables is None:
         confirmation.require(confirm, "restore", consequence, objects=[backup])
         notes = []
     else:
-        notes = _confirm_restore(site, tables, confirm, consequence, [backup, *changes], changes)
-        notes += site.settings.restore(tables)
-    kept = [str(one["what"]) for one in takeover.differences(after, site.settings.preview_restore(saved).tables)]
+        notes = _confirm_restore(context, tables, confirm, consequence, [backup, *changes], changes)
+        notes += context.settings.restore(tables)
+    kept = [str(one["what"]) for one in takeover.differences(after, context.settings.preview_restore(saved).tables)]
     if tables is not None:
-        origins.add(backup, None if kept else site.settings.tables())
+        origins.add(backup, None if kept else context.settings.tables())
     if kept:
         notes.append(
             f"kept what is newer here than the backup: {', '.join(dict.fromkeys(kept))}; "
@@ -233,10 +238,15 @@ def _restore_settings(site: Site, backup: str, saved: Tables, confirm: str, is_o
 
 
 def _confirm_restore(
-    site: Site, tables: Tables, confirm: str, consequence: str, objects: list[object], shown: list[dict[str, object]]
+    context: CommandContext,
+    tables: Tables,
+    confirm: str,
+    consequence: str,
+    objects: list[object],
+    shown: list[dict[str, object]],
 ) -> list[str]:
     """Require one confirmation for the changes to the settings and the studies that retention would then delete."""
-    if going := restoring.forecast_restore(site, tables):
+    if going := restoring.forecast_restore(context, tables):
         consequence = f"{consequence}, and {going.consequence}"
         shown = shown + [
             {"what": f"study {uid}", "before": "stored", "after": "deleted"} for _, uid, _ in going.studies
@@ -245,13 +255,13 @@ def _confirm_restore(
     return [going.note] if going else []
 
 
-def _there(library: "Library") -> list["Volume"]:
-    return [volume for volume in library.volumes().values() if not volume.absence()]
+def _there(storage: "TieredStorage") -> list["Volume"]:
+    return [volume for volume in storage.volumes().values() if not volume.absence()]
 
 
-def _absent(site: Site) -> list[str]:
-    with site.library() as library:
-        return [volume.name for volume in library.volumes().values() if volume.absence()]
+def _absent(context: CommandContext) -> list[str]:
+    with context.storage() as storage:
+        return [volume.name for volume in storage.volumes().values() if volume.absence()]
 
 
 def _conclude(reports: list["Report"], cure: str, more: Mapping[str, object] | None = None) -> dict[str, object]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from appliance.operator.commands.network import change_plan
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, FindingsError, argument, checked, command
 from appliance.settings import parsing
 from appliance.system.network import changes, syntax
@@ -19,10 +19,10 @@ def _brief(state: dict[str, Any]) -> object:
     return {key: value for key, value in state.items() if key != "settled" and (value or key != "problem")}
 
 
-@command("atm show", access=Access.LOOK, brief=_brief)
-def atm_show(site: Site) -> Any:
+@command("atm show", access=Access.READ, brief=_brief)
+def atm_show(context: CommandContext) -> Any:
     """Show the ATM adapters, their counters and the circuits."""
-    return site.ask_system("atm")
+    return context.ask_system("atm")
 
 
 @command(
@@ -31,15 +31,15 @@ def atm_show(site: Site) -> Any:
     examples=["10.9.0.1/24"],
     brief=_brief,
 )
-def atm_set(site: Site, address: str) -> object:
+def atm_set(context: CommandContext, address: str) -> object:
     """Switch Classical IP on, with LLC/SNAP and an MTU of 9180."""
-    return _change(site, lambda atm: replace(atm, address=address))
+    return _change(context, lambda atm: replace(atm, address=address))
 
 
 @command("atm off", brief=_brief)
-def atm_off(site: Site) -> object:
+def atm_off(context: CommandContext) -> object:
     """Switch ATM off, and forget its circuits."""
-    return _change(site, lambda _: Atm())
+    return _change(context, lambda _: Atm())
 
 
 @command(
@@ -49,17 +49,17 @@ def atm_off(site: Site) -> object:
     examples=["10.9.0.2 0.100"],
     brief=_brief,
 )
-def atm_pvc_add(site: Site, peer: str, circuit: str) -> object:
+def atm_pvc_add(context: CommandContext, peer: str, circuit: str) -> object:
     """Add a permanent circuit to a peer, or change the one that it has."""
     return _change(
-        site, lambda atm: replace(atm, pvcs=(*(one for one in atm.pvcs if one.peer != peer), Pvc(peer, circuit)))
+        context, lambda atm: replace(atm, pvcs=(*(one for one in atm.pvcs if one.peer != peer), Pvc(peer, circuit)))
     )
 
 
 @command("atm pvc remove", _PEER, examples=["10.9.0.2"], brief=_brief)
-def atm_pvc_remove(site: Site, peer: str) -> object:
+def atm_pvc_remove(context: CommandContext, peer: str) -> object:
     """Remove a permanent circuit."""
-    return _change(site, lambda atm: replace(atm, pvcs=changes.without(atm.pvcs, "peer", peer)))
+    return _change(context, lambda atm: replace(atm, pvcs=changes.without(atm.pvcs, "peer", peer)))
 
 
 @command(
@@ -75,10 +75,10 @@ def atm_pvc_remove(site: Site, peer: str) -> object:
     examples=["10.9.0.9 47000580ffe1000000f21a26d80020ea000ee100"],
     brief=_brief,
 )
-def atm_svc_set(site: Site, server_ip: str, server: str, address: str | None) -> object:
+def atm_svc_set(context: CommandContext, server_ip: str, server: str, address: str | None) -> object:
     """Try switched circuits with UNI 3.1. They do not work on the image's present kernel."""
     state = _change(
-        site, lambda atm: replace(atm, arp_server_ip=server_ip, arp_server=server, own_atm_address=address or "")
+        context, lambda atm: replace(atm, arp_server_ip=server_ip, arp_server=server, own_atm_address=address or "")
     )
     if state["switched"] != "on":
         raise FindingsError(state["switched"], state)
@@ -86,15 +86,15 @@ def atm_svc_set(site: Site, server_ip: str, server: str, address: str | None) ->
 
 
 @command("atm svc off", brief=_brief)
-def atm_svc_off(site: Site) -> object:
+def atm_svc_off(context: CommandContext) -> object:
     """Use permanent circuits only."""
-    return _change(site, lambda atm: Atm(atm.address, atm.pvcs))
+    return _change(context, lambda atm: Atm(atm.address, atm.pvcs))
 
 
-def _change(site: Site, change: Callable[[Atm], Atm]) -> Any:
-    change_plan(site, lambda plan: replace(plan, atm=change(plan.atm)))
-    while not (state := atm_show(site))["settled"]:  # Each of its steps has a deadline.
-        site.dialog.waiting()
+def _change(context: CommandContext, change: Callable[[Atm], Atm]) -> Any:
+    change_plan(context, lambda plan: replace(plan, atm=change(plan.atm)))
+    while not (state := atm_show(context))["settled"]:  # Each of its steps has a deadline.
+        context.dialog.waiting()
         time.sleep(0.5)
     if state["problem"]:
         raise FindingsError(f"{state['problem']}; correct that, or run `network revert`", state)

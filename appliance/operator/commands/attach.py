@@ -5,21 +5,23 @@ from pathlib import Path
 from appliance.errors import ApplianceError
 from appliance.operator.commands import volumes
 from appliance.operator.commands.disks import disk_names
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings.volumes import volume_name
 
 
-def _known_as(site: Site, name: str) -> str | None:
+def _known_as(context: CommandContext, name: str) -> str | None:
     """Return an existing volume's name as the settings spell it, or None.
 
     The case of a volume's name does not matter, but that of its mount point does.
     """
-    return next((entry.name for entry in site.settings.current().volumes if entry.has_name(name)), None)
+    return next((entry.name for entry in context.settings.current().volumes if entry.has_name(name)), None)
 
 
-def _mounted_disks(site: Site) -> list[str]:
-    return [one["volume"] for one in site.ask_system("disks")["attached"] if one["mounted"] and one["source"] == "disk"]
+def _mounted_disks(context: CommandContext) -> list[str]:
+    return [
+        one["volume"] for one in context.ask_system("disks")["attached"] if one["mounted"] and one["source"] == "disk"
+    ]
 
 
 @command(
@@ -30,18 +32,18 @@ def _mounted_disks(site: Site) -> list[str]:
     CONFIRM,
     examples=["SHELF1 sdc --offline", "NAS nas.example.org:/export/dicom"],
 )
-def volume_attach(site: Site, name: str, source: str, offline: bool, confirm: str) -> object:
+def volume_attach(context: CommandContext, name: str, source: str, offline: bool, confirm: str) -> object:
     """Mount a disk or an NFS export on the appliance, and add it as a volume."""
-    known = _known_as(site, name)
+    known = _known_as(context, name)
     name = known or name
     if ":" in source:
-        path = site.ask_system("attach_export", name=name, source=source)
+        path = context.ask_system("attach_export", name=name, source=source)
     else:
-        path = site.ask_system("attach_disk", name=name, source=source, confirm=confirm, known=bool(known))
+        path = context.ask_system("attach_disk", name=name, source=source, confirm=confirm, known=bool(known))
     try:
-        return volumes.add_folder(site, name, Path(path), offline=offline)
+        return volumes.add_folder(context, name, Path(path), offline=offline)
     except (ApplianceError, OSError):
-        site.ask_system("take_back", name=name)
+        context.ask_system("take_back", name=name)
         raise
 
 
@@ -51,13 +53,13 @@ def volume_attach(site: Site, name: str, source: str, offline: bool, confirm: st
     access=Access.ACT,
     examples=["SHELF1"],
 )
-def volume_eject(site: Site, name: str) -> str:
+def volume_eject(context: CommandContext, name: str) -> str:
     """Finish writing a volume's disk and unmount it, so that it can be pulled."""
-    name, remark = _known_as(site, name) or name, ""
+    name, remark = _known_as(context, name) or name, ""
     try:
-        if name in _mounted_disks(site):
-            volumes.tidy(site, name)
+        if name in _mounted_disks(context):
+            volumes.tidy(context, name)
     except (ApplianceError, OSError) as error:
         remark = f" Its DICOMDIR may be out of date: {error}."  # A failing disk has to come out all the more.
-    disk = site.ask_system("eject", name=name)
+    disk = context.ask_system("eject", name=name)
     return f"{name} is {disk['name']} (serial {disk['serial'] or 'unknown'}), which can be pulled now.{remark}"

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from appliance import confirmation
 from appliance.errors import ApplianceError
 from appliance.operator import files
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
-from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import parsing
 
@@ -39,35 +39,35 @@ def _brief(certificates: list[dict[str, Any]]) -> object:
     return lines or "There is none yet; see `certificate make` and `certificate trust`."
 
 
-def _ids(site: Site) -> list[str]:
-    return [_describe(one, _TRUSTED)["id"] for one in _store(site).trusted()]
+def _ids(context: CommandContext) -> list[str]:
+    return [_describe(one, _TRUSTED)["id"] for one in _store(context).trusted()]
 
 
-@command("certificate list", access=Access.LOOK, brief=_brief)
-def certificate_list(site: Site) -> list[dict[str, Any]]:
+@command("certificate list", access=Access.READ, brief=_brief)
+def certificate_list(context: CommandContext) -> list[dict[str, Any]]:
     """List our certificate, and those that we trust."""
-    return _ours(site) + [_describe(one, _TRUSTED) for one in _store(site).trusted()]
+    return _ours(context) + [_describe(one, _TRUSTED) for one in _store(context).trusted()]
 
 
 @command("certificate make", _HOSTS, CONFIRM, examples=["", "archive.example.org 10.1.2.3"], brief=_brief)
-def certificate_make(site: Site, hosts: list[str], confirm: str) -> list[dict[str, Any]]:
+def certificate_make(context: CommandContext, hosts: list[str], confirm: str) -> list[dict[str, Any]]:
     """Make a new key and a self-signed certificate, for ten years."""
     try:
-        present = _ours(site)
+        present = _ours(context)
     except ApplianceError:  # It is damaged, and this is the cure.
         present = []
     if present and present[0]["issuer"] != present[0]["subject"]:
         consequence = f"this discards our key, and its certificate from {present[0]['issuer']}"
         confirmation.require(confirm, "replace certificate", consequence)
-    _store(site).make(hosts or _usual_hosts(present))
-    return _ours(site)
+    _store(context).make(hosts or _usual_hosts(present))
+    return _ours(context)
 
 
 @command("certificate request", _FILE, _HOSTS, files.USB, examples=["archive.csr archive.example.org --usb"])
-def certificate_request(site: Site, name: str, hosts: list[str], usb: bool) -> str:
+def certificate_request(context: CommandContext, name: str, hosts: list[str], usb: bool) -> str:
     """Save a signing request for our key, to give to the site's authority."""
-    request = _store(site).request(hosts or _usual_hosts(_ours(site)))
-    return f"Saved as {files.write(site, name, request, usb=usb)}. `certificate import` takes the answer."
+    request = _store(context).request(hosts or _usual_hosts(_ours(context)))
+    return f"Saved as {files.write(context, name, request, usb=usb)}. `certificate import` takes the answer."
 
 
 @command(
@@ -77,19 +77,19 @@ def certificate_request(site: Site, name: str, hosts: list[str], usb: bool) -> s
     examples=["archive.pfx --usb", "archive.crt archive.key chain.pem"],
     brief=_brief,
 )
-def certificate_import(site: Site, names: list[str], usb: bool) -> list[dict[str, Any]]:
+def certificate_import(context: CommandContext, names: list[str], usb: bool) -> list[dict[str, Any]]:
     """Take a certificate as our own, from PEM, DER, PKCS#7 or PKCS#12 files."""
-    _store(site).adopt(read_certificate_files(site, names, usb))
-    return _ours(site)
+    _store(context).adopt(read_certificate_files(context, names, usb))
+    return _ours(context)
 
 
 @command("certificate export", _FILE, files.USB, examples=["archive.pem --usb"])
-def certificate_export(site: Site, name: str, usb: bool) -> str:
+def certificate_export(context: CommandContext, name: str, usb: bool) -> str:
     """Save our certificate and its chain as PEM, without the key, for peers to trust."""
     from appliance.access.certificates import pem
 
-    (store := _store(site)).own()
-    return f"Saved as {files.write(site, name, pem(store.chain()), usb=usb)}."
+    (store := _store(context)).own()
+    return f"Saved as {files.write(context, name, pem(store.chain()), usb=usb)}."
 
 
 @command(
@@ -99,11 +99,11 @@ def certificate_export(site: Site, name: str, usb: bool) -> str:
     examples=["hospital-ca.crt --usb"],
     brief=_brief,
 )
-def certificate_trust(site: Site, names: list[str], usb: bool) -> list[dict[str, Any]]:
+def certificate_trust(context: CommandContext, names: list[str], usb: bool) -> list[dict[str, Any]]:
     """Trust every certificate in these files."""
-    if not (certificates := read_certificate_files(site, names, usb).certificates):
+    if not (certificates := read_certificate_files(context, names, usb).certificates):
         raise ApplianceError("that is a private key, which its owner should keep; name the certificate's file")
-    _store(site).trust(certificates)
+    _store(context).trust(certificates)
     return [_describe(one, _TRUSTED) for one in certificates]
 
 
@@ -113,9 +113,9 @@ def certificate_trust(site: Site, names: list[str], usb: bool) -> list[dict[str,
     CONFIRM,
     examples=["3FA9C2D1"],
 )
-def certificate_remove(site: Site, wanted: str, confirm: str) -> str:
+def certificate_remove(context: CommandContext, wanted: str, confirm: str) -> str:
     """Stop trusting a certificate."""
-    store, start = _store(site), wanted.strip().replace(":", "").upper()
+    store, start = _store(context), wanted.strip().replace(":", "").upper()
     if start == "ALL":
         confirmation.require(confirm, "trust none", "then no station or collector can be reached over TLS")
         store.distrust_all()
@@ -130,14 +130,14 @@ def certificate_remove(site: Site, wanted: str, confirm: str) -> str:
     return f"{described[fitting[0]]['subject']} is no longer trusted."
 
 
-def _store(site: Site) -> "Certificates":
+def _store(context: CommandContext) -> "Certificates":
     from appliance.access.certificates import Certificates  # Slow to import.
 
-    return Certificates(site.directory)
+    return Certificates(context.directory)
 
 
-def _ours(site: Site) -> list[dict[str, Any]]:
-    return [_describe(one, _OURS) for one in _store(site).chain()[:1]]
+def _ours(context: CommandContext) -> list[dict[str, Any]]:
+    return [_describe(one, _OURS) for one in _store(context).chain()[:1]]
 
 
 def _usual_hosts(present: Sequence[dict[str, Any]]) -> list[str]:
@@ -146,16 +146,16 @@ def _usual_hosts(present: Sequence[dict[str, Any]]) -> list[str]:
     return [*(name for one in present for name in one["names"]), *machine_names()]
 
 
-def read_certificate_files(site: Site, names: Sequence[str], usb: bool) -> "Contents":
+def read_certificate_files(context: CommandContext, names: Sequence[str], usb: bool) -> "Contents":
     from appliance.access.certificate_files import MAX_FILE_BYTES, Contents, parse
 
     together = Contents()
     for name in names:
 
         def ask_password(name: str = name) -> str:
-            return site.dialog.ask(f"Password of {name}: ", secret=True)
+            return context.dialog.ask(f"Password of {name}: ", secret=True)
 
-        found = parse(name, files.read(site, name, MAX_FILE_BYTES, usb=usb), ask_password)
+        found = parse(name, files.read(context, name, MAX_FILE_BYTES, usb=usb), ask_password)
         together.certificates += found.certificates
         together.keys += found.keys
     return together

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 from appliance import clock
 from appliance.operator.commands.network import brief_change, change_plan, current_plan
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.system.network import syntax
 
 
-@command("time show", access=Access.LOOK)
-def time_show(site: Site) -> dict[str, object]:
+@command("time show", access=Access.READ)
+def time_show(context: CommandContext) -> dict[str, object]:
     """Show the time, its zone and its servers."""
-    plan = current_plan(site)
+    plan = current_plan(context)
     clock.follow_zone()
     return {
         "now": clock.now(),
@@ -29,9 +29,9 @@ def time_show(site: Site) -> dict[str, object]:
     examples=["Europe/Berlin", "chicago"],
     brief=brief_change,
 )
-def time_zone(site: Site, zone: str) -> object:
+def time_zone(context: CommandContext, zone: str) -> object:
     """Set the time zone."""
-    return change_plan(site, lambda plan: replace(plan, time_zone=zone))
+    return change_plan(context, lambda plan: replace(plan, time_zone=zone))
 
 
 @command(
@@ -46,16 +46,16 @@ def time_zone(site: Site, zone: str) -> object:
     examples=["10.1.0.123", "dhcp"],
     brief=brief_change,
 )
-def time_ntp(site: Site, servers: list[tuple[str, ...]]) -> object:
+def time_ntp(context: CommandContext, servers: list[tuple[str, ...]]) -> object:
     """Set the time servers."""
-    return change_plan(site, lambda plan: replace(plan, ntp=tuple(one for listed in servers for one in listed)))
+    return change_plan(context, lambda plan: replace(plan, ntp=tuple(one for listed in servers for one in listed)))
 
 
 @command(
     "time set", argument("moment", "the local date and time", metavar="WHEN", nargs="+"), examples=["2026-12-21 14:30"]
 )
-def time_set(site: Site, moment: list[str]) -> object:
+def time_set(context: CommandContext, moment: list[str]) -> object:
     """Set the clock by hand. A time server that answers overrules it."""
     clock.follow_zone()
-    site.ask_system("set_clock", seconds=clock.parse_moment(" ".join(moment)).timestamp())
-    return time_show(site)
+    context.ask_system("set_clock", seconds=clock.parse_moment(" ".join(moment)).timestamp())
+    return time_show(context)

@@ -5,7 +5,7 @@ from typing import Any
 
 from appliance.errors import ApplianceError
 from appliance.operator.commands.routes import WHEN, added, brief_rules, single_conditions
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings.rules import compression
 from appliance.settings.rules.compression import DEFAULT_QUALITY, DEFAULT_RATIO, CompressionRule, Method
@@ -37,7 +37,7 @@ _DISCARD_EVERY_FILES = 500  # Or the disk would have to hold the whole archive t
     private="when",
 )
 def compression_add(
-    site: Site,
+    context: CommandContext,
     method: Method,
     when: list[tuple[str, str]] | None,
     after: str | None,
@@ -52,45 +52,45 @@ def compression_add(
             raise ApplianceError(f"{option} is for {owner}; leave it out")
     asked = CompressionRule(0, method, single_conditions(when), after, quality, ratio)
     rule = CompressionRule.from_record(0, asked.to_record())  # With its default quality or ratio.
-    kept = indexed_keys(site.settings.load().settings.extra_query_keys).by_level.values()
+    kept = indexed_keys(context.settings.load().settings.extra_query_keys).by_level.values()
     for keyword, _ in rule.when:
         if not any(keyword in keywords for keywords in kept):
             raise ApplianceError(f"{keyword} is not in the index; add it to extra_query_keys, and run `reindex`")
-    before = site.settings.load().compression
-    return added(site.settings.add_compression_rule(rule), before)
+    before = context.settings.load().compression
+    return added(context.settings.add_compression_rule(rule), before)
 
 
-@command("compression list", access=Access.LOOK, brief=brief_rules)
-def compression_list(site: Site) -> object:
+@command("compression list", access=Access.READ, brief=brief_rules)
+def compression_list(context: CommandContext) -> object:
     """List the compression rules. An image gets the first lossless and the first lossy one that works for it."""
-    return [_describe(rule) for rule in site.settings.load().compression]
+    return [_describe(rule) for rule in context.settings.load().compression]
 
 
 @command(
     "compression remove", argument("number", "its id in `compression list`", metavar="ID", type=int), examples=["2"]
 )
-def compression_remove(site: Site, number: int) -> str:
+def compression_remove(context: CommandContext, number: int) -> str:
     """Remove a compression rule. What it has compressed stays so."""
-    site.settings.remove_compression_rule(number)
+    context.settings.remove_compression_rule(number)
     return f"Rule {number} is removed."
 
 
-@command("compression status", access=Access.LOOK)
-def compression_status(site: Site) -> object:
+@command("compression status", access=Access.READ)
+def compression_status(context: CommandContext) -> object:
     """Show how the instances are encoded, what waits to be compressed, and what was left alone and why."""
     from appliance.archive.partitions.online import MB
     from appliance.encoding.dataset.syntaxes import name_of
     from appliance.lifecycle import originals
     from appliance.lifecycle.compression import due, left_alone
 
-    with site.library() as library:
-        with library.partition.reading() as db:
+    with context.storage() as storage:
+        with storage.partition.reading() as db:
             stored = db.execute("SELECT syntax, count(*), sum(data_length) FROM instances GROUP BY 1").fetchall()
             reasons = left_alone(db)
         return {
-            "rules": len(site.settings.load().compression),
-            "waiting": sum(1 for _ in due(library, site.dialog.waiting)),
-            "originals_to_discard": len(originals.waiting(library, site.dialog.waiting)),
+            "rules": len(context.settings.load().compression),
+            "waiting": sum(1 for _ in due(storage, context.dialog.waiting)),
+            "originals_to_discard": len(originals.waiting(storage, context.dialog.waiting)),
             "stored": [{"syntax": name_of(uid), "instances": n, "mb": round(size / MB, 1)} for uid, n, size in stored],
             "left_alone": [{"method": method, "reason": reason, "instances": n} for method, reason, n in reasons],
         }
@@ -101,27 +101,27 @@ def compression_status(site: Site) -> object:
     argument("uid", "a study's UID (default: every study)", metavar="UID", nargs="?", type=str.strip),
     examples=["", "1.2.840.113619.2.55.3.1"],
 )
-def compression_run(site: Site, uid: str | None) -> object:
+def compression_run(context: CommandContext, uid: str | None) -> object:
     """Apply the compression rules now, and discard the originals that can go."""
-    from appliance.archive.tiers import stock
+    from appliance.archive.tiers import study_states
     from appliance.lifecycle import originals
     from appliance.lifecycle.compression import Result, apply, due
 
-    tick, results, discarded = site.dialog.waiting, Counter(dict.fromkeys(Result, 0)), 0
-    with site.library() as library:
-        with library.partition.reading() as db:
-            if uid is not None and not stock.has_study(db, uid):
+    tick, results, discarded = context.dialog.waiting, Counter(dict.fromkeys(Result, 0)), 0
+    with context.storage() as storage:
+        with storage.partition.reading() as db:
+            if uid is not None and not study_states.has_study(db, uid):
                 raise ApplianceError(f"there is no study {uid}; `study list` shows them")
-        if not site.settings.load().compression and not originals.waiting(library, tick):
+        if not context.settings.load().compression and not originals.waiting(storage, tick):
             raise ApplianceError("there is no rule, so nothing is compressed; see `compression add`")
-        total, since = sum(1 for _ in due(library, tick, study=uid)), 0
-        for done, one in enumerate(due(library, tick, study=uid), 1):
-            results.update(apply(library, one, tick))
-            site.dialog.progress(done, max(done, total))
+        total, since = sum(1 for _ in due(storage, tick, study=uid)), 0
+        for done, one in enumerate(due(storage, tick, study=uid), 1):
+            results.update(apply(storage, one, tick))
+            context.dialog.progress(done, max(done, total))
             if done % _DISCARD_EVERY_FILES == 0:
-                discarded += originals.discard(library, tick, study=uid, since=since)
+                discarded += originals.discard(storage, tick, study=uid, since=since)
                 since = one.file.number + 1
-        discarded += originals.discard(library, tick, study=uid)
+        discarded += originals.discard(storage, tick, study=uid)
     return {result.value: count for result, count in results.items()} | {"originals_discarded": discarded}
 
 

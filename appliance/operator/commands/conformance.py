@@ -6,8 +6,8 @@ from typing import Any
 from appliance.conformance import document
 from appliance.errors import ApplianceError
 from appliance.operator import files
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Parts, Text
-from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, command
 
 
@@ -22,10 +22,10 @@ def _brief(sections: list[dict[str, Any]]) -> Parts:
     return parts
 
 
-@command("conformance", access=Access.LOOK, brief=_brief)
-def conformance(site: Site) -> list[dict[str, Any]]:
+@command("conformance", access=Access.READ, brief=_brief)
+def conformance(context: CommandContext) -> list[dict[str, Any]]:
     """Show the DICOM conformance statement, with this partition's settings."""
-    return [asdict(document.without_links(section)) for section in _statement(site)]
+    return [asdict(document.without_links(section)) for section in _statement(context)]
 
 
 @command(
@@ -35,15 +35,15 @@ def conformance(site: Site) -> list[dict[str, Any]]:
     access=Access.ACT,
     examples=["conformance.md --usb"],
 )
-def conformance_save(site: Site, name: str, usb: bool) -> str:
+def conformance_save(context: CommandContext, name: str, usb: bool) -> str:
     """Save that statement as Markdown."""
     # An operator may run this, and must not be able to write over a backup with it.
-    if site.confined and not name.endswith(".md"):
+    if context.confined and not name.endswith(".md"):
         raise ApplianceError(f"{name} should end in .md")
-    return f"Saved as {files.write(site, name, document.markdown(_statement(site)).encode(), usb=usb)}."
+    return f"Saved as {files.write(context, name, document.markdown(_statement(context)).encode(), usb=usb)}."
 
 
-def _statement(site: Site) -> list[document.Section]:
+def _statement(context: CommandContext) -> list[document.Section]:
     from appliance.conformance.statement import statement  # Brings pydicom, which the console starts without.
 
-    return statement(site.settings.load().settings, site.ask_serve("state", otherwise={}).get("listening", []))
+    return statement(context.settings.load().settings, context.ask_serve("state", otherwise={}).get("listening", []))

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 from appliance import confirmation
 from appliance.errors import ApplianceError, NotFoundError, PrivateError
 from appliance.operator.commands.studies import WHOSE
+from appliance.operator.context import CommandContext
 from appliance.operator.effects import correction_report as report
-from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
 
 if TYPE_CHECKING:
-    from appliance.archive.corrections.editor import Corrector
+    from appliance.archive.corrections.editor import CorrectionEditor
     from appliance.archive.files import StoredFile
 
 _UID = "1.2.840.113619.2.55.3.1"
@@ -40,7 +40,9 @@ _TARGET = argument("target", "the patient who is right, named in the same way", 
     examples=[f"{_UID} AccessionNumber=A4711 'StudyDescription=CT head'"],
     private=("values", "patient"),
 )
-def study_edit(site: Site, uid: str, values: list[str], patient: str | None, other_patient: bool = False) -> object:
+def study_edit(
+    context: CommandContext, uid: str, values: list[str], patient: str | None, other_patient: bool = False
+) -> object:
     """Change a study's attributes, or those of its patient in this study alone."""
     from appliance.archive.correction_records import journal, personal
     from appliance.archive.corrections.patients import study_row
@@ -50,12 +52,12 @@ def study_edit(site: Site, uid: str, values: list[str], patient: str | None, oth
         if not (wanted.get("PatientID") and wanted.get("PatientName")):
             raise ApplianceError("--other-patient needs that patient's PatientID and PatientName")
         wanted = dict.fromkeys(sorted(personal.FOLLOWING), "") | wanted
-    with _corrector(site, journal.MOVE if other_patient else "study edit") as corrector:
+    with _corrector(context, journal.MOVE if other_patient else "study edit") as corrector:
         return report.made(corrector.partition, corrector.edit(lambda db: {study_row(db, uid, patient): wanted}))
 
 
 @command("patient edit", _PATIENT, _VALUES, examples=["4711 PatientName=Doe^Jane"], private=("patient", "values"))
-def patient_edit(site: Site, patient: str, values: list[str]) -> object:
+def patient_edit(context: CommandContext, patient: str, values: list[str]) -> object:
     """Change a patient's attributes in all their studies."""
     from appliance.archive.corrections.values import is_of_patient
     from appliance.archive.database import identities
@@ -63,7 +65,7 @@ def patient_edit(site: Site, patient: str, values: list[str]) -> object:
     wanted = _parsed(values)
     for key in (key for key in wanted if not is_of_patient(key)):
         raise ApplianceError(f"{key} belongs to one study; use `study edit`")
-    with _corrector(site, "patient edit") as corrector:
+    with _corrector(context, "patient edit") as corrector:
         made = corrector.edit(
             lambda db: dict.fromkeys(identities.named(db, patient).studies, wanted), whole_patient=True
         )
@@ -71,7 +73,7 @@ def patient_edit(site: Site, patient: str, values: list[str]) -> object:
 
 
 @command("patient merge", _PATIENT, _TARGET, examples=["EMERGENCY-17 4711"], private=("patient", "target"))
-def patient_merge(site: Site, patient: str, target: str) -> object:
+def patient_merge(context: CommandContext, patient: str, target: str) -> object:
     """Give all of the first patient's studies to the second, who is the same person."""
     from appliance.archive.corrections import patients
     from appliance.archive.database import identities
@@ -82,12 +84,12 @@ def patient_merge(site: Site, patient: str, target: str) -> object:
             raise ApplianceError("those are the same patient already")
         return dict.fromkeys(one.studies, patients.for_merge(into))
 
-    with _corrector(site, "patient merge") as corrector:
+    with _corrector(context, "patient merge") as corrector:
         return report.made(corrector.partition, corrector.edit(changes, whole_patient=True, checks_dates=False))
 
 
 @command("study move", _STUDY, _TARGET, WHOSE, examples=[f"{_UID} 4711"], private=("target", "patient"))
-def study_move(site: Site, uid: str, target: str, patient: str | None) -> object:
+def study_move(context: CommandContext, uid: str, target: str, patient: str | None) -> object:
     """Give a study to another patient who is stored. For one who is not, use `study edit --other-patient`."""
     from appliance.archive.correction_records import journal
     from appliance.archive.corrections.patients import for_move, study_row
@@ -97,13 +99,13 @@ def study_move(site: Site, uid: str, target: str, patient: str | None) -> object
         row, to = study_row(db, uid, patient), identities.named(db, target)
         return {} if row in to.studies else {row: for_move(to)}
 
-    with _corrector(site, journal.MOVE) as corrector:
+    with _corrector(context, journal.MOVE) as corrector:
         made = corrector.edit(changes, checks_dates=False)
         return report.made(corrector.partition, made) if made else {"id": None, "note": "It is that patient's already."}
 
 
 @command("study delete", _STUDY, WHOSE, examples=[_UID], private=("patient",))
-def study_delete(site: Site, uid: str, patient: str | None) -> object:
+def study_delete(context: CommandContext, uid: str, patient: str | None) -> object:
     """Put a study in the bin."""
     from appliance.archive.attributes.keys import Level
     from appliance.archive.corrections.patients import study_row
@@ -112,7 +114,7 @@ def study_delete(site: Site, uid: str, patient: str | None) -> object:
     def choose(db: sqlite3.Connection) -> tuple[int, list["StoredFile"]]:
         return (row := study_row(db, uid, patient)), current_files(db, "s.id = ?", row)
 
-    with _corrector(site, "study delete") as corrector:
+    with _corrector(context, "study delete") as corrector:
         return report.made(corrector.partition, corrector.delete(choose, Level.STUDY))
 
 
@@ -124,22 +126,22 @@ def study_delete(site: Site, uid: str, patient: str | None) -> object:
     examples=[f"{_UID}.2"],
     private=("patient",),
 )
-def series_delete(site: Site, uid: str, study: str | None, patient: str | None) -> object:
+def series_delete(context: CommandContext, uid: str, study: str | None, patient: str | None) -> object:
     """Put a series in the bin."""
-    return _delete_part(site, "series", uid, study, patient)
+    return _delete_part(context, "series", uid, study, patient)
 
 
 @command("instance delete", argument("uid", "its UID", metavar="UID", type=str.strip), examples=[f"{_UID}.2.7"])
-def instance_delete(site: Site, uid: str) -> object:
+def instance_delete(context: CommandContext, uid: str) -> object:
     """Put an instance in the bin."""
-    return _delete_part(site, "instance", uid, None, None)
+    return _delete_part(context, "instance", uid, None, None)
 
 
-def _delete_part(site: Site, kind: str, uid: str, study: str | None, patient: str | None) -> object:
+def _delete_part(context: CommandContext, kind: str, uid: str, study: str | None, patient: str | None) -> object:
     from appliance.archive.attributes.keys import Level
     from appliance.archive.corrections.patients import study_row
     from appliance.archive.indexing.refile import current_files
-    from appliance.archive.tiers.stock import STUDY_JOIN
+    from appliance.archive.tiers.study_states import STUDY_JOIN
 
     column, level = ("e.uid", Level.SERIES) if kind == "series" else ("i.uid", Level.IMAGE)
 
@@ -153,7 +155,7 @@ def _delete_part(site: Site, kind: str, uid: str, study: str | None, patient: st
         row = next(iter(studies)) if len(studies) == 1 and patient is None else study_row(db, uids.pop(), patient)
         return row, current_files(db, f"{column} = ? AND +s.id = ?", uid, row)
 
-    with _corrector(site, f"{kind} delete") as corrector:
+    with _corrector(context, f"{kind} delete") as corrector:
         return report.made(corrector.partition, corrector.delete(choose, level, [uid]))
 
 
@@ -165,71 +167,71 @@ def _brief(rows: list[dict[str, Any]]) -> object:
     "correction list",
     argument("--study", "only those of this study", metavar="UID", type=str.strip),
     limit_option(20),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=[f"--study {_UID}"],
     brief=_brief,
 )
-def correction_list(site: Site, study: str | None, limit: int) -> object:
+def correction_list(context: CommandContext, study: str | None, limit: int) -> object:
     """List the edits and deletions, newest first."""
     from appliance.archive.correction_records import correction_table
 
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         found = (one for one in correction_table.newest_first(db) if not study or study in one.correction.studies)
         return [report.summary(db, one) for one in itertools.islice(found, limit)]
 
 
-@command("correction show", _NUMBER, access=Access.LOOK, examples=["12"])
-def correction_show(site: Site, number: int) -> object:
+@command("correction show", _NUMBER, access=Access.READ, examples=["12"])
+def correction_show(context: CommandContext, number: int) -> object:
     """Show a correction, with the values before and after it."""
     from appliance.archive.correction_records import correction_table
 
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         return report.in_full(volume.partition(), db, correction_table.get(db, number))
 
 
 @command("correction undo", _NUMBER, examples=["12"])
-def correction_undo(site: Site, number: int) -> object:
+def correction_undo(context: CommandContext, number: int) -> object:
     """Take back an edit, a merge or a move, or bring back what is in the bin."""
     from appliance.archive.corrections import binned
 
-    with _corrector(site, "correction undo") as corrector:
+    with _corrector(context, "correction undo") as corrector:
         with corrector.partition.reading() as db:
             were_binned = binned.files_of(db, number)
         return report.undone(corrector.partition, corrector.undo(number), were_binned)
 
 
 @command("correction dismiss", _NUMBER, CONFIRM, examples=["12"])
-def correction_dismiss(site: Site, number: int, confirm: str) -> str:
+def correction_dismiss(context: CommandContext, number: int, confirm: str) -> str:
     """End the alarm for a correction whose record is lost, once you have made it again or found it needless."""
     from appliance.archive.correction_records import journal
     from appliance.archive.partitions import journal_repair
 
-    with site.volume() as volume:
+    with context.volume() as volume:
         if not (
             lost := next((one for one in journal_repair.lost_records(volume.partition()) if one.number == number), None)
         ):
             raise ApplianceError(f"correction {number} is not lost; `health` names those that are")
         about = journal.about(lost.summary)
         confirmation.require(confirm, f"dismiss {number}", f"{about} goes out without that correction for good")
-        journal_repair.give_up(volume.partition(), lost, site.actor.name)
+        journal_repair.give_up(volume.partition(), lost, context.actor.name)
     return f"Correction {number} is dismissed. Check the patient of {about}."
 
 
-@command("bin list", access=Access.LOOK)
-def bin_list(site: Site) -> object:
+@command("bin list", access=Access.READ)
+def bin_list(context: CommandContext) -> object:
     """List the deletions that `correction undo` can take back."""
     from appliance.archive.correction_records import correction_table
 
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         return report.bin_rows(volume.partition(), db, correction_table.in_bin(db))
 
 
 @command("bin empty", CONFIRM, examples=[""])
-def bin_empty(site: Site, confirm: str) -> str:
+def bin_empty(context: CommandContext, confirm: str) -> str:
     """Erase what is in the bin now, from every tier."""
     from appliance.archive.correction_records import correction_table
 
-    with _corrector(site, "bin empty") as corrector:
+    with _corrector(context, "bin empty") as corrector:
         with corrector.partition.reading() as db:
             deletions = correction_table.in_bin(db)
             shown = report.bin_rows(corrector.partition, db, deletions)
@@ -239,16 +241,16 @@ def bin_empty(site: Site, confirm: str) -> str:
             confirmation.require(confirm, phrase, consequence, objects=objects, shown=shown)
         if not (count := len(corrector.erase(deletions))):
             return "The bin is empty, so nothing was erased."
-        later = " `serve` removes their copies from the volumes." if corrector.library.volumes() else ""
+        later = " `serve` removes their copies from the volumes." if corrector.storage.volumes() else ""
         return f"{count} deletions are for good.{later}"
 
 
 @contextmanager
-def _corrector(site: Site, what: str) -> Iterator["Corrector"]:
-    from appliance.archive.corrections.editor import Corrector
+def _corrector(context: CommandContext, what: str) -> Iterator["CorrectionEditor"]:
+    from appliance.archive.corrections.editor import CorrectionEditor
 
-    with site.library() as library:
-        yield Corrector(library, site.actor, what, tick=site.dialog.waiting)
+    with context.storage() as storage:
+        yield CorrectionEditor(storage, context.actor, what, tick=context.dialog.waiting)
 
 
 def _parsed(words: list[str]) -> dict[str, str]:

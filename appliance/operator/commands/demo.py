@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from appliance.errors import ApplianceError
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import command
 from appliance.settings.stations import Right, Station, find_caller
 
@@ -17,23 +17,23 @@ _LOOPBACK = {"127.0.0.1": "127.0.0.1", "0.0.0.0": "127.0.0.1", "[::]": "127.0.0.
 
 
 @command("demo")
-def demo(site: Site) -> dict[str, object]:
+def demo(context: CommandContext) -> dict[str, object]:
     """Send three synthetic studies to the archive."""
     from appliance.encoding import samples
 
     instances = list(samples.instances())
-    if station := _ourselves(site):
-        _send(site, station, instances)
+    if station := _ourselves(context):
+        _send(context, station, instances)
     else:
-        _store(site, instances)
+        _store(context, instances)
     studies = {one.study_uid: {"patient_id": one.patient_id, "study_uid": one.study_uid} for one in instances}
     route = f"C-STORE to port {station.port}" if station else "directly, since `serve` takes none from loopback now"
     return {"stored": len(instances), "by": route, "studies": list(studies.values())}
 
 
-def _ourselves(site: Site) -> Station | None:
-    configuration = site.settings.load()
-    for address in site.ask_serve("listening", otherwise=[]):
+def _ourselves(context: CommandContext) -> Station | None:
+    configuration = context.settings.load()
+    for address in context.ask_serve("listening", otherwise=[]):
         host, _, port = address.rpartition(":")
         caller = find_caller(configuration.stations, _TITLE, _LOOPBACK[host]) if host in _LOOPBACK else None
         if caller and Right.STORE in caller.granted and not caller.tls:
@@ -41,7 +41,7 @@ def _ourselves(site: Site) -> Station | None:
     return None
 
 
-def _send(site: Site, station: Station, instances: list["Sample"]) -> None:
+def _send(context: CommandContext, station: Station, instances: list["Sample"]) -> None:
     from appliance.encoding.samples import SYNTAX
     from appliance.wire import outbound
     from appliance.wire.association import FileRange
@@ -52,7 +52,7 @@ def _send(site: Site, station: Station, instances: list["Sample"]) -> None:
     ids = {sop_class: 2 * at + 1 for at, sop_class in enumerate({one.sop_class_uid for one in instances})}
     contexts = [Context(number, sop_class, (SYNTAX,)) for sop_class, number in ids.items()]
     try:
-        association = outbound.call(station, replace(site.settings.load().settings, ae_title=_TITLE), contexts)
+        association = outbound.call(station, replace(context.settings.load().settings, ae_title=_TITLE), contexts)
         try:
             if len(association.contexts) < len(contexts):
                 raise ApplianceError("the archive refuses storage; `status` says why")
@@ -70,13 +70,13 @@ def _send(site: Site, station: Station, instances: list["Sample"]) -> None:
         raise ApplianceError(f"cannot send to the archive: {error}") from None
 
 
-def _store(site: Site, instances: list["Sample"]) -> None:
+def _store(context: CommandContext, instances: list["Sample"]) -> None:
     from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
     from appliance.encoding.samples import SYNTAX
 
-    with site.library() as library:
+    with context.storage() as storage:
         for one in instances:
             try:
-                ingest(library, Announcement(one.sop_class_uid, one.uid, SYNTAX, _TITLE), [one.data])
+                ingest(storage, Announcement(one.sop_class_uid, one.uid, SYNTAX, _TITLE), [one.data])
             except NotStoredError as error:
                 raise ApplianceError(f"the archive refused a sample: {error}") from None

@@ -14,8 +14,8 @@ from typing import Any
 
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch, files
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Text, render, short_time
-from appliance.operator.site import Site
 from appliance.operator.table import Access, FindingsError, argument, checked, command, limit_option
 from appliance.programs import run
 from appliance.settings import parsing
@@ -49,15 +49,15 @@ _BUNDLED_ON_THE_APPLIANCE = ["machine", "disk list", "update status", "network s
         metavar="BYTES",
         type=checked(parsing.whole_number(16, 65000)),
     ),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["10.1.2.1", "ct1 --size 1472"],
 )
-def ping(site: Site, host: str, count: int, size: int | None) -> dict[str, object]:
+def ping(context: CommandContext, host: str, count: int, size: int | None) -> dict[str, object]:
     """See whether a host answers."""
     options = ["-n", "-c", "1", "-W", "2", *(["-M", "do", "-s", str(size)] if size else [])]
     address, times_ms = None, []
     for done in range(count):
-        site.dialog.progress(done, count)
+        context.dialog.progress(done, count)
         output = run("ping", *options, "--", host, ok=(0, 1))
         address = match[1] if (match := re.search(r"\(([0-9a-f.:]+)\)", output)) else host
         times_ms += [float(one) for one in re.findall(r"time=([0-9.]+)", output)[:1]]
@@ -94,15 +94,15 @@ def _brief_log(entries: list[dict[str, Any]]) -> object:
         type=checked(parsing.duration_s),
     ),
     argument("--grep", "only lines with this text", metavar="TEXT", dest="text", default=""),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["--level warning --since 2h", "--source serve --grep CT1"],
     brief=_brief_log,
 )
-def show_log(site: Site, **wanted: Any) -> Any:
+def show_log(context: CommandContext, **wanted: Any) -> Any:
     """Show the log."""
     if updates.is_appliance():
-        return site.ask_system("log", wanted=wanted)
-    return [asdict(entry) for entry in journal.from_file(site.directory.log, journal.Filter(**wanted))]
+        return context.ask_system("log", wanted=wanted)
+    return [asdict(entry) for entry in journal.from_file(context.directory.log, journal.Filter(**wanted))]
 
 
 @command(
@@ -112,31 +112,31 @@ def show_log(site: Site, **wanted: Any) -> Any:
     access=Access.ACT,
     examples=["support.tar.gz --usb"],
 )
-def support_bundle(site: Site, name: str, usb: bool) -> str:
+def support_bundle(context: CommandContext, name: str, usb: bool) -> str:
     """Save logs, settings, health history and versions, with no patient data and no secret."""
     # An operator may run this, and must not be able to write over a backup with it.
-    if site.confined and not name.endswith((".tar.gz", ".tgz")):
+    if context.confined and not name.endswith((".tar.gz", ".tgz")):
         raise ApplianceError(f"{name} should end in .tar.gz")
     parts: dict[str, Callable[[], str]] = {
         "versions.json": lambda: json.dumps(_versions(), indent=2),
-        "log.txt": lambda: render(Text(" ".join(one.values()) for one in show_log(site, lines=journal.MAX_LINES))),
+        "log.txt": lambda: render(Text(" ".join(one.values()) for one in show_log(context, lines=journal.MAX_LINES))),
     }
     for line in _BUNDLED + (_BUNDLED_ON_THE_APPLIANCE if updates.is_appliance() else []):
-        parts[f"{line.partition(' --')[0].replace(' ', '-')}.json"] = partial(_result_of, site, line)
+        parts[f"{line.partition(' --')[0].replace(' ', '-')}.json"] = partial(_result_of, context, line)
     packed = io.BytesIO()
     with tarfile.open(fileobj=packed, mode="w:gz") as bundle:
         for done, (member, collect) in enumerate(parts.items()):
-            site.dialog.progress(done, len(parts))
+            context.dialog.progress(done, len(parts))
             try:
                 content = collect()
             except (ApplianceError, OSError) as error:  # That is when a bundle is wanted.
                 content = json.dumps({"error": dispatch.explain(error)})
             _add(bundle, f"support/{member}", content.encode(errors="backslashreplace"))
-    return f"Saved as {files.write(site, name, packed.getvalue(), usb=usb)}."
+    return f"Saved as {files.write(context, name, packed.getvalue(), usb=usb)}."
 
 
-def _result_of(site: Site, line: str) -> str:
-    return json.dumps(dispatch.execute(site, line.split()), indent=2)
+def _result_of(context: CommandContext, line: str) -> str:
+    return json.dumps(dispatch.execute(context, line.split()), indent=2)
 
 
 def _versions() -> dict[str, object]:

@@ -6,8 +6,8 @@ from typing import Any
 from appliance.daemon import control
 from appliance.daemon.control import NotRunningError
 from appliance.errors import ApplianceError
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Text, short_time
-from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, command, limit_option
 from appliance.system.health.alarms import MAX_HISTORY, BoardFile
 from appliance.system.health.check import State
@@ -15,23 +15,23 @@ from appliance.system.health.check import State
 _QUICK_S = 30
 
 
-def ask_monitor(site: Site, request: str, **arguments: object) -> Any:
+def ask_monitor(context: CommandContext, request: str, **arguments: object) -> Any:
     """Send a request to the health monitor in `system`, and return its answer.
 
     Without `system`, as on a host, this process runs a monitor for a moment, beside that of `serve`.
     """
     with suppress(NotRunningError):
-        return site.ask_system(request, **arguments)
+        return context.ask_system(request, **arguments)
     from appliance.daemon import watch
 
-    with watch.for_one_command(site.directory) as monitor:
+    with watch.for_one_command(context.directory) as monitor:
         result = monitor.handlers()[request](**arguments)
         if request == "health":
             monitor.deliver()
         return result
 
 
-def active_alarms(site: Site, service: dict[str, Any] | None = None) -> list[dict[str, Any]]:
+def active_alarms(context: CommandContext, service: dict[str, Any] | None = None) -> list[dict[str, Any]]:
     """The alarms as they stand. If nothing runs the checks in the background, they are run now.
 
     `service` is the state of `serve`, if the caller has asked for it already.
@@ -43,23 +43,23 @@ def active_alarms(site: Site, service: dict[str, Any] | None = None) -> list[dic
         pass
     except (ApplianceError, OSError):  # It hangs, and the board is its own.
         with suppress(ApplianceError, OSError):
-            return BoardFile(site.directory).load().describe(all_stale=True)
+            return BoardFile(context.directory).load().describe(all_stale=True)
         return []
     from appliance.daemon import watch
     from appliance.system.health.checks.index import INDEX
 
-    with watch.for_one_command(site.directory) as monitor:
-        if (serve_state(site) if service is None else service).get("monitored"):
+    with watch.for_one_command(context.directory) as monitor:
+        if (serve_state(context) if service is None else service).get("monitored"):
             monitor.recheck(INDEX)  # Damage that was just met is not to wait for the next round.
         else:
             monitor.check_once()
         return monitor.alarms()
 
 
-def serve_state(site: Site) -> dict[str, Any]:
+def serve_state(context: CommandContext) -> dict[str, Any]:
     """Return the state that `serve` reports, or an empty dict if it is down or hangs."""
     try:
-        return dict(site.ask_serve("state", otherwise={}))
+        return dict(context.ask_serve("state", otherwise={}))
     except ApplianceError:
         return {}
 
@@ -72,11 +72,11 @@ def _brief_health(health: dict[str, Any]) -> object:
     ]
 
 
-@command("health", access=Access.LOOK, brief=_brief_health)
-def health(site: Site) -> dict[str, object]:
+@command("health", access=Access.READ, brief=_brief_health)
+def health(context: CommandContext) -> dict[str, object]:
     """Run every check now."""
     keys = ("id", "state", "detail", "advice")
-    return {"checks": [{key: finding[key] for key in keys} for finding in ask_monitor(site, "health")]}
+    return {"checks": [{key: finding[key] for key in keys} for finding in ask_monitor(context, "health")]}
 
 
 def _brief_alarms(alarms: list[dict[str, Any]]) -> object:
@@ -89,10 +89,10 @@ def _brief_alarms(alarms: list[dict[str, Any]]) -> object:
     return lines or "No alarms."
 
 
-@command("alarm list", access=Access.LOOK, brief=_brief_alarms)
-def alarm_list(site: Site) -> object:
+@command("alarm list", access=Access.READ, brief=_brief_alarms)
+def alarm_list(context: CommandContext) -> object:
     """List the alarms, worst first, with what to do."""
-    return active_alarms(site)
+    return active_alarms(context)
 
 
 @command(
@@ -102,16 +102,16 @@ def alarm_list(site: Site) -> object:
         "one alarm (default: all)",
         metavar="ID",
         nargs="?",
-        suggest=lambda site: [a["id"] for a in active_alarms(site)],
+        suggest=lambda context: [a["id"] for a in active_alarms(context)],
     ),
     access=Access.ACT,
     examples=["fan", ""],
     brief=_brief_alarms,
 )
-def alarm_ack(site: Site, name: str | None) -> object:
+def alarm_ack(context: CommandContext, name: str | None) -> object:
     """Acknowledge an alarm. It stays until its cause has gone."""
-    ask_monitor(site, "acknowledge", name=name, who=site.actor.name)
-    return active_alarms(site)
+    ask_monitor(context, "acknowledge", name=name, who=context.actor.name)
+    return active_alarms(context)
 
 
 def _brief_history(events: list[dict[str, Any]]) -> object:
@@ -121,16 +121,16 @@ def _brief_history(events: list[dict[str, Any]]) -> object:
 @command(
     "alarm history",
     limit_option(20, "--lines", MAX_HISTORY),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["--lines 100"],
     brief=_brief_history,
 )
-def alarm_history(site: Site, lines: int) -> object:
+def alarm_history(context: CommandContext, lines: int) -> object:
     """Show when alarms were raised, acknowledged and cleared."""
-    return ask_monitor(site, "alarm_history", after=0)[-lines:]
+    return ask_monitor(context, "alarm_history", after=0)[-lines:]
 
 
 @command("alarm test", access=Access.ACT)
-def alarm_test(site: Site) -> str:
+def alarm_test(context: CommandContext) -> str:
     """Send a test alarm by syslog and mail, as they are set."""
-    return f"A test alarm has gone by {' and '.join(ask_monitor(site, 'test_alarms'))}."
+    return f"A test alarm has gone by {' and '.join(ask_monitor(context, 'test_alarms'))}."

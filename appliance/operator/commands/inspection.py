@@ -7,8 +7,8 @@ from typing import Any
 from appliance.errors import ApplianceError, NotFoundError
 from appliance.operator.commands.jobs import require_exact
 from appliance.operator.commands.studies import SERIES_COLUMNS, WHOSE, search
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
-from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, command, limit_option
 
 _UID = "1.2.840.113619.2.55.3.1"
@@ -20,19 +20,19 @@ _INSTANCE = {"number": "InstanceNumber", "uid": "SOPInstanceUID", "rows": "Rows"
     argument("uid", "its UID in `study show`", metavar="UID", type=str.strip),
     argument("--study", "in which study, if it came in several", metavar="UID", type=str.strip, default=""),
     WHOSE,
-    access=Access.LOOK,
+    access=Access.READ,
     examples=[f"{_UID}.2"],
 )
-def series_show(site: Site, uid: str, study: str, patient: str | None) -> object:
+def series_show(context: CommandContext, uid: str, study: str, patient: str | None) -> object:
     """Show a series and its instances. One that is not an image has no frames."""
     from appliance.archive.attributes.keys import Level
     from appliance.encoding.dataset.attributes import integer_of
 
     require_exact("SeriesInstanceUID", uid)
     keys = {"SeriesInstanceUID": uid, "StudyInstanceUID": study}
-    if not (found := search(site, Level.SERIES, keys, SERIES_COLUMNS, patient=patient)):
+    if not (found := search(context, Level.SERIES, keys, SERIES_COLUMNS, patient=patient)):
         raise NotFoundError(f"there is no series {uid}; `study show` lists a study's")
-    instances = search(site, Level.IMAGE, keys, _INSTANCE, patient=patient)
+    instances = search(context, Level.IMAGE, keys, _INSTANCE, patient=patient)
     for one in instances:
         one["frames"] = max(integer_of(one, "frames") or 1, 1) if one.pop("rows") else 0
     return found[0] | {"instances": instances}
@@ -51,11 +51,11 @@ def _brief_instance(shown: dict[str, Any]) -> object:
     argument("uid", "its UID in `series show`", metavar="UID", type=str.strip),
     argument("--grep", "only attributes with this text", metavar="TEXT", default=""),
     limit_option(1000),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=[f"{_UID}.2.7", f"{_UID}.2.7 --grep patient"],
     brief=_brief_instance,
 )
-def instance_show(site: Site, uid: str, grep: str, limit: int) -> object:
+def instance_show(context: CommandContext, uid: str, grep: str, limit: int) -> object:
     """List an instance's attributes as a station would get them, with their corrections."""
     from pydicom.uid import UID
 
@@ -63,23 +63,23 @@ def instance_show(site: Site, uid: str, grep: str, limit: int) -> object:
     from appliance.archive.database import index
     from appliance.archive.files import DamagedFileError
     from appliance.archive.indexing import recovery
-    from appliance.archive.tiers import stock
+    from appliance.archive.tiers import study_states
     from appliance.archive.volumes.store import VolumeError
     from appliance.encoding.dataset import listing
     from appliance.encoding.dataset.source import open_source
     from appliance.encoding.dataset.transcode import ConversionError
 
-    with site.library() as library:
-        with library.partition.reading() as db:
+    with context.storage() as storage:
+        with storage.partition.reading() as db:
             if not (file := index.current_file(db, uid)):
                 raise NotFoundError(f"there is no instance {uid}; `series show` lists those of a series")
-            sql = f"SELECT s.uid, e.uid, i.source FROM {stock.STUDY_JOIN} WHERE i.id = ?"
+            sql = f"SELECT s.uid, e.uid, i.source FROM {study_states.STUDY_JOIN} WHERE i.id = ?"
             study, series, source = db.execute(sql, (file.number,)).fetchone()
         try:
-            with outgoing.opened(library, file, site.dialog.waiting, keep=False) as (fd, given):
-                configuration = site.settings.load()
+            with outgoing.opened(storage, file, context.dialog.waiting, keep=False) as (fd, given):
+                configuration = context.settings.load()
                 # An edited copy has no header, and its text is written in the character set that it declares.
-                override = recovery.charset_of(library.header_of(fd, given), configuration) if given.offset else None
+                override = recovery.charset_of(storage.header_of(fd, given), configuration) if given.offset else None
                 lines = listing.lines(open_source(fd, given.offset, given.length, given.syntax), given.syntax, override)
                 wanted = (one for one in lines if grep.casefold() in f"{one.tag} {one.name} {one.value}".casefold())
                 attributes = [asdict(one) for one in itertools.islice(wanted, limit)]
@@ -99,20 +99,20 @@ def instance_show(site: Site, uid: str, grep: str, limit: int) -> object:
     "study copies",
     argument("uid", "its UID in `study list`", metavar="UID", type=str.strip),
     WHOSE,
-    access=Access.LOOK,
+    access=Access.READ,
     examples=[_UID],
 )
-def study_copies(site: Site, uid: str, patient: str | None = None) -> object:
+def study_copies(context: CommandContext, uid: str, patient: str | None = None) -> object:
     """Show how many of a study's instances have a good copy online and on each volume, and which are damaged."""
     from appliance.archive.corrections.patients import study_row
-    from appliance.archive.tiers import damage, pins, stock
+    from appliance.archive.tiers import damage, pins, study_states
     from appliance.lifecycle import scrub
 
-    with site.library() as library, library.partition.reading() as db:
-        if not (rows := stock.rows_of(db, uid)):
+    with context.storage() as storage, storage.partition.reading() as db:
+        if not (rows := study_states.rows_of(db, uid)):
             raise NotFoundError(f"there is no study {uid}; `study list` shows them")
         rows = rows if patient is None else [study_row(db, uid, patient)]
-        own = f"{stock.STUDY_JOIN} WHERE s.id IN ({', '.join('?' * len(rows))})"
+        own = f"{study_states.STUDY_JOIN} WHERE s.id IN ({', '.join('?' * len(rows))})"
         lacking = "i.id IN (SELECT file FROM away) OR i.id IN (SELECT file FROM damage WHERE volume = '')"
         sql = f"SELECT count(*), sum(data_length), sum(NOT ({lacking})) FROM {own}"
         instances, size, online = db.execute(sql, rows).fetchone()
@@ -121,11 +121,11 @@ def study_copies(site: Site, uid: str, patient: str | None = None) -> object:
             f"WHERE file IN (SELECT i.id FROM {own}) GROUP BY 1 ORDER BY 2"
         )
         volumes = [
-            {"name": name, "instances": count, "present": library.is_present(volume)}
+            {"name": name, "instances": count, "present": storage.is_present(volume)}
             for volume, name, count in db.execute(sql, rows).fetchall()
         ]
         faults = scrub.damage(db, -1, damaged := damage.files_in(db, rows))
-        is_pinned = uid in site.settings.load().pins and not pins.holders(db, uid).isdisjoint(rows)
+        is_pinned = uid in context.settings.load().pins and not pins.holders(db, uid).isdisjoint(rows)
     return {
         "instances": instances,
         "bytes": size,

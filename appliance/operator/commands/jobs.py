@@ -10,8 +10,8 @@ from appliance.errors import ApplianceError, NotFoundError
 from appliance.jobs import items, queue
 from appliance.jobs.queue import Job, JobState, Kind, Priority
 from appliance.operator.commands.studies import WHOSE
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Parts
-from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
 from appliance.settings.stations import Station, find_destination
@@ -20,12 +20,12 @@ _RUNNING = "running"
 _OPEN = (JobState.PENDING, JobState.FAILED)
 
 
-def destination_titles(site: Site) -> list[str]:
-    return [station.ae_title for station in site.settings.load().stations if station.port]
+def destination_titles(context: CommandContext) -> list[str]:
+    return [station.ae_title for station in context.settings.load().stations if station.port]
 
 
-def destination(site: Site, title: str) -> Station:
-    if not (station := find_destination(site.settings.load().stations, title.strip())):
+def destination(context: CommandContext, title: str) -> Station:
+    if not (station := find_destination(context.settings.load().stations, title.strip())):
         raise ApplianceError(f"no station {title} has a port to call; add it with `station add AE HOST PORT`")
     return station
 
@@ -73,9 +73,9 @@ def brief(jobs: list[dict[str, Any]]) -> object:
     brief=brief,
     private="patient",
 )
-def study_send(site: Site, uid: str, station: str, priority: str, patient: str | None = None) -> object:
+def study_send(context: CommandContext, uid: str, station: str, priority: str, patient: str | None = None) -> object:
     """Queue a study to be sent to a station."""
-    return _send(site, {"StudyInstanceUID": uid}, station, priority, patient)
+    return _send(context, {"StudyInstanceUID": uid}, station, priority, patient)
 
 
 @command(
@@ -90,17 +90,17 @@ def study_send(site: Site, uid: str, station: str, priority: str, patient: str |
     private="patient",
 )
 def series_send(
-    site: Site, uid: str, station: str, priority: str, study: str | None = None, patient: str | None = None
+    context: CommandContext, uid: str, station: str, priority: str, study: str | None = None, patient: str | None = None
 ) -> object:
     """Queue a series to be sent to a station."""
     wanted = {"SeriesInstanceUID": uid} | ({} if study is None else {"StudyInstanceUID": study})
-    return _send(site, wanted, station, priority, patient)
+    return _send(context, wanted, station, priority, patient)
 
 
 @command("instance send", _UID, *_TO, access=Access.ACT, examples=["1.2.840.113619.2.55.3.1.2.7 VIEWER"], brief=brief)
-def instance_send(site: Site, uid: str, station: str, priority: str) -> object:
+def instance_send(context: CommandContext, uid: str, station: str, priority: str) -> object:
     """Queue one instance to be sent to a station."""
-    return _send(site, {"SOPInstanceUID": uid}, station, priority)
+    return _send(context, {"SOPInstanceUID": uid}, station, priority)
 
 
 @command(
@@ -112,14 +112,14 @@ def instance_send(site: Site, uid: str, station: str, priority: str) -> object:
     brief=brief,
     private="patient_id",
 )
-def patient_send(site: Site, patient_id: str, station: str, priority: str) -> object:
+def patient_send(context: CommandContext, patient_id: str, station: str, priority: str) -> object:
     """Queue all of a patient's studies to be sent to a station."""
     from appliance.archive.database import identities
 
     require_exact("PatientID", patient_id)
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         studies = identities.named(db, patient_id).studies.values()
-    return _queue_sends(site, {"StudyInstanceUID": "\\".join(studies)}, station, priority, patient_id)
+    return _queue_sends(context, {"StudyInstanceUID": "\\".join(studies)}, station, priority, patient_id)
 
 
 @command(
@@ -129,24 +129,24 @@ def patient_send(site: Site, patient_id: str, station: str, priority: str) -> ob
     ),
     argument("--station", "only this station's", metavar="AE", suggest=destination_titles),
     limit_option(20),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["--state failed"],
     brief=brief,
 )
-def job_list(site: Site, state: str | None, station: str | None, limit: int) -> object:
+def job_list(context: CommandContext, state: str | None, station: str | None, limit: int) -> object:
     """List the jobs, newest first, with the reasons for failures."""
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         found = queue.newest_first(db, [state] if state else list(JobState), station)
-        return describe(site, list(itertools.islice(found, limit)))
+        return describe(context, list(itertools.islice(found, limit)))
 
 
-@command("job show", argument("number", "its id in `job list`", **_ID), access=Access.LOOK, examples=["12"])
-def job_show(site: Site, number: int) -> object:
+@command("job show", argument("number", "its id in `job list`", **_ID), access=Access.READ, examples=["12"])
+def job_show(context: CommandContext, number: int) -> object:
     """Show a job, and each instance that failed for good."""
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         job = queue.get(db, number)
         failures = [{"uid": uid, "reason": reason} for uid, reason in items.failed(db, job.id).items()]
-    return describe(site, [job])[0] | {"failures": failures}
+    return describe(context, [job])[0] | {"failures": failures}
 
 
 def _brief_retry(jobs: list[dict[str, Any]]) -> object:
@@ -156,19 +156,19 @@ def _brief_retry(jobs: list[dict[str, Any]]) -> object:
 
 
 @command("job retry", *_WHICH, access=Access.ACT, examples=["12", "--station VIEWER"], brief=_brief_retry)
-def job_retry(site: Site, **which: Any) -> object:
+def job_retry(context: CommandContext, **which: Any) -> object:
     """Try jobs that have failed, or are waiting for their next try, now."""
-    running = _running(site)
-    with site.volume() as volume, volume.partition().changing() as db:
+    running = _running(context)
+    with context.volume() as volume, volume.partition().changing() as db:
         retried = {job.id: queue.retry(db, job, running) for job in _open_jobs(db, **which)}
         jobs = [queue.get(db, number) for number in retried]
-    return [row | {"retried": retried[row["id"]]} for row in describe(site, jobs)]
+    return [row | {"retried": retried[row["id"]]} for row in describe(context, jobs)]
 
 
 @command("job drop", *_WHICH, CONFIRM, access=Access.ACT, examples=["12", "--station VIEWER"], brief=brief)
-def job_drop(site: Site, confirm: str, **which: Any) -> object:
+def job_drop(context: CommandContext, confirm: str, **which: Any) -> object:
     """Give up failed or pending jobs, or cancel running ones. No image is deleted."""
-    with site.volume() as volume, volume.partition().changing() as db:
+    with context.volume() as volume, volume.partition().changing() as db:
         jobs = _open_jobs(db, **which)
         if jobs and not which["number"]:
             consequence = f"what these {len(jobs)} jobs have not yet sent will not be sent"
@@ -176,18 +176,22 @@ def job_drop(site: Site, confirm: str, **which: Any) -> object:
             newest = confirmation.require_up_to(confirm, "drop jobs", consequence, jobs[0].id, shown=shown)
             jobs = [job for job in jobs if job.id <= newest]
         for job in jobs:
-            queue.drop(db, job, site.actor.name)
+            queue.drop(db, job, context.actor.name)
         jobs = [queue.get(db, job.id) for job in jobs]
-    return describe(site, jobs)
+    return describe(context, jobs)
 
 
-def _send(site: Site, wanted: dict[str, Any], title: str, priority: str, patient: str | None = None) -> object:
+def _send(
+    context: CommandContext, wanted: dict[str, Any], title: str, priority: str, patient: str | None = None
+) -> object:
     for keyword, value in wanted.items():
         require_exact(keyword, value)
-    return _queue_sends(site, wanted, title, priority, patient)
+    return _queue_sends(context, wanted, title, priority, patient)
 
 
-def _queue_sends(site: Site, wanted: dict[str, Any], title: str, priority: str, patient: str | None) -> object:
+def _queue_sends(
+    context: CommandContext, wanted: dict[str, Any], title: str, priority: str, patient: str | None
+) -> object:
     """Queue a send job for each study with matching instances.
 
     The matches must be one patient's, unless `patient` says whose part is meant.
@@ -195,11 +199,11 @@ def _queue_sends(site: Site, wanted: dict[str, Any], title: str, priority: str, 
     from appliance.archive.database import identities
     from appliance.jobs.kinds import send
 
-    station = destination(site, title)
-    with site.volume() as volume:
+    station = destination(context, title)
+    with context.volume() as volume:
         partition = volume.partition()
         with partition.reading() as db:
-            if not (found := send.select_by_patient(db, partition.keys(), wanted, site.dialog.waiting)):
+            if not (found := send.select_by_patient(db, partition.keys(), wanted, context.dialog.waiting)):
                 raise NotFoundError(f"nothing is stored with that {' and '.join(wanted)}; search with `study list`")
             studies = found[identities.choose(db, found, patient)]
         jobs = []
@@ -208,7 +212,7 @@ def _queue_sends(site: Site, wanted: dict[str, Any], title: str, priority: str, 
                 number = queue.add(db, Kind.SEND, station.ae_title, uid, priority=Priority[priority.upper()])
                 items.add(db, number, instances)
                 jobs.append(queue.get(db, number))
-    return describe(site, jobs)
+    return describe(context, jobs)
 
 
 def _open_jobs(db: sqlite3.Connection, number: int | None, station: str | None, every: bool) -> list[Job]:
@@ -221,12 +225,12 @@ def _open_jobs(db: sqlite3.Connection, number: int | None, station: str | None, 
     return jobs
 
 
-def _running(site: Site) -> list[int]:
-    return list(site.ask_serve("jobs", otherwise=[], partition=site.partition))
+def _running(context: CommandContext) -> list[int]:
+    return list(context.ask_serve("jobs", otherwise=[], partition=context.partition))
 
 
-def describe(site: Site, jobs: list[Job]) -> list[dict[str, Any]]:
-    running = _running(site)
+def describe(context: CommandContext, jobs: list[Job]) -> list[dict[str, Any]]:
+    running = _running(context)
     return [
         {key: value for key, value in asdict(job).items() if key not in ("hours", "token")}
         | {

@@ -11,25 +11,27 @@ from appliance.access.throttle import Throttle
 from appliance.audit.audit_log import AuditLog
 from appliance.errors import ApplianceError
 from appliance.operator import credentials
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Text, short_time
-from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 
-_NAME = argument("name", "its name", metavar="NAME", suggest=lambda site: Accounts(site.directory).load().accounts)
+_NAME = argument(
+    "name", "its name", metavar="NAME", suggest=lambda context: Accounts(context.directory).load().accounts
+)
 
 
 @command("console", access=Access.PROCESS)
-def run_console(site: Site) -> None:
+def run_console(context: CommandContext) -> None:
     """Run the console on this terminal."""
     from appliance.operator.console.login import run_console
 
-    run_console(site.directory)
+    run_console(context.directory)
 
 
-@command("account list", access=Access.LOOK)
-def account_list(site: Site) -> object:
+@command("account list", access=Access.READ)
+def account_list(context: CommandContext) -> object:
     """List the console's accounts."""
-    return [{"name": one.name, "role": one.role} for one in Accounts(site.directory).load().accounts.values()]
+    return [{"name": one.name, "role": one.role} for one in Accounts(context.directory).load().accounts.values()]
 
 
 @command(
@@ -40,19 +42,19 @@ def account_list(site: Site) -> object:
     ),
     examples=["ward operator"],
 )
-def account_add(site: Site, name: str, role: str) -> dict[str, str]:
+def account_add(context: CommandContext, name: str, role: str) -> dict[str, str]:
     """Add an account, and ask for its password."""
-    accounts = Accounts(site.directory)
+    accounts = Accounts(context.directory)
     if name in accounts.load().accounts:
         raise ApplianceError(f"{name} exists; use `password reset {name}`, or remove it first")
-    accounts.put(Account(name, Role(role), credentials.ask_new_password(site.dialog)))
+    accounts.put(Account(name, Role(role), credentials.ask_new_password(context.dialog)))
     return {"name": name, "role": role}
 
 
 @command("account remove", _NAME, CONFIRM, examples=["ward"])
-def account_remove(site: Site, name: str, confirm: str) -> str:
+def account_remove(context: CommandContext, name: str, confirm: str) -> str:
     """Remove an account."""
-    accounts = Accounts(site.directory)
+    accounts = Accounts(context.directory)
     name = accounts.named(name).name
     confirmation.require(confirm, f"remove {name}", f"{name} can then no longer log in")
     accounts.delete(name)
@@ -60,44 +62,44 @@ def account_remove(site: Site, name: str, confirm: str) -> str:
 
 
 @command("password change", access=Access.ACT)
-def password_change(site: Site) -> str:
+def password_change(context: CommandContext) -> str:
     """Change your own password."""
-    accounts = Accounts(site.directory)
+    accounts = Accounts(context.directory)
     if not accounts.load().accounts:
-        accounts.add_first(credentials.ask_new_password(site.dialog))
+        accounts.add_first(credentials.ask_new_password(context.dialog))
         return f"The password of {FIRST_ACCOUNT} is set."
-    name = accounts.named(site.actor.name if site.confined else FIRST_ACCOUNT).name
-    typed = site.dialog.ask("Present password: ", secret=True)
-    if not credentials.verify(site.directory, Throttle(site.directory), site.dialog, name, typed):
+    name = accounts.named(context.actor.name if context.confined else FIRST_ACCOUNT).name
+    typed = context.dialog.ask("Present password: ", secret=True)
+    if not credentials.verify(context.directory, Throttle(context.directory), context.dialog, name, typed):
         raise ApplianceError("that is not the present password")
-    return password_reset(site, name)
+    return password_reset(context, name)
 
 
 @command("password reset", _NAME, examples=["ward"])
-def password_reset(site: Site, name: str) -> str:
+def password_reset(context: CommandContext, name: str) -> str:
     """Give an account a new password."""
-    accounts = Accounts(site.directory)
+    accounts = Accounts(context.directory)
     account = accounts.named(name)
-    accounts.put(replace(account, password=credentials.ask_new_password(site.dialog)))
-    Throttle(site.directory).forgive(account.name)
+    accounts.put(replace(account, password=credentials.ask_new_password(context.dialog)))
+    Throttle(context.directory).forgive(account.name)
     return f"The password of {account.name} is changed."
 
 
-@command("password hash", access=Access.LOOK)
-def password_hash(site: Site) -> str:
+@command("password hash", access=Access.READ)
+def password_hash(context: CommandContext) -> str:
     """Ask for a password and print its hash, for a provisioning file."""
-    return str(credentials.ask_new_password(site.dialog))
+    return str(credentials.ask_new_password(context.dialog))
 
 
 @command("panel pin", argument("--remove", "allow no change at the panel", action="store_true"), examples=[""])
-def panel_pin(site: Site, remove: bool) -> str:
+def panel_pin(context: CommandContext, remove: bool) -> str:
     """Set the PIN that changes at the front panel need."""
     pin = None
     if not remove:
-        pin = PasswordHash.of_pin(typed := site.dialog.ask(f"New PIN of {PIN_LENGTH} digits: ", secret=True))
-        if site.dialog.ask("Again: ", secret=True) != typed:
+        pin = PasswordHash.of_pin(typed := context.dialog.ask(f"New PIN of {PIN_LENGTH} digits: ", secret=True))
+        if context.dialog.ask("Again: ", secret=True) != typed:
             raise ApplianceError("the two PINs differ")
-    Accounts(site.directory).set_pin(pin)
+    Accounts(context.directory).set_pin(pin)
     return "The PIN is set." if pin else "The PIN is removed."
 
 
@@ -112,12 +114,12 @@ def _brief_audit(entries: list[dict[str, Any]]) -> object:
     limit_option(20, "--lines"),
     argument("--who", "only this account", metavar="NAME"),
     argument("--grep", "only entries with this text", metavar="TEXT", default=""),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["--who service --grep network"],
     brief=_brief_audit,
 )
-def audit(site: Site, lines: int, who: str | None, grep: str) -> object:
+def audit(context: CommandContext, lines: int, who: str | None, grep: str) -> object:
     """Show who logged in and who changed what, and when."""
-    entries = AuditLog(site.directory).entries()
+    entries = AuditLog(context.directory).entries()
     wanted = (one for one in entries if who in (None, one.who) and grep.lower() in f"{one.what} {one.outcome}".lower())
     return [asdict(entry) for entry in deque(wanted, lines)]

@@ -7,47 +7,47 @@ from dataclasses import asdict
 from appliance import confirmation
 from appliance.daemon import logs
 from appliance.operator import files
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import CONFIRM, Access, argument, command
 from appliance.system import provisioning
 
 
 @command("system", access=Access.PROCESS)
-def system(site: Site) -> None:
+def system(context: CommandContext) -> None:
     """Run the appliance's privileged process: disks, network, health, panel and updates."""
     from appliance.daemon.system import run_system
     from appliance.operator.panel.loop import Panel
 
     logs.set_up(logging.INFO)
-    with closing(Panel(site.directory)) as panel:
-        run_system(site.directory, panel.run)
+    with closing(Panel(context.directory)) as panel:
+        run_system(context.directory, panel.run)
 
 
-@command("machine", access=Access.LOOK)
-def machine(site: Site) -> object:
+@command("machine", access=Access.READ)
+def machine(context: CommandContext) -> object:
     """Show the appliance's version, addresses, services and identity."""
-    return site.ask_system("machine")
+    return context.ask_system("machine")
 
 
 @command("reboot")
-def reboot(site: Site) -> str:
+def reboot(context: CommandContext) -> str:
     """Restart the appliance."""
-    site.ask_system("reboot")
+    context.ask_system("reboot")
     return "Restarting."
 
 
 @command("poweroff", CONFIRM, examples=["", '--confirm "power off"'])
-def poweroff(site: Site, confirm: str) -> str:
+def poweroff(context: CommandContext, confirm: str) -> str:
     """Shut the appliance down."""
     confirmation.require(confirm, "power off", "the archive stays off until someone presses its power button")
-    site.ask_system("power_off")
+    context.ask_system("power_off")
     return "Shutting down."
 
 
 @command("factory-reset", CONFIRM, examples=["", '--confirm "reset settings"'])
-def factory_reset(site: Site, confirm: str) -> str:
+def factory_reset(context: CommandContext, confirm: str) -> str:
     """Clear settings, stations, network and accounts, keep the images, and restart."""
-    site.ask_system("factory_reset", confirm=confirm)
+    context.ask_system("factory_reset", confirm=confirm)
     return "Restarting."
 
 
@@ -55,12 +55,12 @@ def factory_reset(site: Site, confirm: str) -> str:
     "provisioning check",
     argument("name", "the provisioning file", metavar="FILE"),
     files.USB,
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["appliance.toml"],
 )
-def provisioning_check(site: Site, name: str, usb: bool) -> dict[str, object]:
+def provisioning_check(context: CommandContext, name: str, usb: bool) -> dict[str, object]:
     """Show what a provisioning file would preset, or what is wrong with it."""
-    presets = provisioning.parse(name, files.read(site, name, provisioning.MAX_FILE_BYTES, usb=usb))
+    presets = provisioning.parse(name, files.read(context, name, provisioning.MAX_FILE_BYTES, usb=usb))
     return {
         "password": presets.password is not None,
         **asdict(presets.network),

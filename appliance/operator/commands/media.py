@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from appliance.audit.actor import Actor
-from appliance.audit.events import Trail
+from appliance.audit.events import AuditTrail
 from appliance.audit.message import Study as Subject
 from appliance.errors import ApplianceError, NotFoundError, PrivateError
 from appliance.media.profiles import PROFILES
 from appliance.operator.commands.jobs import require_exact
 from appliance.operator.commands.studies import WHOSE
+from appliance.operator.context import CommandContext, NoAnswerError
 from appliance.operator.medium import medium
 from appliance.operator.present import Text, size_text
-from appliance.operator.site import NoAnswerError, Site
 from appliance.operator.table import Access, FindingsError, argument, command
 
 if TYPE_CHECKING:
@@ -67,7 +67,9 @@ def brief_import(report: dict[str, Any]) -> object:
     brief=brief_import,
     private="path",
 )
-def import_media(site: Site, path: str, only_list: bool, study: list[str] | None, every: bool) -> dict[str, object]:
+def import_media(
+    context: CommandContext, path: str, only_list: bool, study: list[str] | None, every: bool
+) -> dict[str, object]:
     """Store the DICOM files of a disc, a stick or a folder."""
     from appliance.archive.partitions.partition import Outcome
     from appliance.media import importing
@@ -75,16 +77,16 @@ def import_media(site: Site, path: str, only_list: bool, study: list[str] | None
 
     if study and every:
         raise ApplianceError("give --study or --all, not both")
-    with _place(site, path, writable=False) as place:
-        found = survey(place, site.dialog.waiting, links=not site.confined)
+    with _place(context, path, writable=False) as place:
+        found = survey(place, context.dialog.waiting, links=not context.confined)
         chosen = _select(found.studies, study) if study else dict(enumerate(found.studies, 1))
         if only_list:
             return {"studies": _describe(chosen), **_report(found.skipped)}
-        if site.confined and chosen and not (study or every):
-            chosen = _ask(site, found.studies)
+        if context.confined and chosen and not (study or every):
+            chosen = _ask(context, found.studies)
         subjects = [Subject.of(one.attributes) for one in chosen.values()]
-        with site.library() as library, _audited(site, Trail.imported, place, subjects) as failures:
-            result = importing.store(library, found, list(chosen.values()), site.dialog.progress)
+        with context.storage() as storage, _audited(context, AuditTrail.imported, place, subjects) as failures:
+            result = importing.store(storage, found, list(chosen.values()), context.dialog.progress)
             if result.stopped_by or any(one.is_fault for one in result.skipped):
                 failures.append("not every file was imported")
     report: dict[str, object] = {
@@ -122,7 +124,7 @@ def brief_export(report: dict[str, Any]) -> object:
     private=("path", "patient"),
 )
 def export(
-    site: Site, uid: str, path: str, profile: str, as_image: bool, patient: str | None = None
+    context: CommandContext, uid: str, path: str, profile: str, as_image: bool, patient: str | None = None
 ) -> dict[str, object]:
     """Write a study to a folder with a DICOMDIR, or add it to one."""
     from appliance.archive.tiers.subjects import studies_of
@@ -130,17 +132,20 @@ def export(
     from appliance.media import exporting, file_set, iso
 
     require_exact("StudyInstanceUID", uid)
-    with site.library() as library:
-        if not (instances := exporting.instances_of(library.partition, uid, site.dialog.waiting, patient)):
+    with context.storage() as storage:
+        if not (instances := exporting.instances_of(storage.partition, uid, context.dialog.waiting, patient)):
             raise NotFoundError(f"there is no study {uid}; `study list` shows them")
-        if volumes := sorted(set(request_offline(library, [one.file for one in instances]).values())):
+        if volumes := sorted(set(request_offline(storage, [one.file for one in instances]).values())):
             raise ApplianceError(f"the study is offline; attach volume {' and '.join(volumes)}, then export again")
-        with _place(site, path, writable=True) as place:
+        with _place(context, path, writable=True) as place:
             folder, image = iso.places(place) if as_image else (place, None)
             exporting.refuse_volume(folder)
-            subjects = studies_of(library.online, [one.file for one in instances])
-            with file_set.updating(folder) as target, _audited(site, Trail.exported, folder, subjects) as failures:
-                result = exporting.export(library, instances, target, PROFILES[profile], site.dialog.progress)
+            subjects = studies_of(storage.online, [one.file for one in instances])
+            with (
+                file_set.updating(folder) as target,
+                _audited(context, AuditTrail.exported, folder, subjects) as failures,
+            ):
+                result = exporting.export(storage, instances, target, PROFILES[profile], context.dialog.progress)
                 if result.left_out:
                     failures.append(f"{len(result.left_out)} instances are left out")
                 report: dict[str, object] = {
@@ -152,8 +157,8 @@ def export(
                     "remarks": Text(exporting.remarks(target, PROFILES[profile])),
                 }
                 if image and target.directory_name:
-                    iso.write(target, image, site.dialog.progress)
-                    report["image"] = image.name if site.confined else str(image)
+                    iso.write(target, image, context.dialog.progress)
+                    report["image"] = image.name if context.confined else str(image)
     if result.left_out:
         cure = "; `--profile none` takes any instance as it is stored" if result.misfits else ""
         raise FindingsError(f"{len(result.left_out)} of {len(instances)} instances are left out{cure}", report)
@@ -161,7 +166,7 @@ def export(
 
 
 @contextmanager
-def _place(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
+def _place(context: CommandContext, path: str, *, writable: bool) -> Iterator[Path]:
     """Yield the folder or file for an import or export, turning errors that may quote its path into PrivateError.
 
     Folders are often named after the patient, so such an error must not be recorded.
@@ -169,7 +174,7 @@ def _place(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
     if not path:
         raise ApplianceError("the path is empty; name a folder")
     try:
-        with medium(site, path, writable=writable) as place:
+        with medium(context, path, writable=writable) as place:
             yield place
     except OSError as error:
         raise PrivateError(f"{path}: {error.strerror or error}; check that disk, its room and its rights") from None
@@ -181,10 +186,13 @@ def _place(site: Site, path: str, *, writable: bool) -> Iterator[Path]:
 
 @contextmanager
 def _audited(
-    site: Site, tell: Callable[[Trail, Actor, str, Subject, str], None], place: Path, subjects: Sequence[Subject]
+    context: CommandContext,
+    tell: Callable[[AuditTrail, Actor, str, Subject, str], None],
+    place: Path,
+    subjects: Sequence[Subject],
 ) -> Iterator[list[str]]:
     """Write an audit message for each study, however the block ends. The block adds its failures to the list."""
-    trail, failures = Trail(site.directory, site.settings), list[str]()
+    trail, failures = AuditTrail(context.directory, context.settings), list[str]()
     try:
         yield failures
     except BaseException:
@@ -192,7 +200,7 @@ def _audited(
         raise
     finally:
         for subject in subjects:
-            tell(trail, site.actor, place.absolute().as_uri(), subject, "; ".join(failures))
+            tell(trail, context.actor, place.absolute().as_uri(), subject, "; ".join(failures))
 
 
 def _select(studies: Sequence["Study"], words: Sequence[str]) -> dict[int, "Study"]:
@@ -204,12 +212,12 @@ def _select(studies: Sequence["Study"], words: Sequence[str]) -> dict[int, "Stud
     return dict(sorted(chosen.items()))
 
 
-def _ask(site: Site, studies: Sequence["Study"]) -> dict[int, "Study"]:
+def _ask(context: CommandContext, studies: Sequence["Study"]) -> dict[int, "Study"]:
     every = dict(enumerate(studies, 1))
-    site.dialog.show(_study_lines(_describe(every)))
+    context.dialog.show(_study_lines(_describe(every)))
     while True:
         try:
-            answer = site.dialog.ask("Import which: numbers, all or none [all]: ").strip().lower()
+            answer = context.dialog.ask("Import which: numbers, all or none [all]: ").strip().lower()
         except NoAnswerError:
             return every
         if answer in ("", "all"):
@@ -219,7 +227,7 @@ def _ask(site: Site, studies: Sequence["Study"]) -> dict[int, "Study"]:
         try:
             return _select(studies, re.split(r"[ ,]+", answer))
         except PrivateError:
-            site.dialog.show(f"Type numbers from 1 to {len(studies)}, with spaces between them.")
+            context.dialog.show(f"Type numbers from 1 to {len(studies)}, with spaces between them.")
 
 
 def _describe(studies: dict[int, "Study"]) -> list[dict[str, Any]]:

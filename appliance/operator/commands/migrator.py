@@ -13,8 +13,8 @@ from appliance.jobs.migrator import estimate, records, slices
 from appliance.jobs.migrator.records import Migration, Plan, StudyState
 from appliance.jobs.queue import Job, JobState
 from appliance.operator.commands import jobs
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
-from appliance.operator.site import Site
 from appliance.operator.table import Access, FindingsError, argument, checked, command, limit_option
 from appliance.settings import parsing
 from appliance.settings.rules import routes
@@ -67,7 +67,7 @@ def _brief_list(found: list[dict[str, Any]]) -> object:
     brief=_brief,
 )
 def migrator_start(
-    site: Site,
+    context: CommandContext,
     source: str,
     to: str | None,
     first_day: str | None,
@@ -77,51 +77,51 @@ def migrator_start(
     with_deleted: bool = False,
 ) -> object:
     """Copy every study of another archive, newest first."""
-    configuration = site.settings.load()
-    source = jobs.destination(site, source).ae_title
+    configuration = context.settings.load()
+    source = jobs.destination(context, source).ae_title
     is_to_us = to is None or same_title(to.strip(), configuration.settings.ae_title)
-    destination = "" if is_to_us else jobs.destination(site, to or "").ae_title
+    destination = "" if is_to_us else jobs.destination(context, to or "").ae_title
     plan = Plan(source, destination, first_day, last_day, parallel, hours or "")
     if destination == source:
         raise ApplianceError(f"{source} is the source; name another station with --to, or leave that out")
     if plan.days[0] > plan.days[1]:
         raise ApplianceError("--from is later than --until; swap them")
-    with _changing(site) as db:
+    with _changing(context) as db:
         _require_no_twin(db, plan)
         migration = records.add(db, plan, with_deleted=with_deleted)
     notes = []
     if is_to_us and configuration.routes and configuration.settings.auto_routing:
         notes.append("Routes apply to migrated instances as to any other; see `route list`.")
-    if not site.ask_serve("listening", otherwise=None):
+    if not context.ask_serve("listening", otherwise=None):
         notes.append("It begins once `serve` is running.")
-    return _show(site, migration.id) | {"notes": notes}
+    return _show(context, migration.id) | {"notes": notes}
 
 
-@command("migrator list", access=Access.LOOK, brief=_brief_list)
-def migrator_list(site: Site) -> object:
+@command("migrator list", access=Access.READ, brief=_brief_list)
+def migrator_list(context: CommandContext) -> object:
     """List the migrations, newest first."""
-    with _reading(site) as db:
-        return [_describe(site, db, migration) for migration in records.newest_first(db)]
+    with _reading(context) as db:
+        return [_describe(context, db, migration) for migration in records.newest_first(db)]
 
 
-@command("migrator show", _ID, access=Access.LOOK, examples=["1"], brief=_brief)
-def migrator_show(site: Site, number: int | None) -> object:
+@command("migrator show", _ID, access=Access.READ, examples=["1"], brief=_brief)
+def migrator_show(context: CommandContext, number: int | None) -> object:
     """Show a migration's progress, and when it should end."""
-    return _show(site, number)
+    return _show(context, number)
 
 
-@command("migrator report", _ID, limit_option(100), access=Access.LOOK, examples=["1"], brief=_brief)
-def migrator_report(site: Site, number: int | None, limit: int) -> object:
+@command("migrator report", _ID, limit_option(100), access=Access.READ, examples=["1"], brief=_brief)
+def migrator_report(context: CommandContext, number: int | None, limit: int) -> object:
     """Compare each study's instance counts at source and destination. It fails if anything differs."""
-    with _reading(site) as db:
+    with _reading(context) as db:
         migration = records.get(db, number)
-        shown, tally = _describe(site, db, migration), records.tally(db, migration.job)
+        shown, by_state = _describe(context, db, migration), records.count_by_state(db, migration.job)
         expected, held = records.instance_totals(db, migration)
         doubts = records.doubts(db, migration.job)
         differing = _studies(db, migration, limit, StudyState.SHORT, StudyState.SURPLUS)
         unverified = _studies(db, migration, limit, StudyState.UNVERIFIED)
         deleted = _studies(db, migration, limit, StudyState.DELETED)
-    is_capped = migration.largest < tally.total() or migration.largest_cut > 0
+    is_capped = migration.largest < by_state.total() or migration.largest_cut > 0
     gaps = [
         dict(zip(("date", "time", "patient_id"), part.keys().values(), strict=True)) | {"reason": doubt}
         for part, doubt, is_certain in doubts
@@ -133,11 +133,11 @@ def migrator_report(site: Site, number: int | None, limit: int) -> object:
         "unverified": unverified,
         "deleted_here": deleted,
         "incomplete_slices": gaps[:limit],
-        "not_verified": list(_reservations(migration, tally, is_capped, len(doubts) > len(gaps))),
+        "not_verified": list(_reservations(migration, by_state, is_capped, len(doubts) > len(gaps))),
     }
     findings = []
-    if count := tally[StudyState.SHORT] + tally[StudyState.SURPLUS]:
-        findings.append(f"{count} of {tally.total()} studies differ")
+    if count := by_state[StudyState.SHORT] + by_state[StudyState.SURPLUS]:
+        findings.append(f"{count} of {by_state.total()} studies differ")
     if gaps:
         findings.append(f"{len(gaps)} slices could not be listed whole: raise the source's cap, then `migrator relist`")
     if not migration.ended:
@@ -148,52 +148,52 @@ def migrator_report(site: Site, number: int | None, limit: int) -> object:
 
 
 @command("migrator pause", _ID, access=Access.ACT, examples=["1"], brief=_brief)
-def migrator_pause(site: Site, number: int | None) -> object:
+def migrator_pause(context: CommandContext, number: int | None) -> object:
     """Let the studies in flight finish, and begin no more."""
-    with _changing(site) as db:
+    with _changing(context) as db:
         records.update(db, _open_job(db, number).id, {"paused": True})
-    return _show(site, number)
+    return _show(context, number)
 
 
 @command("migrator resume", _ID, access=Access.ACT, examples=["1"], brief=_brief)
-def migrator_resume(site: Site, number: int | None) -> object:
+def migrator_resume(context: CommandContext, number: int | None) -> object:
     """Go on with a migration that is paused, or on the retry list."""
-    with _changing(site) as db:
+    with _changing(context) as db:
         queue.retry(db, job := _open_job(db, number))
         queue.forgive_tries(db, job.id)
         records.update(db, job.id, {"paused": False})
-    return _show(site, number)
+    return _show(context, number)
 
 
 @command("migrator cancel", _ID, access=Access.ACT, examples=["1"], brief=_brief)
-def migrator_cancel(site: Site, number: int | None) -> object:
+def migrator_cancel(context: CommandContext, number: int | None) -> object:
     """Give up a migration. What has arrived stays, and so does the report."""
-    with _changing(site) as db:
-        queue.drop(db, _open_job(db, number), site.actor.name)
-    return _show(site, number)
+    with _changing(context) as db:
+        queue.drop(db, _open_job(db, number), context.actor.name)
+    return _show(context, number)
 
 
 @command("migrator relist", _ID, _WITH_DELETED, examples=["1"], brief=_brief)
-def migrator_relist(site: Site, number: int | None, with_deleted: bool = False) -> object:
+def migrator_relist(context: CommandContext, number: int | None, with_deleted: bool = False) -> object:
     """List the source again, and fetch what is new or short, but not what was deleted here."""
-    with _changing(site) as db:
+    with _changing(context) as db:
         migration = records.get(db, number)
         if job := records.open_job(db, migration):
-            queue.drop(db, job, site.actor.name)
+            queue.drop(db, job, context.actor.name)
         _require_no_twin(db, migration)
         records.begin(db, migration, with_deleted=with_deleted)
-    return _show(site, number)
+    return _show(context, number)
 
 
 @contextmanager
-def _reading(site: Site) -> Iterator[sqlite3.Connection]:
-    with site.volume() as volume, volume.partition().reading() as db:
+def _reading(context: CommandContext) -> Iterator[sqlite3.Connection]:
+    with context.volume() as volume, volume.partition().reading() as db:
         yield db
 
 
 @contextmanager
-def _changing(site: Site) -> Iterator[sqlite3.Connection]:
-    with site.volume() as volume, volume.partition().changing() as db:
+def _changing(context: CommandContext) -> Iterator[sqlite3.Connection]:
+    with context.volume() as volume, volume.partition().changing() as db:
         yield db
 
 
@@ -211,13 +211,13 @@ def _require_no_twin(db: sqlite3.Connection, plan: Plan) -> None:
             raise ApplianceError(f"migration {other.id} covers those studies; resume it, or cancel it first")
 
 
-def _show(site: Site, number: int | None) -> dict[str, Any]:
-    with _reading(site) as db:
-        return _describe(site, db, records.get(db, number))
+def _show(context: CommandContext, number: int | None) -> dict[str, Any]:
+    with _reading(context) as db:
+        return _describe(context, db, records.get(db, number))
 
 
-def _describe(site: Site, db: sqlite3.Connection, migration: Migration) -> dict[str, Any]:
-    job, tally = records.open_job(db, migration), records.tally(db, migration.job)
+def _describe(context: CommandContext, db: sqlite3.Connection, migration: Migration) -> dict[str, Any]:
+    job, by_state = records.open_job(db, migration), records.count_by_state(db, migration.job)
     if not job:
         state = "done" if migration.ended else "cancelled"
     elif job.state == JobState.FAILED or migration.paused:
@@ -226,15 +226,15 @@ def _describe(site: Site, db: sqlite3.Connection, migration: Migration) -> dict[
         state = "waiting"
     else:
         state = "listing" if records.waiting_slices(db, job.id) else "moving"
-    waiting = tally[StudyState.WAITING]
-    rate = (tally.total() - waiting) / migration.worked_s if migration.worked_s else 0
+    waiting = by_state[StudyState.WAITING]
+    rate = (by_state.total() - waiting) / migration.worked_s if migration.worked_s else 0
     is_due_to_end = rate and waiting and state in ("waiting", "moving")
     end = estimate.finish(datetime.now(), waiting / rate, migration.hours) if is_due_to_end else None
     return {
         "id": migration.id,
         "job": migration.job,
         "source": migration.source,
-        "destination": migration.destination or site.settings.load().settings.ae_title,
+        "destination": migration.destination or context.settings.load().settings.ae_title,
         "from": migration.first_day,
         "until": migration.last_day,
         "parallel": migration.parallel,
@@ -245,7 +245,7 @@ def _describe(site: Site, db: sqlite3.Connection, migration: Migration) -> dict[
         "ended": migration.ended,
         "studies_per_hour": round(3600 * rate) if rate else None,
         "estimated_end": end and end.astimezone().isoformat(timespec="seconds"),
-        "studies": {"listed": tally.total()} | {str(one): tally[one] for one in StudyState},
+        "studies": {"listed": by_state.total()} | {str(one): by_state[one] for one in StudyState},
     }
 
 
@@ -257,11 +257,11 @@ def _studies(db: sqlite3.Connection, migration: Migration, limit: int, *states: 
     ][:limit]
 
 
-def _reservations(migration: Migration, tally: Counter[str], is_capped: bool, may_be_capped: bool) -> Iterator[str]:
+def _reservations(migration: Migration, by_state: Counter[str], is_capped: bool, may_be_capped: bool) -> Iterator[str]:
     yield f"Counts are compared, not contents. Studies that reached the source after {migration.started} may be absent."
-    if count := tally[StudyState.UNVERIFIED]:
+    if count := by_state[StudyState.UNVERIFIED]:
         yield f"{count} studies were moved without a fault, but their counts could not be compared."
-    if count := tally[StudyState.DELETED]:
+    if count := by_state[StudyState.DELETED]:
         yield f"{count} studies were deleted here, whole or in part; `migrator relist --with-deleted` fetches that."
     if migration.root.days:
         yield "Studies with no valid date are outside --from and --until."

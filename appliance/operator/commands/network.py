@@ -5,21 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 from appliance.errors import ApplianceError
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.system.network import changes, report, syntax
 from appliance.system.network.plan import ATM_LINK, Host, Link, Plan
 
 
-def current_plan(site: Site) -> Plan:
-    return Plan.from_record(site.ask_system("plan"))
+def current_plan(context: CommandContext) -> Plan:
+    return Plan.from_record(context.ask_system("plan"))
 
 
-def change_plan(site: Site, change: Callable[[Plan], Plan]) -> dict[str, object]:
-    before = current_plan(site)
-    site.ask_system("change_network", before=before.to_record(), after=change(before).to_record())
-    return {"confirm_within_s": site.ask_system("trial")["confirm_within_s"]}
+def change_plan(context: CommandContext, change: Callable[[Plan], Plan]) -> dict[str, object]:
+    before = current_plan(context)
+    context.ask_system("change_network", before=before.to_record(), after=change(before).to_record())
+    return {"confirm_within_s": context.ask_system("trial")["confirm_within_s"]}
 
 
 def brief_change(result: dict[str, Any]) -> str:
@@ -28,8 +28,8 @@ def brief_change(result: dict[str, Any]) -> str:
     return "Applied. Try it, then keep it with `network confirm`."
 
 
-def _link_names(site: Site) -> list[str]:
-    return [link["link"] for link in site.ask_system("links") if link["link"] != ATM_LINK]
+def _link_names(context: CommandContext) -> list[str]:
+    return [link["link"] for link in context.ask_system("links") if link["link"] != ATM_LINK]
 
 
 def _link(meaning: str, name: str = "name", metavar: str = "LINK", **options: Any) -> Any:
@@ -42,7 +42,7 @@ _ADDRESSES = argument(
     metavar="ADDRESS",
     nargs="*",
     type=checked(syntax.addressing),
-    suggest=lambda site: (syntax.DHCP4, syntax.DHCP6, syntax.NO_ADDRESS, syntax.OFF),
+    suggest=lambda context: (syntax.DHCP4, syntax.DHCP6, syntax.NO_ADDRESS, syntax.OFF),
 )
 _NETWORK = argument("network", "such as 10.5.0.0/16", metavar="NETWORK", type=checked(syntax.network))
 _HOST_NAME = argument("name", "the host's name", metavar="NAME", type=checked(parsing.host_name))
@@ -55,10 +55,10 @@ def _brief(shown: dict[str, Any]) -> object:
     }
 
 
-@command("network show", access=Access.LOOK, brief=_brief)
-def network_show(site: Site) -> dict[str, object]:
+@command("network show", access=Access.READ, brief=_brief)
+def network_show(context: CommandContext) -> dict[str, object]:
     """Show the links, addresses, routes and names."""
-    plan, links = site.ask_system("plan"), site.ask_system("links")
+    plan, links = context.ask_system("plan"), context.ask_system("links")
     return {
         "hostname": plan["hostname"],
         "links": links,
@@ -67,15 +67,15 @@ def network_show(site: Site) -> dict[str, object]:
         "dns": report.name_servers() or plan["dns"],
         "search": plan["search"],
         "hosts": plan["hosts"],
-        **site.ask_system("trial"),
+        **context.ask_system("trial"),
     }
 
 
-@command("network ports", access=Access.LOOK)
-def network_ports(site: Site) -> object:
+@command("network ports", access=Access.READ)
+def network_ports(context: CommandContext) -> object:
     """Show each link's MAC address and counters."""
     columns = ("link", "mac", "state", "packets_in", "packets_out", "errors")
-    return [{key: link[key] for key in columns} for link in site.ask_system("links")]
+    return [{key: link[key] for key in columns} for link in context.ask_system("links")]
 
 
 @command(
@@ -95,13 +95,18 @@ def network_ports(site: Site) -> object:
         ", ".join(syntax.SPEEDS),
         metavar="MODE",
         type=checked(syntax.speed),
-        suggest=lambda site: syntax.SPEEDS,
+        suggest=lambda context: syntax.SPEEDS,
     ),
     examples=["lan1 10.1.2.3/24 --gateway 10.1.2.1", "lan2 dhcp dhcp6", "lan1 --speed 100full"],
     brief=brief_change,
 )
 def network_set(
-    site: Site, name: str, addresses: list[str], gateway: list[str] | None, mtu: int | None, speed: str | None
+    context: CommandContext,
+    name: str,
+    addresses: list[str],
+    gateway: list[str] | None,
+    mtu: int | None,
+    speed: str | None,
 ) -> object:
     """Set a link's addresses, gateway, MTU or speed. What is left out stays."""
     if not (addresses or gateway or mtu or speed):
@@ -113,7 +118,7 @@ def network_set(
         link = replace(link, gateways=tuple(filter(None, gateway))) if gateway else link
         return plan.with_links(replace(link, mtu=mtu or link.mtu, speed=speed or link.speed))
 
-    return change_plan(site, change)
+    return change_plan(context, change)
 
 
 @command(
@@ -124,9 +129,9 @@ def network_set(
     examples=["lan1 20 10.20.0.3/24"],
     brief=brief_change,
 )
-def network_vlan(site: Site, name: str, number: int, addresses: list[str]) -> object:
+def network_vlan(context: CommandContext, name: str, number: int, addresses: list[str]) -> object:
     """Add a tagged VLAN, named as lan1.20 is. Without an address it asks DHCP."""
-    return change_plan(site, lambda plan: changes.add_vlan(plan, name, number, addresses or Link().addresses))
+    return change_plan(context, lambda plan: changes.add_vlan(plan, name, number, addresses or Link().addresses))
 
 
 @command(
@@ -135,15 +140,15 @@ def network_vlan(site: Site, name: str, number: int, addresses: list[str]) -> ob
     examples=["lan1 lan2"],
     brief=brief_change,
 )
-def network_bond(site: Site, ports: list[str]) -> object:
+def network_bond(context: CommandContext, ports: list[str]) -> object:
     """Join ports in an active-backup bond."""
-    return change_plan(site, lambda plan: changes.add_bond(plan, ports))
+    return change_plan(context, lambda plan: changes.add_bond(plan, ports))
 
 
 @command("network remove", _link("a VLAN or a bond"), examples=["lan1.20", "bond1"], brief=brief_change)
-def network_remove(site: Site, name: str) -> object:
+def network_remove(context: CommandContext, name: str) -> object:
     """Remove a VLAN or a bond. A bond's addresses go back to its first port."""
-    return change_plan(site, lambda plan: changes.remove_link(plan, name))
+    return change_plan(context, lambda plan: changes.remove_link(plan, name))
 
 
 @command(
@@ -154,15 +159,15 @@ def network_remove(site: Site, name: str) -> object:
     examples=["10.5.0.0/16 10.1.2.254"],
     brief=brief_change,
 )
-def network_route_add(site: Site, network: str, gateway: str, link: str | None) -> object:
+def network_route_add(context: CommandContext, network: str, gateway: str, link: str | None) -> object:
     """Add a route, or replace the one to that network."""
-    return change_plan(site, lambda plan: changes.add_route(plan, network, gateway, link))
+    return change_plan(context, lambda plan: changes.add_route(plan, network, gateway, link))
 
 
 @command("network route remove", _NETWORK, examples=["10.5.0.0/16"], brief=brief_change)
-def network_route_remove(site: Site, network: str) -> object:
+def network_route_remove(context: CommandContext, network: str) -> object:
     """Remove a route."""
-    return change_plan(site, lambda plan: replace(plan, routes=changes.without(plan.routes, "network", network)))
+    return change_plan(context, lambda plan: replace(plan, routes=changes.without(plan.routes, "network", network)))
 
 
 @command(
@@ -171,9 +176,9 @@ def network_route_remove(site: Site, network: str) -> object:
     examples=["pacs-1"],
     brief=brief_change,
 )
-def network_hostname(site: Site, name: str) -> object:
+def network_hostname(context: CommandContext, name: str) -> object:
     """Set the host name."""
-    return change_plan(site, lambda plan: replace(plan, hostname=name))
+    return change_plan(context, lambda plan: replace(plan, hostname=name))
 
 
 @command(
@@ -189,10 +194,10 @@ def network_hostname(site: Site, name: str) -> object:
     examples=["10.1.0.53 10.1.0.54 --search example.org", "dhcp"],
     brief=brief_change,
 )
-def network_dns(site: Site, servers: list[tuple[str, ...]], search: tuple[str, ...] | None) -> object:
+def network_dns(context: CommandContext, servers: list[tuple[str, ...]], search: tuple[str, ...] | None) -> object:
     """Set the name servers."""
     dns = tuple(one for listed in servers for one in listed)
-    return change_plan(site, lambda plan: replace(plan, dns=dns, search=plan.search if search is None else search))
+    return change_plan(context, lambda plan: replace(plan, dns=dns, search=plan.search if search is None else search))
 
 
 @command(
@@ -202,28 +207,29 @@ def network_dns(site: Site, servers: list[tuple[str, ...]], search: tuple[str, .
     examples=["ct1 10.1.2.20"],
     brief=brief_change,
 )
-def network_host_add(site: Site, name: str, address: str) -> object:
+def network_host_add(context: CommandContext, name: str, address: str) -> object:
     """Add a name to the local hosts table, or change its address."""
     return change_plan(
-        site, lambda plan: replace(plan, hosts=(*(one for one in plan.hosts if one.name != name), Host(name, address)))
+        context,
+        lambda plan: replace(plan, hosts=(*(one for one in plan.hosts if one.name != name), Host(name, address))),
     )
 
 
 @command("network host remove", _HOST_NAME, examples=["ct1"], brief=brief_change)
-def network_host_remove(site: Site, name: str) -> object:
+def network_host_remove(context: CommandContext, name: str) -> object:
     """Remove a name from the local hosts table."""
-    return change_plan(site, lambda plan: replace(plan, hosts=changes.without(plan.hosts, "name", name)))
+    return change_plan(context, lambda plan: replace(plan, hosts=changes.without(plan.hosts, "name", name)))
 
 
 @command("network confirm")
-def network_confirm(site: Site) -> str:
+def network_confirm(context: CommandContext) -> str:
     """Keep the changes that are on trial."""
-    site.ask_system("confirm_network")
+    context.ask_system("confirm_network")
     return "Kept."
 
 
 @command("network revert")
-def network_revert(site: Site) -> str:
+def network_revert(context: CommandContext) -> str:
     """Roll back the changes that are on trial."""
-    site.ask_system("revert_network")
+    context.ask_system("revert_network")
     return "Rolled back."

@@ -5,13 +5,13 @@ from contextlib import suppress
 from appliance import confirmation
 from appliance.access.tokens import Tokens
 from appliance.errors import ApplianceError
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import parsing, partitions
 
 
-def _titles(site: Site) -> list[str]:
-    return list(site.settings.load().titles.values())[1:]
+def _titles(context: CommandContext) -> list[str]:
+    return list(context.settings.load().titles.values())[1:]
 
 
 @command(
@@ -23,45 +23,54 @@ def _titles(site: Site) -> list[str]:
     ),
     examples=["CARDIO", "RESEARCH --quota 500000"],
 )
-def partition_add(site: Site, ae_title: str, quota: int | None, folder: str | None) -> object:
+def partition_add(context: CommandContext, ae_title: str, quota: int | None, folder: str | None) -> object:
     """Add an archive with its own title, index and files. It starts with the default one's settings and stations."""
-    if site.settings.load().partition_called(ae_title):
+    if context.settings.load().partition_called(ae_title):
         raise ApplianceError(f"there is a partition {ae_title} already; `partition list` shows them")
-    site.settings.add_partition(folder or partitions.name_for(ae_title), ae_title)
+    context.settings.add_partition(folder or partitions.name_for(ae_title), ae_title)
     if quota is not None:
-        site.within(ae_title).settings.set("quota_mb", quota)
-    return _describe(site.within(ae_title))
+        context.for_partition(ae_title).settings.set("quota_mb", quota)
+    return _describe(context.for_partition(ae_title))
 
 
-@command("partition list", access=Access.LOOK)
-def partition_list(site: Site) -> object:
+@command("partition list", access=Access.READ)
+def partition_list(context: CommandContext) -> object:
     """List the partitions. Any command is for one of them if it is given --partition AE."""
-    return [_describe(site.within(title)) for title in site.settings.load().titles.values()]
+    return [_describe(context.for_partition(title)) for title in context.settings.load().titles.values()]
 
 
 @command(
     "partition remove", argument("ae_title", "its title", metavar="AE", suggest=_titles), CONFIRM, examples=["CARDIO"]
 )
-def partition_remove(site: Site, ae_title: str, confirm: str) -> str:
+def partition_remove(context: CommandContext, ae_title: str, confirm: str) -> str:
     """Stop serving a partition, and forget its settings, stations, rules and tokens. Its images stay where they are."""
-    if (own := site.within(ae_title)).partition == partitions.DEFAULT:
+    if (own := context.for_partition(ae_title)).partition == partitions.DEFAULT:
         raise ApplianceError("the default partition cannot be removed")
     described = _describe(own)
     if described["instances"] != 0:
         consequence = "its images can then be neither found nor retrieved, and are no longer copied or checked"
         confirmation.require(confirm, f"remove {described['ae_title']}", consequence)
-    Tokens(site.directory).revoke_all(own.partition)  # Or a new partition with this folder would take them over.
-    site.settings.remove_partition(own.partition)
+    Tokens(context.directory).revoke_all(own.partition)  # Or a new partition with this folder would take them over.
+    context.settings.remove_partition(own.partition)
     return f"It is removed. `partition add AE --folder {own.partition}` brings its images back."
 
 
-def _describe(site: Site) -> dict[str, object]:
+def _describe(context: CommandContext) -> dict[str, object]:
     from appliance.archive.database import index
     from appliance.archive.partitions.online import MB
 
-    settings = site.settings.load().settings
+    settings = context.settings.load().settings
     holdings: dict[str, object] = dict.fromkeys(("studies", "instances", "stored_mb"))
-    with suppress(ApplianceError), site.volume() as volume, volume.partition().reading() as db:  # Without a data disk.
+    with (
+        suppress(ApplianceError),
+        context.volume() as volume,
+        volume.partition().reading() as db,
+    ):  # Without a data disk.
         totals = index.totals(db)
         holdings = {"studies": index.count_studies(db), "instances": totals.instances, "stored_mb": totals.bytes // MB}
-    return {"ae_title": settings.ae_title, "folder": site.partition, **holdings, "quota_mb": settings.quota_mb or None}
+    return {
+        "ae_title": settings.ae_title,
+        "folder": context.partition,
+        **holdings,
+        "quota_mb": settings.quota_mb or None,
+    }

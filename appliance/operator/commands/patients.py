@@ -3,8 +3,8 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
-from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, command
 
 if TYPE_CHECKING:
@@ -18,14 +18,14 @@ _COLUMNS = {"name": "PatientName", "issuer": "IssuerOfPatientID", "born": "Patie
     argument(
         "name", "a Patient ID, a handle, or the UID of one of the patient's studies", metavar="ID", type=str.strip
     ),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["4711"],
 )
-def patient_show(site: Site, name: str) -> object:
+def patient_show(context: CommandContext, name: str) -> object:
     """Show the people who have this ID or this study, each with the handle that names them alone."""
     from appliance.archive.database import identities
 
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         found = (identities.with_id(db, name) if name else []) or identities.of_study(db, name)
         return [_describe(patient) for patient in found or [identities.named(db, name)]]
 
@@ -40,14 +40,14 @@ def _brief(conflicts: list[dict[str, Any]]) -> object:
     return Text([*lines, "Mend them with `patient merge`, `patient edit` or `study move`."]) if lines else "none"
 
 
-@command("conflicts", access=Access.LOOK, brief=_brief)
-def conflicts(site: Site) -> list[dict[str, object]]:
+@command("conflicts", access=Access.READ, brief=_brief)
+def conflicts(context: CommandContext) -> list[dict[str, object]]:
     """List the studies whose identities contradict each other, with the patients that they are filed under."""
     from appliance.archive.database import identities
 
     found: list[dict[str, object]] = []
-    with site.volume() as volume, volume.partition().reading() as db:
-        for conflict in identities.conflicts(db, site.settings.load().settings.patient_identity):
+    with context.volume() as volume, volume.partition().reading() as db:
+        for conflict in identities.conflicts(db, context.settings.load().settings.patient_identity):
             owners = {one.row: one for uid in conflict.study_uids for one in identities.of_study(db, uid)}
             found.append(asdict(conflict) | {"patients": [_describe(owners[row]) for row in sorted(owners)]})
     return found

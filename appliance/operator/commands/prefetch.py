@@ -12,7 +12,7 @@ from appliance.operator.commands.routes import (
     listed,
     single_conditions,
 )
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings.rules import prefetch
 from appliance.settings.rules.prefetch import ARRIVAL, OCCASIONS, PrefetchRule
@@ -40,28 +40,28 @@ _COUNT: dict[str, Any] = {"metavar": "N", "type": checked(prefetch.count), "defa
     private="when",
 )
 def prefetch_add(
-    site: Site, stations: list[str], on: str | None, when: list[tuple[str, str]] | None, **choice: Any
+    context: CommandContext, stations: list[str], on: str | None, when: list[tuple[str, str]] | None, **choice: Any
 ) -> object:
     """Have a new order or study bring the patient's priors online, also from other archives, and to stations."""
     from appliance.archive.attributes.keys import indexed_keys
 
-    titles = tuple(dict.fromkeys(destination(site, title).ae_title for title in stations))
+    titles = tuple(dict.fromkeys(destination(context, title).ae_title for title in stations))
     rule = PrefetchRule(0, (on,) if on else OCCASIONS, single_conditions(when), stations=titles, **choice)
-    indexed = frozenset().union(*indexed_keys(site.settings.load().settings.extra_query_keys).by_level.values())
+    indexed = frozenset().union(*indexed_keys(context.settings.load().settings.extra_query_keys).by_level.values())
     for keyword in dict(rule.when).keys() - indexed if ARRIVAL in rule.on else ():
         raise ApplianceError(f"{keyword} is not read from arriving images; add --on worklist, or see extra_query_keys")
-    before = site.settings.load().prefetch
-    return added(site.settings.add_prefetch_rule(rule), before)
+    before = context.settings.load().prefetch
+    return added(context.settings.add_prefetch_rule(rule), before)
 
 
-@command("prefetch list", SUSPENDED, access=Access.LOOK, brief=brief_rules, examples=["--suspended"])
-def prefetch_list(site: Site, suspended: bool = False) -> object:
+@command("prefetch list", SUSPENDED, access=Access.READ, brief=brief_rules, examples=["--suspended"])
+def prefetch_list(context: CommandContext, suspended: bool = False) -> object:
     """List the prefetch rules. Beside them, the setting prefetch_priors holds."""
-    return listed(site, "prefetch_rules", site.settings.load().prefetch, suspended)
+    return listed(context, "prefetch_rules", context.settings.load().prefetch, suspended)
 
 
 @command("prefetch remove", argument("number", "its id in `prefetch list`", metavar="ID", type=int), examples=["2"])
-def prefetch_remove(site: Site, number: int) -> str:
+def prefetch_remove(context: CommandContext, number: int) -> str:
     """Remove a prefetch rule."""
-    site.settings.remove_prefetch_rule(number)
+    context.settings.remove_prefetch_rule(number)
     return f"Rule {number} is removed."

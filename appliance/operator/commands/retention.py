@@ -9,14 +9,14 @@ from appliance import confirmation
 from appliance.audit.audit_log import AuditLog
 from appliance.errors import ApplianceError
 from appliance.operator.commands.routes import WHEN, added, brief_rules, single_conditions
+from appliance.operator.context import CommandContext
 from appliance.operator.effects.expiry import confirm_expiry
-from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings.rules import retention
 from appliance.settings.rules.retention import RetentionRule
 
 if TYPE_CHECKING:
-    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.tiered_storage import TieredStorage
     from appliance.lifecycle.retention import Expired
 
 
@@ -29,24 +29,24 @@ if TYPE_CHECKING:
     brief=brief_rules,
     private="when",
 )
-def retention_add(site: Site, keep: str, when: list[tuple[str, str]] | None, confirm: str = "") -> object:
+def retention_add(context: CommandContext, keep: str, when: list[tuple[str, str]] | None, confirm: str = "") -> object:
     """Say how long studies are kept. Nothing is deleted unasked until the setting `retention` is on."""
     from appliance.lifecycle.retention import query_of
 
     rule = RetentionRule(0, keep, single_conditions(when))
-    with site.library() as library, library.reading() as db:
-        query_of(library, db, rule)
-    present = site.settings.load()
-    going = confirm_expiry(site, confirm, replace(present, retention=(*present.retention, rule)))
-    result = added(site.settings.add_retention_rule(rule), present.retention)
+    with context.storage() as storage, storage.reading() as db:
+        query_of(storage, db, rule)
+    present = context.settings.load()
+    going = confirm_expiry(context, confirm, replace(present, retention=(*present.retention, rule)))
+    result = added(context.settings.add_retention_rule(rule), present.retention)
     result.note = "; ".join(filter(None, (result.note, going)))
     return result
 
 
-@command("retention list", access=Access.LOOK, brief=brief_rules)
-def retention_list(site: Site) -> object:
+@command("retention list", access=Access.READ, brief=brief_rules)
+def retention_list(context: CommandContext) -> object:
     """List the retention rules. Of those that match a study, the longest holds."""
-    return [_describe(rule) for rule in site.settings.load().retention]
+    return [_describe(rule) for rule in context.settings.load().retention]
 
 
 @command(
@@ -55,12 +55,12 @@ def retention_list(site: Site) -> object:
     CONFIRM,
     examples=["2"],
 )
-def retention_remove(site: Site, number: int, confirm: str = "") -> str:
+def retention_remove(context: CommandContext, number: int, confirm: str = "") -> str:
     """Remove a retention rule. A shorter one may then hold for its studies."""
-    present = site.settings.load()
+    present = context.settings.load()
     rest = tuple(rule for rule in present.retention if rule.id != number)
-    going = confirm_expiry(site, confirm, replace(present, retention=rest)) if rest != present.retention else None
-    site.settings.remove_retention_rule(number)
+    going = confirm_expiry(context, confirm, replace(present, retention=rest)) if rest != present.retention else None
+    context.settings.remove_retention_rule(number)
     return f"Rule {number} is removed{f'; {going}' if going else ''}."
 
 
@@ -70,44 +70,44 @@ def retention_remove(site: Site, number: int, confirm: str = "") -> str:
     CONFIRM,
     examples=["--dry-run"],
 )
-def retention_run(site: Site, dry_run: bool, confirm: str) -> object:
+def retention_run(context: CommandContext, dry_run: bool, confirm: str) -> object:
     """Delete the studies that have expired, from every tier, now."""
     from appliance.lifecycle import retention
 
-    if not site.settings.load().retention:
+    if not context.settings.load().retention:
         raise ApplianceError("there is no rule, so every study is kept; see `retention add`")
-    with site.library() as library:
-        expired = retention.expired(library, time.time(), site.dialog.waiting)
+    with context.storage() as storage:
+        expired = retention.expired(storage, time.time(), context.dialog.waiting)
         if dry_run:
             return [_row(one) for one in expired]
         if expired:
             consequence = f"this deletes {len(expired)} studies for good"
-            confirmation.require(confirm, f"delete {len(expired)} studies", consequence, **_scope(library, expired))
+            confirmation.require(confirm, f"delete {len(expired)} studies", consequence, **_scope(storage, expired))
         count = 0
-        for deletion in retention.delete(library, expired, site.dialog.waiting, site.actor):
-            AuditLog(site.directory).record(site.actor, deletion)
-            site.dialog.progress(count := count + 1, len(expired))
+        for deletion in retention.delete(storage, expired, context.dialog.waiting, context.actor):
+            AuditLog(context.directory).record(context.actor, deletion)
+            context.dialog.progress(count := count + 1, len(expired))
         said = f"{count} studies are deleted."
-        if count and library.volumes():
+        if count and storage.volumes():
             said += " `serve` removes their copies from each volume when it is there."
         if kept := len(expired) - count:
             said += f" {kept} were left, since they changed or were pinned meanwhile."
     return said
 
 
-def _scope(library: "Library", expired: Sequence["Expired"]) -> dict[str, Any]:
+def _scope(storage: "TieredStorage", expired: Sequence["Expired"]) -> dict[str, Any]:
     """Return the arguments that show these studies in a confirmation, and bind it to them."""
     from appliance.archive.database import identities
     from appliance.encoding.dataset.attributes import text_of
 
-    with library.partition.reading() as db:
+    with storage.partition.reading() as db:
         shown = [
             {"patient_name": text_of(who.attributes, "PatientName"), "patient_id": text_of(who.attributes, "PatientID")}
             | _row(one)
             for one in expired
             for who in identities.of_study(db, one.study)
         ]
-    return {"objects": [(library.name, one.study, one.files) for one in expired], "shown": shown}
+    return {"objects": [(storage.name, one.study, one.files) for one in expired], "shown": shown}
 
 
 def _row(study: "Expired") -> dict[str, object]:

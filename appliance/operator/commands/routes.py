@@ -6,8 +6,8 @@ from typing import Any
 
 from appliance.errors import ApplianceError
 from appliance.operator.commands.jobs import destination, destination_titles
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Parts
-from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings.rules import patterns, routes, rule_conditions
 from appliance.settings.rules.routes import CALLED, CALLING, Route
@@ -66,13 +66,13 @@ def added(rule: Rule, before: Iterable[Rule]) -> AddedRule:
     return result
 
 
-def listed(site: Site, table: str, rules: Iterable[Rule], suspended: bool) -> list[dict[str, Any]]:
+def listed(context: CommandContext, table: str, rules: Iterable[Rule], suspended: bool) -> list[dict[str, Any]]:
     """Return the rows of the active routes or prefetch rules, or with `suspended` those of the suspended ones."""
-    waiting = [one for one in site.settings.load().suspended if one.table == table]
+    waiting = [one for one in context.settings.load().suspended if one.table == table]
     if suspended:
         return [{"id": one.rule.id, **one.rule.to_record(), "waits_for": list(one.stations)} for one in waiting]
     for one in waiting:
-        site.dialog.show(f"Note: {one.describe()}; --suspended shows it.")
+        context.dialog.show(f"Note: {one.describe()}; --suspended shows it.")
     return [{"id": rule.id, **rule.to_record()} for rule in rules]
 
 
@@ -101,52 +101,54 @@ def brief_rules(found: Any) -> object:
     brief=brief_rules,
     private="when",
 )
-def route_add(site: Site, stations: list[str], when: list[tuple[str, str]] | None, hours: str | None) -> object:
+def route_add(
+    context: CommandContext, stations: list[str], when: list[tuple[str, str]] | None, hours: str | None
+) -> object:
     """Send arriving instances on to stations."""
-    conditions, before = single_conditions(when), site.settings.load().routes
-    titles = tuple(dict.fromkeys(destination(site, title).ae_title for title in stations))
-    return added(site.settings.add_route(Route(0, titles, conditions, hours or "")), before)
+    conditions, before = single_conditions(when), context.settings.load().routes
+    titles = tuple(dict.fromkeys(destination(context, title).ae_title for title in stations))
+    return added(context.settings.add_route(Route(0, titles, conditions, hours or "")), before)
 
 
-@command("route list", SUSPENDED, access=Access.LOOK, brief=brief_rules, examples=["--suspended"])
-def route_list(site: Site, suspended: bool = False) -> object:
+@command("route list", SUSPENDED, access=Access.READ, brief=brief_rules, examples=["--suspended"])
+def route_list(context: CommandContext, suspended: bool = False) -> object:
     """List the routes. The setting auto_routing switches them all."""
-    return listed(site, "routes", site.settings.load().routes, suspended)
+    return listed(context, "routes", context.settings.load().routes, suspended)
 
 
 @command("route remove", argument("number", "its id in `route list`", metavar="ID", type=int), examples=["2"])
-def route_remove(site: Site, number: int) -> str:
+def route_remove(context: CommandContext, number: int) -> str:
     """Remove a route. What it has queued is still sent."""
-    site.settings.remove_route(number)
+    context.settings.remove_route(number)
     return f"Route {number} is removed."
 
 
 @command(
     "route test",
     argument("uid", "a stored study's UID", metavar="UID", type=str.strip),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["1.2.840.113619.2.55.3.1"],
     brief=lambda result: result | {"routes": brief_rules(result["routes"])},
 )
-def route_test(site: Site, uid: str) -> object:
+def route_test(context: CommandContext, uid: str) -> object:
     """Show which routes a study would match, and send nothing."""
     from appliance.archive.correction_records import correction_table
     from appliance.archive.indexing import recovery
     from appliance.jobs import triggers
     from appliance.jobs.kinds import send
 
-    configuration = site.settings.load()
+    configuration = context.settings.load()
     title, matched, sent = configuration.settings.ae_title, Counter[int](), Counter[str]()
-    with site.volume() as volume:
+    with context.volume() as volume:
         partition = volume.partition()
         with partition.reading() as db:
-            found = send.select(db, partition.keys(), {"StudyInstanceUID": uid or "none"}, site.dialog.waiting)[1].get(
-                uid
-            )
+            found = send.select(db, partition.keys(), {"StudyInstanceUID": uid or "none"}, context.dialog.waiting)[
+                1
+            ].get(uid)
         if not found:
             raise ApplianceError(f"there is no study {uid}; `study list` shows them")
         for done, item in enumerate(found):
-            site.dialog.progress(done, len(found))
+            context.dialog.progress(done, len(found))
             if entry := recovery.read_entry(partition.files, item.position, configuration)[0]:
                 with partition.reading() as db:
                     scanned = correction_table.corrected(db, entry.scanned, configuration.settings.patient_identity)

@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from appliance.daemon import control, logs
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.system import updates
@@ -36,7 +36,9 @@ from appliance.system import updates
     access=Access.PROCESS,
     examples=["--bind 127.0.0.1 --port 11112"],
 )
-def serve(site: Site, bind: str | None, port: list[int] | None, tls_port: int | None, web_port: int | None) -> None:
+def serve(
+    context: CommandContext, bind: str | None, port: list[int] | None, tls_port: int | None, web_port: int | None
+) -> None:
     """Run the archive."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Or importing numpy starts a spinning thread for each core.
     from appliance.daemon.serve import serve
@@ -44,23 +46,23 @@ def serve(site: Site, bind: str | None, port: list[int] | None, tls_port: int | 
 
     logs.set_up(logging.INFO)
     if not updates.is_appliance():
-        logs.copy_to(site.directory.log)
-    serve(site.directory, bind, port or DEFAULT_PORTS, tls_port, web_port)
+        logs.copy_to(context.directory.log)
+    serve(context.directory, bind, port or DEFAULT_PORTS, tls_port, web_port)
 
 
 def _brief(associations: list[dict[str, Any]]) -> object:
     return [{key: value for key, value in one.items() if key not in ("port", "tls", "began")} for one in associations]
 
 
-@command("association list", access=Access.LOOK, brief=_brief)
-def association_list(site: Site) -> object:
+@command("association list", access=Access.READ, brief=_brief)
+def association_list(context: CommandContext) -> object:
     """List the open associations."""
-    return site.ask_serve("associations", otherwise=[])
+    return context.ask_serve("associations", otherwise=[])
 
 
 @command(
     "association abort", argument("number", "its id in `association list`", metavar="ID", type=int), examples=["7"]
 )
-def association_abort(site: Site, number: int) -> object:
+def association_abort(context: CommandContext, number: int) -> object:
     """Abort an association, and any move that it asked for."""
-    return control.ask(site.directory.serve_socket, "abort", number=number)
+    return control.ask(context.directory.serve_socket, "abort", number=number)

@@ -9,9 +9,9 @@ from appliance.daemon import control
 from appliance.errors import ApplianceError, NotFoundError
 from appliance.operator.commands.jobs import destination
 from appliance.operator.commands.routes import attribute_condition, single_conditions
+from appliance.operator.context import CommandContext
 from appliance.operator.effects import changes, destinations
 from appliance.operator.present import short_time
-from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.settings.data_directory.refusals import Refusals
@@ -24,16 +24,16 @@ _PORT = argument(
 )
 
 
-def _titles(site: Site) -> list[str]:
-    return [station.ae_title for station in site.settings.load().stations]
+def _titles(context: CommandContext) -> list[str]:
+    return [station.ae_title for station in context.settings.load().stations]
 
 
-def _refused_titles(site: Site) -> list[str]:
-    return [one["ae_title"] for one in _refusals(site)]
+def _refused_titles(context: CommandContext) -> list[str]:
+    return [one["ae_title"] for one in _refusals(context)]
 
 
-def _callers(site: Site) -> list[str]:
-    return _titles(site) + _refused_titles(site)
+def _callers(context: CommandContext) -> list[str]:
+    return _titles(context) + _refused_titles(context)
 
 
 _CALLER = argument("caller", "its AE title or its address", metavar="AE", suggest=_callers)
@@ -101,30 +101,32 @@ _OPTIONS = (
     brief=changes.brief,
     private="restrict",
 )
-def station_add(site: Site, ask: bool = False, confirm: str = "", **record: Any) -> dict[str, object]:
+def station_add(context: CommandContext, ask: bool = False, confirm: str = "", **record: Any) -> dict[str, object]:
     """Add a station, or replace the one with the same title and host and say what has changed."""
-    restrict, before = _restriction(record.pop("restrict", None)), site.settings.load()
+    restrict, before = _restriction(record.pop("restrict", None)), context.settings.load()
     station = Station.from_record(_options(record) | {"restrict": restrict})
     namesakes = [one for one in before.stations if one.has_title(station.ae_title)]
     if ask and namesakes:
-        _ask_before_adding(site, station, namesakes, confirm)
+        _ask_before_adding(context, station, namesakes, confirm)
     result, notes = _describe(station), []
-    if replaced := site.settings.put_station(station):
+    if replaced := context.settings.put_station(station):
         found = changes.of_station(replaced, station)
         result |= {"replaced": True, "changes": [one.row() for one in found]}
         notes.append(f"it has replaced the earlier entry: {changes.summary(found)}" if found else "it was so already")
     elif namesakes:
         notes.append(_namesake_note(station, namesakes))
-    return changes.noted(result, *notes, *rule_conditions.doubts(restrict.items()), *destinations.settle(site, before))
+    return changes.noted(
+        result, *notes, *rule_conditions.doubts(restrict.items()), *destinations.settle(context, before)
+    )
 
 
-def _ask_before_adding(site: Site, station: Station, namesakes: list[Station], confirm: str) -> None:
+def _ask_before_adding(context: CommandContext, station: Station, namesakes: list[Station], confirm: str) -> None:
     objects = [one.to_record() for one in (station, *namesakes)]
     if not (old := next((one for one in namesakes if one.host == station.host), None)):
         if not (station.port and any(one.port for one in namesakes)):  # That is refused.
             confirmation.require(confirm, "add", _namesake_note(station, namesakes), objects=objects)
     elif found := changes.of_station(old, station):
-        needs = "" if station.port else destinations.needs(site, old)
+        needs = "" if station.port else destinations.needs(context, old)
         what = "; ".join(filter(None, [f"this replaces the station {old.ae_title} at {old.host}", needs]))
         confirmation.require(confirm, "replace", what, objects=objects, shown=[one.row() for one in found])
 
@@ -150,7 +152,9 @@ def _namesake_note(station: Station, namesakes: list[Station]) -> str:
     brief=changes.brief,
     private="restrict",
 )
-def station_edit(site: Site, ae_title: str, host: str | None, confirm: str = "", **named: Any) -> dict[str, object]:
+def station_edit(
+    context: CommandContext, ae_title: str, host: str | None, confirm: str = "", **named: Any
+) -> dict[str, object]:
     """Change what is named of a station, and keep the rest. `none` clears a value."""
     if not any(named.values()):
         raise ApplianceError("name what is to change, as in --host or --port")
@@ -167,16 +171,16 @@ def station_edit(site: Site, ae_title: str, host: str | None, confirm: str = "",
         kept = dict(station.restrict) if keeps_restriction else {}
         return Station.from_record(station.to_record() | values | {"restrict": kept | restrict})
 
-    before, old = site.settings.load(), _named(site, ae_title, host, "change")
-    if not edit(old).port and (needs := destinations.needs(site, old)):
+    before, old = context.settings.load(), _named(context, ae_title, host, "change")
+    if not edit(old).port and (needs := destinations.needs(context, old)):
         confirmation.require(confirm, "clear the port", needs, objects=[old.to_record()])
-    old, new = site.settings.edit_station(old.ae_title, old.host, edit)
+    old, new = context.settings.edit_station(old.ae_title, old.host, edit)
     found = changes.of_station(old, new)
     return changes.noted(
         _describe(new) | {"changes": [one.row() for one in found]},
         changes.summary(found) or "it was so already",
         *rule_conditions.doubts(restrict.items()),
-        *destinations.settle(site, before),
+        *destinations.settle(context, before),
     )
 
 
@@ -198,26 +202,26 @@ def _restriction(typed: list[tuple[str, str]] | None) -> dict[str, str]:
     return dict(rule_conditions.read(single_conditions(typed), Subject.STUDY))
 
 
-def _named(site: Site, ae_title: str, host: str | None, purpose: str) -> Station:
+def _named(context: CommandContext, ae_title: str, host: str | None, purpose: str) -> Station:
     host = Station.from_record({"ae_title": ae_title, "host": host}).host if host else None
-    return site.settings.station(ae_title.strip(), host, purpose)
+    return context.settings.station(ae_title.strip(), host, purpose)
 
 
 @command("station remove", *_WHICH, CONFIRM, examples=["CT1"])
-def station_remove(site: Site, ae_title: str, host: str | None, confirm: str = "") -> dict[str, object]:
+def station_remove(context: CommandContext, ae_title: str, host: str | None, confirm: str = "") -> dict[str, object]:
     """Remove a station. The rules and jobs that need it are suspended until it is added again."""
-    station = _named(site, ae_title, host, "remove")
-    if needs := destinations.needs(site, station):
-        site.confirm_if_attended(confirm, "remove", needs, objects=[station.to_record()])
-    before = site.settings.load()
-    removed = site.settings.remove_station(station.ae_title, station.host)
-    return changes.noted(_describe(removed), *destinations.settle(site, before))
+    station = _named(context, ae_title, host, "remove")
+    if needs := destinations.needs(context, station):
+        context.confirm_if_attended(confirm, "remove", needs, objects=[station.to_record()])
+    before = context.settings.load()
+    removed = context.settings.remove_station(station.ae_title, station.host)
+    return changes.noted(_describe(removed), *destinations.settle(context, before))
 
 
-@command("station show", *_WHICH, access=Access.LOOK, examples=["CT1"])
-def station_show(site: Site, ae_title: str, host: str | None) -> dict[str, object]:
+@command("station show", *_WHICH, access=Access.READ, examples=["CT1"])
+def station_show(context: CommandContext, ae_title: str, host: str | None) -> dict[str, object]:
     """Show all that is set for a station."""
-    stations = site.settings.load().stations
+    stations = context.settings.load().stations
     found = [one for one in stations if one.has_title(ae_title.strip()) and host in (None, one.host)]
     if not found:
         raise NotFoundError(f"there is no station {ae_title}; `station list` shows them")
@@ -230,10 +234,10 @@ def _brief_stations(stations: list[dict[str, Any]]) -> object:
     return [one | {"rights": "default" if set(one["rights"]) == DEFAULT_RIGHTS else one["rights"]} for one in stations]
 
 
-@command("station list", access=Access.LOOK, brief=_brief_stations)
-def station_list(site: Site) -> list[dict[str, object]]:
+@command("station list", access=Access.READ, brief=_brief_stations)
+def station_list(context: CommandContext) -> list[dict[str, object]]:
     """List the stations."""
-    return [_describe(station) for station in site.settings.load().stations]
+    return [_describe(station) for station in context.settings.load().stations]
 
 
 def _brief_refusals(refusals: list[dict[str, Any]]) -> object:
@@ -243,20 +247,20 @@ def _brief_refusals(refusals: list[dict[str, Any]]) -> object:
     ]
 
 
-@command("station refused", access=Access.LOOK, brief=_brief_refusals)
-def station_refused(site: Site) -> Any:
+@command("station refused", access=Access.READ, brief=_brief_refusals)
+def station_refused(context: CommandContext) -> Any:
     """List the callers that were refused, newest first, with the reasons."""
-    stations = site.settings.load().stations
+    stations = context.settings.load().stations
     return [
-        one | {"is_station": bool(find_caller(stations, one["ae_title"], one["address"]))} for one in _refusals(site)
+        one | {"is_station": bool(find_caller(stations, one["ae_title"], one["address"]))} for one in _refusals(context)
     ]
 
 
-@command("station why", _CALLER, access=Access.LOOK, examples=["CT1", "10.1.2.20"])
-def station_why(site: Site, caller: str) -> object:
+@command("station why", _CALLER, access=Access.READ, examples=["CT1", "10.1.2.20"])
+def station_why(context: CommandContext, caller: str) -> object:
     """Say why a caller was last refused, and what to do about it."""
     caller = caller.strip()
-    for one in _refusals(site):
+    for one in _refusals(context):
         if same_title(one["ae_title"], caller) or one["address"] == caller:
             return one
     raise ApplianceError(
@@ -265,10 +269,10 @@ def station_why(site: Site, caller: str) -> object:
     )
 
 
-@command("station trace", _CALLER, access=Access.LOOK, examples=["CT1", "10.1.2.20"])
-def station_trace(site: Site, caller: str) -> object:
+@command("station trace", _CALLER, access=Access.READ, examples=["CT1", "10.1.2.20"])
+def station_trace(context: CommandContext, caller: str) -> object:
     """Show a caller's last negotiation: all that it proposed, and our answers."""
-    return control.ask(site.directory.serve_socket, "trace", caller=caller.strip())
+    return control.ask(context.directory.serve_socket, "trace", caller=caller.strip())
 
 
 @command(
@@ -278,16 +282,16 @@ def station_trace(site: Site, caller: str) -> object:
     argument("--host", "which of its addresses, if it called from several", metavar="ADDR"),
     examples=["CT1", "VIEWER 104"],
 )
-def station_adopt(site: Site, ae_title: str, port: int | None, host: str | None) -> dict[str, object]:
+def station_adopt(context: CommandContext, ae_title: str, port: int | None, host: str | None) -> dict[str, object]:
     """Add a refused caller as a station, at the address that it called from."""
     refused = [
         one
-        for one in _refusals(site)
+        for one in _refusals(context)
         if same_title(one["ae_title"], ae_title.strip()) and host in (None, one["address"])
     ]
     if not refused:
         raise ApplianceError(f"no caller {ae_title} was refused; let it call once, or see `station refused`")
-    stations = site.settings.load().stations
+    stations = context.settings.load().stations
     unknown = {one["address"]: one for one in refused if not find_caller(stations, one["ae_title"], one["address"])}
     if not unknown:
         raise ApplianceError(f"{ae_title} is a station already; it was refused because {refused[0]['reason']}")
@@ -296,31 +300,31 @@ def station_adopt(site: Site, ae_title: str, port: int | None, host: str | None)
     ((address, caller),) = unknown.items()
     if caller["ae_title"] == ANY:
         raise ApplianceError(f"the title * would admit every caller at {address}; if you mean that, use `station add`")
-    return station_add(site, ae_title=caller["ae_title"], host=address, port=port)
+    return station_add(context, ae_title=caller["ae_title"], host=address, port=port)
 
 
 @command(
     "station echo",
     argument("ae_title", "the station's AE title", metavar="AE", suggest=_titles),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["VIEWER"],
 )
-def station_echo(site: Site, ae_title: str) -> dict[str, object]:
+def station_echo(context: CommandContext, ae_title: str) -> dict[str, object]:
     """Verify a station with C-ECHO."""
     from appliance.wire import listeners, outbound
 
-    station = destination(site, ae_title)
+    station = destination(context, ae_title)
     address, started = listeners.describe(station.host, station.port), time.monotonic()
     try:
-        outbound.echo(station, site.settings.load().settings)
+        outbound.echo(station, context.settings.load().settings)
     except outbound.CallError as error:
         raise ApplianceError(f"{station.ae_title} at {address}: {error}") from None
     elapsed_ms = round(1000 * (time.monotonic() - started))
     return {"ae_title": station.ae_title, "address": address, "echo": "success", "elapsed_ms": elapsed_ms}
 
 
-def _refusals(site: Site) -> Any:
-    return site.ask_serve("refusals", otherwise=None) or Refusals(site.directory.refusals).newest_first()
+def _refusals(context: CommandContext) -> Any:
+    return context.ask_serve("refusals", otherwise=None) or Refusals(context.directory.refusals).newest_first()
 
 
 def _describe(station: Station) -> dict[str, object]:

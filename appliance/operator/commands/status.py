@@ -10,8 +10,8 @@ from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.queue import JobState
 from appliance.operator.commands.health import active_alarms, serve_state
+from appliance.operator.context import CommandContext, ask_system_briefly
 from appliance.operator.present import Headlines, size_text
-from appliance.operator.site import Site, glance
 from appliance.operator.table import Access, command
 from appliance.system import updates
 from appliance.system.archive_disk import space
@@ -37,25 +37,25 @@ def _brief(status: dict[str, Any]) -> object:
     return {name: Headlines(lines) for name, lines in rows.items() if lines}
 
 
-@command("status", access=Access.LOOK, brief=_brief)
-def status(site: Site) -> dict[str, object]:
+@command("status", access=Access.READ, brief=_brief)
+def status(context: CommandContext) -> dict[str, object]:
     """Show alarms, gate, space, addresses, associations and queue on one screen."""
-    settings = site.settings.settings_or_defaults()
-    service, holdings = serve_state(site), _holdings(site)  # Before the alarms, since it may meet damage.
-    links, outlook = glance("links"), space.outlook(site.directory, settings.min_free_mb)
+    settings = context.settings.settings_or_defaults()
+    service, holdings = serve_state(context), _holdings(context)  # Before the alarms, since it may meet damage.
+    links, outlook = ask_system_briefly("links"), space.outlook(context.directory, settings.min_free_mb)
     is_monitored = links is not None or bool(service.get("monitored"))
     if links is None:
         links = _host_links()
-    atm = glance("atm")
+    atm = ask_system_briefly("atm")
     return {
         "version": updates.running_version() if updates.is_appliance() else __version__,
         "ae_title": settings.ae_title,
-        "alarms": active_alarms(site, service),
+        "alarms": active_alarms(context, service),
         "monitored": is_monitored,
         "serving": bool(service),
         "listening": service.get("listening", []),
         "associations": len(service.get("associations", [])),
-        "data": str(site.directory.path),
+        "data": str(context.directory.path),
         **(asdict(outlook) if outlook else {}),
         **holdings,
         "links": links,
@@ -63,10 +63,10 @@ def status(site: Site) -> dict[str, object]:
     }
 
 
-@command("listening", access=Access.LOOK)
-def listening(site: Site) -> object:
+@command("listening", access=Access.READ)
+def listening(context: CommandContext) -> object:
     """List the addresses on which the archive takes calls. There is none while `serve` is down."""
-    return site.ask_serve("listening", otherwise=[])
+    return context.ask_serve("listening", otherwise=[])
 
 
 def _host_links() -> list[dict[str, Any]]:
@@ -76,12 +76,12 @@ def _host_links() -> list[dict[str, Any]]:
         return []
 
 
-def _holdings(site: Site) -> dict[str, object]:
+def _holdings(context: CommandContext) -> dict[str, object]:
     from appliance.archive.database import copies, identities, index
     from appliance.archive.partitions.online import BRIEF_REPAIR_WAIT_S, MB
 
-    rule = site.settings.settings_or_defaults().patient_identity
-    with site.volume() as volume:
+    rule = context.settings.settings_or_defaults().patient_identity
+    with context.volume() as volume:
         volume.repair_wait_s = BRIEF_REPAIR_WAIT_S
         try:
             closed = volume.gate()

@@ -5,8 +5,8 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from appliance.errors import NotFoundError
+from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
-from appliance.operator.site import Site
 from appliance.operator.table import Access, argument, checked, command, limit_option
 
 if TYPE_CHECKING:
@@ -90,16 +90,16 @@ def brief_list(found: dict[str, Any]) -> object:
     "study list",
     *FILTERS,
     argument("--description", "text in the study's description", metavar="TEXT", default=""),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["--name doe", "--date 2026-12-01..2026-12-21 --modality CT"],
     brief=brief_list,
 )
-def study_list(site: Site, limit: int, description: str, **filters: Any) -> dict[str, object]:
+def study_list(context: CommandContext, limit: int, description: str, **filters: Any) -> dict[str, object]:
     """Search the studies. The last to arrive comes first."""
     from appliance.archive.attributes.keys import Level
 
     keys = wanted(**filters) | {"StudyDescription": f"*{description}*"}
-    studies = search(site, Level.STUDY, keys, _STORED, limit + 1)
+    studies = search(context, Level.STUDY, keys, _STORED, limit + 1)
     return {"studies": studies[:limit], "more": len(studies) > limit}
 
 
@@ -107,25 +107,25 @@ def study_list(site: Site, limit: int, description: str, **filters: Any) -> dict
     "study show",
     argument("uid", "its UID in `study list`", metavar="UID"),
     WHOSE,
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["1.2.840.113619.2.55.3.1"],
 )
-def study_show(site: Site, uid: str, patient: str | None) -> dict[str, object]:
+def study_show(context: CommandContext, uid: str, patient: str | None) -> dict[str, object]:
     """Show a study and its series."""
     from appliance.archive.attributes.keys import Level
 
     keys = {"StudyInstanceUID": uid.strip()}
     is_exact = re.fullmatch(r"[^*?\\]+", uid.strip())
-    studies = search(site, Level.STUDY, keys, _STORED, patient=patient) if is_exact else []
+    studies = search(context, Level.STUDY, keys, _STORED, patient=patient) if is_exact else []
     if not studies:
         raise NotFoundError(f"there is no study {uid}; `study list` shows them")
     if len(studies) > 1:  # Contradicting identities are kept apart.
         return {"note": "this UID came with several identities; see `conflicts`", "studies": studies}
-    return {**studies[0], "series": search(site, Level.SERIES, keys, SERIES_COLUMNS, patient=patient)}
+    return {**studies[0], "series": search(context, Level.SERIES, keys, SERIES_COLUMNS, patient=patient)}
 
 
 def search(
-    site: Site,
+    context: CommandContext,
     level: "Level",
     keys: dict[str, Any],
     columns: dict[str, str],
@@ -139,8 +139,8 @@ def search(
     from appliance.archive.search.query import Query
     from appliance.archive.tiers import damage
 
-    with site.library() as library, library.reading() as db:
-        matches = Query(db, level, keys, library.partition.keys(), Rules()).matches(site.dialog.waiting)
+    with context.storage() as storage, storage.reading() as db:
+        matches = Query(db, level, keys, storage.partition.keys(), Rules()).matches(context.dialog.waiting)
         if patient:
             chosen = identities.named(db, patient).row
             matches = (match for match in matches if match[0].row == chosen)

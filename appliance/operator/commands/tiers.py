@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 from appliance.access.accounts import Role
 from appliance.errors import ApplianceError
 from appliance.operator.commands.studies import WHOSE
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, FindingsError, argument, command
 
 if TYPE_CHECKING:
     from appliance.archive.files import StoredFile
     from appliance.archive.tiers.freeing import Freed
-    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.tiered_storage import TieredStorage
 
 _STUDY = argument("uid", "its UID in `study list`", metavar="UID", type=str.strip)
 _UID = "1.2.840.113619.2.55.3.1"
@@ -35,33 +35,33 @@ _UID = "1.2.840.113619.2.55.3.1"
     examples=[f"{_UID} --to online"],
     private="patient",
 )
-def study_migrate(site: Site, uid: str, to: str, patient: str | None = None) -> object:
+def study_migrate(context: CommandContext, uid: str, to: str, patient: str | None = None) -> object:
     """Bring a study online, or copy it to the volumes and free its online copy."""
     from appliance.archive.corrections.patients import study_row
     from appliance.archive.database import copies, identities
-    from appliance.archive.tiers import freeing, stock
+    from appliance.archive.tiers import freeing, study_states
 
-    with site.library() as library:
-        with library.partition.reading() as db:
+    with context.storage() as storage:
+        with storage.partition.reading() as db:
             owners = identities.of_study(db, uid)
             is_for_all = patient is None and len(owners) > 1  # A change of tier harms nobody, and shows nothing.
             row = None if is_for_all else study_row(db, uid, patient)
-            files, versions = (stock.files_of(db, uid, current_only=only, row=row) for only in (True, False))
+            files, versions = (study_states.files_of(db, uid, current_only=only, row=row) for only in (True, False))
             if to == "online":
                 to_move = len(copies.not_at_hand(db, (file.number for file in files)))
             else:
                 to_move = sum(not copies.is_away(db, file.number) for file in files)
         if to == "online":
-            _recall(site, library, files)
-        elif site.role is not Role.SERVICE:
+            _recall(context, storage, files)
+        elif context.role is not Role.SERVICE:
             raise ApplianceError("freeing a study needs the service role")
         else:
-            freed = freeing.free_study(library, uid, site.dialog.waiting, site.dialog.progress, only=versions)
-            _tidy_volumes(site, library)
+            freed = freeing.free_study(storage, uid, context.dialog.waiting, context.dialog.progress, only=versions)
+            _tidy_volumes(context, storage)
             if freed.obstacle:
                 raise ApplianceError(f"{'some of ' * bool(freed.files)}it stays online: {freed.obstacle}")
-        with library.partition.reading() as db:
-            if not stock.has_study(db, uid):
+        with storage.partition.reading() as db:
+            if not study_states.has_study(db, uid):
                 raise ApplianceError(f"study {uid} was deleted meanwhile")
     result: dict[str, object] = {"study": uid, "tier": to, "instances": len(files)}
     if to_move < len(files):  # The others were there already.
@@ -72,7 +72,7 @@ def study_migrate(site: Site, uid: str, to: str, patient: str | None = None) -> 
     return result
 
 
-def _recall(site: Site, library: "Library", files: list["StoredFile"]) -> None:
+def _recall(context: CommandContext, storage: "TieredStorage", files: list["StoredFile"]) -> None:
     from appliance.jobs import recall
     from appliance.jobs.kinds import migrate
 
@@ -81,11 +81,11 @@ def _recall(site: Site, library: "Library", files: list["StoredFile"]) -> None:
     def observe(_: "StoredFile", error: Exception | None) -> None:
         nonlocal done
         failures.extend([error] if error else [])
-        site.dialog.progress(done := done + 1, len(files))
+        context.dialog.progress(done := done + 1, len(files))
 
-    library.note_use(files)
-    migrate.bring_online(library, files, site.dialog.waiting, observe)
-    if offline := recall.request_offline(library, files):
+    storage.note_use(files)
+    migrate.bring_online(storage, files, context.dialog.waiting, observe)
+    if offline := recall.request_offline(storage, files):
         names = " and ".join(sorted(set(offline.values())))
         raise ApplianceError(
             f"{len(offline)} instances are offline; attach volume {names}, and `serve` ends the recall"
@@ -99,21 +99,21 @@ def _recall(site: Site, library: "Library", files: list["StoredFile"]) -> None:
     argument("--all", "every study that is not pinned", action="store_true", dest="everything"),
     examples=["", "--all"],
 )
-def volume_free(site: Site, everything: bool) -> object:
+def volume_free(context: CommandContext, everything: bool) -> object:
     """Copy and free the least recently used studies now, down to the low water mark."""
     from appliance.archive.tiers import freeing
 
     def is_enough() -> bool:
-        return not everything and freeing.is_below(library, library.settings.low_water_percent)
+        return not everything and freeing.is_below(storage, storage.settings.low_water_percent)
 
-    if not site.settings.load().volumes:
+    if not context.settings.load().volumes:
         raise ApplianceError("there is no volume; add one with `volume add`")
     freed = freeing.Freed()
-    for library in site.libraries():
-        freeing.free_until(library, is_enough, 0, site.dialog.waiting, freed)
-        _tidy_volumes(site, library)
-    with site.library() as library:
-        result = _describe(freed) | {"gate": "closed" if library.online.gate() else "open"}
+    for storage in context.storages():
+        freeing.free_until(storage, is_enough, 0, context.dialog.waiting, freed)
+        _tidy_volumes(context, storage)
+    with context.storage() as storage:
+        result = _describe(freed) | {"gate": "closed" if storage.online.gate() else "open"}
         if freed.obstacle and not is_enough():
             raise FindingsError(f"not everything could be freed: {freed.obstacle}", result)
         if not freed.files:
@@ -128,7 +128,7 @@ def _describe(freed: "Freed") -> dict[str, object]:
     }
 
 
-def _tidy_volumes(site: Site, library: "Library") -> None:
+def _tidy_volumes(context: CommandContext, storage: "TieredStorage") -> None:
     """Tidy each volume that is present, ignoring volume errors.
 
     `serve` does so too, and reports what fails, but may not be running.
@@ -136,42 +136,42 @@ def _tidy_volumes(site: Site, library: "Library") -> None:
     from appliance.archive.volumes.store import VolumeError
     from appliance.lifecycle import upkeep
 
-    for volume in library.volumes().values():
+    for volume in storage.volumes().values():
         with suppress(VolumeError):
             if not volume.absence():
-                upkeep.tidy(library, volume, site.dialog.waiting)
+                upkeep.tidy(storage, volume, context.dialog.waiting)
 
 
 @command("study pin", _STUDY, WHOSE, access=Access.ACT, examples=[_UID], private="patient")
-def study_pin(site: Site, uid: str, patient: str | None = None) -> str:
+def study_pin(context: CommandContext, uid: str, patient: str | None = None) -> str:
     """Keep a study online, and safe from the retention rules."""
     from appliance.archive.corrections.patients import study_row
     from appliance.archive.database import copies
-    from appliance.archive.tiers import pins, stock
+    from appliance.archive.tiers import pins, study_states
     from appliance.jobs import recall
     from appliance.jobs.queue import Kind
 
-    with site.library() as library, library.partition.changing() as db:
+    with context.storage() as storage, storage.partition.changing() as db:
         row = study_row(db, uid, patient)
-        holders = pins.holders(db, uid) if uid in site.settings.load().pins else set()
+        holders = pins.holders(db, uid) if uid in context.settings.load().pins else set()
         pins.set_holders(db, uid, holders | {row})
-        site.settings.pin(uid)
+        context.settings.pin(uid)
         said = "It was pinned already" if row in holders else "It is pinned"
-        if copies.not_at_hand(db, (file.number for file in stock.files_of(db, uid, current_only=True, row=row))):
+        if copies.not_at_hand(db, (file.number for file in study_states.files_of(db, uid, current_only=True, row=row))):
             said += f", and job {recall.ask(db, Kind.RECALL, uid)} brings it online"
-        is_shared = len(stock.rows_of(db, uid)) > 1
+        is_shared = len(study_states.rows_of(db, uid)) > 1
     return f"{said}.{' The pin also keeps what other patients have under this UID.' * is_shared}"
 
 
 @command("study unpin", _STUDY, WHOSE, examples=[_UID], private="patient")
-def study_unpin(site: Site, uid: str, patient: str | None = None) -> str:
+def study_unpin(context: CommandContext, uid: str, patient: str | None = None) -> str:
     """Leave a pinned study to the policy again."""
     from appliance.archive.corrections.patients import study_row
-    from appliance.archive.tiers import pins, stock
+    from appliance.archive.tiers import pins, study_states
 
-    with site.library() as library, library.partition.changing() as db:
+    with context.storage() as storage, storage.partition.changing() as db:
         others = set[int]()
-        if uid in site.settings.load().pins and stock.has_study(db, uid):  # A pin can outlive its study.
+        if uid in context.settings.load().pins and study_states.has_study(db, uid):  # A pin can outlive its study.
             row, holders = study_row(db, uid, patient), pins.holders(db, uid)
             if row not in holders:
                 raise ApplianceError(f"study {uid} is pinned for another patient, and not for this one")
@@ -179,11 +179,11 @@ def study_unpin(site: Site, uid: str, patient: str | None = None) -> str:
         pins.set_holders(db, uid, others)
         if others:
             return "This patient's pin is removed. Another patient's pin still keeps everything under this UID."
-        site.settings.unpin(uid)
+        context.settings.unpin(uid)
     return "It is no longer pinned."
 
 
-@command("study pins", access=Access.LOOK)
-def study_pins(site: Site) -> object:
+@command("study pins", access=Access.READ)
+def study_pins(context: CommandContext) -> object:
     """List the pinned studies."""
-    return [{"uid": uid} for uid in sorted(site.settings.load().pins)]
+    return [{"uid": uid} for uid in sorted(context.settings.load().pins)]

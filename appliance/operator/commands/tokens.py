@@ -2,7 +2,7 @@
 
 from appliance.access.accounts import account_name
 from appliance.access.tokens import Scope, Tokens
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 
@@ -11,8 +11,8 @@ def _scopes(text: str) -> list[Scope]:
     return [Scope(parsing.one_of(*Scope)(word)) for word in parsing.words(text) or [""]]
 
 
-def _names(site: Site) -> list[str]:
-    return [token.name for token in Tokens(site.directory).load().values()]
+def _names(context: CommandContext) -> list[str]:
+    return [token.name for token in Tokens(context.directory).load().values()]
 
 
 @command(
@@ -27,23 +27,23 @@ def _names(site: Site) -> list[str]:
     ),
     examples=["viewer --scopes read", "prometheus --scopes metrics"],
 )
-def token_add(site: Site, name: str, scopes: list[Scope]) -> object:
+def token_add(context: CommandContext, name: str, scopes: list[Scope]) -> object:
     """Make a bearer token for this partition. It is shown this once."""
-    return {"token": Tokens(site.directory).add(name, site.partition, scopes)}
+    return {"token": Tokens(context.directory).add(name, context.partition, scopes)}
 
 
-@command("token list", access=Access.LOOK)
-def token_list(site: Site) -> object:
+@command("token list", access=Access.READ)
+def token_list(context: CommandContext) -> object:
     """List the tokens of every partition."""
-    titles = site.settings.load().titles
+    titles = context.settings.load().titles
     return [
         {"name": one.name, "partition": titles.get(one.partition), "scopes": sorted(one.scopes), "created": one.created}
-        for one in Tokens(site.directory).load().values()
+        for one in Tokens(context.directory).load().values()
     ]
 
 
 @command("token revoke", argument("name", "its name", metavar="NAME", suggest=_names), examples=["viewer"])
-def token_revoke(site: Site, name: str) -> str:
+def token_revoke(context: CommandContext, name: str) -> str:
     """End a token, at once."""
-    Tokens(site.directory).revoke(name.strip().lower())
+    Tokens(context.directory).revoke(name.strip().lower())
     return f"Token {name} is revoked."

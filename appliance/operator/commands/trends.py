@@ -6,7 +6,7 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, command
 from appliance.system.archive_disk import space
 
@@ -20,15 +20,15 @@ def _brief(trends: dict[str, list[dict[str, Any]]]) -> object:
     }
 
 
-@command("trends", access=Access.LOOK, brief=_brief)
-def trends(site: Site) -> object:
+@command("trends", access=Access.READ, brief=_brief)
+def trends(context: CommandContext) -> object:
     """Show the space in use on each of the last 28 days, and what has come in each of the last 24 hours."""
-    today, volumes = date.today(), site.settings.load().volumes
+    today, volumes = date.today(), context.settings.load().volumes
     days = [today - timedelta(age) for age in reversed(range(space.WINDOW_DAYS))]
-    online = _in_use([site.directory.growth], days)
-    nearline = _in_use([site.directory.volume_growth(one.id) for one in volumes if not one.offline], days)
+    online = _in_use([context.directory.growth], days)
+    nearline = _in_use([context.directory.volume_growth(one.id) for one in volumes if not one.offline], days)
     rows = [{"day": str(day), "online_mb": online.get(day), "nearline_mb": nearline.get(day)} for day in days]
-    return {"days": rows, **_arrivals(site)}
+    return {"days": rows, **_arrivals(context)}
 
 
 def _in_use(records: list[Path], days: list[date]) -> Counter[date]:
@@ -45,8 +45,8 @@ def _in_use(records: list[Path], days: list[date]) -> Counter[date]:
     return total
 
 
-def _arrivals(site: Site) -> dict[str, list[dict[str, Any]]]:
-    from appliance.archive.tiers import stock
+def _arrivals(context: CommandContext) -> dict[str, list[dict[str, Any]]]:
+    from appliance.archive.tiers import study_states
 
     start = datetime.now().replace(minute=0, second=0, microsecond=0).timestamp() - (_HOURS - 1) * _HOUR_S
     hours: list[dict[str, Any]] = [
@@ -54,8 +54,8 @@ def _arrivals(site: Site) -> dict[str, list[dict[str, Any]]]:
         for at in range(_HOURS)
     ]
     senders: dict[str, dict[str, Any]] = {}
-    with site.volume() as volume, volume.partition().reading() as db:
-        for one in stock.arrivals(db, start):
+    with context.volume() as volume, volume.partition().reading() as db:
+        for one in study_states.arrivals(db, start):
             sender = senders.setdefault(one.source, {"ae_title": one.source, "instances": 0, "bytes": 0})
             for row in (sender, hours[min(int(one.at - start) // _HOUR_S, _HOURS - 1)]):
                 row["instances"] += one.instances

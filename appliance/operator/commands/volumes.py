@@ -13,8 +13,8 @@ from appliance.errors import ApplianceError
 from appliance.jobs import recall
 from appliance.operator import files
 from appliance.operator.commands.certificates import read_certificate_files
+from appliance.operator.context import CommandContext, NoAnswerError
 from appliance.operator.present import size_text
-from appliance.operator.site import NoAnswerError, Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import volumes
 from appliance.settings.data_directory.directory import unmounted_parent
@@ -23,26 +23,26 @@ from appliance.settings.volumes import BUCKET_SCHEME, VolumeEntry
 from appliance.system import updates
 
 if TYPE_CHECKING:
-    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.tiered_storage import TieredStorage
     from appliance.archive.volumes.bucket import Credentials
     from appliance.archive.volumes.volume import Volume
 
 
-def volume_names(site: Site) -> list[str]:
-    return [entry.name for entry in site.settings.load().volumes]
+def volume_names(context: CommandContext) -> list[str]:
+    return [entry.name for entry in context.settings.load().volumes]
 
 
 VOLUME = argument("name", "its name in `volume list`", metavar="NAME", suggest=volume_names)
 
 
-def named(site: Site, name: str) -> VolumeEntry:
-    if not (entry := next((one for one in site.settings.load().volumes if one.has_name(name)), None)):
+def named(context: CommandContext, name: str) -> VolumeEntry:
+    if not (entry := next((one for one in context.settings.load().volumes if one.has_name(name)), None)):
         raise ApplianceError(f"there is no volume {name}; `volume list` shows them")
     return entry
 
 
-def present(site: Site, library: "Library", name: str) -> "Volume":
-    volume = library.volumes()[named(site, name).id]
+def present(context: CommandContext, storage: "TieredStorage", name: str) -> "Volume":
+    volume = storage.volumes()[named(context, name).id]
     if absence := volume.absence():
         raise ApplianceError(f"volume {volume.name}: {absence}")
     return volume
@@ -62,48 +62,54 @@ def present(site: Site, library: "Library", name: str) -> "Volume":
     files.USB,
     examples=["ARRAY2 /mnt/array2", "CEPH s3://pacs/main --endpoint https://rgw.example.org"],
 )
-def volume_add(site: Site, name: str, location: str, offline: bool, tape: bool, **bucket: Any) -> object:
+def volume_add(context: CommandContext, name: str, location: str, offline: bool, tape: bool, **bucket: Any) -> object:
     """Label a folder or a bucket as a volume, or take one that has its label. A bucket's keys are asked for."""
     if location.lower().startswith(BUCKET_SCHEME):
         if offline or tape:
             raise ApplianceError("a bucket is near-line; leave out --offline and --tape")
-        return _add_bucket(site, name, BUCKET_SCHEME + location[len(BUCKET_SCHEME) :].rstrip("/"), **bucket)
-    if site.confined:
+        return _add_bucket(context, name, BUCKET_SCHEME + location[len(BUCKET_SCHEME) :].rstrip("/"), **bucket)
+    if context.confined:
         raise ApplianceError("here it takes only s3:// addresses; use `volume attach` for a disk or an NFS server")
     if any(bucket.values()) or "://" in location:
         raise ApplianceError("name a folder, or a bucket as s3://BUCKET with its server in --endpoint")
     path = Path(os.path.abspath(location))  # noqa: PTH100 (a link that the operator names is kept)
     if absent := unmounted_parent(path):
         raise ApplianceError(f"{path} belongs on the disk at {absent}, which is not mounted; mount it")
-    if path.resolve().is_relative_to(site.directory.online.resolve()):
+    if path.resolve().is_relative_to(context.directory.online.resolve()):
         raise ApplianceError(f"{path} is part of the online volume; choose a folder on another disk")
-    if not any(entry.has_name(name) for entry in site.settings.load().volumes) and path.parent.is_dir():
+    if not any(entry.has_name(name) for entry in context.settings.load().volumes) and path.parent.is_dir():
         path.mkdir(exist_ok=True)
     if not path.is_dir():
         raise ApplianceError(f"{path} is not a folder; mount the volume there")
-    return add_folder(site, name, path, offline=offline, tape=tape)
+    return add_folder(context, name, path, offline=offline, tape=tape)
 
 
-def add_folder(site: Site, name: str, path: Path, *, offline: bool, tape: bool = False) -> object:
+def add_folder(context: CommandContext, name: str, path: Path, *, offline: bool, tape: bool = False) -> object:
     from appliance.archive.volumes.folder import Folder
     from appliance.lifecycle import inventory
 
     wanted = VolumeEntry("", name, str(path), offline, tape)
-    entry, has_files = inventory.identify(site.settings, Folder(path, None), wanted, site.dialog.waiting)
-    notes = _take(site, entry, has_files)
+    entry, has_files = inventory.identify(context.settings, Folder(path, None), wanted, context.dialog.waiting)
+    notes = _take(context, entry, has_files)
     with suppress(OSError):
-        if path.stat().st_dev == site.directory.online.stat().st_dev:
+        if path.stat().st_dev == context.directory.online.stat().st_dev:
             notes.append("It is on the data disk's own file system, so it adds neither room nor safety.")
     return _describe(entry) | ({"note": " ".join(notes)} if notes else {})
 
 
 def _add_bucket(
-    site: Site, name: str, location: str, endpoint: str | None, region: str | None, ca: str | None, usb: bool
+    context: CommandContext,
+    name: str,
+    location: str,
+    endpoint: str | None,
+    region: str | None,
+    ca: str | None,
+    usb: bool,
 ) -> object:
     from appliance.archive.volumes.bucket import Bucket
     from appliance.lifecycle import inventory
 
-    environment = {} if site.confined else os.environ
+    environment = {} if context.confined else os.environ
     wanted = VolumeEntry.from_record(
         {
             "id": uuid.uuid4(),
@@ -113,23 +119,23 @@ def _add_bucket(
             "region": region or environment.get("AWS_REGION") or environment.get("AWS_DEFAULT_REGION", ""),
         }
     )
-    authority, credentials = site.directory.volume_authority(wanted.id), _credentials(site)
-    durable.make_directory(site.directory.keys)
+    authority, credentials = context.directory.volume_authority(wanted.id), _credentials(context)
+    durable.make_directory(context.directory.keys)
     try:
         if ca:
-            durable.write_file(authority, _certificate(site, ca, usb))
+            durable.write_file(authority, _certificate(context, ca, usb))
         store = Bucket(wanted, credentials, authority if ca else None)
-        entry, has_files = inventory.identify(site.settings, store, wanted, site.dialog.waiting)
+        entry, has_files = inventory.identify(context.settings, store, wanted, context.dialog.waiting)
         if ca:
-            durable.write_file(site.directory.volume_authority(entry.id), authority.read_bytes())
+            durable.write_file(context.directory.volume_authority(entry.id), authority.read_bytes())
     finally:
         durable.remove(authority)
-    credentials.save(site.directory.volume_keys(entry.id))
-    notes = _take(site, entry, has_files)
+    credentials.save(context.directory.volume_keys(entry.id))
+    notes = _take(context, entry, has_files)
     return _describe(entry) | ({"note": " ".join(notes)} if notes else {})
 
 
-def _credentials(site: Site) -> "Credentials":
+def _credentials(context: CommandContext) -> "Credentials":
     """Get a bucket's keys from the environment, or ask for them.
 
     They are never arguments of the command, which the audit log and the shell's history keep.
@@ -137,9 +143,9 @@ def _credentials(site: Site) -> "Credentials":
     from appliance.archive.volumes.bucket import Credentials
 
     keys = [os.environ.get(name, "") for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")]
-    if site.confined or not all(keys):
+    if context.confined or not all(keys):
         try:
-            keys = [site.dialog.ask("Access key: "), site.dialog.ask("Secret key: ", secret=True)]
+            keys = [context.dialog.ask("Access key: "), context.dialog.ask("Secret key: ", secret=True)]
         except NoAnswerError:
             raise ApplianceError("type the bucket's keys, or set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY") from None
     keys = [key.strip() for key in keys]
@@ -148,18 +154,18 @@ def _credentials(site: Site) -> "Credentials":
     return Credentials(*keys)
 
 
-def _certificate(site: Site, name: str, usb: bool) -> bytes:
+def _certificate(context: CommandContext, name: str, usb: bool) -> bytes:
     from appliance.access.certificates import pem
 
-    if not (found := read_certificate_files(site, [name], usb).certificates):
+    if not (found := read_certificate_files(context, [name], usb).certificates):
         raise ApplianceError(f"{name} holds no certificate, only a key; give the authority's certificate")
     return pem(found)
 
 
-def _take(site: Site, entry: VolumeEntry, has_files: bool) -> list[str]:
-    known = next((one for one in site.settings.load().volumes if one.id == entry.id), None)
+def _take(context: CommandContext, entry: VolumeEntry, has_files: bool) -> list[str]:
+    known = next((one for one in context.settings.load().volumes if one.id == entry.id), None)
     # `serve` reads a bucket's keys again when the settings have changed, as they do here in any case.
-    site.settings.put_volume(replace(entry, tape=entry.tape or known.tape) if known else entry)
+    context.settings.put_volume(replace(entry, tape=entry.tape or known.tape) if known else entry)
     if known or not has_files:
         return []
     return [f"It has been used before. `volume scan {entry.name}` indexes its images; `volume restore` does more."]
@@ -180,22 +186,22 @@ def _brief(rows: list[dict[str, Any]]) -> object:
     ]
 
 
-@command("volume list", access=Access.LOOK, brief=_brief)
-def volume_list(site: Site) -> list[dict[str, object]]:
+@command("volume list", access=Access.READ, brief=_brief)
+def volume_list(context: CommandContext) -> list[dict[str, object]]:
     """List the volumes, whether they are there, and what they hold."""
     from appliance.archive.tiers import copying
 
-    troubles = (site.ask_serve("state", otherwise={}).get("storage") or {}).get("troubles", {})
+    troubles = (context.ask_serve("state", otherwise={}).get("storage") or {}).get("troubles", {})
     known: dict[str, tuple[int, float, float]] = {}
-    for library in site.libraries():
-        with suppress(ApplianceError), library.partition.reading() as db:  # The data disk may be what is lost.
+    for storage in context.storages():
+        with suppress(ApplianceError), storage.partition.reading() as db:  # The data disk may be what is lost.
             sql = "SELECT id, (SELECT count(*) FROM copies WHERE volume = id), scrubbed, backed_up FROM volumes"
             for identifier, count, scrubbed, backed_up in db.execute(sql):
                 before = known.get(identifier, (0, scrubbed, backed_up))
                 known[identifier] = (before[0] + count, min(before[1], scrubbed), min(before[2], backed_up))
-    with site.library() as library:
+    with context.storage() as storage:
         rows = []
-        for volume in library.volumes().values():
+        for volume in storage.volumes().values():
             absence, space = volume.absence(), volume.space()
             count, scrubbed, backed_up = known.get(volume.id, (0, 0, 0))
             is_full = space and space.free_mb <= copying.reserve_mb(volume)
@@ -214,31 +220,31 @@ def _day(seconds: float) -> str | None:
     return f"{datetime.fromtimestamp(seconds):%F}" if seconds else None
 
 
-@command("volume requests", access=Access.LOOK)
-def volume_requests(site: Site) -> object:
+@command("volume requests", access=Access.READ)
+def volume_requests(context: CommandContext) -> object:
     """List the volumes that are asked for. `job drop` withdraws a request."""
     found = []
-    for library in site.libraries():
-        with library.partition.reading() as db:
-            found += [asdict(request) | site.mark_of(library) for request in recall.media_requests(db)]
+    for storage in context.storages():
+        with storage.partition.reading() as db:
+            found += [asdict(request) | context.partition_column(storage) for request in recall.media_requests(db)]
     return found
 
 
 @command(
     "volume retire", VOLUME, argument("--undo", "take it into use again", action="store_true"), examples=["ARRAY1"]
 )
-def volume_retire(site: Site, name: str, undo: bool) -> str:
+def volume_retire(context: CommandContext, name: str, undo: bool) -> str:
     """Write no more to a volume, and copy what it holds to the others."""
-    entry = named(site, name)
+    entry = named(context, name)
     if entry.retired != undo:
         return f"{entry.name} is {'not retired' if undo else 'retired already'}; nothing was changed."
-    site.settings.put_volume(replace(entry, retired=not undo))
-    return f"{entry.name} is in use again." if undo else f"{entry.name} is retired. {_after_retiring(site, entry)}"
+    context.settings.put_volume(replace(entry, retired=not undo))
+    return f"{entry.name} is in use again." if undo else f"{entry.name} is retired. {_after_retiring(context, entry)}"
 
 
-def _after_retiring(site: Site, entry: VolumeEntry) -> str:
+def _after_retiring(context: CommandContext, entry: VolumeEntry) -> str:
     """Say what becomes of a retired volume's files."""
-    listed = volume_list(replace(site, partition=DEFAULT))
+    listed = volume_list(replace(context, partition=DEFAULT))
     own = next(row for row in listed if row["id"] == entry.id)
     others = [row for row in listed if not row["retired"]]
     if not own["files"]:
@@ -249,55 +255,55 @@ def _after_retiring(site: Site, entry: VolumeEntry) -> str:
         return "Its files cannot be copied until another volume with room is attached; see `volume list`."
     if own["state"] == "absent":
         return "It is absent: attach it, so that `serve` can copy the files that are only there."
-    when = "" if site.ask_serve("listening", otherwise=None) else "Once it runs, "
+    when = "" if context.ask_serve("listening", otherwise=None) else "Once it runs, "
     return f"{when}`serve` copies its files to the other volumes; then use `volume remove`."
 
 
 @command("volume remove", VOLUME, CONFIRM, examples=["ARRAY1"])
-def volume_remove(site: Site, name: str, confirm: str) -> str:
+def volume_remove(context: CommandContext, name: str, confirm: str) -> str:
     """Forget a volume. Nothing on it is erased."""
     from appliance.lifecycle import inventory
 
-    entry = named(site, name)
+    entry = named(context, name)
 
     def confirm_loss(count: int) -> None:
         consequence = f"{count} files have no other good copy, and would be lost; `volume retire` copies them first"
         confirmation.require(confirm, f"lose {count} files", consequence)
 
     with ExitStack() as stack:
-        everywhere = replace(site, partition=DEFAULT).everywhere()
-        left = inventory.remove([stack.enter_context(one.library()) for one in everywhere], entry, confirm_loss)
-    durable.remove(site.directory.volume_keys(entry.id), site.directory.volume_authority(entry.id))
-    durable.remove(site.directory.volume_growth(entry.id))
+        all_partitions = replace(context, partition=DEFAULT).all_partitions()
+        left = inventory.remove([stack.enter_context(one.storage()) for one in all_partitions], entry, confirm_loss)
+    durable.remove(context.directory.volume_keys(entry.id), context.directory.volume_authority(entry.id))
+    durable.remove(context.directory.volume_growth(entry.id))
     if updates.is_appliance():
-        site.ask_system("detach", name=entry.name)
+        context.ask_system("detach", name=entry.name)
     return f"{entry.name} is forgotten." + f" {left} files of erased instances are still on it." * bool(left)
 
 
 @command("volume sync", VOLUME, access=Access.ACT, examples=["SHELF-001"])
-def volume_sync(site: Site, name: str) -> str:
+def volume_sync(context: CommandContext, name: str) -> str:
     """Back up the records to a volume, and bring its DICOMDIR up to date, as before it goes on the shelf."""
-    tidy(site, name)
-    if (entry := named(site, name)).retired:
+    tidy(context, name)
+    if (entry := named(context, name)).retired:
         return f"{entry.name} is retired, so no backup was written; only erased files are removed from it."
     said = f"The records are backed up to {entry.name}{', and its DICOMDIR is up to date' * entry.offline}."
-    if waiting := sum(map(_waiting_for_copies, site.libraries())):
+    if waiting := sum(map(_waiting_for_copies, context.storages())):
         said += f" Studies that still wait for their copies: {waiting}."
     return said
 
 
-def _waiting_for_copies(library: "Library") -> int:
-    from appliance.archive.tiers import stock
+def _waiting_for_copies(storage: "TieredStorage") -> int:
+    from appliance.archive.tiers import study_states
 
-    stock.notice(library.partition)
-    with library.partition.reading() as db:
+    study_states.notice(storage.partition)
+    with storage.partition.reading() as db:
         sql = "SELECT count(*) FROM stock WHERE to_copy AND study IN (SELECT uid FROM studies)"
         return int(db.execute(sql).fetchone()[0])
 
 
-def tidy(site: Site, name: str) -> None:
+def tidy(context: CommandContext, name: str) -> None:
     from appliance.lifecycle import upkeep
 
-    for library in site.libraries():
-        if not upkeep.tidy(library, present(site, library, name), site.dialog.waiting, backup_age_s=0):
+    for storage in context.storages():
+        if not upkeep.tidy(storage, present(context, storage, name), context.dialog.waiting, backup_age_s=0):
             raise ApplianceError("a copy is still being written, and may be of an erased instance; try again")

@@ -8,7 +8,7 @@ from appliance.access.passwords import PasswordHash
 from appliance.daemon.listeners.web_state import clash, given_ports, web_state
 from appliance.errors import ApplianceError
 from appliance.operator.commands.certificates import certificate_list
-from appliance.operator.site import Site, glance
+from appliance.operator.context import CommandContext, ask_system_briefly
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.system import updates
@@ -27,34 +27,34 @@ _APPLIANCE_PORT, _HOST_PORT = 443, 8443
     ),
     examples=["", "--port 8443"],
 )
-def web_enable(site: Site, port: int | None) -> str:
+def web_enable(context: CommandContext, port: int | None) -> str:
     """Serve the pages, DICOMweb and the metrics over HTTPS, and open the firewall for them."""
-    settings = site.settings.load().settings
+    settings = context.settings.load().settings
     port = port or settings.web_port or (_APPLIANCE_PORT if updates.is_appliance() else _HOST_PORT)
     if fault := clash(port, settings):
         raise ApplianceError(fault)
-    _set_port(site, port)
+    _set_port(context, port)
     return f"The web server is enabled on port {port}. `web show` tells when it answers, and where."
 
 
 @command("web disable")
-def web_disable(site: Site) -> str:
+def web_disable(context: CommandContext) -> str:
     """Stop the web server, and close its port."""
-    _set_port(site, 0)
+    _set_port(context, 0)
     return "The web server is disabled. Its tokens are kept."
 
 
-def _set_port(site: Site, port: int) -> None:
-    if web_state(site.directory, site.settings)["is_fixed"]:
+def _set_port(context: CommandContext, port: int) -> None:
+    if web_state(context.directory, context.settings)["is_fixed"]:
         raise ApplianceError("`serve` runs with --web-port, which takes the place of this; start it without")
-    site.settings.change_settings({"web_port": port}, given_ports(site.directory))
+    context.settings.change_settings({"web_port": port}, given_ports(context.directory))
 
 
-@command("web show", access=Access.LOOK)
-def web_show(site: Site) -> dict[str, Any]:
+@command("web show", access=Access.READ)
+def web_show(context: CommandContext) -> dict[str, Any]:
     """Show the web server's state, its addresses, and the fingerprint that a browser should show."""
-    state = web_state(site.directory, site.settings)
-    ours = [one["sha256"] for one in certificate_list(site) if one["use"] == "ours"]
+    state = web_state(context.directory, context.settings)
+    ours = [one["sha256"] for one in certificate_list(context) if one["use"] == "ours"]
     return {
         "state": "not answering" if state["fault"] else "answering" if state["port"] else "off",
         "problem": state["fault"],
@@ -69,15 +69,15 @@ def _reachable(listening: list[str], port: int) -> list[str]:
         return listening
     from appliance.access.certificates import machine_names  # Slow to import.
 
-    links = glance("links", otherwise=[])
+    links = ask_system_briefly("links", otherwise=[])
     hosts = [one.partition("/")[0] for link in links for one in link["addresses"] if not one.startswith("fe80:")]
     return [listeners.describe(host, port) for host in hosts or machine_names()]
 
 
 @command("web first-account")
-def web_first_account(site: Site) -> str:
+def web_first_account(context: CommandContext) -> str:
     """If there is no account to sign in with, make one with a random password. It is shown this once."""
-    accounts = Accounts(site.directory)
+    accounts = Accounts(context.directory)
     if names := list(accounts.load().accounts):
         return f"Sign in as {' or '.join(names)}. If the password is lost, run `password reset {names[0]}`."
     accounts.add_first(PasswordHash.of(password := secrets.token_hex(10)))

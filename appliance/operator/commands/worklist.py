@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from appliance import confirmation
 from appliance.errors import ApplianceError, PrivateError
 from appliance.operator import files
+from appliance.operator.context import CommandContext
 from appliance.operator.effects import changes
 from appliance.operator.present import Text
-from appliance.operator.site import Site
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
 from appliance.settings.dates import DateOrder
@@ -47,20 +47,22 @@ _STEP = {
     examples=["monday.csv --usb"],
     brief=lambda result: Text([f"{result['added']} added, {result['updated']} updated.", *result["notes"]]),
 )
-def worklist_import(site: Site, names: list[str], usb: bool, encoding: str | None, date_order: str | None) -> object:
+def worklist_import(
+    context: CommandContext, names: list[str], usb: bool, encoding: str | None, date_order: str | None
+) -> object:
     """Add or update worklist entries from files. One mistake, and nothing is imported."""
     from appliance.archive.workflow import schedule_files
 
     entries, notes = [], []
-    for name in names if usb or site.confined else _with_folders_opened(names):
-        content = files.read(site, name, schedule_files.MAX_FILE_BYTES, usb=usb)
+    for name in names if usb or context.confined else _with_folders_opened(names):
+        content = files.read(context, name, schedule_files.MAX_FILE_BYTES, usb=usb)
         try:
             schedule = schedule_files.read(content, encoding, DateOrder(date_order) if date_order else None)
         except ApplianceError as error:
             raise PrivateError(f"{name}: {error}") from None
         entries += schedule.entries
         notes += [f"{name}: {note}" for note in schedule.notes]
-    numbers, new = _put(site, entries)
+    numbers, new = _put(context, entries)
     return {"added": new, "updated": len(numbers) - new, "notes": notes}
 
 
@@ -77,7 +79,9 @@ def worklist_import(site: Site, names: list[str], usb: bool, encoding: str | Non
     brief=changes.brief,
     private="values",
 )
-def worklist_add(site: Site, values: list[str], date_order: str | None, ask: bool = False, confirm: str = "") -> object:
+def worklist_add(
+    context: CommandContext, values: list[str], date_order: str | None, ask: bool = False, confirm: str = ""
+) -> object:
     """Add an entry, or replace the one for the same patient, order and step. Without a date, it is for today."""
     from appliance.archive.workflow import schedule_files, worklist
 
@@ -85,9 +89,9 @@ def worklist_add(site: Site, values: list[str], date_order: str | None, ask: boo
         entry = schedule_files.entry_of(_cells(values), DateOrder(date_order) if date_order else None)
     except ValueError as error:
         raise PrivateError(str(error)) from None
-    with site.volume() as volume, volume.partition().changing() as db:
+    with context.volume() as volume, volume.partition().changing() as db:
         before = worklist.replaced_by(db, entry)
-        (number,), _ = worklist.put(db, [entry], on_scheduled=_on_scheduled(site, db))
+        (number,), _ = worklist.put(db, [entry], on_scheduled=_on_scheduled(context, db))
         if not before:
             return {"id": number}
         found = changes.of_entry(before.attributes, worklist.get(db, number).attributes)
@@ -109,7 +113,7 @@ def worklist_add(site: Site, values: list[str], date_order: str | None, ask: boo
     brief=changes.brief,
     private="values",
 )
-def worklist_edit(site: Site, number: int, values: list[str], date_order: str | None) -> object:
+def worklist_edit(context: CommandContext, number: int, values: list[str], date_order: str | None) -> object:
     """Change what is named of a worklist entry, and keep the rest."""
     from appliance.archive.workflow import schedule_files, worklist
 
@@ -117,12 +121,14 @@ def worklist_edit(site: Site, number: int, values: list[str], date_order: str | 
         new = schedule_files.values_of(_cells(values), DateOrder(date_order) if date_order else None)
     except ValueError as error:
         raise PrivateError(str(error)) from None
-    with site.volume() as volume, volume.partition().changing() as db:
-        if _is_polled(site, (before := worklist.get(db, number)).source):
+    with context.volume() as volume, volume.partition().changing() as db:
+        if _is_polled(context, (before := worklist.get(db, number)).source):
             raise ApplianceError(
                 f"entry {number} is a copy from {before.source}, which would overwrite it; change it there"
             )
-        found = changes.of_entry(before.attributes, worklist.edit(db, number, new, _on_scheduled(site, db)).attributes)
+        found = changes.of_entry(
+            before.attributes, worklist.edit(db, number, new, _on_scheduled(context, db)).attributes
+        )
     note = changes.summary(found) or f"entry {number} was so already"
     return {"id": number, "changes": [one.row() for one in found], "note": note}
 
@@ -140,8 +146,8 @@ def _cells(values: list[str]) -> dict[str, str]:
     return cells
 
 
-def _is_polled(site: Site, source: str) -> bool:
-    return any(one.worklist_source and one.has_title(source) for one in site.settings.load().stations)
+def _is_polled(context: CommandContext, source: str) -> bool:
+    return any(one.worklist_source and one.has_title(source) for one in context.settings.load().stations)
 
 
 def _brief_list(entries: list[dict[str, Any]]) -> object:
@@ -153,17 +159,17 @@ def _brief_list(entries: list[dict[str, Any]]) -> object:
     "worklist list",
     argument("--grep", "only entries with this text", metavar="TEXT", default=""),
     limit_option(100),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["--grep CT1"],
     brief=_brief_list,
 )
-def worklist_list(site: Site, grep: str, limit: int) -> object:
+def worklist_list(context: CommandContext, grep: str, limit: int) -> object:
     """List the worklist entries, by their start."""
     from appliance.archive.workflow import worklist
     from appliance.encoding.dataset.attributes import text_of, texts
 
-    with site.volume() as volume, volume.partition().reading() as db:
-        entries = worklist.current(db, date.today(), site.settings.load().settings.worklist_keep_days)
+    with context.volume() as volume, volume.partition().reading() as db:
+        entries = worklist.current(db, date.today(), context.settings.load().settings.worklist_keep_days)
         rows: list[dict[str, Any]] = [
             {"id": one.id, "source": one.source or None, "study_uid": text_of(one.attributes, "StudyInstanceUID")}
             | {name: text_of(one.attributes, key) for name, key in _ORDER.items()}
@@ -180,17 +186,17 @@ def worklist_list(site: Site, grep: str, limit: int) -> object:
     access=Access.ACT,
     examples=["7"],
 )
-def worklist_remove(site: Site, number: int) -> str:
+def worklist_remove(context: CommandContext, number: int) -> str:
     """Remove a worklist entry. One from a source comes back while the source has it."""
     from appliance.archive.workflow import worklist
 
-    with site.volume() as volume, volume.partition().changing() as db:
+    with context.volume() as volume, volume.partition().changing() as db:
         source = worklist.get(db, number).source
         worklist.remove(db, number)
-    if _is_polled(site, source):
+    if _is_polled(context, source):
         return (
             f"Entry {number} is a copy from its source {source}, and comes back within "
-            f"{site.settings.load().settings.worklist_poll_s} s if {source} still has it. Cancel the order there."
+            f"{context.settings.load().settings.worklist_poll_s} s if {source} still has it. Cancel the order there."
         )
     return f"Entry {number} is removed."
 
@@ -210,27 +216,27 @@ def _brief_steps(found: list[dict[str, Any]]) -> object:
     "step list",
     argument("--missing", "only steps that name instances which have not arrived", action="store_true"),
     limit_option(20),
-    access=Access.LOOK,
+    access=Access.READ,
     examples=["--missing"],
     brief=_brief_steps,
 )
-def step_list(site: Site, missing: bool, limit: int) -> object:
+def step_list(context: CommandContext, missing: bool, limit: int) -> object:
     """List the performed procedure steps, the last changed first."""
     from appliance.archive.workflow import steps
 
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         rows = (_describe(db, step) for step in steps.newest_first(db))
         return list(itertools.islice((row for row in rows if row["missing"] or not missing), limit))
 
 
 @command(
-    "step show", argument("uid", "its UID in `step list`", metavar="UID"), access=Access.LOOK, examples=["2.25.4711"]
+    "step show", argument("uid", "its UID in `step list`", metavar="UID"), access=Access.READ, examples=["2.25.4711"]
 )
-def step_show(site: Site, uid: str) -> object:
+def step_show(context: CommandContext, uid: str) -> object:
     """Show a performed step, and the instances of it that have not arrived."""
     from appliance.archive.workflow import steps
 
-    with site.volume() as volume, volume.partition().reading() as db:
+    with context.volume() as volume, volume.partition().reading() as db:
         if not (step := steps.get(db, uid.strip())):
             raise ApplianceError(f"there is no step {uid}; `step list` shows them")
         return _describe(db, step) | {"missing_uids": step.missing(db)}
@@ -249,17 +255,17 @@ def _describe(db: "sqlite3.Connection", step: "Step") -> dict[str, Any]:
     }
 
 
-def _put(site: Site, entries: list["Attributes"]) -> tuple[list[int], int]:
+def _put(context: CommandContext, entries: list["Attributes"]) -> tuple[list[int], int]:
     from appliance.archive.workflow import worklist
 
-    with site.volume() as volume, volume.partition().changing() as db:
-        return worklist.put(db, entries, on_scheduled=_on_scheduled(site, db))
+    with context.volume() as volume, volume.partition().changing() as db:
+        return worklist.put(db, entries, on_scheduled=_on_scheduled(context, db))
 
 
-def _on_scheduled(site: Site, db: "sqlite3.Connection") -> "OnScheduled":
+def _on_scheduled(context: CommandContext, db: "sqlite3.Connection") -> "OnScheduled":
     from appliance.jobs.kinds import prefetch
 
-    return partial(prefetch.on_order, db, site.settings.load())
+    return partial(prefetch.on_order, db, context.settings.load())
 
 
 def _with_folders_opened(names: list[str]) -> Iterator[str]:

@@ -5,8 +5,8 @@ import sys
 from appliance.errors import UnconfirmedError, printable
 from appliance.operator.console import plain
 from appliance.operator.console.line import Line
+from appliance.operator.context import Dialog
 from appliance.operator.present import ProgressLine, render
-from appliance.operator.site import Dialog
 from appliance.settings.values import Settings
 
 _MORE = "-- Space for more, q to stop --"

@@ -18,8 +18,8 @@ from appliance.operator.console.dialog import LineDialog
 from appliance.operator.console.line import IdleError, Line
 from appliance.operator.console.plain import BreakError
 from appliance.operator.console.session import Session
+from appliance.operator.context import CommandContext, ask_system_briefly
 from appliance.operator.present import Text
-from appliance.operator.site import Site, glance
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.tables import DamagedError
@@ -31,13 +31,13 @@ def run_console(directory: DataDirectory) -> None:
     """Serve one login after another until the line closes."""
     line = Line()
     with line.taken(), suppress(EOFError):
-        lobby = _Lobby(directory, line)
+        lobby = _LoginPrompt(directory, line)
         while True:
             with suppress(KeyboardInterrupt, IdleError):
                 lobby.serve_one()
 
 
-class _Lobby:
+class _LoginPrompt:
     def __init__(self, directory: DataDirectory, line: Line) -> None:
         self._directory, self._line = directory, line
         self._dialog = LineDialog(line)
@@ -66,8 +66,8 @@ class _Lobby:
                 Session(self._directory, self._dialog, Actor(account.name, self._place)).run()
 
     def _greet(self) -> None:
-        banner, *problems = glance("notices", otherwise=["DICOM archive"])
-        if alarms := glance("alarms"):
+        banner, *problems = ask_system_briefly("notices", otherwise=["DICOM archive"])
+        if alarms := ask_system_briefly("alarms"):
             problems.append(f"Alarms: {', '.join(alarm['id'] for alarm in alarms)}")
         speed = f", {self._line.baud} baud" if self._line.is_serial else ""
         self._dialog.show(Text([banner + speed, *problems]))
@@ -113,7 +113,10 @@ class _Lobby:
         that was left in does not count.
         """
         actor, name = Actor(RECOVERY_NAME, self._place), f"recover-{secrets.randbelow(10**6):06}"
-        site, what = Site(self._directory, actor, self._dialog), f"recovery of the password of {FIRST_ACCOUNT}"
+        context, what = (
+            CommandContext(self._directory, actor, self._dialog),
+            f"recovery of the password of {FIRST_ACCOUNT}",
+        )
         self._dialog.show(
             f"This sets a new password for `{FIRST_ACCOUNT}`, and is recorded. To show that you are at the machine, "
             f"put a file or folder named {name} on a USB stick, and plug it in. Ctrl-C gives up."
@@ -122,7 +125,7 @@ class _Lobby:
         while True:
             self._dialog.ask("Press Enter when it is in. ")
             try:
-                if name not in (found.partition(".")[0].lower() for found in site.ask_system("usb_names")):
+                if name not in (found.partition(".")[0].lower() for found in context.ask_system("usb_names")):
                     raise ApplianceError(f"there is no {name} on the USB stick")
                 account = self._accounts.recover(credentials.ask_new_password(self._dialog))
                 break

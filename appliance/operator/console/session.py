@@ -16,8 +16,8 @@ from appliance.operator import dispatch, manual
 from appliance.operator.console import completion, plain
 from appliance.operator.console.dialog import LineDialog
 from appliance.operator.console.line import IdleError
+from appliance.operator.context import CommandContext, ask_system_briefly
 from appliance.operator.present import Headlines
-from appliance.operator.site import Site, glance
 from appliance.operator.table import Access, Command, FindingsError, commands
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system.health.alarms import Change
@@ -60,28 +60,28 @@ class Session:
         finally:
             audit.record(self._actor, "logout", ending)
 
-    def _site(self) -> Site:
+    def _context(self) -> CommandContext:
         """Build a command's context afresh, so that a change to the account on the other console applies at once."""
         if not (account := self._accounts.load().accounts.get(self._actor.name)):
             raise ApplianceError("the account has been removed")
         clock.follow_zone()
-        return Site(self._directory, self._actor, self._dialog, account.role, confined=True)
+        return CommandContext(self._directory, self._actor, self._dialog, account.role, confined=True)
 
     def _welcome(self) -> None:
-        site = self._site()
-        self._dialog.idle_s = site.settings.settings_or_defaults().console_idle_s
-        if site.role is Role.SERVICE and not self._accounts.load().set_up_done:
+        context = self._context()
+        self._dialog.idle_s = context.settings.settings_or_defaults().console_idle_s
+        if context.role is Role.SERVICE and not self._accounts.load().set_up_done:
             with suppress(OSError):
                 self._accounts.finish_set_up()
-            self._run(site, ["setup"])
+            self._run(context, ["setup"])
         self._dialog.show("`status` shows how things stand, `help` lists the commands, `logout` leaves.")
 
     def _take_line(self) -> bool:
-        site = self._site()
-        self._dialog.idle_s = site.settings.settings_or_defaults().console_idle_s
+        context = self._context()
+        self._dialog.idle_s = context.settings.settings_or_defaults().console_idle_s
         self._tell_news()
         try:
-            typed = self._read(site).strip()
+            typed = self._read(context).strip()
         except EOFError:
             return False
         if typed and typed not in self._history[-1:]:
@@ -94,30 +94,30 @@ class Session:
         if typed.lower() in _FAREWELLS:
             return False
         if words:
-            self._run(self._site(), words)
+            self._run(self._context(), words)
         return True
 
-    def _read(self, site: Site) -> str:
-        complete = partial(completion.complete, site, _offered(site))
+    def _read(self, context: CommandContext) -> str:
+        complete = partial(completion.complete, context, _offered(context))
         if not self._line.is_vt100 or self._line.has_typed_ahead:
             return plain.read(self._line, PROMPT, self._dialog.idle_s, history=self._history, complete=complete)
         from appliance.operator.console import vt100
 
         return vt100.read(self._line, PROMPT, self._dialog.idle_s, history=self._history, complete=complete)
 
-    def _run(self, site: Site, typed: Sequence[str]) -> None:
+    def _run(self, context: CommandContext, typed: Sequence[str]) -> None:
         words, as_json = [word for word in typed if word != "--json"], "--json" in typed
         self._dialog.is_scripted = as_json
         self._dialog.settle()
         try:
             plain = dispatch.split_partition(words)[1]
             if (topic := manual.topic_of(plain or ["help"])) is not None:
-                self._dialog.show(*manual.explain(topic, _offered(site)))
+                self._dialog.show(*manual.explain(topic, _offered(context)))
                 return
             command = dispatch.find(plain)[0]
             try:
                 self._show(
-                    command, dispatch.execute(site, words) if as_json else self._confirming(site, words), as_json
+                    command, dispatch.execute(context, words) if as_json else self._confirming(context, words), as_json
                 )
             except FindingsError as error:
                 self._show(command, error.data, as_json)
@@ -136,7 +136,7 @@ class Session:
         except Exception:
             log.exception("the command met a fault of ours")
 
-    def _confirming(self, site: Site, words: Sequence[str]) -> object:
+    def _confirming(self, context: CommandContext, words: Sequence[str]) -> object:
         """Run a command, and ask for any confirmation that it needs.
 
         It asks again for as long as what is at stake changes between the question and the answer.
@@ -144,7 +144,7 @@ class Session:
         answer: list[str] = []
         while True:
             try:
-                return dispatch.execute(site, [*words, *answer])
+                return dispatch.execute(context, [*words, *answer])
             except UnconfirmedError as question:
                 self._dialog.ask_for_words(question)
                 answer = ["--confirm", question.phrase]
@@ -162,17 +162,19 @@ class Session:
         They appear above a prompt, and so never in the middle of what someone is typing or reading.
         """
         is_first, news = self._last_event is None, list[str]()
-        events = glance("alarm_history", otherwise=[], after=self._last_event or 0)
+        events = ask_system_briefly("alarm_history", otherwise=[], after=self._last_event or 0)
         self._last_event = events[-1]["number"] if events else self._last_event or 0
         if is_first:
-            news += [f"{one['state']} {one['id']}: {one['detail']}" for one in glance("alarms", otherwise=[])]
+            news += [
+                f"{one['state']} {one['id']}: {one['detail']}" for one in ask_system_briefly("alarms", otherwise=[])
+            ]
         else:
             for one in events:
                 word = one["change"] if one["change"] == Change.CLEARED else one["state"]
                 news += [f"{word} {one['id']}: {one['detail']}"] if one["change"] != Change.ACKNOWLEDGED else []
         if len(news) > _MAX_NEWS:
             news[_MAX_NEWS:] = [f"and {len(news) - _MAX_NEWS} more: see `alarm list`"]
-        if trial := glance("trial"):
+        if trial := ask_system_briefly("trial"):
             news += [trial["rolled_back"]] if trial["rolled_back"] not in (None, self._rolled_back) else []
             self._rolled_back = trial["rolled_back"]
             if trial["confirm_within_s"] is not None:
@@ -180,8 +182,8 @@ class Session:
         self._dialog.show(Headlines(f"! {line}" for line in news))
 
 
-def _offered(site: Site) -> list[Command]:
-    return [one for one in commands() if one.access is not Access.PROCESS and one.access.admits(site.role)]
+def _offered(context: CommandContext) -> list[Command]:
+    return [one for one in commands() if one.access is not Access.PROCESS and one.access.admits(context.role)]
 
 
 def _split(typed: str) -> list[str]:

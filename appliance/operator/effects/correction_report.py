@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 from appliance.operator.table import FindingsError
 
 if TYPE_CHECKING:
-    from appliance.archive.correction_records.correction_table import Known
+    from appliance.archive.correction_records.correction_table import IndexedCorrection
     from appliance.archive.correction_records.journal import Correction
     from appliance.archive.files import StoredFile
     from appliance.archive.partitions.partition import Partition
 
 
-def summary(db: sqlite3.Connection, known: "Known") -> dict[str, Any]:
+def summary(db: sqlite3.Connection, known: "IndexedCorrection") -> dict[str, Any]:
     from appliance.archive.correction_records import correction_table, journal
 
     correction = known.correction
@@ -31,7 +31,7 @@ def summary(db: sqlite3.Connection, known: "Known") -> dict[str, Any]:
     }
 
 
-def in_full(partition: "Partition", db: sqlite3.Connection, known: "Known") -> dict[str, Any]:
+def in_full(partition: "Partition", db: sqlite3.Connection, known: "IndexedCorrection") -> dict[str, Any]:
     """The summary, with what was deleted or the values before and after."""
     from appliance.archive.corrections import binned
     from appliance.archive.indexing import refile
@@ -52,13 +52,15 @@ def in_full(partition: "Partition", db: sqlite3.Connection, known: "Known") -> d
     return result
 
 
-def bin_rows(partition: "Partition", db: sqlite3.Connection, deletions: Sequence["Known"]) -> list[dict[str, Any]]:
+def bin_rows(
+    partition: "Partition", db: sqlite3.Connection, deletions: Sequence["IndexedCorrection"]
+) -> list[dict[str, Any]]:
     """Return a row for each of these deletions in the bin, newest first."""
     found = (in_full(partition, db, one) for one in reversed(deletions))
     return [{key: value for key, value in one.items() if key not in ("state", "when", "can_undo")} for one in found]
 
 
-def made(partition: "Partition", known: "Known | None") -> dict[str, Any]:
+def made(partition: "Partition", known: "IndexedCorrection | None") -> dict[str, Any]:
     """The result of an edit or a deletion that was just made, with what the operator should look at next."""
     if not known:
         return {"id": None, "note": "It has those values already."}
@@ -72,7 +74,7 @@ def made(partition: "Partition", known: "Known | None") -> dict[str, Any]:
     return result | ({"note": " ".join(notes)} if notes else {})
 
 
-def undone(partition: "Partition", undo: "Known", were_binned: Sequence["StoredFile"]) -> dict[str, Any]:
+def undone(partition: "Partition", undo: "IndexedCorrection", were_binned: Sequence["StoredFile"]) -> dict[str, Any]:
     """Describe an undo, counting which files came back from the bin. Raises FindingsError if some are lost."""
     from appliance.archive.correction_records import correction_table
     from appliance.archive.database import copies, index
@@ -96,7 +98,7 @@ def undone(partition: "Partition", undo: "Known", were_binned: Sequence["StoredF
     return result
 
 
-def _cautions(db: sqlite3.Connection, known: "Known") -> Iterator[str]:
+def _cautions(db: sqlite3.Connection, known: "IndexedCorrection") -> Iterator[str]:
     from appliance.archive.attributes import plausibility
     from appliance.archive.database import identities
     from appliance.encoding.dataset.attributes import text_of
@@ -128,7 +130,7 @@ def _measured(move: "Correction") -> list[dict[str, str]]:
     return rows
 
 
-def _is_move(known: "Known") -> bool:
+def _is_move(known: "IndexedCorrection") -> bool:
     from appliance.archive.correction_records.journal import MOVE
 
     return known.correction.what == MOVE

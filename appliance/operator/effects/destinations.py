@@ -9,25 +9,25 @@ from contextlib import suppress
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.settings.configuration import Configuration
 from appliance.settings.stations import Station, find_destination, same_title
 
 _OPEN = (JobState.PENDING, JobState.FAILED)
 
 
-def needs(site: Site, station: Station) -> str:
+def needs(context: CommandContext, station: Station) -> str:
     """Say what would stop if this station could not be called. Empty if nothing would."""
     if not station.port:
         return ""
-    configuration = site.settings.load()
+    configuration = context.settings.load()
     names = [
         f"{kind} {rule.id}"
         for kind, rules in (("route", configuration.routes), ("prefetch rule", configuration.prefetch))
         for rule in rules
         if any(map(station.has_title, rule.stations))
     ]
-    with suppress(ApplianceError, sqlite3.Error), site.volume() as volume, volume.partition().reading() as db:
+    with suppress(ApplianceError, sqlite3.Error), context.volume() as volume, volume.partition().reading() as db:
         if jobs := [job for job in _open_jobs(db, station.ae_title) if job.kind != Kind.POLL]:
             names.append(_count(jobs))
     if not names:
@@ -35,57 +35,57 @@ def needs(site: Site, station: Station) -> str:
     return f"{station.ae_title} is needed by {', '.join(names)}, which will be suspended until it has a port again"
 
 
-def settle(site: Site, before: Configuration) -> list[str]:
+def settle(context: CommandContext, before: Configuration) -> list[str]:
     """Hold or release jobs after a change to the stations. Return notes on the rules and jobs that stop or resume."""
-    after = site.settings.load()
+    after = context.settings.load()
     notes = [one.describe() for one in after.suspended if one not in before.suspended]
     still = {one.name for one in after.suspended}
     notes += [
         f"{one.name} sends to {' and '.join(one.stations)} again" for one in before.suspended if one.name not in still
     ]
-    return notes + settle_jobs(site, before)
+    return notes + settle_jobs(context, before)
 
 
-def settle_jobs(site: Site, before: Configuration) -> list[str]:
+def settle_jobs(context: CommandContext, before: Configuration) -> list[str]:
     """Hold the jobs of each station that has lost its port, and release those of each that has one again."""
-    after, notes = site.settings.load(), []
+    after, notes = context.settings.load(), []
     lost = [one.ae_title for one in before.stations if one.port and not find_destination(after.stations, one.ae_title)]
     back = [title for title in after.held_jobs if find_destination(after.stations, title)]
     try:
         for title in lost:
-            notes += _hold(site, title, after)
+            notes += _hold(context, title, after)
         for title in back:
-            notes += _release(site, title, after)
+            notes += _release(context, title, after)
     except (ApplianceError, sqlite3.Error) as error:  # Without the data disk, stations can still be changed.
         notes.append(f"the jobs for {' and '.join(lost + back)} are left as they are, since {error}")
     return notes
 
 
-def _hold(site: Site, title: str, configuration: Configuration) -> list[str]:
-    with site.volume() as volume:
+def _hold(context: CommandContext, title: str, configuration: Configuration) -> list[str]:
+    with context.volume() as volume:
         with volume.partition().reading() as db:
             jobs = _open_jobs(db, title)
         work = [job for job in jobs if job.kind != Kind.POLL]  # A source that comes back is asked afresh.
         if pending := {job.id for job in work if job.state == JobState.PENDING}:
-            site.settings.hold_jobs(title, pending.union(configuration.held_jobs.get(title.upper(), ())))
+            context.settings.hold_jobs(title, pending.union(configuration.held_jobs.get(title.upper(), ())))
         with volume.partition().changing() as db:
             verdict = Verdict(Next.FAILED, f"no station {title} has a port to call; add it, or drop this job")
             for job in filter(None, (queue.if_open(db, job.id) for job in jobs)):
                 if job.kind == Kind.POLL:
-                    queue.drop(db, job, site.actor.name)
+                    queue.drop(db, job, context.actor.name)
                 else:
                     queue.conclude(db, job.id, verdict, configuration.settings)
     cure = "`job list --state failed` shows what waits, and `job drop` gives it up"
     return [f"{_count(work)} for {title} will stay on the retry list while it has no port; {cure}"] if work else []
 
 
-def _release(site: Site, title: str, configuration: Configuration) -> list[str]:
+def _release(context: CommandContext, title: str, configuration: Configuration) -> list[str]:
     held = set(configuration.held_jobs[title])
-    with site.volume() as volume, volume.partition().changing() as db:
+    with context.volume() as volume, volume.partition().changing() as db:
         jobs = [job for job in _open_jobs(db, title) if job.id in held and job.state == JobState.FAILED]
         for job in jobs:
             queue.retry(db, job)
-    site.settings.hold_jobs(title, ())
+    context.settings.hold_jobs(title, ())
     return [f"{_count(jobs)} for {title} will be tried again"] if jobs else []
 
 

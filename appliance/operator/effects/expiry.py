@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from appliance.errors import ApplianceError
-from appliance.operator.site import Site
+from appliance.operator.context import CommandContext
 from appliance.settings.configuration import Configuration
 from appliance.settings.file import SettingsFile
 from appliance.settings.rules import query_keys
@@ -57,15 +57,15 @@ class _Proposed(SettingsFile):
         return self._configuration
 
 
-def confirm_expiry(site: Site, confirm: str, proposed: Configuration) -> str | None:
+def confirm_expiry(context: CommandContext, confirm: str, proposed: Configuration) -> str | None:
     """Ask for confirmation if `proposed` would make retention delete studies, and return a note for the result.
 
     A script goes ahead unasked.
     """
-    present, answered = site.settings.load(), None
+    present, answered = context.settings.load(), None
     # Someone at a terminal may take long to answer, so it is worked out again afterwards.
-    while (going := forecast(site, present, proposed)) and going != answered:
-        site.confirm_if_attended(confirm, f"delete {len(going.studies)} studies", going.consequence, **going.scope)
+    while (going := forecast(context, present, proposed)) and going != answered:
+        context.confirm_if_attended(confirm, f"delete {len(going.studies)} studies", going.consequence, **going.scope)
         answered = going
     if going:
         return going.note
@@ -73,13 +73,13 @@ def confirm_expiry(site: Site, confirm: str, proposed: Configuration) -> str | N
     return "retention has nothing to delete at present" if is_switched_on else None
 
 
-def forecast(site: Site, present: Configuration | None, proposed: Configuration) -> Forecast:
+def forecast(context: CommandContext, present: Configuration | None, proposed: Configuration) -> Forecast:
     """Work out which studies of this partition retention would delete under `proposed`, but not under `present`."""
     if not _deletes(proposed):
         return Forecast()
     try:
-        going = _expired(site, proposed)
-        anyway = {uid for _, uid, _ in _expired(site, present).studies} if present and _deletes(present) else set()
+        going = _expired(context, proposed)
+        anyway = {uid for _, uid, _ in _expired(context, present).studies} if present and _deletes(present) else set()
     except (ApplianceError, sqlite3.Error) as error:
         return Forecast(obstacles=[str(error)])
     studies = [study for study in going.studies if study[1] not in anyway]
@@ -93,20 +93,20 @@ def _deletes(configuration: Configuration) -> bool:
     return configuration.settings.retention and bool(configuration.retention) and is_testable
 
 
-def _expired(site: Site, configuration: Configuration) -> Forecast:
+def _expired(context: CommandContext, configuration: Configuration) -> Forecast:
     from appliance.archive.database import identities
-    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.tiered_storage import TieredStorage
     from appliance.encoding.dataset.attributes import text_of
     from appliance.lifecycle import retention
 
-    settings, found = _Proposed(site.settings, configuration), Forecast()
+    settings, found = _Proposed(context.settings, configuration), Forecast()
     mark = {"partition": configuration.settings.ae_title} if len(configuration.titles) > 1 else {}
-    with site.library() as real:
-        library = Library(site.directory, settings, real.online, real.decoders)
-        expired = retention.expired(library, time.time(), site.dialog.waiting)
-        with library.partition.reading() as db:
+    with context.storage() as real:
+        storage = TieredStorage(context.directory, settings, real.online, real.decoders)
+        expired = retention.expired(storage, time.time(), context.dialog.waiting)
+        with storage.partition.reading() as db:
             for one in expired:
-                found.studies.append((site.partition, one.study, one.files))
+                found.studies.append((context.partition, one.study, one.files))
                 found.shown += [
                     mark
                     | {"patient_name": text_of(who.attributes, "PatientName")}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from appliance.system.cfa635 import COLUMNS, ROWS, Display, Key
 
-PATIENCE_S = 60
+TIMEOUT_S = 60
 _STEPS = {Key.UP: 1, Key.DOWN: -1}
 
 
@@ -47,7 +47,7 @@ def _key(display: Display, lines: Sequence[str]) -> Key:
     key = display.key(0)  # Someone who is ahead of the display need not wait for it.
     if not key:
         display.show(lines)
-        key = display.key(PATIENCE_S)
+        key = display.key(TIMEOUT_S)
     if key is None or key is Key.EXIT:
         raise LeftError
     return key

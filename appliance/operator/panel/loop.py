@@ -10,9 +10,9 @@ from appliance.access.throttle import Throttle
 from appliance.audit.actor import Actor
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch
+from appliance.operator.context import CommandContext, Dialog, ask_system_briefly
 from appliance.operator.panel import keys, menu
 from appliance.operator.panel.pages import FIRST_ALARM, IDENTITY, View
-from appliance.operator.site import Dialog, Site, glance
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system.cfa635 import AbsentError, Display, Key, Led
 
@@ -20,14 +20,14 @@ log = logging.getLogger(__name__)
 
 _REFRESH_S = 2
 _SLOW_REFRESH_S = 10
-_LOOK_FOR_IT_S = 3
+_SEARCH_EVERY_S = 3
 _HOME_AFTER_S = 120
 _STEPS = {Key.DOWN: 1, Key.RIGHT: 1, Key.UP: -1, Key.LEFT: -1}
 
 
 class Panel:
     def __init__(self, directory: DataDirectory) -> None:
-        self._site = Site(directory, Actor("front panel", "panel"), Dialog(), confined=True)
+        self._context = CommandContext(directory, Actor("front panel", "panel"), Dialog(), confined=True)
         self._throttle = Throttle(directory)
         self._stopping, self._is_clear = threading.Event(), threading.Event()
         self._is_clear.set()
@@ -43,7 +43,7 @@ class Panel:
                     finally:
                         self._is_clear.set()
                         log.info("the front panel is no longer in use")
-            self._stopping.wait(_LOOK_FOR_IT_S)
+            self._stopping.wait(_SEARCH_EVERY_S)
 
     def close(self) -> None:
         """Stop, and wait for the display to say so. A panel on standby power would go on saying that all is well."""
@@ -51,7 +51,7 @@ class Panel:
         self._is_clear.wait(2 * _REFRESH_S)
 
     def _port(self) -> Path | None:
-        name = self._site.settings.settings_or_defaults().panel_port
+        name = self._context.settings.settings_or_defaults().panel_port
         if name == "auto":
             return next(iter(sorted(Path("/dev/serial/by-id").glob("*Crystalfontz*"))), Path("/dev/ttyS1"))
         return None if name == "none" else Path("/dev") / name
@@ -63,9 +63,11 @@ class Panel:
         while not self._stopping.is_set() and self._port() == port:
             if time.monotonic() >= slow_at:
                 display.repaint()
-                addresses = [address for link in glance("links", otherwise=[]) for address in link["addresses"]]
+                addresses = [
+                    address for link in ask_system_briefly("links", otherwise=[]) for address in link["addresses"]
+                ]
                 slow_at = time.monotonic() + (_SLOW_REFRESH_S if addresses else _REFRESH_S)
-            view = View.now(self._site)
+            view = View.now(self._context)
             unseen = [(one["id"], one["state"]) for one in view.alarms if not one["acknowledged_by"]]
             if new := [alarm for alarm in unseen if alarm not in announced]:
                 page = FIRST_ALARM + [one["id"] for one in view.alarms].index(new[0][0])
@@ -73,7 +75,7 @@ class Panel:
                 page = IDENTITY
             announced = set(unseen)
             display.light(view.leds())
-            display.show(view.page(self._site, page, addresses))
+            display.show(view.page(self._context, page, addresses))
             if key := display.key(_REFRESH_S):
                 page = IDENTITY if key is Key.EXIT else (page + _STEPS.get(key, 0)) % view.page_count
                 if key is Key.ENTER:
@@ -86,7 +88,7 @@ class Panel:
     def _enter(self, display: Display, view: View, page: int) -> None:
         if page >= FIRST_ALARM and view.alarms:
             with suppress(ApplianceError):  # It has just cleared.
-                dispatch.execute(self._site, ["alarm", "ack", view.alarms[page - FIRST_ALARM]["id"]])
+                dispatch.execute(self._context, ["alarm", "ack", view.alarms[page - FIRST_ALARM]["id"]])
         else:
             with suppress(keys.LeftError):
-                menu.open_menu(self._site, display, self._throttle)
+                menu.open_menu(self._context, display, self._throttle)

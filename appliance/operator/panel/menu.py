@@ -8,8 +8,8 @@ from appliance.access.throttle import Throttle
 from appliance.audit.audit_log import AuditLog
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch
+from appliance.operator.context import CommandContext
 from appliance.operator.panel import keys
-from appliance.operator.site import Site
 from appliance.system.cfa635 import Display
 from appliance.system.network.plan import ATM_LINK, Plan
 
@@ -17,18 +17,18 @@ _PIN = "(panel)"  # Its name among the growing delays.
 _NO_ADDRESS = "0.0.0.0"
 
 
-def open_menu(site: Site, display: Display, throttle: Throttle) -> None:
+def open_menu(context: CommandContext, display: Display, throttle: Throttle) -> None:
     actions = {"Set address": _set_address, "Shut down": _shut_down}
     action = actions[keys.choose(display, "Menu", list(actions))]
     try:
-        _unlock(site, display, throttle)
-        action(site, display)
+        _unlock(context, display, throttle)
+        action(context, display)
     except (ApplianceError, OSError) as error:
         keys.tell(display, dispatch.explain(error))
 
 
-def _unlock(site: Site, display: Display, throttle: Throttle) -> None:
-    if not (pin := Accounts(site.directory).load().pin):
+def _unlock(context: CommandContext, display: Display, throttle: Throttle) -> None:
+    if not (pin := Accounts(context.directory).load().pin):
         raise ApplianceError("No PIN is set. Set one at the console: panel pin")
     typed = keys.digits(display, "PIN", "0" * PIN_LENGTH, secret=True)
     if wait_s := throttle.wait_s(_PIN):
@@ -36,15 +36,15 @@ def _unlock(site: Site, display: Display, throttle: Throttle) -> None:
     throttle.count_attempt(_PIN)
     display.show(["Checking"])
     is_right = pin.matches(typed)
-    AuditLog(site.directory).record(site.actor, "PIN", "done" if is_right else "failed")
+    AuditLog(context.directory).record(context.actor, "PIN", "done" if is_right else "failed")
     if not is_right:
         raise ApplianceError("Wrong PIN")
     throttle.forgive(_PIN)
 
 
-def _set_address(site: Site, display: Display) -> None:
-    plan = Plan.from_record(site.ask_system("plan"))
-    links = {one["link"]: one for one in site.ask_system("links") if one["link"] != ATM_LINK}
+def _set_address(context: CommandContext, display: Display) -> None:
+    plan = Plan.from_record(context.ask_system("plan"))
+    links = {one["link"]: one for one in context.ask_system("links") if one["link"] != ATM_LINK}
     if not (names := [name for name in links if not plan.bond_of(name)]):
         raise ApplianceError("There is no port")
     link = links[keys.choose(display, "Which port?", names)]
@@ -61,11 +61,11 @@ def _set_address(site: Site, display: Display) -> None:
     words[1:1] = [one for one in planned.addresses if ":" in one or one == "dhcp6"]
     words += [word for one in planned.gateways if ":" in one for word in ("--gateway", one)]
     display.show(["Applying"])
-    dispatch.execute(site, ["network", "set", link["link"], *words])
-    if site.ask_system("trial")["confirm_within_s"] is not None:
+    dispatch.execute(context, ["network", "set", link["link"], *words])
+    if context.ask_system("trial")["confirm_within_s"] is not None:
         # Someone who walks away here leaves it to the trial's own time limit.
         keep = keys.choose(display, words[0], ["Keep it", "Go back"]) == "Keep it"
-        dispatch.execute(site, ["network", "confirm" if keep else "revert"])
+        dispatch.execute(context, ["network", "confirm" if keep else "revert"])
 
 
 def _edit(display: Display, title: str, address: str) -> str:
@@ -75,7 +75,7 @@ def _edit(display: Display, title: str, address: str) -> str:
     return ".".join(str(int(part)) for part in ip.split(".")) + (f"/{int(length)}" if slash else "")
 
 
-def _shut_down(site: Site, display: Display) -> None:
+def _shut_down(context: CommandContext, display: Display) -> None:
     if keys.choose(display, "Shut down?", ["No", "Yes"]) == "Yes":
-        dispatch.execute(site, ["poweroff", "--confirm", "power off"])
+        dispatch.execute(context, ["poweroff", "--confirm", "power off"])
         keys.tell(display, "Shutting down")

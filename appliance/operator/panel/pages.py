@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from appliance.errors import ApplianceError
+from appliance.operator.context import CommandContext, ask_system_briefly
 from appliance.operator.present import size_text
-from appliance.operator.site import Site, glance
 from appliance.system.archive_disk import space
 from appliance.system.cfa635 import COLUMNS, ROWS, Led
 from appliance.system.health.check import State
@@ -22,12 +22,12 @@ class View:
     alarms: list[dict[str, Any]]
 
     @classmethod
-    def now(cls, site: Site) -> "View":
+    def now(cls, context: CommandContext) -> "View":
         try:
-            service = site.ask_serve("state", otherwise=None, timeout_s=2)
+            service = context.ask_serve("state", otherwise=None, timeout_s=2)
         except (ApplianceError, OSError):
             service = None
-        return cls(service, glance("alarms", otherwise=[]))
+        return cls(service, ask_system_briefly("alarms", otherwise=[]))
 
     @property
     def page_count(self) -> int:
@@ -43,23 +43,23 @@ class View:
             Led.RED if State.CRITICAL in states else Led.AMBER if states else Led.GREEN,
         ]
 
-    def page(self, site: Site, number: int, addresses: list[str]) -> list[str]:
+    def page(self, context: CommandContext, number: int, addresses: list[str]) -> list[str]:
         if number >= FIRST_ALARM:
             return self._alarm(number - FIRST_ALARM)
         if number == IDENTITY:
-            return self._identity(site, addresses)
-        return self._space(site) if number == SPACE else self._activity()
+            return self._identity(context, addresses)
+        return self._space(context) if number == SPACE else self._activity()
 
-    def _identity(self, site: Site, addresses: list[str]) -> list[str]:
+    def _identity(self, context: CommandContext, addresses: list[str]) -> list[str]:
         ipv4 = [address for address in addresses if ":" not in address][:2]
         shown = ipv4 or textwrap.wrap(addresses[0].partition("/")[0] if addresses else "No address", COLUMNS)
         state = "Archive down" if not self.service else "Not storing" if self.service["gate"] else "Ready"
         count = f"{len(self.alarms)} alarm{'s' if len(self.alarms) > 1 else ''}" if self.alarms else ""
-        title = site.settings.settings_or_defaults().ae_title
+        title = context.settings.settings_or_defaults().ae_title
         return [f"AE {title}", *[*shown, ""][:2], state + count.rjust(COLUMNS - len(state))]
 
-    def _space(self, site: Site) -> list[str]:
-        if not (room := space.outlook(site.directory, site.settings.settings_or_defaults().min_free_mb)):
+    def _space(self, context: CommandContext) -> list[str]:
+        if not (room := space.outlook(context.directory, context.settings.settings_or_defaults().min_free_mb)):
             return ["Space", "No data disk"]
         used = 100 - 100 * room.free_mb // max(room.total_mb, 1)
         days = "" if room.days_until_full is None else f"Full in {room.days_until_full} days"

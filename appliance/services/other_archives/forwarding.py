@@ -10,7 +10,7 @@ from appliance.archive.database import index
 from appliance.archive.partitions.partition import Partition
 from appliance.archive.search import priors
 from appliance.archive.search.restriction import Restriction
-from appliance.archive.tiers import stock
+from appliance.archive.tiers import study_states
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs.kinds import remote
 from appliance.jobs.kinds.remote import Moved
@@ -115,7 +115,7 @@ class Forwarding:
         below = {key: self._wanted[key] for key in (_SERIES, _INSTANCE) if self._wanted.get(key)}
         request: Attributes = {"QueryRetrieveLevel": max(self._level, Level.STUDY).name, _STUDY: study, **below}
         with self._partition.reading() as db:
-            is_known = stock.has_study(db, study) or correction_table.is_corrected(db, study)
+            is_known = study_states.has_study(db, study) or correction_table.is_corrected(db, study)
         if not is_known:
             yield {key: value for key, value in request.items() if value}
         elif self._level is Level.IMAGE:

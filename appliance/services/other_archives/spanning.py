@@ -13,7 +13,7 @@ from appliance.archive.search.restriction import Restriction
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs.kinds import remote
 from appliance.jobs.kinds.remote import UnfinishedError
-from appliance.scu.trip import StoppedError
+from appliance.scu.transfer import StoppedError
 from appliance.services.other_archives.federation import Federation
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings

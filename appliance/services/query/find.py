@@ -9,8 +9,8 @@ from functools import partial
 from appliance.archive.attributes.keys import UNIQUE_KEYS, Keys, Level
 from appliance.archive.attributes.matching import BadKeyError, Rules, has_wildcard, is_universal
 from appliance.archive.search.query import Query, level_of
-from appliance.archive.tiers.carding import Icons
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.stubbing import Icons
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.services.exchange import Exchange
 from appliance.services.models import Service
@@ -38,12 +38,12 @@ class CappedError(Exception):
     """There are more matches than were answered."""
 
 
-def find(exchange: Exchange, service: Service, library: Library, icons: Icons, federation: Federation) -> None:
+def find(exchange: Exchange, service: Service, storage: TieredStorage, icons: Icons, federation: Federation) -> None:
     identifier, charset = exchange.read_identifier()
     level, settings = service.level_of(identifier), exchange.settings
     if settings.availability_unasked:
         identifier = _AVAILABILITY | identifier
-    keys, most = library.partition.keys(), settings.max_query_responses
+    keys, most = storage.partition.keys(), settings.max_query_responses
     if not exchange.negotiated(_RELATIONAL):
         _check_hierarchy(identifier, service, level, keys, strict=settings.strict_queries)
     rules = Rules(settings.case_insensitive_names, exchange.negotiated(_COMBINED_DATE_TIME))
@@ -70,7 +70,7 @@ def find(exchange: Exchange, service: Service, library: Library, icons: Icons, f
     send = exchange.answerer(Status.PENDING if form.complete else Status.PENDING_WITH_UNSUPPORTED_KEYS)
     layout = exchange.layout
     try:
-        with closing(span), library.reading() as db:
+        with closing(span), storage.reading() as db:
             for answer in answers(db):
                 check_cancel()
                 if count == most:

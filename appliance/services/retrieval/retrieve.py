@@ -15,15 +15,15 @@ from appliance.archive.partitions.online import UnavailableError
 from appliance.archive.search.computed import COMPUTED
 from appliance.archive.search.query import Query
 from appliance.archive.search.restriction import Restriction
-from appliance.archive.tiers import stock
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers import study_states
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.message import Study
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs import recall
 from appliance.jobs.kinds import migrate
 from appliance.jobs.queue import Kind
-from appliance.scu.delivery import Courier, UndeliverableError, courier_of_many
-from appliance.scu.trip import StoppedError, Trip
+from appliance.scu.delivery import Sender, UndeliverableError, batch_sender
+from appliance.scu.transfer import StoppedError, Transfer
 from appliance.services.exchange import Exchange
 from appliance.services.models import Service
 from appliance.services.other_archives.federation import Federation
@@ -31,7 +31,7 @@ from appliance.services.other_archives.forwarding import Forwarding
 from appliance.services.refusal import RefusedError, offending
 from appliance.services.restrictions import restriction_of
 from appliance.services.retrieval import filters
-from appliance.services.retrieval.turns import Turns
+from appliance.services.retrieval.move_queue import MoveQueue
 from appliance.services.suboperations import RequesterGoneError, SubOperations
 from appliance.settings.stations import Station, find_destination, same_title
 from appliance.wire.dimse import Operation
@@ -41,7 +41,9 @@ from appliance.wire.status import Status
 _IDENTITY_KEYS = ("IssuerOfPatientID", "PatientName", "PatientBirthDate")
 
 
-def retrieve(exchange: Exchange, service: Service, library: Library, turns: Turns, federation: Federation) -> None:
+def retrieve(
+    exchange: Exchange, service: Service, storage: TieredStorage, move_queue: MoveQueue, federation: Federation
+) -> None:
     identifier = exchange.read_identifier()[0]
     level, wanted = service.level_of(identifier), _wanted(identifier, service)
     choice = filters.choice_of(identifier) if level is Level.PATIENT else None
@@ -51,27 +53,27 @@ def retrieve(exchange: Exchange, service: Service, library: Library, turns: Turn
     exchange.report(what)
     progress = SubOperations(exchange)
     try:
-        partition = library.partition
+        partition = storage.partition
     except UnavailableError as error:
         raise RefusedError(Status.CANNOT_COUNT_MATCHES, str(error)) from None
-    search = _Search(library, restriction_of(exchange, partition.keys()), progress.checkpoint)
+    search = _Search(storage, restriction_of(exchange, partition.keys()), progress.checkpoint)
     elsewhere = Forwarding(exchange, partition, federation, search.restriction, progress, station)
 
     def deliver(files: list[StoredFile]) -> None:
         progress.expect(files)
         # The requester cannot wait for a person.
-        progress.offline(offline := recall.request_offline(library, files, exchange.priority))
+        progress.offline(offline := recall.request_offline(storage, files, exchange.priority))
         files = [file for file in files if file not in offline]
-        library.note_use(files)
+        storage.note_use(files)
         if station and files:
-            with turns.taken(exchange.priority, exchange.settings, progress.checkpoint):
-                Trip(station, exchange.settings, library, progress, _move_fields(exchange)).carry(files)
+            with move_queue.slot(exchange.priority, exchange.settings, progress.checkpoint):
+                Transfer(station, exchange.settings, storage, progress, _move_fields(exchange)).run(files)
         elif is_move:
-            _stage(exchange, library, files, progress)
+            _stage(exchange, storage, files, progress)
         else:
-            with courier_of_many(library) as courier:
-                _get(exchange, files, courier, progress)
-        recall.request_offline(library, progress.failures, exchange.priority)  # A volume may have gone meanwhile.
+            with batch_sender(storage) as sender:
+                _get(exchange, files, sender, progress)
+        recall.request_offline(storage, progress.failures, exchange.priority)  # A volume may have gone meanwhile.
 
     try:
         with suppress(StoppedError), closing(elsewhere):
@@ -90,8 +92,8 @@ def retrieve(exchange: Exchange, service: Service, library: Library, turns: Turn
         raise gone.cause from None
     finally:
         if station or not is_move:
-            exchange.audit.retrieved([*progress.delivered, *progress.failures], station, exchange.minutes.status)
-            exchange.audit.retrieved_studies(map(Study.of, elsewhere.relayed), station, exchange.minutes.status)
+            exchange.audit.retrieved([*progress.delivered, *progress.failures], station, exchange.record.status)
+            exchange.audit.retrieved_studies(map(Study.of, elsewhere.relayed), station, exchange.record.status)
 
 
 def _wanted(identifier: Attributes, service: Service) -> Attributes:
@@ -125,7 +127,7 @@ def _destination(exchange: Exchange) -> Station | None:
 
 @dataclass(frozen=True)
 class _Search:
-    library: Library
+    storage: TieredStorage
     restriction: Restriction
     tick: Callable[[], None]
 
@@ -145,34 +147,34 @@ class _Search:
     @contextmanager
     def _query(self, level: Level, wanted: Attributes) -> Iterator[tuple[sqlite3.Connection, Query]]:
         try:
-            with self.library.reading() as db:
-                yield db, Query(db, level, wanted, self.library.partition.keys(), Rules(), self.restriction)
+            with self.storage.reading() as db:
+                yield db, Query(db, level, wanted, self.storage.partition.keys(), Rules(), self.restriction)
         except BadKeyError as error:
             raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, str(error), offending(error.key)) from None
         except (UnavailableError, sqlite3.Error) as error:
             raise RefusedError(Status.CANNOT_COUNT_MATCHES, str(error)) from None
 
 
-def _stage(exchange: Exchange, library: Library, files: list[StoredFile], progress: SubOperations) -> None:
+def _stage(exchange: Exchange, storage: TieredStorage, files: list[StoredFile], progress: SubOperations) -> None:
     def observe(file: StoredFile, error: Exception | None) -> None:
         if error:
             progress.failed([file], str(error))
         else:
             progress.completed(file)
 
-    migrate.bring_online(library, files, progress.checkpoint, observe)
-    with library.partition.changing() as db:  # The rest of each study follows.
-        for study in stock.studies_of(db, files):
-            if copies.not_at_hand(db, (file.number for file in stock.files_of(db, study, current_only=True))):
+    migrate.bring_online(storage, files, progress.checkpoint, observe)
+    with storage.partition.changing() as db:  # The rest of each study follows.
+        for study in study_states.studies_of(db, files):
+            if copies.not_at_hand(db, (file.number for file in study_states.files_of(db, study, current_only=True))):
                 recall.ask(db, Kind.RECALL, study, exchange.priority)
 
 
-def _get(exchange: Exchange, files: list[StoredFile], courier: Courier, progress: SubOperations) -> None:
+def _get(exchange: Exchange, files: list[StoredFile], sender: Sender, progress: SubOperations) -> None:
     association, station = exchange.association, exchange.caller.station
     offered = {context.sop_class for context in association.contexts.values()}
     for file, following in zip_longest(files, files[1:]):
         progress.checkpoint()
-        roles = exchange.terms.roles.get(file.sop_class_uid)
+        roles = exchange.parameters.roles.get(file.sop_class_uid)
         try:
             if (
                 file.sop_class_uid in offered
@@ -181,7 +183,7 @@ def _get(exchange: Exchange, files: list[StoredFile], courier: Courier, progress
             ):
                 raise UndeliverableError("no SCP role was negotiated for the storage class")
             # Nothing may come between the fragments of one message, so there are no pending responses meanwhile.
-            response = courier.send(
+            response = sender.send(
                 association,
                 association.contexts.values(),
                 file,

@@ -49,11 +49,11 @@ class DataDisk:
         self._stamped: object = None  # The members and the indexes, as they were at the last stamp.
         self._half_seen_s: float | None = None
         self._awaits_operator = False
-        self._look_again = False  # No event will come when the present obstacle has gone.
+        self._recheck = False  # No event will come when the present obstacle has gone.
 
     def reconcile(self) -> None:
         """Find and mount the data disk, or maintain the mounted one, according to the disks now attached."""
-        self._look_again = self._awaits_operator = False
+        self._recheck = self._awaits_operator = False
         attached = disks.attached()
         self._failures.keep_only(attached)
         try:
@@ -67,7 +67,7 @@ class DataDisk:
 
     def follow(self) -> None:
         """Stamp the data disk if it has changed, or retry a `reconcile` that had to wait. Call every few seconds."""
-        if self._look_again:
+        if self._recheck:
             self.reconcile()
         else:
             self._stamp_if_changed()
@@ -265,7 +265,7 @@ class DataDisk:
         if copy.is_half and len(self._progress.record(copy.uuid).members) > 1:
             self._half_seen_s = self._half_seen_s or time.monotonic()
             if time.monotonic() < self._half_seen_s + _SECOND_MEMBER_WAIT_S:
-                self._look_again = True
+                self._recheck = True
                 raise ApplianceError("the mirror has not started; with one member it does so after 30 seconds")
 
     def _stop_mirrors(self) -> bool:
@@ -273,9 +273,9 @@ class DataDisk:
 
         One that has lost its disks can be in use for a while yet, so `follow` tries again after a failure.
         """
-        self._look_again = True
+        self._recheck = True
         stopped = mirror.stop_all()
-        self._look_again = False
+        self._recheck = False
         return stopped
 
     def _start(self, copy: DiskCopy, *, is_accepted: bool = False) -> None:

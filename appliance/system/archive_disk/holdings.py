@@ -79,7 +79,7 @@ def _newest_first(folder: Path, patterns: tuple[str, ...]) -> Iterator[Path]:
     if rest:
         for path in filter(Path.is_dir, paths):
             yield from _newest_first(path, rest)
-    else:  # A stored file can have a card (stub file) beside it, which sorts after it here.
+    else:  # A stored file can have a stub file beside it, which sorts after it here.
         yield from (next(same) for stem, same in groupby(paths, lambda path: path.stem) if stem.isdigit())
 
 

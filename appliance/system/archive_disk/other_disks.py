@@ -13,7 +13,7 @@ from appliance.system.archive_disk.holdings import Holdings
 from appliance.system.archive_disk.progress import Progress
 from appliance.system.storage import snapshot
 from appliance.system.storage.disks import Device
-from appliance.system.storage.removable_media import Loan
+from appliance.system.storage.removable_media import MountLease
 
 
 class OtherDisks:
@@ -24,13 +24,13 @@ class OtherDisks:
 
     def __init__(self, copies: DiskCopies, progress: Progress, archive: Path, mount_point: Path) -> None:
         self._copies, self._progress, self._archive = copies, progress, archive
-        self._loan = Loan(mount_point, "a disk for `disk import`")
+        self._lease = MountLease(mount_point, "a disk for `disk import`")
         self._lent = Holdings()  # What the lent disk had beyond the archive when it was lent.
         self.findings: dict[str, str] = {}  # By a disk's name: what it holds that the archive may lack.
 
     def clear(self) -> None:
         """Unmount any disk that an earlier `system` process left lent."""
-        self._loan.clear()
+        self._lease.clear()
 
     def forget(self) -> None:
         self.findings = {}
@@ -60,7 +60,7 @@ class OtherDisks:
         }
 
     def require_idle(self) -> None:
-        if self._loan.is_lent:
+        if self._lease.is_lent:
             raise ApplianceError("`disk import` is reading a disk; try again when it has finished")
 
     def lend(self, disk: Device, pid: int) -> str:
@@ -72,11 +72,11 @@ class OtherDisks:
             self._lent = holdings.of(point, beyond=self._archive)
             return point
 
-        return self._loan.lend(mount, pid)
+        return self._lease.lend(mount, pid)
 
     def take_back(self, pid: int, taken_into: str | None) -> None:
-        """End the loan. `taken_into` is the data disk's UUID if it now has all that the lent disk holds."""
-        self._loan.end(pid)
+        """End the lease. `taken_into` is the data disk's UUID if it now has all that the lent disk holds."""
+        self._lease.end(pid)
         if taken_into and self._lent:
             record = self._progress.record(taken_into)
             self._progress.put(taken_into, replace(record, taken_in=[*record.taken_in, list(self._lent.newest)]))

@@ -15,7 +15,7 @@ WINDOW_DAYS = 28  # Whole weeks, since little is stored at weekends.
 
 
 @dataclass(frozen=True)
-class Outlook:
+class SpaceForecast:
     """The data disk's free and total space, and a forecast of when it will be full."""
 
     free_mb: int
@@ -29,13 +29,15 @@ def data_file_system(directory: DataDirectory) -> os.statvfs_result:
     return os.statvfs(directory.online)
 
 
-def outlook(directory: DataDirectory, reserve_mb: int) -> Outlook | None:
+def outlook(directory: DataDirectory, reserve_mb: int) -> SpaceForecast | None:
     try:
         stat = data_file_system(directory)
     except (ApplianceError, OSError):
         return None
     free_mb, total_mb = (blocks * stat.f_frsize >> 20 for blocks in (stat.f_bavail, stat.f_blocks))
-    return Outlook(free_mb, total_mb, days_until_full(directory.growth, date.today(), free_mb, total_mb, reserve_mb))
+    return SpaceForecast(
+        free_mb, total_mb, days_until_full(directory.growth, date.today(), free_mb, total_mb, reserve_mb)
+    )
 
 
 def note_day(path: Path, today: date, free_mb: int, total_mb: int) -> None:

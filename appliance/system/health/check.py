@@ -60,19 +60,19 @@ class Check:
     id: str
     summary: str
     advice: str
-    patience_s: int  # How long a fault must last before it is an alarm.
-    read: Callable[..., Iterable[Reading]]  # Takes a `probes.Look`.
+    raise_after_s: int  # How long a fault must last before it is an alarm.
+    read: Callable[..., Iterable[Reading]]  # Takes a `probes.Probes`.
 
 
 Read = TypeVar("Read", bound=Callable[..., Iterable[Reading]])
 _CHECKS: dict[str, Check] = {}
 
 
-def check(name: str, advice: str, *, patience_s: int = 0) -> Callable[[Read], Read]:
+def check(name: str, advice: str, *, raise_after_s: int = 0) -> Callable[[Read], Read]:
     """Declare a function that yields a reading for each part. Its docstring says what is a fault."""
 
     def declare(read: Read) -> Read:
-        _CHECKS[name] = Check(name, " ".join((read.__doc__ or "").split()), advice, patience_s, read)
+        _CHECKS[name] = Check(name, " ".join((read.__doc__ or "").split()), advice, raise_after_s, read)
         return read
 
     return declare

@@ -12,14 +12,14 @@ from appliance.errors import ApplianceError, printable
 from appliance.system.health.alarms import CLEAR_AFTER_S, Board, BoardFile, Change, Event, Finding
 from appliance.system.health.channels import CHANNELS
 from appliance.system.health.check import Check, Reading, State, checks
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 
 log = logging.getLogger(__name__)
 
 RETRY_DELIVERY_S = 120
 _PARTS_SHOWN = 3
 _ROUND, _BOARD, _DELIVERY = "alarms", "alarms-board", "alarms-delivery"  # Locks. The second is taken last.
-_LOCK_PATIENCE_S = {_ROUND: 5, _BOARD: 5, _DELIVERY: 60}
+_LOCK_TIMEOUT_S = {_ROUND: 5, _BOARD: 5, _DELIVERY: 60}
 _LEVELS = {State.CRITICAL: logging.CRITICAL, State.WARNING: logging.WARNING}
 
 
@@ -30,18 +30,18 @@ class Monitor:
     number of commands each have a monitor, and share the board through its file.
     """
 
-    def __init__(self, look: Look, *, continuous: bool) -> None:
-        self.look = look
+    def __init__(self, probes: Probes, *, continuous: bool) -> None:
+        self.probes = probes
         self._continuous = continuous
-        self._is_shared = look.appliance is None
-        self._file = BoardFile(look.directory)
+        self._is_shared = probes.appliance is None
+        self._file = BoardFile(probes.directory)
         self._stamp = self._file_stamp()
         try:
             self.board = self._file.load()
         except (ApplianceError, OSError) as error:
             log.error("%s", error)
             self.board = Board()
-        look.grades, look.acknowledged_at = self.board.grades, self.board.acknowledged_at
+        probes.grades, probes.acknowledged_at = self.board.grades, self.board.acknowledged_at
         self._saved = self._essence()
         self._retry_at = {channel.name: 0.0 for channel in CHANNELS}
         self._locks = {name: threading.Lock() for name in (_ROUND, _BOARD, _DELIVERY)}
@@ -49,7 +49,7 @@ class Monitor:
     def round(self, *, fresh: bool = False, clear_at_once: bool = False) -> list[Finding]:
         with self._locked(_ROUND):
             if fresh:
-                self.look.forget()
+                self.probes.forget()
             return self._run(checks(), clear_at_once=clear_at_once)
 
     def recheck(self, name: str) -> None:
@@ -58,12 +58,12 @@ class Monitor:
 
     def _run(self, chosen: list[Check], *, clear_at_once: bool) -> list[Finding]:
         self._refresh()
-        results = [(one, examine(one, self.look)) for one in chosen]
+        results = [(one, examine(one, self.probes)) for one in chosen]
         clear_s = CLEAR_AFTER_S if self._continuous and not clear_at_once else 0
         with self._changing():
             for one, finding in results:
-                patience_s = one.patience_s if self._continuous else 0
-                self.board.take(finding, time.monotonic(), raise_after_s=patience_s, clear_after_s=clear_s)
+                raise_after_s = one.raise_after_s if self._continuous else 0
+                self.board.take(finding, time.monotonic(), raise_after_s=raise_after_s, clear_after_s=clear_s)
         return [finding for _, finding in results]
 
     def acknowledge(self, name: str | None, who: str) -> None:
@@ -82,7 +82,7 @@ class Monitor:
                 self._deliver()
 
     def _deliver(self) -> None:
-        settings, history = self.look.settings.settings_or_defaults(), self.board.history
+        settings, history = self.probes.settings.settings_or_defaults(), self.board.history
         for channel in CHANNELS:
             events = [event for event in history if event.number > self.board.delivered.get(channel.name, 0)]
             if not events or (channel.is_set(settings) and time.monotonic() < self._retry_at[channel.name]):
@@ -98,7 +98,7 @@ class Monitor:
                 self.board.delivered[channel.name] = events[-1].number
 
     def test_channels(self) -> list[str]:
-        settings = self.look.settings.settings_or_defaults()
+        settings = self.probes.settings.settings_or_defaults()
         if not (chosen := [channel for channel in CHANNELS if channel.is_set(settings)]):
             raise ApplianceError("alarms are sent nowhere; set syslog_server, or mail_server and mail_to")
         for channel in chosen:
@@ -127,9 +127,9 @@ class Monitor:
         with self._locks[name], ExitStack() as stack:
             if self._is_shared:
                 with suppress(OSError):  # On a full disk nothing is saved either.
-                    durable.make_directory(self.look.directory.service)
-                    durable.touch(lock := self.look.directory.service / f"{name}.lock")
-                    _take_unless_stuck(lock, stack, _LOCK_PATIENCE_S[name])
+                    durable.make_directory(self.probes.directory.service)
+                    durable.touch(lock := self.probes.directory.service / f"{name}.lock")
+                    _take_unless_stuck(lock, stack, _LOCK_TIMEOUT_S[name])
             yield
 
     def _refresh(self) -> None:
@@ -157,9 +157,9 @@ class Monitor:
         return self.board.last_number, dict(self.board.delivered), shown
 
 
-def _take_unless_stuck(lock: Path, stack: ExitStack, patience_s: float) -> None:
+def _take_unless_stuck(lock: Path, stack: ExitStack, raise_after_s: float) -> None:
     """Take the lock, or go on without it after a timeout: its holder may be a hung `serve`, which must be reported."""
-    deadline = time.monotonic() + patience_s
+    deadline = time.monotonic() + raise_after_s
     while time.monotonic() < deadline:
         with suppress(BlockingIOError):
             return stack.enter_context(durable.locked(lock, wait=False))
@@ -167,9 +167,9 @@ def _take_unless_stuck(lock: Path, stack: ExitStack, patience_s: float) -> None:
     return None
 
 
-def examine(check: Check, look: Look) -> Finding:
+def examine(check: Check, probes: Probes) -> Finding:
     try:
-        readings = list(check.read(look))
+        readings = list(check.read(probes))
     except (ApplianceError, OSError) as error:
         readings = [Reading(State.UNKNOWN, str(error))]
     except Exception:  # One check must not silence the others.

@@ -13,7 +13,7 @@ from appliance.settings.file import SettingsFile
 from appliance.system.health import hwmon, ipmi, smart
 from appliance.system.health.check import Limits, Reading, State
 from appliance.system.health.sensor import Kind, Sensor
-from appliance.system.network.keeper import Network
+from appliance.system.network.trial import Network
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ class Appliance(Protocol):
 
 
 @dataclass
-class Look:
+class Probes:
     """The data sources that every health check is given, with a cache for the slow ones."""
 
     directory: DataDirectory

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 MTU = 9180
 _ARP_DAEMON = "appliance-atmarpd.service"
 _TABLES = Path("/proc/net/atm")
-_LOOK_EVERY_S = 15
+_POLL_S = 15
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class AtmLink:
 
     def _run(self) -> None:
         while True:
-            self._wake.wait(_LOOK_EVERY_S)
+            self._wake.wait(_POLL_S)
             self._wake.clear()
             wish, problem = self._wish, ""
             try:

@@ -74,7 +74,7 @@ def _trial_call(atm_address: str) -> str:
     probe = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
     assert probe.stdin and probe.stdout
     with probe.stdin, probe.stdout:
-        has_spoken = select.select([probe.stdout], [], [], svc_probe.PATIENCE_S + DEADLINE_S)[0]
+        has_spoken = select.select([probe.stdout], [], [], svc_probe.TIMEOUT_S + DEADLINE_S)[0]
         outcome = probe.stdout.readline().strip() if has_spoken else svc_probe.SILENT
         stop()
     return outcome

@@ -13,7 +13,7 @@ import struct
 import sys
 
 ANSWERED, SILENT = "answered", "silent"
-PATIENCE_S = 15  # The daemon gives up on a silent switch after 8 s (Q.2931, twice T303).
+TIMEOUT_S = 15  # The daemon gives up on a silent switch after 8 s (Q.2931, twice T303).
 
 # From linux/atm.h, for x86-64.
 _AF_ATMSVC, _SOL_ATM, _SO_ATMQOS = 20, 264, 0x42020054
@@ -27,7 +27,7 @@ def call(sock: socket.socket, atm_address: str) -> str:
     if ctypes.CDLL(None, use_errno=True).connect(sock.fileno(), address, len(address)):
         if (code := ctypes.get_errno()) != errno.EINPROGRESS:
             return errno.errorcode[code]
-        if not any(select.select([], [sock], [sock], PATIENCE_S)):
+        if not any(select.select([], [sock], [sock], TIMEOUT_S)):
             return SILENT
     return ANSWERED  # Also if the answer is no.
 

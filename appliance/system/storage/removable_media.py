@@ -14,7 +14,7 @@ from appliance.system.storage import mounts, service_volume
 log = logging.getLogger(__name__)
 
 
-class Loan:
+class MountLease:
     """A mount that one process at a time may borrow. It is unmounted when the process gives it back or exits."""
 
     def __init__(self, mount_point: Path, what: str = "the stick or disc") -> None:
@@ -79,7 +79,7 @@ class Loan:
         if pid not in self._watched:
             process = os.pidfd_open(pid)
             self._watched.add(pid)
-            threading.Thread(target=outlive, args=[process], name="loan", daemon=True).start()
+            threading.Thread(target=outlive, args=[process], name="lease", daemon=True).start()
 
 
 def within(top: Path, path: str) -> Path:

@@ -12,7 +12,7 @@ from appliance.encoding.convert import targets_of
 from appliance.encoding.dataset import syntaxes
 from appliance.encoding.dataset.elements import PIXEL_DATA, Element, Walker
 from appliance.encoding.dataset.source import FileSource, Source, open_source
-from appliance.scu.delivery import Courier
+from appliance.scu.delivery import Sender
 from appliance.web.dicomweb import frames, replies, resources
 from appliance.web.dicomweb.reading import Client, no_tick
 from appliance.web.dicomweb.replies import Chunks, Part
@@ -23,13 +23,13 @@ def retrieve(path: str, **uids: str) -> Response:
     client = Client()
     (instance,) = client.within_reach(resources.find(uids))
     is_image = path.upper() == f"{PIXEL_DATA:08X}"
-    wish, as_stored = frames.choose(instance.file.syntax if is_image else syntaxes.EXPLICIT, is_one=True)
-    if as_stored and not wish.allows_multipart and instance.number("NumberOfFrames") > 1:
+    media_range, as_stored = frames.choose(instance.file.syntax if is_image else syntaxes.EXPLICIT, is_one=True)
+    if as_stored and not media_range.allows_multipart and instance.number("NumberOfFrames") > 1:
         abort(406, "several compressed frames come only as multipart/related")
     client.saw([instance])
     span = request.range if not as_stored and request.range and len(request.range.ranges) == 1 else None
     parts = frames.parts(client, instance, None, True) if as_stored else _part(client, instance, path.split("/"), span)
-    response = replies.multipart(parts) if wish.allows_multipart else replies.single(parts)
+    response = replies.multipart(parts) if media_range.allows_multipart else replies.single(parts)
     response.status_code = 206 if span else 200
     return response
 
@@ -58,7 +58,7 @@ def _part(client: Client, instance: Instance, path: Sequence[str], span: Range |
         if element.is_encapsulated:
             if syntaxes.EXPLICIT not in targets_of(file.syntax):
                 abort(406, f"{syntaxes.name_of(file.syntax)} cannot be decompressed; ask for transfer-syntax=*")
-            _, data = Courier(client.library).prepare(stack, instance.file, lambda _: syntaxes.EXPLICIT, no_tick)
+            _, data = Sender(client.storage).prepare(stack, instance.file, lambda _: syntaxes.EXPLICIT, no_tick)
             element = located(source := FileSource(data.fd, data.offset, data.length), syntaxes.EXPLICIT, path)
         chunks = json_model.bulk_chunks(source, element)
         if not span:

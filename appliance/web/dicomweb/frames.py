@@ -12,7 +12,7 @@ from appliance.encoding.dataset.source import FileSource
 from appliance.encoding.images.pixels import StoredFrames
 from appliance.encoding.images.tasks import FrameTask, View
 from appliance.web.dicomweb import negotiation, replies, resources
-from appliance.web.dicomweb.negotiation import Wish
+from appliance.web.dicomweb.negotiation import MediaRange
 from appliance.web.dicomweb.reading import Client, no_tick
 from appliance.web.dicomweb.replies import Chunks, Part
 from appliance.web.dicomweb.resources import Instance
@@ -40,20 +40,26 @@ _MEDIA = {
 def retrieve(frames: str, **uids: str) -> Response:
     client = Client()
     (instance,) = client.within_reach(resources.find(uids))
-    wish, as_stored = choose(instance.file.syntax, is_one="," not in frames)
+    media_range, as_stored = choose(instance.file.syntax, is_one="," not in frames)
     client.saw([instance])
-    return (replies.multipart if wish.allows_multipart else replies.single)(parts(client, instance, frames, as_stored))
+    return (replies.multipart if media_range.allows_multipart else replies.single)(
+        parts(client, instance, frames, as_stored)
+    )
 
 
-def choose(syntax: str, *, is_one: bool) -> tuple[Wish, bool]:
+def choose(syntax: str, *, is_one: bool) -> tuple[MediaRange, bool]:
     """Choose the accepted media type to answer with, and say whether the frames then go compressed, as stored."""
     media = _MEDIA.get(syntax)
-    for wish in (one for one in negotiation.wishes() if one.allows_multipart or is_one):
+    for media_range in (one for one in negotiation.wishes() if one.allows_multipart or is_one):
         # Viewers ask for octets in any syntax when they mean whatever is stored.
-        if media and wish.syntax in ("", "*", syntax) and (wish.admits(media) or (wish.syntax and wish.admits(OCTETS))):
-            return wish, True
-        if wish.admits(OCTETS) and wish.syntax in ("", "*", syntaxes.EXPLICIT, syntaxes.IMPLICIT):
-            return wish, False
+        if (
+            media
+            and media_range.syntax in ("", "*", syntax)
+            and (media_range.admits(media) or (media_range.syntax and media_range.admits(OCTETS)))
+        ):
+            return media_range, True
+        if media_range.admits(OCTETS) and media_range.syntax in ("", "*", syntaxes.EXPLICIT, syntaxes.IMPLICIT):
+            return media_range, False
     raise negotiation.refusal(negotiation.multipart_of(one) for one in (media, OCTETS) if one)
 
 
@@ -69,8 +75,8 @@ def parts(client: Client, instance: Instance, listed: str | None, as_stored: boo
 
 
 def decoded(client: Client, fd: int, file: StoredFile, index: int, view: View | None) -> Chunks:
-    with tempfile.TemporaryFile(dir=client.library.partition.files.incoming) as target:
+    with tempfile.TemporaryFile(dir=client.storage.partition.files.incoming) as target:
         task = FrameTask(file.offset, file.length, file.syntax, index, view)
-        client.library.decoders.write_frame(task, fd, target.fileno(), no_tick)
+        client.storage.decoders.write_frame(task, fd, target.fileno(), no_tick)
         size = os.fstat(target.fileno()).st_size
         yield from FileSource(target.fileno(), 0, size).chunks(size)

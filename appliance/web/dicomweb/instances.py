@@ -16,7 +16,7 @@ from appliance.encoding.dataset import syntaxes
 from appliance.encoding.dataset.attributes import text_of
 from appliance.encoding.dataset.source import FileSource
 from appliance.encoding.directory.dicomdir import file_header
-from appliance.scu.delivery import Courier
+from appliance.scu.delivery import Sender
 from appliance.web.dicomweb import negotiation, replies, resources
 from appliance.web.dicomweb.reading import Client, no_tick
 from appliance.web.dicomweb.replies import Chunks, Part
@@ -27,14 +27,14 @@ DICOM, ZIP = "application/dicom", "application/zip"
 
 def retrieve(**uids: str) -> Response:
     instances, wishes = resources.find(uids), negotiation.wishes()
-    for wish in wishes:
-        if wish.admits(DICOM) and (wish.allows_multipart or "SOPInstanceUID" in uids):
+    for media_range in wishes:
+        if media_range.admits(DICOM) and (media_range.allows_multipart or "SOPInstanceUID" in uids):
             asked = [one.syntax for one in wishes if one.admits(DICOM)]
-            if not wish.allows_multipart:
+            if not media_range.allows_multipart:
                 return as_file(instances[0], asked)
             client = Client()
             return client.owning_up(replies.multipart(_parts(client, _deliverable(client, instances, asked), asked)))
-        if wish.admits(ZIP) and wish.allows_single:
+        if media_range.admits(ZIP) and media_range.allows_single:
             client, asked = Client(), [one.syntax or "*" for one in wishes if one.admits(ZIP)]
             instances = _deliverable(client, resources.find(uids, of_one_patient=True), asked)
             response = replies.streamed(_zipped(instances, _parts(client, instances, asked)), ZIP)
@@ -77,7 +77,7 @@ def _deliverable(client: Client, instances: list[Instance], asked: Sequence[str]
 
 def _parts(client: Client, instances: list[Instance], asked: Sequence[str]) -> Generator[Part, None, None]:
     """Yield each instance as a Part 10 file, and audit the transfer. A part is valid until the next is asked for."""
-    courier, count, failure = Courier(client.library), 0, "the transfer was cut short"
+    sender, count, failure = Sender(client.storage), 0, "the transfer was cut short"
 
     def chunks(header: bytes, source: FileSource, length: int) -> Chunks:
         nonlocal failure
@@ -89,7 +89,7 @@ def _parts(client: Client, instances: list[Instance], asked: Sequence[str]) -> G
         for instance in instances:
             count, file = count + 1, instance.file
             with ExitStack() as stack:
-                syntax, data = courier.prepare(
+                syntax, data = sender.prepare(
                     stack, file, lambda one: _syntax_for(asked, one) or one.syntax, no_tick, pad=False
                 )
                 header = file_header(file.sop_class_uid, file.sop_instance_uid, syntax)

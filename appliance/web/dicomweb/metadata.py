@@ -20,11 +20,11 @@ def retrieve(**uids: str) -> Response:
 
 
 def _model(client: Client, instance: Instance, service: str) -> Model:
-    library, url = client.library, f"{resources.url_of(service, instance.uids)}/bulk"
+    storage, url = client.storage, f"{resources.url_of(service, instance.uids)}/bulk"
     with client.corrected(instance.file) as (fd, file):
         source, override = open_source(fd, file.offset, file.length, file.syntax), None
         if file.offset:  # An edited copy has no header, and declares the character set that it is in.
-            override = recovery.charset_of(library.header_of(fd, file), library.partition.configuration())
+            override = recovery.charset_of(storage.header_of(fd, file), storage.partition.configuration())
         model = json_model.of_data_set(source, file.syntax, override, url)
     ours = json_model.of_attributes(
         {"SpecificCharacterSet": json_model.UTF_8, "AvailableTransferSyntaxUID": file.syntax}

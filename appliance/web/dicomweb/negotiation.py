@@ -15,7 +15,7 @@ ANY = "*/*"
 
 
 @dataclass(frozen=True)
-class Wish:
+class MediaRange:
     """One media range that the client accepts, with its transfer syntax."""
 
     media: str  # For multipart, that of the parts. It may have wildcards.
@@ -37,7 +37,7 @@ def parse_media_type(text: str) -> tuple[str, dict[str, str]]:
     return media.strip().lower(), {name.strip().lower(): value.strip().strip('"') for name, _, value in pairs}
 
 
-def parse_wishes(text: str) -> list[Wish]:
+def parse_wishes(text: str) -> list[MediaRange]:
     """Parse an Accept value into media ranges, the most preferred first."""
     found = []
     for media, parameters in (parse_media_type(one) for one in text.split(",") if one.strip()):
@@ -45,13 +45,15 @@ def parse_wishes(text: str) -> list[Wish]:
         inner = parameters.get("type", ANY).lower() if is_multipart else media
         inner = {"*": ANY}.get(inner, inner + "*" * inner.endswith("/"))
         inner = inner.replace(" ", "+").replace("/x-", "/")  # A plus in a URL, and names from before 2020.
-        wish = Wish(inner, is_multipart or inner == ANY, not is_multipart, parameters.get("transfer-syntax", ""))
+        media_range = MediaRange(
+            inner, is_multipart or inner == ANY, not is_multipart, parameters.get("transfer-syntax", "")
+        )
         if (quality := _quality(parameters.get("q", "1"))) > 0:
-            found.append((-quality, inner.count("*"), wish))
-    return [wish for *_, wish in sorted(found, key=lambda one: one[:2])]
+            found.append((-quality, inner.count("*"), media_range))
+    return [media_range for *_, media_range in sorted(found, key=lambda one: one[:2])]
 
 
-def wishes() -> list[Wish]:
+def wishes() -> list[MediaRange]:
     """Return the media ranges that this request accepts, the most preferred first.
 
     The `accept` query parameter overrules the header: it is for links, whose header the browser chooses.

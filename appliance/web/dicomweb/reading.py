@@ -11,9 +11,9 @@ from flask import Response, request
 from appliance.archive.corrections import outgoing
 from appliance.archive.database import copies
 from appliance.archive.files import StoredFile
-from appliance.archive.tiers.library import OfflineError
 from appliance.archive.tiers.subjects import studies_of
-from appliance.audit.events import Trail
+from appliance.archive.tiers.tiered_storage import OfflineError
+from appliance.audit.events import AuditTrail
 from appliance.audit.message import Party
 from appliance.jobs import recall
 from appliance.web import context
@@ -52,15 +52,15 @@ def no_tick() -> None:
 
 
 class Client:
-    """The client of one DICOMweb request, with its partition's tiered store and audit trail.
+    """The client of one DICOMweb request, with its partition's tiered storage and audit trail.
 
     It stays valid while the answer is sent, when Flask's context is gone.
     """
 
     def __init__(self) -> None:
-        actor, self.library = context.visitor().site.actor, context.library()
+        actor, self.storage = context.visitor().command_context.actor, context.storage()
         self.party, self._description = Party(actor.name, actor.place), f"{actor.name} at {actor.place}"
-        self.trail = Trail(self.library.directory, self.library.settings_file)
+        self.trail = AuditTrail(self.storage.directory, self.storage.settings_file)
         self._is_head = request.method == "HEAD"
         self._left_out: list[str] = []
 
@@ -73,7 +73,7 @@ class Client:
         Raises OfflineError if all are offline.
         """
         instances = self._without_lost(instances)
-        if not (offline := recall.request_offline(self.library, (one.file for one in instances))):
+        if not (offline := recall.request_offline(self.storage, (one.file for one in instances))):
             return instances
         if len(offline) == len(instances):
             raise OfflineError(min(offline.values()))
@@ -85,7 +85,7 @@ class Client:
 
         One damaged file would break off every answer that holds it, and keep the others from the client.
         """
-        with self.library.partition.reading() as db:
+        with self.storage.partition.reading() as db:
             lost = copies.lost(db, [one.file.number for one in instances])
         if not 0 < len(lost) < len(instances):
             return instances
@@ -111,32 +111,32 @@ class Client:
         with ExitStack() as stack:
             fd = None
             with suppress(OSError):
-                fd = stack.enter_context(self.library.partition.files.path(file.number).open("rb")).fileno()
+                fd = stack.enter_context(self.storage.partition.files.path(file.number).open("rb")).fileno()
             if fd is None or _signature(fd, file) not in _checked:
-                fd, file = stack.enter_context(self.library.open(file, no_tick))
+                fd, file = stack.enter_context(self.storage.open(file, no_tick))
                 _checked.add(_signature(fd, file))
             yield fd, file
 
     @contextmanager
     def corrected(self, file: StoredFile) -> Iterator[tuple[int, StoredFile]]:
-        is_edited = outgoing.version_of(self.library, file) != file.sha256
-        with outgoing.opened(self.library, file, no_tick) if is_edited else self.opened(file) as found:
+        is_edited = outgoing.version_of(self.storage, file) != file.sha256
+        with outgoing.opened(self.storage, file, no_tick) if is_edited else self.opened(file) as found:
             yield found
 
     def took(self, instances: Sequence[Instance], failure: str = "", *, is_use: bool = True) -> None:
         files = [one.file for one in instances]
         if self.trail.is_on and not self._is_head:
-            self.trail.sent(self.party, self.party, studies_of(self.library.online, files), failure)
-        if is_use and files and _seen.add((self.library.name, instances[0].study_uid)):
-            self.library.note_use(files)
-            self.library.save_use()
+            self.trail.sent(self.party, self.party, studies_of(self.storage.online, files), failure)
+        if is_use and files and _seen.add((self.storage.name, instances[0].study_uid)):
+            self.storage.note_use(files)
+            self.storage.save_use()
 
     def saw(self, instances: Sequence[Instance], *, is_use: bool = True) -> None:
         """Audit a read of parts or pictures of instances, once per client and study in `REMEMBERED_S`.
 
         A viewer makes thousands of such requests, so the first stands for the rest.
         """
-        key = (self.library.name, instances[0].study_uid, self.party, is_use)
+        key = (self.storage.name, instances[0].study_uid, self.party, is_use)
         if not self._is_head and _seen.add(key):
             self.took(instances, is_use=is_use)
 

@@ -10,7 +10,7 @@ from flask import Response, abort
 from pydicom.uid import EncapsulatedPDFStorage
 
 from appliance.archive.database import copies
-from appliance.archive.tiers.carding import Icons
+from appliance.archive.tiers.stubbing import Icons
 from appliance.encoding import json_model
 from appliance.encoding.dataset import attributes, syntaxes
 from appliance.encoding.dataset.attributes import integer_of, tag_of, tags_of
@@ -21,7 +21,7 @@ from appliance.settings.parsing import whole_number
 from appliance.web.dicomweb import bulk, negotiation, replies, resources
 from appliance.web.dicomweb.frames import decoded
 from appliance.web.dicomweb.instances import attached
-from appliance.web.dicomweb.negotiation import Wish
+from appliance.web.dicomweb.negotiation import MediaRange
 from appliance.web.dicomweb.parameters import decimal, parameter
 from appliance.web.dicomweb.reading import Client, no_tick
 from appliance.web.dicomweb.replies import Chunks, Part
@@ -43,9 +43,9 @@ def rendered(frames: str | None = None, **uids: str) -> Response:
         return document(client, instances[0])
     images = _images(instances)
     is_one = bool(frames and "," not in frames) or (not frames and "SOPInstanceUID" in uids)
-    wish, view = choose(wishes, allows_single=not frames or is_one)
+    media_range, view = choose(wishes, allows_single=not frames or is_one)
     indices = frame_indices(images[0], frames) if frames else None
-    if wish.allows_single and (is_one or not wish.allows_multipart):
+    if media_range.allows_single and (is_one or not media_range.allows_multipart):
         image = _representative(images)
         return picture(client, image, indices[0] if indices else 0, _as_asked(view, image))
     images = client.within_reach(images)
@@ -59,20 +59,20 @@ def thumbnail(frames: str | None = None, **uids: str) -> Response:
     view = replace(choose(negotiation.wishes(), allows_single=True)[1], width=THUMBNAIL_SIDE, height=THUMBNAIL_SIDE)
     view, index = _as_asked(view, image), frame_indices(image, frames)[0] if frames else _count(image) // 2
     client.saw([image], is_use=False)
-    with client.library.reading() as db:
+    with client.storage.reading() as db:
         is_away = copies.is_away(db, image.file.number)
     # A list of studies must not bring each of them online.
     if is_away and not frames:
         return replies.streamed(
-            _from_card(client, image, View(view.is_png, view.quality, view.width, view.height)), _media(view)
+            _from_stub(client, image, View(view.is_png, view.quality, view.width, view.height)), _media(view)
         )
     return replies.single(_parts(client, [(client.within_reach([image])[0], view)], [index]))
 
 
-def choose(wishes: Sequence[Wish], *, allows_single: bool) -> tuple[Wish, View]:
-    for wish in (one for one in wishes if one.allows_multipart or allows_single):
-        if wish.admits(JPEG) or wish.admits(PNG):
-            return wish, View(is_png=not wish.admits(JPEG))
+def choose(wishes: Sequence[MediaRange], *, allows_single: bool) -> tuple[MediaRange, View]:
+    for media_range in (one for one in wishes if one.allows_multipart or allows_single):
+        if media_range.admits(JPEG) or media_range.admits(PNG):
+            return media_range, View(is_png=not media_range.admits(JPEG))
     raise negotiation.refusal([JPEG, PNG] if allows_single else map(negotiation.multipart_of, (JPEG, PNG)))
 
 
@@ -85,8 +85,10 @@ def picture(client: Client, image: Instance, index: int, view: View) -> Response
     return replies.single(_parts(client, [(image, view)], [index]))
 
 
-def is_document(instance: Instance, wishes: Sequence[Wish]) -> bool:
-    return instance.file.sop_class_uid == EncapsulatedPDFStorage and any(wish.admits(PDF) for wish in wishes)
+def is_document(instance: Instance, wishes: Sequence[MediaRange]) -> bool:
+    return instance.file.sop_class_uid == EncapsulatedPDFStorage and any(
+        media_range.admits(PDF) for media_range in wishes
+    )
 
 
 def document(client: Client, instance: Instance) -> Response:
@@ -135,10 +137,10 @@ def _parts(
                 yield Part(_media(view), decoded(client, fd, file, index, view))
 
 
-def _from_card(client: Client, image: Instance, view: View) -> Chunks:
-    if not (icons := Icons(client.library).of(image.file, no_tick)):
+def _from_stub(client: Client, image: Instance, view: View) -> Chunks:
+    if not (icons := Icons(client.storage).of(image.file, no_tick)):
         abort(404, "the image is not online, and has no icon")
-    with tempfile.TemporaryFile(dir=client.library.partition.files.incoming, buffering=0) as copy:
+    with tempfile.TemporaryFile(dir=client.storage.partition.files.incoming, buffering=0) as copy:
         length = copy.write(attributes.encode(icons[0], syntaxes.EXPLICIT_LAYOUT))
         file = replace(image.file, offset=0, length=length, syntax=syntaxes.EXPLICIT)
         yield from decoded(client, copy.fileno(), file, 0, view)

@@ -80,9 +80,9 @@ def single(parts: Generator[Part, None, None]) -> Response:
 
 def model_media() -> str:
     """The media type in which the client gets attributes."""
-    for wish in negotiation.wishes():
+    for media_range in negotiation.wishes():
         for media in (JSON, "application/json", XML, "application/xml"):
-            if wish.admits(media):
+            if media_range.admits(media):
                 return media
     raise negotiation.refusal([JSON, multipart_of(XML)])
 

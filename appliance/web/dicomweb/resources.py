@@ -47,9 +47,9 @@ def find(uids: dict[str, str], *, of_one_patient: bool = False) -> list[Instance
 
     Where a UID stands under several patients, the parameter `patient` chooses. `of_one_patient` insists on that.
     """
-    library, found, patient = context.library(), [], request.args.get("patient")
-    with library.reading() as db:
-        matches = list(Query(db, Level.IMAGE, path_keys(uids), library.partition.keys(), Rules()).matches())
+    storage, found, patient = context.storage(), [], request.args.get("patient")
+    with storage.reading() as db:
+        matches = list(Query(db, Level.IMAGE, path_keys(uids), storage.partition.keys(), Rules()).matches())
         if matches and (patient is not None or of_one_patient):
             chosen = identities.choose(db, {match[0].row for match in matches}, patient, "the parameter patient")
             matches = [match for match in matches if match[0].row == chosen]

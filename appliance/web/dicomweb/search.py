@@ -10,7 +10,7 @@ from appliance.archive.attributes.keys import Level
 from appliance.archive.attributes.matching import Rules
 from appliance.archive.search.query import Query
 from appliance.archive.search.restriction import Restriction
-from appliance.archive.tiers.carding import Icons
+from appliance.archive.tiers.stubbing import Icons
 from appliance.audit import message
 from appliance.encoding import json_model
 from appliance.encoding.dataset import attributes, charsets, syntaxes
@@ -20,7 +20,7 @@ from appliance.settings.parsing import switch, whole_number
 from appliance.web.dicomweb import faults, replies, resources
 from appliance.web.dicomweb.parameters import parameter
 from appliance.web.dicomweb.reading import Client, no_tick
-from appliance.web.dicomweb.search_keys import Question, question
+from appliance.web.dicomweb.search_keys import SearchRequest, question
 
 # Not `max_query_responses`: a viewer that overlooked the warning would show a series with images missing.
 MAX_ANSWERS_IN_A_STUDY = 20_000
@@ -32,8 +32,8 @@ _count = whole_number(0, 10**15)
 
 def search(level: Level, **uids: str) -> Response:
     client, media = Client(), replies.model_media()
-    asked = question(level, resources.path_keys(uids), client.library.partition.keys())
-    most = MAX_ANSWERS_IN_A_STUDY if uids else client.library.settings.max_query_responses
+    asked = question(level, resources.path_keys(uids), client.storage.partition.keys())
+    most = MAX_ANSWERS_IN_A_STUDY if uids else client.storage.settings.max_query_responses
     offset, limit = parameter("offset", _count, 0), min(parameter("limit", _count, most), most)
     is_fuzzy = parameter("fuzzymatching", switch, False)
     try:
@@ -55,17 +55,17 @@ def search(level: Level, **uids: str) -> Response:
 
 
 def _page(
-    client: Client, level: Level, asked: Question, offset: int, limit: int, media: str
+    client: Client, level: Level, asked: SearchRequest, offset: int, limit: int, media: str
 ) -> tuple[list[bytes], int]:
     """Return one page of encoded answers, and how many matches follow it, up to `MAX_COUNTED`.
 
     The page is complete before any of it is sent, so that a slow client holds no snapshot of the index.
     """
-    library, service = client.library, resources.service_url()
-    keys, rules = library.partition.keys(), Rules(library.settings.case_insensitive_names, combine_date_time=True)
-    form = AnswerForm(asked.identifier, level, keys, rules, library.settings.ae_title, Restriction((), keys))
-    icon_of, answers = partial(Icons(library).of, tick=no_tick), []
-    with library.reading() as db:
+    storage, service = client.storage, resources.service_url()
+    keys, rules = storage.partition.keys(), Rules(storage.settings.case_insensitive_names, combine_date_time=True)
+    form = AnswerForm(asked.identifier, level, keys, rules, storage.settings.ae_title, Restriction((), keys))
+    icon_of, answers = partial(Icons(storage).of, tick=no_tick), []
+    with storage.reading() as db:
         matches = islice(Query(db, level, asked.identifier, keys, rules).matches(), offset, None)
         for match in islice(matches, limit):
             filled = form.fill(db, match, icon_of)

@@ -39,7 +39,7 @@ _LISTED_VRS = ("UI", "CS")  # The standard lists only UIDs, but viewers list mod
 
 
 @dataclass(frozen=True)
-class Question:
+class SearchRequest:
     """A search request, translated into a C-FIND identifier."""
 
     identifier: Attributes
@@ -47,7 +47,7 @@ class Question:
     ignored: list[str]  # Parameters that narrow nothing.
 
 
-def question(level: Level, path: Attributes, keys: Keys) -> Question:
+def question(level: Level, path: Attributes, keys: Keys) -> SearchRequest:
     """Build the identifier from the request's parameters. Levels that the path fixes get only their UIDs by default."""
     if len(list(request.args.items(multi=True))) > MAX_PARAMETERS:
         abort(400, f"there are more than {MAX_PARAMETERS} parameters")
@@ -67,7 +67,7 @@ def question(level: Level, path: Attributes, keys: Keys) -> Question:
     for name in " ".join(_IF_KNOWN[one] for one in levels).split():
         if asked.get(name.partition(".")[0]) != "":
             _put(identifier, _keys_of(name), "")
-    return Question(identifier | path, frozenset(identifier.keys() - asked.keys()), ignored)
+    return SearchRequest(identifier | path, frozenset(identifier.keys() - asked.keys()), ignored)
 
 
 def _match(into: Attributes, name: str, values: list[str], level: Level, keys: Keys) -> bool:

@@ -14,7 +14,7 @@ from werkzeug.exceptions import RequestEntityTooLarge
 from appliance.archive.attributes.keys import Level
 from appliance.archive.intake.ingest import Announcement, Failure, NotStoredError, ingest
 from appliance.archive.partitions.online import UnavailableError
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding import json_model
 from appliance.encoding.dataset import classes, syntaxes
 from appliance.encoding.dataset.attributes import Attributes, text_of
@@ -22,9 +22,9 @@ from appliance.encoding.dataset.source import CHUNK_BYTES, MalformedError
 from appliance.encoding.recognition import Content, recognise
 from appliance.scu.delivery import usable_syntaxes
 from appliance.services.admission import is_disabled
+from appliance.services.audit_recorder import AuditRecorder
 from appliance.services.refusal import RefusedError
 from appliance.services.store import note_outcome
-from appliance.services.witness import Witness
 from appliance.settings.stations import charset_for_title
 from appliance.web import context
 from appliance.web.dicomweb import negotiation, replies, resources, uploads
@@ -84,12 +84,12 @@ class _Receipt:
 def store(**uids: str) -> Response:
     client, media, study_uid = Client(), replies.model_media(), text_of(resources.path_keys(uids), "StudyInstanceUID")
     parts, receipt = _parts(), _Receipt(str(client), resources.service_url())
-    if reason := client.library.online.gate():
+    if reason := client.storage.online.gate():
         raise UnavailableError(f"storage is refused: {reason}")
-    with closing(Witness(client.library, client.party, context.host().alerts)) as witness:
+    with closing(AuditRecorder(client.storage, client.party, context.host().alerts)) as recorder:
         try:
             for part in parts:
-                _take(client.library, part, study_uid, witness, receipt)
+                _take(client.storage, part, study_uid, recorder, receipt)
             if not (receipt.stored or receipt.failed or receipt.unnamed):
                 raise BadBodyError("the request has no part")
         except BadBodyError as error:
@@ -115,16 +115,16 @@ def _parts() -> Iterable[Upload]:
     return uploads.split(body, boundary)
 
 
-def _take(library: Library, part: Upload, study_uid: str, witness: Witness, receipt: _Receipt) -> None:
+def _take(storage: TieredStorage, part: Upload, study_uid: str, recorder: AuditRecorder, receipt: _Receipt) -> None:
     reference: Attributes = {}
     try:
         head = _head(part.chunks)
         content = _recognised(part, head)
-        announced = _announcement(library, content, study_uid)
+        announced = _announcement(storage, content, study_uid)
         reference["ReferencedSOPClassUID"] = announced.sop_class_uid[:_SHOWN_UID_CHARACTERS]
         reference["ReferencedSOPInstanceUID"] = announced.sop_instance_uid[:_SHOWN_UID_CHARACTERS]
-        _require_support(library, announced)
-        stored = ingest(library, announced, chain([head[content.offset :]], part.chunks))
+        _require_support(storage, announced)
+        stored = ingest(storage, announced, chain([head[content.offset :]], part.chunks))
     except NotStoredError as error:
         receipt.refuse(reference, error.failure, str(error))
     except RefusedError as error:
@@ -136,7 +136,7 @@ def _take(library: Library, part: Upload, study_uid: str, witness: Witness, rece
             receipt.refuse(reference, Failure.CANNOT_PARSE, str(error))
         raise
     else:
-        witness.stored(announced.sop_class_uid, stored)
+        recorder.stored(announced.sop_class_uid, stored)
         note_outcome(receipt.caller, announced.sop_instance_uid, stored.outcome)
         receipt.add(reference, stored.attributes)
 
@@ -159,7 +159,7 @@ def _recognised(part: Upload, head: bytes) -> Content:
     return content
 
 
-def _announcement(library: Library, content: Content, study_uid: str) -> Announcement:
+def _announcement(storage: TieredStorage, content: Content, study_uid: str) -> Announcement:
     """Describe an upload for ingest: its SOP class, instance UID and transfer syntax.
 
     Tools that change a data set often leave a stale header, so the data set counts for more.
@@ -170,15 +170,15 @@ def _announcement(library: Library, content: Content, study_uid: str) -> Announc
     )
     declared = text_of(content.meta, "TransferSyntaxUID")
     syntax = content.syntax if declared in syntaxes.UNCOMPRESSED else declared
-    charset = charset_for_title(library.settings_file.current().stations, SOURCE_AE_TITLE)
+    charset = charset_for_title(storage.settings_file.current().stations, SOURCE_AE_TITLE)
     return Announcement(sop_class, uid, syntax, SOURCE_AE_TITLE, charset, study_uid=study_uid)
 
 
-def _require_support(library: Library, announced: Announcement) -> None:
+def _require_support(storage: TieredStorage, announced: Announcement) -> None:
     """Refuse a transfer syntax or SOP class that we do not accept, as association negotiation does for C-STORE."""
-    if announced.syntax not in usable_syntaxes(library.settings, None):
+    if announced.syntax not in usable_syntaxes(storage.settings, None):
         raise RefusedError(_SYNTAX_NOT_SUPPORTED, f"we do not take {syntaxes.name_of(announced.syntax[:64])}")
     if announced.sop_class_uid and not classes.is_storage(announced.sop_class_uid):
         raise RefusedError(_CLASS_NOT_SUPPORTED, "its SOP class is not one for storage")
-    if announced.sop_class_uid and is_disabled(announced.sop_class_uid, library.settings):
+    if announced.sop_class_uid and is_disabled(announced.sop_class_uid, storage.settings):
         raise RefusedError(_CLASS_NOT_SUPPORTED, "its SOP class is in disabled_storage_classes")

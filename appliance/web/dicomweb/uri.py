@@ -23,13 +23,13 @@ def retrieve() -> Response:
         abort(400, f"the parameter {name} is not supported")
     (instance,) = resources.find({keyword: asked[name] for name, keyword in _UIDS.items()})
     wishes = negotiation.parse_wishes(asked.get("contentType", "")) or negotiation.wishes()
-    for wish in wishes:
-        if rendered.is_document(instance, [wish]):
+    for media_range in wishes:
+        if rendered.is_document(instance, [media_range]):
             return rendered.document(Client(), instance)
-        if instance.number("Rows") and (wish.admits(rendered.JPEG) or wish.admits(rendered.PNG)):
+        if instance.number("Rows") and (media_range.admits(rendered.JPEG) or media_range.admits(rendered.PNG)):
             break
-        if wish.admits(instances.DICOM):
-            return instances.as_file(instance, asked.get("transferSyntax", wish.syntax).split(","))
+        if media_range.admits(instances.DICOM):
+            return instances.as_file(instance, asked.get("transferSyntax", media_range.syntax).split(","))
     view = rendered.choose(wishes, allows_single=True)[1]
     view = replace(
         view,

@@ -33,30 +33,32 @@ class Answer:
     problem: str = ""
 
 
-def look(command: str, /, **values: object) -> Any:
+def result_of(command: str, /, **values: object) -> Any:
     if command not in READABLE:
         raise LookupError(f"the pages do not read `{command}`")
     return run(command_named(command), values)
 
 
-def glance(command: str, /, **values: object) -> Answer:
+def try_command(command: str, /, **values: object) -> Answer:
     try:
-        return Answer(look(command, **values))
+        return Answer(result_of(command, **values))
     except dispatch.EXPECTED as error:
         return Answer(problem=dispatch.explain(error))
 
 
 def run(command: Command, values: Mapping[str, object]) -> Any:
     words = words_for(command, values)
-    return dispatch.execute(context.visitor().site, words if command.access is Access.LOOK else with_partition(words))
+    return dispatch.execute(
+        context.visitor().command_context, words if command.access is Access.READ else with_partition(words)
+    )
 
 
 def with_partition(words: list[str]) -> list[str]:
     """Add the visitor's partition to a command's words, as on the console, so that the audit log names it."""
-    site = context.visitor().site
-    if site.partition == DEFAULT:
+    command_context = context.visitor().command_context
+    if command_context.partition == DEFAULT:
         return words
-    if not (title := site.settings.current().titles.get(site.partition)):
+    if not (title := command_context.settings.current().titles.get(command_context.partition)):
         raise ApplianceError("this partition has been removed")
     return [f"--partition={title}", *words]
 

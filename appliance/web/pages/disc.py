@@ -39,22 +39,22 @@ class _Watch(context.PageDialog):
 
 
 def download(export: Command, values: Mapping[str, object]) -> Response:
-    site, folder = context.visitor().site, _drafts(context.host().directory)
-    watch = _Watch(folder.parent, site.settings.load().settings.min_free_mb + _ABOVE_GATE_MB)
+    command_context, folder = context.visitor().command_context, _drafts(context.host().directory)
+    watch = _Watch(folder.parent, command_context.settings.load().settings.min_free_mb + _ABOVE_GATE_MB)
     words = asking.words_for(export, {**values, "path": folder / "study", "as_image": True})
     if not _TURN.acquire(blocking=False):
         raise ApplianceError("another disc image is being made; try again when it is done")
     try:
-        context.library().online.partition()  # Or the draft might go to the disk under the mount point.
-        clear(site.directory)
+        context.storage().online.partition()  # Or the draft might go to the disk under the mount point.
+        clear(command_context.directory)
         folder.mkdir()  # A new one, since `export` adds to a file set that it finds: another patient's.
         # Not confined, since the path is ours and not the visitor's.
-        dispatch.execute(replace(site, confined=False, dialog=watch), asking.with_partition(words))
+        dispatch.execute(replace(command_context, confined=False, dialog=watch), asking.with_partition(words))
         response = send_file(folder / "study.iso", as_attachment=True, conditional=False, etag=False)
         response.headers["Cache-Control"] = "no-store"
         return response
     finally:
-        clear(site.directory)  # The response has its file open.
+        clear(command_context.directory)  # The response has its file open.
         _TURN.release()
 
 

@@ -13,7 +13,7 @@ from werkzeug.exceptions import HTTPException
 from appliance.errors import AmbiguousError, ApplianceError, NotFoundError
 from appliance.operator import dispatch
 from appliance.web import addresses, context
-from appliance.web.pages.asking import glance
+from appliance.web.pages.asking import try_command
 from appliance.web.sessions import Session
 
 views = Blueprint("frame", __name__)
@@ -67,7 +67,7 @@ def notify(kind: str, text: str) -> None:
 
 @views.app_template_global()
 def partition() -> str:
-    return context.visitor().site.partition
+    return context.visitor().command_context.partition
 
 
 @views.app_url_defaults
@@ -84,7 +84,7 @@ def in_this_partition(address: str) -> str:
 
 def _titles() -> dict[str, str]:
     with suppress(*dispatch.EXPECTED):  # The page itself says that the settings cannot be read.
-        return dict(context.visitor().site.settings.current().titles)
+        return dict(context.visitor().command_context.settings.current().titles)
     return {}
 
 
@@ -93,7 +93,7 @@ def frame() -> Frame | None:
     """Return the data for the layout around the page, or None if the request has no admitted session."""
     if "visitor" not in g or not context.visitor().session:
         return None
-    return Frame(session(), context.visitor().site.role.value, _titles(), _MENU)
+    return Frame(session(), context.visitor().command_context.role.value, _titles(), _MENU)
 
 
 @views.app_template_global()
@@ -108,7 +108,7 @@ def take_notices() -> list[tuple[str, str]]:
 
 @views.app_template_global()
 def outage() -> str:
-    if (listening := glance("listening")).data:
+    if (listening := try_command("listening")).data:
         return ""
     state = "does not answer" if listening.problem else "is not running"
     return f"The DICOM service {state}. Equipment can neither store nor retrieve, and the queue waits."
@@ -124,7 +124,9 @@ def here(**changes: object) -> str:
 @views.post("/partition")
 def switch_partition() -> ResponseReturnValue:
     """Go to another partition. It also becomes the one for addresses that name none."""
-    session().partition = chosen = context.visitor().site.within(request.form.get("title", "")).partition
+    session().partition = chosen = (
+        context.visitor().command_context.for_partition(request.form.get("title", "")).partition
+    )
     return redirect(url_for("overview.show", partition=chosen), 303)
 
 

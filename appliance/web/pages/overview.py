@@ -6,7 +6,7 @@ from typing import Any
 from flask import Blueprint, render_template
 
 from appliance.web.pages import wording
-from appliance.web.pages.asking import glance, look
+from appliance.web.pages.asking import result_of, try_command
 from appliance.web.pages.charts import Chart, chart
 
 views = Blueprint("overview", __name__)
@@ -28,16 +28,19 @@ def live() -> str:
 
 @views.get("/health")
 def health() -> str:
-    checks = sorted(look("health")["checks"], key=lambda check: _WORST_FIRST.index(check["state"]))
-    return render_template("health.html", checks=checks, history=look("alarm history", lines=_HISTORY)[::-1])
+    checks = sorted(result_of("health")["checks"], key=lambda check: _WORST_FIRST.index(check["state"]))
+    return render_template("health.html", checks=checks, history=result_of("alarm history", lines=_HISTORY)[::-1])
 
 
 def _state() -> dict[str, Any]:
     """Gather the overview's data. It tolerates a broken index, since this page has to report that."""
-    trends, volumes = glance("trends").data or {"days": [], "hours": [], "senders": []}, glance("volume list")
+    trends, volumes = (
+        try_command("trends").data or {"days": [], "hours": [], "senders": []},
+        try_command("volume list"),
+    )
     return {
-        "status": look("status"),
-        "associations": glance("association list"),
+        "status": result_of("status"),
+        "associations": try_command("association list"),
         "volumes": volumes,
         "tiers": {
             tier: _tier([one for one in volumes.data or () if one["tier"] == tier]) for tier in ("nearline", "offline")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from appliance.errors import AmbiguousError
-from appliance.web.pages.asking import glance
+from appliance.web.pages.asking import try_command
 
 Owner = dict[str, Any]  # A row of `patient show`.
 
@@ -18,7 +18,7 @@ class WhoseError(AmbiguousError):
 
 def owners_of(uid: str) -> list[Owner]:
     """The patients who have this study. There is none if it is not stored."""
-    return [one for one in glance("patient show", name=uid).data or () if uid.strip() in one["studies"]]
+    return [one for one in try_command("patient show", name=uid).data or () if uid.strip() in one["studies"]]
 
 
 def choose(uid: str, owners: list[Owner], patient: str | None) -> Owner:

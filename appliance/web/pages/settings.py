@@ -7,7 +7,7 @@ from flask import Blueprint, render_template
 
 from appliance.settings.values import MACHINE_WIDE
 from appliance.web import context
-from appliance.web.pages.asking import look
+from appliance.web.pages.asking import result_of
 
 views = Blueprint("settings", __name__)
 
@@ -27,7 +27,7 @@ _GROUPS = {
 @views.get("/settings")
 def show() -> str:
     groups: dict[str, list[dict[str, Any]]] = {name: [] for name in _GROUPS}
-    for one in look("settings", explain=True):
+    for one in result_of("settings", explain=True):
         groups[next(name for name, start in _GROUPS.items() if re.match(start, one["setting"]))].append(one)
-    is_divided = len(context.visitor().site.settings.current().titles) > 1
+    is_divided = len(context.visitor().command_context.settings.current().titles) > 1
     return render_template("settings.html", groups=groups, machine_wide=MACHINE_WIDE if is_divided else ())

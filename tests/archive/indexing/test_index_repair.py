@@ -49,7 +49,7 @@ def moves_whole(archive, study):
 
 
 def check(archive):
-    with archive.site().volume() as volume:
+    with archive.context().volume() as volume:
         return volume.partition().check()
 
 
@@ -152,7 +152,7 @@ def stopped(idle):
 def test_whichever_page_is_overwritten_it_is_found_and_what_is_lost_is_named(stopped, tmp_path):
     path, studies = index_of(stopped), stopped.run("study", "list")
     sound, worklists = shutil.copy(path, tmp_path / "sound"), set()
-    with stopped.site().volume() as volume:
+    with stopped.context().volume() as volume:
         files, configuration = volume.partition().files, volume.partition().configuration()
     for page in range(sound.stat().st_size // PAGE):
         shutil.copy(sound, path)
@@ -241,7 +241,7 @@ def test_a_repair_that_is_cut_short_goes_on_and_keeps_the_records(stopped, monke
 
 
 def test_a_writer_of_the_replaced_index_is_refused_and_does_not_condemn_the_new_one(stopped):
-    with stopped.site().volume() as volume:
+    with stopped.context().volume() as volume:
         old = volume.partition()
         old.report_damage("a test")
         with pytest.raises(DamagedIndexError), old.changing():
@@ -254,7 +254,7 @@ def test_a_writer_of_the_replaced_index_is_refused_and_does_not_condemn_the_new_
 
 
 def test_a_bug_is_not_taken_for_damage_and_a_large_index_is_checked_in_the_background(stopped, monkeypatch):
-    with stopped.site().volume() as volume:
+    with stopped.context().volume() as volume:
         with pytest.raises(TypeError), volume.partition().reading():
             raise TypeError
         assert not volume.is_check_wanted()

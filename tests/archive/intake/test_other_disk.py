@@ -53,8 +53,8 @@ def test_images_and_corrections_of_both_halves_hold_afterwards(idle, successor):
     assert str(holdings.of(other, beyond=idle.data / "online")) == "4 images and 6 corrections"
 
     idle.start()
-    assert counts(import_partitions(idle.site(), other)) == [[6, 1, 0, 2], [0, 1, 0, 0]]
-    assert counts(import_partitions(idle.site(), other)) == [[0, 0, 1, 2], [0, 0, 1, 0]]
+    assert counts(import_partitions(idle.context(), other)) == [[6, 1, 0, 2], [0, 1, 0, 0]]
+    assert counts(import_partitions(idle.context(), other)) == [[0, 0, 1, 2], [0, 0, 1, 0]]
     for _ in and_after_rebuilds(idle):
         assert people(idle) == [("edited", "Right", 1), ("new", "Right", 1), ("ours", "ours", 1)]
     assert fetched(idle, [new])[0].PixelData == new.PixelData
@@ -67,12 +67,12 @@ def test_what_is_erased_after_it_was_taken_in_does_not_come_back(idle, successor
     store(idle, image())
     other = split(idle, successor)
     store(successor, late := image())
-    import_partitions(idle.site(), other)
+    import_partitions(idle.context(), other)
     received = "SELECT received FROM instances ORDER BY id"
     assert idle.query_index(received) == successor.query_index(received)
     idle.run("study", "delete", late.StudyInstanceUID)
     idle.run("bin", "empty", "--confirm", "erase 1 deletions")
-    assert counts(import_partitions(idle.site(), other)) == [[0, 0, 0, 1]]
+    assert counts(import_partitions(idle.context(), other)) == [[0, 0, 0, 1]]
     assert len(idle.files()) == 1
 
 
@@ -92,7 +92,7 @@ def test_all_that_is_left_behind_is_reported_and_the_rest_is_stored(idle, succes
     store(idle, disputed)
 
     with pytest.raises(FindingsError, match="keep that disk") as raised:
-        import_partitions(idle.site(), other)
+        import_partitions(idle.context(), other)
     assert counts(raised.value.data) == [[0, 1, 0, 0]]
     causes = ["checksum", "other content", "volume scan", "--folder cardio"]
     assert all(cause in text for cause, text in zip(causes, raised.value.data["failed"], strict=True))

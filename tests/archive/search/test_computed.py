@@ -81,8 +81,8 @@ def test_ea_keys_give_state_place_ids_and_last_use(archive, folder):
         return private(archive, "IMAGE", study[1], EA, {int(number[1:], 16): vr for number, vr in vrs.items()})
 
     assert keys(x02="SL", x03="SL", x04="SL") == [2, 2, 3]
-    state, library, place = keys(x12="LO", x17="LO", x23="ST")
-    assert (state, library, archive.partition / place) == ("1", "", archive.file_of(study[1]))
+    state, storage, place = keys(x12="LO", x17="LO", x23="ST")
+    assert (state, storage, archive.partition / place) == ("1", "", archive.file_of(study[1]))
     migrate(archive, study)
     assert keys(x12="LO", x17="LO", x23="ST") == ["5", "NEAR", f"NEAR:{folder.path_of(study[1])}"]
     archive.query_index(f"UPDATE stock SET used = 86400 WHERE study = '{uid_of(study)}'")
@@ -120,7 +120,7 @@ def test_no_key_takes_more_steps_when_other_studies_have_left(archive, folder):
 
     def steps():
         taken = []
-        with archive.site().library() as library, library.reading() as db:
+        with archive.context().storage() as storage, storage.reading() as db:
             db.set_progress_handler(lambda: taken.append(1), 1)
             for compute in (compute for some in every for compute in some.values()):
                 compute(db, 1)

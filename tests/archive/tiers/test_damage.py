@@ -29,7 +29,7 @@ def test_damage_names_the_study_of_a_current_file_an_earlier_version_and_the_bin
     shown = archive.run("study", "copies", uid_of(current))
     assert [shown[key] for key in ("instances", "online", "damaged", "lost")] == [2, 1, 1, 1]
     assert [one["sop_instance_uid"] for one in shown["damage"]] == [current[0].SOPInstanceUID]
-    with archive.site().library() as library, library.partition.reading() as db:
+    with archive.context().storage() as storage, storage.partition.reading() as db:
         assert [damage.count_in_study(db, row) for (row,) in db.execute("SELECT id FROM studies ORDER BY id")] == [1, 0]
 
 

@@ -169,6 +169,6 @@ def test_an_image_that_arrives_while_its_study_is_freed_stays_and_is_not_taken_f
     first, late = study = series(2)
     archive.store(first)
     folder.add_to(archive)
-    with archive.site().library() as library:
-        freed = freeing.free_study(library, uid_of(study), lambda: None, lambda *_: archive.store(late))
+    with archive.context().storage() as storage:
+        freed = freeing.free_study(storage, uid_of(study), lambda: None, lambda *_: archive.store(late))
     assert (freed.files, freed.obstacle, archive.contents()) == (1, None, [to_bytes(late)])

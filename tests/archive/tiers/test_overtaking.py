@@ -22,63 +22,63 @@ def study(archive, folder):
 
 
 @pytest.fixture
-def library(archive, study):
-    with archive.site().library() as library:
-        yield library
+def storage(archive, study):
+    with archive.context().storage() as storage:
+        yield storage
 
 
 def listening(caplog):
     return caplog.at_level(logging.WARNING, "appliance")
 
 
-def record(library, study):
-    with library.reading() as db:
+def record(storage, study):
+    with storage.reading() as db:
         return index.current_file(db, study[0].SOPInstanceUID)
 
 
-def send_again(library, study, title="MODALITY"):
-    return ingest(library, Announcement(CT, study[0].SOPInstanceUID, EXPLICIT, title), [to_bytes(study[0])]).outcome
+def send_again(storage, study, title="MODALITY"):
+    return ingest(storage, Announcement(CT, study[0].SOPInstanceUID, EXPLICIT, title), [to_bytes(study[0])]).outcome
 
 
-def test_the_second_of_two_recalls_is_no_repair(archive, library, study, caplog):
-    file = record(library, study)
+def test_the_second_of_two_recalls_is_no_repair(archive, storage, study, caplog):
+    file = record(storage, study)
     migrate(archive, study, "online")
     with listening(caplog):
-        library.recall(file, lambda: None)
+        storage.recall(file, lambda: None)
     assert caplog.messages == []
     assert_comes_back(archive, study)
 
 
-def test_a_file_that_has_come_back_since_it_was_missed_is_not_damaged(archive, library, study):
-    file = record(library, study)
-    fault = DamagedFileError(maintenance.fault_of(library.partition.files, file))
+def test_a_file_that_has_come_back_since_it_was_missed_is_not_damaged(archive, storage, study):
+    file = record(storage, study)
+    fault = DamagedFileError(maintenance.fault_of(storage.partition.files, file))
     migrate(archive, study, "online")
-    assert not library.note_damage(file, ONLINE, fault)
+    assert not storage.note_damage(file, ONLINE, fault)
     assert archive.run("damage") == []
     archive.files()[0].unlink()
-    assert library.note_damage(file, ONLINE, fault)
+    assert storage.note_damage(file, ONLINE, fault)
 
 
-def test_a_file_that_has_come_back_with_another_header_is_not_damaged(archive, library, study, caplog):
-    assert send_again(library, study, "A_LONGER_TITLE") is Outcome.ONLINE_AGAIN
+def test_a_file_that_has_come_back_with_another_header_is_not_damaged(archive, storage, study, caplog):
+    assert send_again(storage, study, "A_LONGER_TITLE") is Outcome.ONLINE_AGAIN
     migrate(archive, study)
-    chosen = record(library, study)
+    chosen = record(storage, study)
     migrate(archive, study, "online")
-    assert record(library, study).offset != chosen.offset
-    with listening(caplog), library.open(chosen, lambda: None) as (_, file):
-        assert file == record(library, study)
+    assert record(storage, study).offset != chosen.offset
+    with listening(caplog), storage.open(chosen, lambda: None) as (_, file):
+        assert file == record(storage, study)
     assert caplog.messages == []
 
 
-def test_an_instance_that_is_sent_again_during_its_recall_is_no_repair(archive, library, study, monkeypatch):
-    submit = library.partition._submit
+def test_an_instance_that_is_sent_again_during_its_recall_is_no_repair(archive, storage, study, monkeypatch):
+    submit = storage.partition._submit
 
     def overtaken(commit):
         if commit.damaged:
             migrate(archive, study, "online")
         return submit(commit)
 
-    monkeypatch.setattr(library.partition, "_submit", overtaken)
-    assert send_again(library, study) is Outcome.ONLINE_AGAIN
+    monkeypatch.setattr(storage.partition, "_submit", overtaken)
+    assert send_again(storage, study) is Outcome.ONLINE_AGAIN
     assert_comes_back(archive, study)
     assert archive.run("verify")["problems"] == []

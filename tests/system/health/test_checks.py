@@ -12,35 +12,35 @@ from appliance.settings.file import SettingsFile
 from appliance.system.health import ipmi, smart
 from appliance.system.health.check import checks
 from appliance.system.health.monitor import examine
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 from tests.support.certificates import Identity
 
 CHECKS = {check.id: check for check in checks()}
 
 
 @pytest.fixture
-def look(tmp_path):
+def probes(tmp_path):
     directory = DataDirectory.open(tmp_path / "data")
-    return Look(directory, SettingsFile(directory.settings), dict, root=tmp_path)
+    return Probes(directory, SettingsFile(directory.settings), dict, root=tmp_path)
 
 
-def state(look, name, folder="sys/class/hwmon/hwmon0", **files):
-    (look.root / folder).mkdir(parents=True, exist_ok=True)
+def state(probes, name, folder="sys/class/hwmon/hwmon0", **files):
+    (probes.root / folder).mkdir(parents=True, exist_ok=True)
     for file, value in files.items():
-        (look.root / folder / file).write_text(f"{value}\n")
-    return examine(CHECKS[name], look).state
+        (probes.root / folder / file).write_text(f"{value}\n")
+    return examine(CHECKS[name], probes).state
 
 
 @pytest.mark.parametrize(
     "name", ["temperature", "fan", "voltage", "power-supply", "ecc", "raid", "disk-health", "disk-wear"]
 )
-def test_a_sensor_that_is_absent_is_unknown(look, name):
-    assert state(look, name) == "unknown"
+def test_a_sensor_that_is_absent_is_unknown(probes, name):
+    assert state(probes, name) == "unknown"
 
 
-def test_a_temperature_that_hovers_at_its_limit_does_not_flap(look):
-    state(look, "temperature", temp1_max=80_000, temp1_crit=95_000)
-    found = [state(look, "temperature", temp1_input=1000 * c) for c in (79, 81, 79, 96, 94, 91, 78, 76)]
+def test_a_temperature_that_hovers_at_its_limit_does_not_flap(probes):
+    state(probes, "temperature", temp1_max=80_000, temp1_crit=95_000)
+    found = [state(probes, "temperature", temp1_input=1000 * c) for c in (79, 81, 79, 96, 94, 91, 78, 76)]
     assert found == ["ok", "warning", "warning", "critical", "critical", "warning", "warning", "ok"]
 
 
@@ -61,46 +61,48 @@ def test_a_temperature_that_hovers_at_its_limit_does_not_flap(look):
         ("voltage", {"in0_input": 3900, "in0_max": 3500, "in0_crit": 3800}, "critical"),
     ],
 )
-def test_hwmon_is_judged_by_its_own_limits_where_they_are_set(look, name, files, expected):
-    assert state(look, name, **files) == expected
+def test_hwmon_is_judged_by_its_own_limits_where_they_are_set(probes, name, files, expected):
+    assert state(probes, name, **files) == expected
 
 
-def test_memory_and_load_pass_their_limits_and_come_back(look, monkeypatch):
+def test_memory_and_load_pass_their_limits_and_come_back(probes, monkeypatch):
     def memory(percent):
         now = SimpleNamespace(percent=percent, available=(100 - percent) << 20, total=100 << 20)
         monkeypatch.setattr(psutil, "virtual_memory", lambda: now)
-        return state(look, "memory")
+        return state(probes, "memory")
 
     def load(per_core):
         monkeypatch.setattr(psutil, "getloadavg", lambda: (0, per_core * psutil.cpu_count(), 0))
-        return state(look, "load")
+        return state(probes, "load")
 
     course = ["ok", "warning", "critical", "critical", "warning", "ok"]
     assert [memory(percent) for percent in (90, 91, 98, 95, 88, 87)] == course
     assert [load(per_core) for per_core in (4, 4.5, 17, 15.5, 3.5, 3)] == course
 
 
-def test_ecc_and_raid(look):
+def test_ecc_and_raid(probes):
     edac, md = "sys/devices/system/edac/mc/mc0", "sys/block/md127/md"
     counts = [(1, 0), (11, 0), (0, 1)]
-    assert [state(look, "ecc", edac, ce_count=ce, ue_count=ue) for ce, ue in counts] == ["ok", "warning", "critical"]
+    assert [state(probes, "ecc", edac, ce_count=ce, ue_count=ue) for ce, ue in counts] == ["ok", "warning", "critical"]
     arrays = [(0, "check", "1 / 9"), (1, "recover", "5 / 10"), (1, "recover", "delayed"), (1, "idle", "none")]
-    found = [state(look, "raid", md, degraded=n, sync_action=action, sync_completed=done) for n, action, done in arrays]
+    found = [
+        state(probes, "raid", md, degraded=n, sync_action=action, sync_completed=done) for n, action, done in arrays
+    ]
     assert found == ["ok", "warning", "warning", "critical"]
 
 
 @pytest.mark.parametrize(("days", "expected"), [(3, "critical"), (30, "warning"), (90, "ok")])
 @pytest.mark.integration
-def test_a_certificate_warns_before_it_ends_and_can_be_replaced(look, tmp_path, days, expected):
-    assert state(look, "certificate") == "unknown"
-    store, ending = Certificates(look.directory), Identity.make(tmp_path, "ending", days=days)
+def test_a_certificate_warns_before_it_ends_and_can_be_replaced(probes, tmp_path, days, expected):
+    assert state(probes, "certificate") == "unknown"
+    store, ending = Certificates(probes.directory), Identity.make(tmp_path, "ending", days=days)
     store.adopt(parse("both", ending.key.read_bytes() + ending.certificate.read_bytes(), str))
-    look.forget()
-    assert state(look, "certificate") == expected
+    probes.forget()
+    assert state(probes, "certificate") == expected
     store.trust(store.chain())
     store.make(["archive"])
-    look.forget()
-    assert state(look, "certificate") == ("ok" if expected == "ok" else "warning")
+    probes.forget()
+    assert state(probes, "certificate") == ("ok" if expected == "ok" else "warning")
 
 
 @pytest.mark.parametrize(
@@ -144,7 +146,7 @@ def test_a_disks_own_report(report, expected):
 
 
 @pytest.mark.parametrize(("used", "expected"), [(10, "ok"), (85, "warning"), (120, "critical")])
-def test_flash_wear(look, used, expected):
+def test_flash_wear(probes, used, expected):
     log = {"nvme_smart_health_information_log": {"critical_warning": 0, "percentage_used": used}}
-    look.cached("smart", 60, lambda: [smart.parse("nvme0n1", log)])
-    assert state(look, "disk-wear") == expected
+    probes.cached("smart", 60, lambda: [smart.parse("nvme0n1", log)])
+    assert state(probes, "disk-wear") == expected

@@ -7,7 +7,7 @@ import pytest
 from appliance.errors import ApplianceError
 from appliance.system.storage import mounts, service_volume
 from appliance.system.storage.disks import Device
-from appliance.system.storage.removable_media import Loan, within
+from appliance.system.storage.removable_media import MountLease, within
 from tests.support.waiting import wait_for
 
 
@@ -22,12 +22,12 @@ def mounted(monkeypatch):
 
 @pytest.mark.integration
 def test_the_medium_is_one_consoles_until_that_dies(tmp_path, mounted):
-    loan = Loan(tmp_path)
+    lease = MountLease(tmp_path)
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as console:
-        assert loan.begin("/a", False, console.pid) == str(tmp_path / "a")
+        assert lease.begin("/a", False, console.pid) == str(tmp_path / "a")
         with pytest.raises(ApplianceError, match="other console"):
-            loan.begin("/", False, os.getpid())
-        loan.end(os.getpid())
+            lease.begin("/", False, os.getpid())
+        lease.end(os.getpid())
         assert mounted == [tmp_path]
         console.kill()
         wait_for(lambda: not mounted)
@@ -35,7 +35,7 @@ def test_the_medium_is_one_consoles_until_that_dies(tmp_path, mounted):
 
 def test_a_refused_path_leaves_nothing_mounted(tmp_path, mounted):
     with pytest.raises(ApplianceError, match="on the stick or disc"):
-        Loan(tmp_path).begin("..", False, os.getpid())
+        MountLease(tmp_path).begin("..", False, os.getpid())
     assert mounted == []
 
 

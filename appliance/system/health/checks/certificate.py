@@ -5,17 +5,17 @@ from datetime import UTC, datetime
 
 from appliance.errors import ApplianceError
 from appliance.system.health.check import Limits, Reading, State, check
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 
 _DAYS_LEFT = Limits(warning=-60, critical=-7, margin=0)  # Negated, since less is worse.
 _READ_EVERY_S = 60
 
 
 @check("certificate", "If `time show` is right, replace it: `certificate make`, `import`, or `trust` and `remove`.")
-def certificate(look: Look) -> Iterator[Reading]:
+def certificate(probes: Probes) -> Iterator[Reading]:
     """Warning: our certificate or a trusted one ends within 60 days. Critical: ours ends within 7, or is damaged."""
     try:
-        ends = look.cached("certificates", _READ_EVERY_S, lambda: _ends(look))
+        ends = probes.cached("certificates", _READ_EVERY_S, lambda: _ends(probes))
     except ApplianceError as error:
         yield Reading(State.CRITICAL, str(error))
         return
@@ -28,11 +28,11 @@ def certificate(look: Look) -> Iterator[Reading]:
         yield Reading(state, f"{'ended' if days < 0 else 'ends'} on {end.date()}", part)
 
 
-def _ends(look: Look) -> list[tuple[str, datetime, bool]]:
-    if not (look.directory.own_certificate.exists() or look.directory.trusted_certificates.exists()):
+def _ends(probes: Probes) -> list[tuple[str, datetime, bool]]:
+    if not (probes.directory.own_certificate.exists() or probes.directory.trusted_certificates.exists()):
         return []  # The import would cost `serve` 10 MB.
     from appliance.access.certificates import Certificates, subject_of  # Slow to import.
 
-    store = Certificates(look.directory)
+    store = Certificates(probes.directory)
     ours = [("ours", one.not_valid_after_utc, True) for one in store.chain()[:1]]
     return ours + [(subject_of(one), one.not_valid_after_utc, False) for one in store.trusted()]

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from appliance import clock
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 
 
-@check("clock", "Name a time server that answers, with `time ntp`.", patience_s=900)
-def clock_sync(look: Look) -> Iterator[Reading]:
+@check("clock", "Name a time server that answers, with `time ntp`.", raise_after_s=900)
+def clock_sync(probes: Probes) -> Iterator[Reading]:
     """Warning: the clock is not synchronised by NTP."""
     match clock.is_synchronised():
         case True:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Protocol, runtime_checkable
 
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 
 
 @runtime_checkable
@@ -13,8 +13,8 @@ class _KnowsOtherDisks(Protocol):
 
 
 @check("other-disks", "Do not erase it. `disk import DISK` takes in what only that disk has.")
-def other_disks(look: Look) -> Iterator[Reading]:
+def other_disks(probes: Probes) -> Iterator[Reading]:
     """Critical: an attached copy of the data disk holds images or corrections that the archive may lack."""
-    if isinstance(look.appliance, _KnowsOtherDisks):
-        found = look.appliance.other_disks()
+    if isinstance(probes.appliance, _KnowsOtherDisks):
+        found = probes.appliance.other_disks()
         yield from [Reading(State.CRITICAL, text, name) for name, text in found.items()] or [Reading(State.OK, "none")]

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 
 
 @check("raid", "One more failure loses images. Put in a blank disk. For a used one, see `disk list`, then `disk add`.")
-def raid(look: Look) -> Iterator[Reading]:
+def raid(probes: Probes) -> Iterator[Reading]:
     """Warning: an array is being rebuilt. Critical: it lacks a member."""
-    for md in sorted((look.root / "sys/block").glob("md*/md")):
+    for md in sorted((probes.root / "sys/block").glob("md*/md")):
         if not (md / "degraded").exists():  # Not started, or without redundancy.
             continue
         if not int((md / "degraded").read_text()):

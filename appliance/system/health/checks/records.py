@@ -6,16 +6,16 @@ from collections.abc import Iterator
 from appliance.access.accounts import Accounts
 from appliance.settings.tables import DamagedError
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 
 _RECOVERY_SHOWN_S = 7 * 86_400
 
 
 @check("settings", "Run `settings repair`, or `settings restore` with a backup.")
-def settings(look: Look) -> Iterator[Reading]:
+def settings(probes: Probes) -> Iterator[Reading]:
     """Warning: the settings file is damaged, and its last good copy is in use. Critical: there is no such copy."""
     try:
-        fault = look.settings.fault()
+        fault = probes.settings.fault()
     except DamagedError as error:
         yield Reading(State.CRITICAL, str(error))
         return
@@ -23,9 +23,9 @@ def settings(look: Look) -> Iterator[Reading]:
 
 
 @check("accounts", "See who was at the machine with `audit`. `password change` writes a damaged file afresh.")
-def accounts(look: Look) -> Iterator[Reading]:
+def accounts(probes: Probes) -> Iterator[Reading]:
     """Warning: the password was recovered in the last 7 days, or the accounts file is damaged."""
-    file = Accounts(look.directory)
+    file = Accounts(probes.directory)
     try:
         if fault := file.fault():
             yield Reading(State.WARNING, f"the last good copy is in use: {fault}", "file")

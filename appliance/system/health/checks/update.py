@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 
 
 @check("update", "The earlier version is running. Save a `support-bundle`, and install a corrected update.")
-def update(look: Look) -> Iterator[Reading]:
+def update(probes: Probes) -> Iterator[Reading]:
     """Warning: an update failed its trial, and the appliance fell back."""
-    if not look.appliance:
+    if not probes.appliance:
         yield Reading(State.UNKNOWN, "only the appliance has updates")
-    elif version := look.appliance.failed_update():
+    elif version := probes.appliance.failed_update():
         yield Reading(State.WARNING, f"version {version} failed, and the appliance fell back")
     else:
         yield Reading(State.OK, "none has failed")

@@ -5,29 +5,29 @@ from typing import Any
 
 from appliance.errors import ApplianceError
 from appliance.system.health.check import Reading, State, check
-from appliance.system.health.probes import Look
+from appliance.system.health.probes import Probes
 
 
-def _storage(look: Look) -> dict[str, Any]:
-    if not (state := look.service().get("storage")):
+def _storage(probes: Probes) -> dict[str, Any]:
+    if not (state := probes.service().get("storage")):
         raise ApplianceError("the index cannot be read")
     return dict(state)
 
 
 @check("media-request", "Attach that volume; the recall then ends by itself. `volume requests` lists the studies.")
-def media_request(look: Look) -> Iterator[Reading]:
+def media_request(probes: Probes) -> Iterator[Reading]:
     """Warning: someone has asked for images on a volume that is not attached."""
-    requests = _storage(look)["requests"]
+    requests = _storage(probes)["requests"]
     for name, count in requests.items():
         yield Reading(State.WARNING, f"attach for {count} {'study' if count == 1 else 'studies'}", name)
     if not requests:
         yield Reading(State.OK, "none")
 
 
-@check("volumes", "See `volume list`. Bring the volume back, or add one with room.", patience_s=30)
-def volumes(look: Look) -> Iterator[Reading]:
+@check("volumes", "See `volume list`. Bring the volume back, or add one with room.", raise_after_s=30)
+def volumes(probes: Probes) -> Iterator[Reading]:
     """Warning: a near-line volume is absent or fails, studies lack copies, or space cannot be freed."""
-    state = _storage(look)
+    state = _storage(probes)
     faults = [Reading(State.WARNING, text, name) for name, text in state["absent"].items()]
     faults += [Reading(State.WARNING, text) for text in state["troubles"].values()]
     faults += [Reading(State.WARNING, f"{n} studies lack copies: {text}") for text, n in state["obstacles"].items()]
@@ -37,9 +37,9 @@ def volumes(look: Look) -> Iterator[Reading]:
 
 
 @check("damaged-images", "`damage` lists them. Attach a volume with a good copy, or have them sent again.")
-def damaged_images(look: Look) -> Iterator[Reading]:
+def damaged_images(probes: Probes) -> Iterator[Reading]:
     """Warning: a damaged copy could not be repaired yet. Critical: an instance has no good copy."""
-    state = _storage(look)
+    state = _storage(probes)
     if state["lost"]:
         yield Reading(State.CRITICAL, f"instances with no good copy: {state['lost']}")
     elif state["damaged"]:
@@ -49,7 +49,7 @@ def damaged_images(look: Look) -> Iterator[Reading]:
 
 
 @check("retention", "Check the clock, and see `retention run --dry-run`. If that is right, use `retention run`.")
-def retention(look: Look) -> Iterator[Reading]:
+def retention(probes: Probes) -> Iterator[Reading]:
     """Warning: the retention rules are on, but are not being applied."""
-    refusal = _storage(look)["cannot_delete"]
+    refusal = _storage(probes)["cannot_delete"]
     yield Reading(State.WARNING, refusal) if refusal else Reading(State.OK, "nothing is held up")

@@ -21,7 +21,7 @@ from appliance.web.pages.forms.fields import Typed
 views = Blueprint("acting", __name__)
 
 _CHANGED = "nothing was done, since this has changed after it was shown"
-_LOOK_AGAIN = f"{_CHANGED}. Here it is as it stands now."
+_RECHECK = f"{_CHANGED}. Here it is as it stands now."
 
 
 @views.app_template_global()
@@ -101,10 +101,10 @@ def _question(action: Action, typed: Typed) -> ResponseReturnValue | None:
             return _warning(action, typed)
         shown = binding.answered_code(binding.SHOWN, action, typed)
         if shown and shown != binding.present_code(action, typed):
-            return _warning(action, typed, problem=_LOOK_AGAIN), 409
+            return _warning(action, typed, problem=_RECHECK), 409
     elif (shown := typed.get(binding.SHOWN)) and shown != (code := binding.present_code(action, typed)):
         typed[binding.SHOWN] = code
-        return _page(action, typed, action.about(typed), problem=_LOOK_AGAIN), 409
+        return _page(action, typed, action.about(typed), problem=_RECHECK), 409
     return None
 
 
@@ -166,7 +166,7 @@ def _page(action: Action, typed: Typed, about: object, **state: object) -> str:
 
 def _partition_named(action: Action, typed: Typed) -> str:
     """Return the title of the partition that the form affects, or "All partitions". Empty if there is only one."""
-    if len(titles := context.visitor().site.settings.current().titles) == 1:
+    if len(titles := context.visitor().command_context.settings.current().titles) == 1:
         return ""
     return "All partitions" if action.is_for_all_partitions(typed) else titles.get(frame.partition(), "")
 

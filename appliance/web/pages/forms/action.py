@@ -55,7 +55,9 @@ class Action:
 
     @property
     def is_allowed(self) -> bool:
-        return (Access.CHANGE if self.for_service else self.command.access).admits(context.visitor().site.role)
+        return (Access.CHANGE if self.for_service else self.command.access).admits(
+            context.visitor().command_context.role
+        )
 
     def fields(self, *, rare: bool) -> list[Field]:
         hidden = (*self.fixed, *self.unlisted, "confirm")

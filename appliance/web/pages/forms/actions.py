@@ -44,7 +44,7 @@ def _always(typed: Typed) -> bool:
 
 def _from_default_partition(typed: Typed) -> bool:
     """Return whether the visitor is in the default partition, from which volume work covers every partition."""
-    return context.visitor().site.partition == DEFAULT
+    return context.visitor().command_context.partition == DEFAULT
 
 
 _STUDIES = {

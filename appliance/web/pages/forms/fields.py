@@ -71,7 +71,7 @@ Shape = CommaList | Pairs | None
 def fields_of(argument: Argument, label: str, shape: Shape) -> Iterator[Field]:
     key, options, required = key_of(argument), argument.options, is_required(argument)
     hint, default = options["help"], [str(options["default"])] if options.get("default") else []
-    suggested = list(dict.fromkeys(argument.suggest(context.visitor().site))) if argument.suggest else []
+    suggested = list(dict.fromkeys(argument.suggest(context.visitor().command_context))) if argument.suggest else []
     if isinstance(shape, Pairs):
         yield from (Field(name, its, Control.ATTRIBUTE, how) for name, (its, how) in shape.usual.items())
         yield Field(key, label, Control.LINES, "KEYWORD=VALUE, one on each line")

@@ -8,7 +8,7 @@ from typing import Any
 
 from appliance.errors import AmbiguousError, NotFoundError
 from appliance.web.pages import owners
-from appliance.web.pages.asking import glance, look
+from appliance.web.pages.asking import result_of, try_command
 from appliance.web.pages.forms.fields import Typed
 
 Row = dict[str, Any]
@@ -18,14 +18,14 @@ _STUDY_KEYS = ("uid", "patient_name", "patient_id", "born", "sex", "date", "acce
 
 def find_study(typed: Typed) -> Row:
     """Return the study that the form names. Raises WhoseError if it has several patients and the form names none."""
-    found: Row = look("study show", uid=typed.get("uid"), patient=typed.get("patient"))
+    found: Row = result_of("study show", uid=typed.get("uid"), patient=typed.get("patient"))
     if "studies" in found:
         raise owners.WhoseError(typed["uid"], owners.owners_of(typed["uid"]), is_outdated=False)
     return found
 
 
 def find_patient(name: str) -> Row:
-    found: list[Row] = look("patient show", name=name)
+    found: list[Row] = result_of("patient show", name=name)
     if len(found) > 1:
         handles = ", ".join(one["handle"] for one in found)
         raise AmbiguousError(f"{name} stands for several people; name one of {handles}")
@@ -33,12 +33,12 @@ def find_patient(name: str) -> Row:
 
 
 def find_association(typed: Typed) -> Row:
-    return _numbered(look("association list"), typed, "association")
+    return _numbered(result_of("association list"), typed, "association")
 
 
 def find_alarms(typed: Typed) -> list[Row]:
     """Return the alarm that the form names, or every alarm if it names none."""
-    return [one for one in look("alarm list") if typed.get("name", "") in ("", one["id"])]
+    return [one for one in result_of("alarm list") if typed.get("name", "") in ("", one["id"])]
 
 
 def study(typed: Typed) -> object:
@@ -64,19 +64,19 @@ def merge(typed: Typed) -> object:
 
 
 def station(typed: Typed) -> Row:
-    return dict(look("station show", ae_title=typed.get("ae_title"), host=typed.get("host")))
+    return dict(result_of("station show", ae_title=typed.get("ae_title"), host=typed.get("host")))
 
 
 def route(typed: Typed) -> Row:
-    return _numbered(look("route list"), typed, "route")
+    return _numbered(result_of("route list"), typed, "route")
 
 
 def job(typed: Typed) -> object:
-    return _only(look("job show", number=typed.get("number")), "id", "kind", "station", "subject", "created")
+    return _only(result_of("job show", number=typed.get("number")), "id", "kind", "station", "subject", "created")
 
 
 def order(typed: Typed) -> Row:
-    return _numbered(look("worklist list", limit=10**6), typed, "entry")
+    return _numbered(result_of("worklist list", limit=10**6), typed, "entry")
 
 
 def scheduled_patient(typed: Typed) -> object:
@@ -109,16 +109,16 @@ def acknowledged(typed: Typed) -> object:
 
 
 def pinned(typed: Typed) -> object:
-    return look("study copies", uid=typed.get("uid"), patient=typed.get("patient"))["pinned"]
+    return result_of("study copies", uid=typed.get("uid"), patient=typed.get("patient"))["pinned"]
 
 
 def deletions(typed: Typed) -> object:
-    return [one["id"] for one in look("bin list")]
+    return [one["id"] for one in result_of("bin list")]
 
 
 def _instances(uid: str, study_uid: str, typed: Typed) -> list[str]:
     """The UIDs of a series' instances. A series with no usable UID cannot be listed."""
-    found = glance("series show", uid=uid, study=study_uid, patient=typed.get("patient")).data
+    found = try_command("series show", uid=uid, study=study_uid, patient=typed.get("patient")).data
     return sorted(one["uid"] for one in found["instances"]) if found else []
 
 
@@ -128,7 +128,7 @@ def _person(name: str) -> object:
 
 
 def _volumes(typed: Typed) -> list[Row]:
-    return [one for one in look("volume list") if one["name"].upper() == typed.get("name", "").upper()]
+    return [one for one in result_of("volume list") if one["name"].upper() == typed.get("name", "").upper()]
 
 
 def _numbered(rows: list[Row], typed: Typed, noun: str) -> Row:

@@ -3,7 +3,7 @@
 from markupsafe import Markup
 
 from appliance.web.pages import wording
-from appliance.web.pages.asking import look
+from appliance.web.pages.asking import result_of
 from appliance.web.pages.forms import states
 from appliance.web.pages.forms.action import Facts
 from appliance.web.pages.forms.fields import Typed
@@ -45,7 +45,7 @@ def study(typed: Typed) -> Facts:
 
 
 def series(typed: Typed) -> Facts:
-    found = look("series show", uid=typed.get("uid"), study=typed.get("study"), patient=typed.get("patient"))
+    found = result_of("series show", uid=typed.get("uid"), study=typed.get("study"), patient=typed.get("patient"))
     what = _joined(found["number"], found["modality"], found["description"])
     owner = study(Typed({"uid": typed.get("study", ""), "patient": typed.get("patient", "")}))
     return [*owner, ("Series", _joined(what, wording.count(len(found["instances"]), "instance")))]
@@ -64,7 +64,7 @@ def move(typed: Typed) -> Facts:
 
 
 def correction(typed: Typed) -> Facts:
-    found = look("correction show", number=typed.get("number"))
+    found = result_of("correction show", number=typed.get("number"))
     changes = [(one["attribute"], Markup(" → ").join(_either(one))) for one in found.get("changes", ())]
     whose = [("Patient", _who(found["patient_name"], found["patient_id"]))] if "patient_id" in found else []
     return [("Correction", _joined(found["what"], found["who"], found["when"])), *whose, *changes]
@@ -73,7 +73,7 @@ def correction(typed: Typed) -> Facts:
 def job(typed: Typed) -> Facts:
     if not typed.get("number"):
         return []
-    found = look("job show", number=typed["number"])
+    found = result_of("job show", number=typed["number"])
     return [("Job", _joined(found["id"], found["kind"], found["station"], found["state"], found["reason"]))]
 
 
@@ -90,7 +90,7 @@ def order(typed: Typed) -> Facts:
 
 
 def setting(typed: Typed) -> Facts:
-    for one in (one for one in look("settings", explain=True) if one["setting"] == typed.get("key")):
+    for one in (one for one in result_of("settings", explain=True) if one["setting"] == typed.get("key")):
         return [("Setting", one["setting"]), ("Meaning", one["meaning"]), ("Default", wording.setting(one["default"]))]
     return []
 
@@ -136,7 +136,7 @@ def station_values(typed: Typed) -> dict[str, list[str]]:
 
 
 def setting_value(typed: Typed) -> dict[str, list[str]]:
-    return {"value": [wording.setting(look("settings").get(typed.get("key"), ""))]}
+    return {"value": [wording.setting(result_of("settings").get(typed.get("key"), ""))]}
 
 
 def _editable(values: dict[str, str]) -> dict[str, list[str]]:

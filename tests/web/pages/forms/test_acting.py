@@ -19,7 +19,7 @@ def test_forms_name_only_arguments_of_their_commands():
 
 
 def test_what_a_page_reads_changes_nothing():
-    assert {command_named(name).access for name in READABLE} == {Access.LOOK}
+    assert {command_named(name).access for name in READABLE} == {Access.READ}
 
 
 def test_every_link_leads_to_a_page_on_which_foreign_text_is_text(clerk, filled):

@@ -13,11 +13,11 @@ from appliance import durable
 from appliance.archive.database import copies, index
 from appliance.archive.database.copies import ONLINE, Copy
 from appliance.archive.files import MISSING, DamagedFileError, StoredFile, checked_meta
+from appliance.archive.partitions.counters import Counters
 from appliance.archive.partitions.online import MB, OnlineVolume, UnavailableError
 from appliance.archive.partitions.partition import Partition
-from appliance.archive.partitions.tally import Tally
-from appliance.archive.tiers import stock
-from appliance.archive.tiers.foresight import Foresight
+from appliance.archive.tiers import study_states
+from appliance.archive.tiers.read_ahead import ReadAhead
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.bucket import Bucket, Credentials
 from appliance.archive.volumes.folder import Folder
@@ -50,12 +50,12 @@ class NoRoomError(ApplianceError):
     pass
 
 
-class Library:
-    """A partition's tiered store: its files on the data disk, and their copies on the volumes."""
+class TieredStorage:
+    """A partition's tiered storage: its files on the data disk, and their copies on the volumes."""
 
     def __init__(self, directory: DataDirectory, settings: SettingsFile, online: OnlineVolume, decoders: Decoders):
         self.directory, self.settings_file, self.online, self.decoders = directory, settings, online, decoders
-        self.tally = Tally()
+        self.counters = Counters()
         self._lock = threading.Lock()
         self._seen: Configuration | None = None
         self._volumes: dict[str, Volume] = {}
@@ -115,11 +115,11 @@ class Library:
             used, self._used = self._used, set()
         if used:
             with suppress(UnavailableError, sqlite3.Error, OSError), self.partition.changing() as db:
-                stock.use(db, stock.studies_of(db, used))
+                study_states.use(db, study_states.studies_of(db, used))
 
     @contextmanager
     def open(
-        self, file: StoredFile, tick: Tick, *, keep: bool = True, foresight: Foresight | None = None
+        self, file: StoredFile, tick: Tick, *, keep: bool = True, read_ahead: ReadAhead | None = None
     ) -> Iterator[tuple[int, StoredFile]]:
         """Open a file from any tier, and yield a descriptor of verified bytes with the record that describes them.
 
@@ -129,7 +129,7 @@ class Library:
         files = self.partition.files
         with ExitStack() as stack:
             try:
-                opening = foresight.open_checked(files, file, tick) if foresight else files.open_checked(file, tick)
+                opening = read_ahead.open_checked(files, file, tick) if read_ahead else files.open_checked(file, tick)
                 fd = stack.enter_context(opening)
             except DamagedFileError as fault:
                 was_away = not self.note_damage(file, ONLINE, fault)
@@ -186,7 +186,7 @@ class Library:
         with suppress(sqlite3.Error, OSError), self.partition.changing() as db:
             if _is_due(db, file, volume):
                 copies.set_damage(db, file.number, volume, str(fault))
-                stock.note_damaged(db, file)
+                study_states.note_damaged(db, file)
         return True
 
     def read_back(self, file: StoredFile, tick: Tick, into: Callable[[], int] | None = None) -> tuple[Copy, int]:
@@ -252,7 +252,7 @@ class Library:
                 was_damaged = copies.is_damaged(db, file.number, ONLINE) and not copies.is_away(db, file.number)
                 copies.mark_away(db, [file.number], unsure=True)
                 index.set_offset(db, file)
-                stock.note_recalled(db, file)
+                study_states.note_recalled(db, file)
                 self.save_rates(db)
             try:
                 durable.make_directory((path := partition.files.path(file.number)).parent, inside=partition.files.root)

@@ -18,7 +18,7 @@ from appliance.settings.file import SettingsFile
 
 log = logging.getLogger(__name__)
 
-_LOOK_EVERY_S = 0.25
+_POLL_S = 0.25
 _FIRST_CHECK_S = 5
 _CHECK_EVERY_S = (20, 86_400)  # At least and at most. In between, checks take a thousandth of the time.
 _REST_FACTOR = 3  # A long check rests so many times as long as it works.
@@ -29,7 +29,7 @@ class _InterruptedError(Exception):
     pass
 
 
-class IndexCare:
+class IndexMonitor:
     """Checks one partition's index periodically, and repairs it once damage is recorded."""
 
     def __init__(self, volume: OnlineVolume, settings: SettingsFile, on_repaired: Callable[[], None]) -> None:
@@ -50,17 +50,17 @@ class IndexCare:
     def wait_for_repair(self, deadline: float) -> None:
         with suppress(OSError):
             while (damage := index_records.damage(self._files.root)) and not damage.obstacle:
-                if time.monotonic() > deadline or self._stopping.wait(_LOOK_EVERY_S / 5):
+                if time.monotonic() > deadline or self._stopping.wait(_POLL_S / 5):
                     return
 
     def _run(self) -> None:
-        pause_s, logged = _LOOK_EVERY_S, ""
+        pause_s, logged = _POLL_S, ""
         while not self._stopping.wait(pause_s):
             pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)  # Unless this turn goes well.
             try:
                 with suppress(ReindexRunningError, UnavailableError, _InterruptedError):
                     self._take_turn()
-                pause_s, logged = _LOOK_EVERY_S, ""
+                pause_s, logged = _POLL_S, ""
             except (ApplianceError, OSError, sqlite3.Error) as error:
                 if logged != (logged := str(error)):
                     log.error("the index of partition %s cannot be checked or repaired: %s", self._name, error)

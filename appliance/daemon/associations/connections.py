@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 MAX_WITHOUT_SLOT = 64
 
 
-class Switchboard:
+class Connections:
     """Starts a session for each connection, and keeps their number within `max_associations`."""
 
     def __init__(self, host: Host) -> None:

@@ -7,9 +7,9 @@ from enum import Enum, auto
 from typing import Protocol
 
 from appliance.archive.files import StoredFile
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding.dataset.attributes import Attributes
-from appliance.scu.delivery import Batch, Courier, UndeliverableError, courier_of_many, plan, usable_syntaxes
+from appliance.scu.delivery import Batch, Sender, UndeliverableError, batch_sender, plan, usable_syntaxes
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
 from appliance.wire import outbound
@@ -24,11 +24,11 @@ class StoppedError(Exception):
     """The work was cancelled or the service is stopping. No message is half sent."""
 
 
-class Setback(Enum):
+class FailureKind(Enum):
     """How a send failed: permanently, temporarily, or because no association could be opened."""
 
-    LASTING = auto()
-    PASSING = auto()
+    PERMANENT = auto()
+    TEMPORARY = auto()
     NO_ASSOCIATION = auto()
 
 
@@ -42,43 +42,43 @@ class Progress(Protocol):
         """Do what `keep_alive` does, at a point where StoppedError may be raised."""
 
     def answered(self, file: StoredFile, response: Command) -> None: ...
-    def failed(self, files: list[StoredFile], cause: str, setback: Setback) -> None: ...
+    def failed(self, files: list[StoredFile], cause: str, kind: FailureKind) -> None: ...
 
 
 @dataclass
-class Trip:
+class Transfer:
     """One transfer of stored instances to a station."""
 
     station: Station
     settings: Settings
-    library: Library
+    storage: TieredStorage
     progress: Progress
     fields: Attributes  # For each C-STORE request.
     _breaks: int = 0
 
-    def carry(self, files: Sequence[StoredFile]) -> None:
+    def run(self, files: Sequence[StoredFile]) -> None:
         for batch in plan(files, usable_syntaxes(self.settings, self.station)):
             self._breaks = 0
-            self._carry(batch)
+            self._send_batch(batch)
 
-    def _carry(self, batch: Batch) -> None:
+    def _send_batch(self, batch: Batch) -> None:
         waiting = deque(batch.files)
         while waiting:
             if not batch.contexts:
-                return self._fail(list(waiting), "the SOP Class UID is too long to propose", Setback.LASTING)
+                return self._fail(list(waiting), "the SOP Class UID is too long to propose", FailureKind.PERMANENT)
             if self._breaks == MAX_BREAKS_IN_A_ROW:
-                return self._fail(list(waiting), f"{self._breaks} associations in a row broke", Setback.PASSING)
+                return self._fail(list(waiting), f"{self._breaks} associations in a row broke", FailureKind.TEMPORARY)
             try:
                 association = outbound.call(self.station, self.settings, batch.contexts, self.progress.keep_alive)
             except outbound.CallError as error:
-                return self._fail(list(waiting), str(error), Setback.NO_ASSOCIATION)
+                return self._fail(list(waiting), str(error), FailureKind.NO_ASSOCIATION)
             try:
-                with courier_of_many(self.library) as courier:
-                    self._send(courier, association, waiting)
+                with batch_sender(self.storage) as sender:
+                    self._send(sender, association, waiting)
             except EndedError as error:
                 association.connection.abort(error)
                 self._breaks += 1
-                self._fail([waiting.popleft()], str(error), Setback.PASSING)
+                self._fail([waiting.popleft()], str(error), FailureKind.TEMPORARY)
             except StoppedError:
                 association.release()
                 raise
@@ -89,12 +89,12 @@ class Trip:
                 association.release()
         return None
 
-    def _send(self, courier: Courier, association: Association, waiting: deque[StoredFile]) -> None:
+    def _send(self, sender: Sender, association: Association, waiting: deque[StoredFile]) -> None:
         progress = self.progress
         while waiting:
             progress.checkpoint()
             try:
-                response = courier.send(
+                response = sender.send(
                     association,
                     association.contexts.values(),
                     waiting[0],
@@ -105,11 +105,13 @@ class Trip:
                 )
             except UndeliverableError as error:
                 # An archive with a full disk accepts no context at all.
-                setback = Setback.LASTING if association.contexts and not error.may_pass else Setback.PASSING
-                progress.failed([waiting.popleft()], str(error), setback)
+                kind = (
+                    FailureKind.PERMANENT if association.contexts and not error.is_temporary else FailureKind.TEMPORARY
+                )
+                progress.failed([waiting.popleft()], str(error), kind)
             else:
                 self._breaks = 0
                 progress.answered(waiting.popleft(), response)
 
-    def _fail(self, files: list[StoredFile], cause: str, setback: Setback) -> None:
-        self.progress.failed(files, f"{self.station.ae_title}: {cause}", setback)
+    def _fail(self, files: list[StoredFile], cause: str, kind: FailureKind) -> None:
+        self.progress.failed(files, f"{self.station.ae_title}: {cause}", kind)

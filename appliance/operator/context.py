@@ -19,9 +19,9 @@ from appliance.system import updates
 
 if TYPE_CHECKING:
     from appliance.archive.partitions.online import OnlineVolume
-    from appliance.archive.tiers.library import Library
+    from appliance.archive.tiers.tiered_storage import TieredStorage
 
-_PATIENCE_S = 24 * 3600  # Checking a large disk takes hours.
+_TIMEOUT_S = 24 * 3600  # Checking a large disk takes hours.
 _QUICK_S = 30
 
 
@@ -61,7 +61,7 @@ class LeftRunningError(ApplianceError):
 
 
 @dataclass(frozen=True)
-class Site:
+class CommandContext:
     """A command's context: the data directory, the partition, the user and their role, and the dialog with them."""
 
     directory: DataDirectory
@@ -75,13 +75,13 @@ class Site:
     def settings(self) -> SettingsFile:
         return SettingsFile(self.directory.settings, self.partition)
 
-    def within(self, title: str) -> "Site":
+    def for_partition(self, title: str) -> "CommandContext":
         """Return this context for the partition with this AE title."""
         if not (name := self.settings.load().partition_called(title.strip())):
             raise ApplianceError(f"there is no partition {title}; `partition list` shows them")
         return replace(self, partition=name)
 
-    def everywhere(self) -> list["Site"]:
+    def all_partitions(self) -> list["CommandContext"]:
         """Return a context for each partition, or only this one if the operator has named one other than the default.
 
         It is for work on the machine as a whole.
@@ -101,29 +101,29 @@ class Site:
             yield volume
 
     @contextmanager
-    def library(self) -> Iterator["Library"]:
-        """Open this partition's tiered store."""
-        from appliance.archive.tiers.library import Library
+    def storage(self) -> Iterator["TieredStorage"]:
+        """Open this partition's tiered storage."""
+        from appliance.archive.tiers.tiered_storage import TieredStorage
         from appliance.encoding.decoders import Decoders
 
         storage_log.keep(self.directory)
         decoders = Decoders()
         try:
             with self.volume() as online:
-                yield (library := Library(self.directory, self.settings, online, decoders))
-                library.save_use()
+                yield (storage := TieredStorage(self.directory, self.settings, online, decoders))
+                storage.save_use()
         finally:
             decoders.retire(0)
 
-    def libraries(self) -> Iterator["Library"]:
-        """Open the tiered store of each partition in `everywhere`, in turn."""
-        for site in self.everywhere():
-            with site.library() as library:
-                yield library
+    def storages(self) -> Iterator["TieredStorage"]:
+        """Open the tiered storage of each partition in `all_partitions`, in turn."""
+        for context in self.all_partitions():
+            with context.storage() as storage:
+                yield storage
 
-    def mark_of(self, library: "Library") -> dict[str, str]:
+    def partition_column(self, storage: "TieredStorage") -> dict[str, str]:
         """Return a `partition` column for a result's row, or no column if the command covers only one partition."""
-        return {"partition": library.settings.ae_title} if len(self.everywhere()) > 1 else {}
+        return {"partition": storage.settings.ae_title} if len(self.all_partitions()) > 1 else {}
 
     def confirm_if_attended(self, typed: str, phrase: str, consequence: str, **scope: Any) -> None:
         """As `confirmation.require`, but a script that gives no `--confirm` goes ahead unasked."""
@@ -143,7 +143,7 @@ class Site:
     def ask_system(self, request: str, **arguments: Any) -> Any:
         try:
             return control.ask(
-                control.SYSTEM_SOCKET, request, timeout_s=_PATIENCE_S, waiting=self.dialog.waiting, **arguments
+                control.SYSTEM_SOCKET, request, timeout_s=_TIMEOUT_S, waiting=self.dialog.waiting, **arguments
             )
         except control.NotRunningError:
             cure = "it restarts by itself, so try again" if updates.is_appliance() else "this needs the appliance image"
@@ -152,7 +152,7 @@ class Site:
             raise LeftRunningError("no longer waiting; the work goes on, and `log` will show its end") from None
 
 
-def glance(request: str, *, otherwise: Any = None, **arguments: Any) -> Any:
+def ask_system_briefly(request: str, *, otherwise: Any = None, **arguments: Any) -> Any:
     """Ask `system` for optional information, and return `otherwise` if the request fails."""
     try:
         return control.ask(control.SYSTEM_SOCKET, request, timeout_s=_QUICK_S, **arguments)

@@ -6,10 +6,10 @@ from functools import partial
 
 from appliance.archive.correction_records import correction_table
 from appliance.archive.correction_records.journal import Action
-from appliance.archive.corrections.editor import Corrector
+from appliance.archive.corrections.editor import CorrectionEditor
 from appliance.archive.corrections.journal_copies import check_journal
 from appliance.archive.partitions import journal_repair
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.workflow import steps, worklist
 from appliance.audit.audit_log import ITSELF, AuditLog
 from appliance.jobs.kinds import poll
@@ -24,7 +24,7 @@ _BIN_DAYS = "bin_days"
 _ALL = -1  # As a limit in SQL.
 
 
-class Chores:
+class Housekeeping:
     """The periodic tasks of one partition. Each fails and is retried without affecting the others."""
 
     def __init__(self) -> None:
@@ -37,23 +37,23 @@ class Chores:
         self._steps = PeriodicTask("the expiry of performed steps")
         self._bin = PeriodicTask("emptying the bin")
 
-    def do(self, library: Library, configuration: Configuration) -> None:
+    def do(self, storage: TieredStorage, configuration: Configuration) -> None:
         """Run the tasks that are due. It does not raise: `faults` tells of those that fail."""
         settings = configuration.settings
         sources = [station.ae_title for station in configuration.stations if station.worklist_source]
         self._polls = {title: self._polls.get(title) or PeriodicTask(f"polling {title}") for title in sources}
         for title, task in self._polls.items():
-            task.run_if_due(partial(_poll, library, title), every_s=settings.worklist_poll_s)
-        self._journal.run_if_due(lambda: library.partition.follow_journal())
+            task.run_if_due(partial(_poll, storage, title), every_s=settings.worklist_poll_s)
+        self._journal.run_if_due(lambda: storage.partition.follow_journal())
         self._journal_repair.run_if_due(
-            lambda: journal_repair.rewrite_damaged_files(library.partition), every_s=_HOUR_S
+            lambda: journal_repair.rewrite_damaged_files(storage.partition), every_s=_HOUR_S
         )
-        self._journal_check.run_if_due(partial(self._check_journal, library), every_s=_CHECK_JOURNAL_EVERY_S)
+        self._journal_check.run_if_due(partial(self._check_journal, storage), every_s=_CHECK_JOURNAL_EVERY_S)
         self._worklist.run_if_due(
-            partial(_expire_worklist, library), every_s=_HOUR_S, under=settings.worklist_keep_days
+            partial(_expire_worklist, storage), every_s=_HOUR_S, under=settings.worklist_keep_days
         )
-        self._steps.run_if_due(partial(_expire_steps, library), every_s=_HOUR_S)
-        self._bin.run_if_due(partial(_empty_bin, library), every_s=_HOUR_S, under=settings.bin_days)
+        self._steps.run_if_due(partial(_expire_steps, storage), every_s=_HOUR_S)
+        self._bin.run_if_due(partial(_empty_bin, storage), every_s=_HOUR_S, under=settings.bin_days)
 
     def faults(self) -> dict[str, str]:
         """Return the error of each failing task, by the task's name."""
@@ -61,31 +61,31 @@ class Chores:
         tasks = (*self._polls.values(), *journal, self._worklist, self._steps, self._bin)
         return {task.name: fault for task in tasks if (fault := task.fault)}
 
-    def _check_journal(self, library: Library) -> None:
-        self.correction_faults = check_journal(library)
+    def _check_journal(self, storage: TieredStorage) -> None:
+        self.correction_faults = check_journal(storage)
 
 
-def _poll(library: Library, title: str) -> None:
-    with library.partition.changing() as db:
+def _poll(storage: TieredStorage, title: str) -> None:
+    with storage.partition.changing() as db:
         poll.add(db, title)
 
 
-def _expire_worklist(library: Library) -> None:
-    with library.partition.changing() as db:
-        worklist.expire(db, date.today(), library.settings.worklist_keep_days)
+def _expire_worklist(storage: TieredStorage) -> None:
+    with storage.partition.changing() as db:
+        worklist.expire(db, date.today(), storage.settings.worklist_keep_days)
 
 
-def _expire_steps(library: Library) -> None:
-    with library.partition.changing() as db:
+def _expire_steps(storage: TieredStorage) -> None:
+    with storage.partition.changing() as db:
         steps.expire(db)
 
 
-def _empty_bin(library: Library) -> None:
-    partition = library.partition
+def _empty_bin(storage: TieredStorage) -> None:
+    partition = storage.partition
     with partition.reading() as db:
         before = correction_table.last(db)
     try:
-        Corrector(library, ITSELF, _BIN_DAYS).empty_bin(library.settings.bin_days)
+        CorrectionEditor(storage, ITSELF, _BIN_DAYS).empty_bin(storage.settings.bin_days)
     finally:  # The journal says what has gone, also if that failed half way.
         with partition.reading() as db:
             made = [one.correction for one in correction_table.after(db, before, _ALL)]
@@ -94,4 +94,4 @@ def _empty_bin(library: Library) -> None:
         for known in gone:
             what = f"deletion {known.number} has left the bin: study {known.correction.studies[0]}"
             log.warning("%s", what)
-            AuditLog(library.directory).record(ITSELF, f"{_BIN_DAYS} of {library.settings.ae_title}: {what}")
+            AuditLog(storage.directory).record(ITSELF, f"{_BIN_DAYS} of {storage.settings.ae_title}: {what}")

@@ -17,8 +17,8 @@ from typing import Any
 from appliance.archive.database import copies, index
 from appliance.archive.database.copies import ONLINE
 from appliance.archive.partitions.online import UnavailableError
-from appliance.archive.tiers import copying, erased_lists, freeing, stock
-from appliance.archive.tiers.library import Library
+from appliance.archive.tiers import copying, erased_lists, freeing, study_states
+from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import FullError, VolumeError
 from appliance.archive.volumes.volume import Volume
 from appliance.audit.audit_log import ITSELF, AuditLog
@@ -27,7 +27,7 @@ from appliance.jobs import queue, recall
 from appliance.lifecycle import inventory, originals, retention, scrub, upkeep
 from appliance.lifecycle.compressor import Compressor, quiet_s
 from appliance.lifecycle.scrubber import Scrubber
-from appliance.scu.trip import StoppedError
+from appliance.scu.transfer import StoppedError
 from appliance.settings.partitions import DEFAULT
 from appliance.system.archive_disk import space
 
@@ -44,11 +44,11 @@ _IN_VAIN_WAIT_S = 60
 _IN_VAIN_FACTOR = 100  # A search that finds nothing waits so many times the CPU time that it took.
 
 
-class Keeper:
+class StoragePolicy:
     """The background threads that carry out one partition's storage policy."""
 
-    def __init__(self, library: Library) -> None:
-        self._library = library
+    def __init__(self, storage: TieredStorage) -> None:
+        self._storage = storage
         self._stopping = threading.Event()
         self._threads: list[threading.Thread] = []
         self._compressing: threading.Thread | None = None
@@ -63,7 +63,7 @@ class Keeper:
         self._cannot_delete: str | None = None
 
     def start(self) -> None:
-        for work in (self._watch, self._tend, Scrubber(self._library, self._stopping, self._tick).take_turns):
+        for work in (self._watch, self._tend, Scrubber(self._storage, self._stopping, self._tick).scrub_a_while):
             self._threads.append(self._begin(work))
 
     def stop(self, deadline: float) -> None:
@@ -72,7 +72,7 @@ class Keeper:
             thread.join(max(deadline - time.monotonic(), 0))
 
     def _begin(self, work: Callable[[], bool], is_wanted: Callable[[], bool] = lambda: True) -> threading.Thread:
-        thread = threading.Thread(target=self._repeat, args=[work, is_wanted], name="keeper", daemon=True)
+        thread = threading.Thread(target=self._repeat, args=[work, is_wanted], name="policy", daemon=True)
         thread.start()
         return thread
 
@@ -80,7 +80,7 @@ class Keeper:
         """Call `work` repeatedly while it is wanted, pausing unless it returns that there is more to do."""
         wait_s, logged = 0.0, ""
         while not self._stopping.wait(wait_s) and is_wanted():
-            wait_s = _ROUND_S + len(self._library.volumes()) / 20
+            wait_s = _ROUND_S + len(self._storage.volumes()) / 20
             try:
                 wait_s *= not work()
             except (StoppedError, UnavailableError):  # The gate reports the second.
@@ -98,24 +98,24 @@ class Keeper:
             raise StoppedError
 
     def _watch(self) -> bool:
-        library, volumes = self._library, list(self._library.volumes().values())
+        storage, volumes = self._storage, list(self._storage.volumes().values())
         absences = {volume.id: volume.absence() for volume in volumes}
-        library.save_use()
+        storage.save_use()
         come = [one for one in volumes if not absences[one.id] and one.id not in self._present]
         self._present = {one for one, absence in absences.items() if not absence}
         for volume in come:
             log.info("volume %s is there", volume.name)
             volume.recover()
         self._note_growth([one for one in volumes if one.id in self._present])
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             requests, there = recall.media_requests(db), {one.name for one in volumes if not absences[one.id]}
         # Another volume than the one that was asked for may have a copy too.
         if met := {request.job for request in requests if come or request.volume in there}:
-            with library.partition.changing() as db:
+            with storage.partition.changing() as db:
                 for job in queue.pending_for(db, recall.LANE):
                     if job.id in met:
                         queue.wake(db, job)
-        with library.partition.reading() as db:
+        with storage.partition.reading() as db:
             lost, damaged = scrub.count_damage(db)
             self.state = {
                 "volumes": len(volumes),
@@ -128,7 +128,7 @@ class Keeper:
                 "troubles": {
                     one.name: str(one.trouble) for one in volumes if _is_failing(one) and not absences[one.id]
                 },
-                "obstacles": stock.obstacles(db) if volumes else {},
+                "obstacles": study_states.obstacles(db) if volumes else {},
                 "cannot_free": self._cannot_free,
                 "cannot_delete": self._cannot_delete,
                 "lost": lost,
@@ -138,29 +138,29 @@ class Keeper:
 
     def _note_growth(self, volumes: list[Volume]) -> None:
         """Record each volume's free space once a day. The partitions share the volumes, so one does it for all."""
-        library, today = self._library, date.today()
-        for volume in volumes if library.settings_file.partition == DEFAULT else ():
+        storage, today = self._storage, date.today()
+        for volume in volumes if storage.settings_file.partition == DEFAULT else ():
             if self._measured.get(volume.id) != today and (room := volume.space()):
                 self._measured[volume.id] = today
                 with suppress(OSError):
-                    space.note_day(library.directory.volume_growth(volume.id), today, room.free_mb, room.total_mb)
+                    space.note_day(storage.directory.volume_growth(volume.id), today, room.free_mb, room.total_mb)
 
     def _tend(self) -> bool:
-        library = self._library
-        stock.notice(library.partition)
-        inventory.follow_policy(library)
-        writable = [volume for volume in library.volumes().values() if volume.is_writable()]
+        storage = self._storage
+        study_states.notice(storage.partition)
+        inventory.follow_policy(storage)
+        writable = [volume for volume in storage.volumes().values() if volume.is_writable()]
         self._follow_circumstances(writable)
         self._free()
         self._compress()
         has_more = self._copy()
         self._retain()
-        erased_lists.catch_up(library)
+        erased_lists.catch_up(storage)
         began = time.monotonic()
         is_time = not has_more and began >= self._dicomdir_at
-        for volume in (one for one in library.volumes().values() if one.is_ready()):
+        for volume in (one for one in storage.volumes().values() if one.is_ready()):
             try:
-                upkeep.tidy(library, volume, self._tick, with_dicomdir=is_time)
+                upkeep.tidy(storage, volume, self._tick, with_dicomdir=is_time)
             except VolumeError as error:
                 volume.rest(error)
         if is_time:  # A large volume's DICOMDIR takes minutes.
@@ -169,45 +169,45 @@ class Keeper:
 
     def _follow_circumstances(self, writable: list[Volume]) -> None:
         """Retry what failed when the volumes, the room or the settings have changed, and otherwise once a day."""
-        library = self._library
-        now = (writable, set(self._present), not library.lack_of_room(), library.settings, time.time() // _DAY_S)
+        storage = self._storage
+        now = (writable, set(self._present), not storage.lack_of_room(), storage.settings, time.time() // _DAY_S)
         if now == self._circumstances:
             return
         self._circumstances, self._free_at = now, -math.inf
-        with library.partition.changing() as db:
-            stock.retry_obstacles(db)
+        with storage.partition.changing() as db:
+            study_states.retry_obstacles(db)
             copies.know_volume(db, ONLINE, "")
         for volume in writable:
             with suppress(VolumeError):
                 volume.clear_drafts(self._tick)
 
     def _copy(self) -> bool:
-        library, until = self._library, time.monotonic() + _COPY_TURN_S
+        storage, until = self._storage, time.monotonic() + _COPY_TURN_S
         while time.monotonic() < until:
-            with library.partition.reading() as db:
-                study = stock.next_to_copy(db, library.settings.copy_quiet_s if library.volumes() else None)
+            with storage.partition.reading() as db:
+                study = study_states.next_to_copy(db, storage.settings.copy_quiet_s if storage.volumes() else None)
             if study is None:
                 return False
-            copying.copy_study(library, study, self._tick)
+            copying.copy_study(storage, study, self._tick)
         return True
 
     def _free(self) -> None:
-        library, settings = self._library, self._library.settings
+        storage, settings = self._storage, self._storage.settings
         low = min(settings.low_water_percent, settings.high_water_percent)
-        fill = freeing.fill_percent(library) if library.volumes() else 0
+        fill = freeing.fill_percent(storage) if storage.volumes() else 0
         self._is_freeing = fill > (low if self._is_freeing else settings.high_water_percent) or fill >= 100
         if not self._is_freeing:
             self._cannot_free = None
         elif time.monotonic() >= self._free_at:
             # While the gate is open, what has just come or was just fetched may stay.
             idle_s = 0 if fill >= 100 else settings.copy_quiet_s
-            freed = freeing.free_until(library, lambda: freeing.is_below(library, low), idle_s, self._tick)
-            is_short = not freeing.is_below(library, settings.high_water_percent)
+            freed = freeing.free_until(storage, lambda: freeing.is_below(storage, low), idle_s, self._tick)
+            is_short = not freeing.is_below(storage, settings.high_water_percent)
             self._cannot_free = freed.obstacle if is_short else None
             self._free_at = time.monotonic() + (_IN_VAIN_WAIT_S if freed.obstacle and not freed.files else 0)
 
     def _has_compression_rules(self) -> bool:
-        return bool(self._library.settings_file.current().compression)
+        return bool(self._storage.settings_file.current().compression)
 
     def _compress(self) -> None:
         """Keep the compression thread running while there is a rule, and discard the originals that it has replaced.
@@ -217,29 +217,29 @@ class Keeper:
         if not self._has_compression_rules():
             return
         if not (self._compressing and self._compressing.is_alive()):
-            self._compressing = self._begin(Compressor(self._library, self._tick).work, self._has_compression_rules)
+            self._compressing = self._begin(Compressor(self._storage, self._tick).work, self._has_compression_rules)
         if (began := time.monotonic()) >= self._discard_at:
             spent = time.thread_time()
             with suppress(ApplianceError):  # They wait for a reindex to end.
-                if not originals.discard(self._library, self._tick, quiet_s=quiet_s(self._library)):
+                if not originals.discard(self._storage, self._tick, quiet_s=quiet_s(self._storage)):
                     self._discard_at = began + _IN_VAIN_FACTOR * (time.thread_time() - spent)
 
     def _retain(self) -> None:
-        library, configuration = self._library, self._library.settings_file.current()
+        storage, configuration = self._storage, self._storage.settings_file.current()
         terms = (configuration.settings.retention, configuration.retention, configuration.pins)
         if time.monotonic() < self._retain_at and terms == self._retained_under:
             return
         self._retained_under, refusal = terms, None
         try:
             if configuration.settings.retention:
-                expired = retention.expired(library, time.time(), self._tick)
-                with library.partition.reading() as db:
+                expired = retention.expired(storage, time.time(), self._tick)
+                with storage.partition.reading() as db:
                     most = max(FEW_STUDIES, MOST_DELETED_UNASKED * index.count_studies(db))
                 if len(expired) > most:
                     raise ApplianceError(f"{len(expired)} studies have expired at once; check the clock and the rules")
-                for deletion in retention.delete(library, expired, self._tick):
+                for deletion in retention.delete(storage, expired, self._tick):
                     log.warning("%s", deletion)
-                    AuditLog(library.directory).record(ITSELF, deletion)
+                    AuditLog(storage.directory).record(ITSELF, deletion)
         except UnavailableError:
             raise
         except ApplianceError as error:

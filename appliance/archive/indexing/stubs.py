@@ -1,6 +1,6 @@
-"""The card (stub file) that stays on the data disk when an instance's file leaves it.
+"""The stub file that stays on the data disk when an instance's file leaves it.
 
-With the cards, the index can be built without the volumes.
+With the stub files, the index can be built without the volumes.
 """
 
 import gzip
@@ -16,7 +16,7 @@ from appliance.encoding.dataset.part10 import FileMeta
 
 
 @dataclass(frozen=True)
-class Card:
+class Stub:
     """The content of a stub file: the instance's header, its indexed attributes, its copies on volumes and its icon."""
 
     meta: FileMeta
@@ -28,19 +28,19 @@ class Card:
     unknown: dict[str, Any] = field(default_factory=dict, compare=False)  # A later release's fields, kept as they are.
 
     def encode(self) -> bytes:
-        """Serialise the card as gzipped JSON. Gzip brings a checksum, and keeps most cards within one disk block."""
+        """Serialise the stub as gzipped JSON. Gzip brings a checksum, and keeps most stubs within one disk block."""
         record = asdict(self)
         unknown = record.pop("unknown")
         record = unknown | record | {"meta": unknown.get("meta", {}) | record["meta"]}
         return gzip.compress(json.dumps(record, ensure_ascii=False, separators=(",", ":")).encode(), mtime=0)
 
 
-def read_if_sound(path: Path) -> Card | None:
+def read_if_sound(path: Path) -> Stub | None:
     try:
-        own, unknown = _split(json.loads(gzip.decompress(path.read_bytes())), Card)
+        own, unknown = _split(json.loads(gzip.decompress(path.read_bytes())), Stub)
         meta, unknown["meta"] = _split(own["meta"], FileMeta)
         own.update(meta=FileMeta(**meta), copies=[Copy(**_split(one, Copy)[0]) for one in own["copies"]])
-        return Card(**own, unknown=unknown)
+        return Stub(**own, unknown=unknown)
     except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError):
         return None
 

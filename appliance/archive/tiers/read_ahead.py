@@ -30,14 +30,14 @@ class _Check:
             raise _AbandonedError
 
 
-class Foresight:
+class ReadAhead:
     """A read-ahead checksum: verifies the file that is expected next in a background thread.
 
     One thread uses it. It only ever saves time: a file that fails here is opened again, and judged then.
     """
 
     def __init__(self) -> None:
-        self._pool = ThreadPoolExecutor(1, "foresight")
+        self._pool = ThreadPoolExecutor(1, "read-ahead")
         self._next: tuple[_Check, Future[int]] | None = None
 
     def expect(self, files: Files, file: StoredFile) -> None:

@@ -5,7 +5,7 @@ import shutil
 import pydicom
 import pytest
 
-from appliance.archive.tiers import stock
+from appliance.archive.tiers import study_states
 from appliance.jobs.kinds import report
 from appliance.jobs.kinds.migrate import bring_online
 from tests.support import jobs
@@ -195,24 +195,24 @@ def test_an_instance_that_is_sent_again_keeps_its_copy_though_its_header_differs
 
 @pytest.fixture
 def freed(archive, folder):
-    """A library, a near-line instance, and its file."""
+    """A tiered storage, a near-line instance, and its file."""
     folder.add_to(archive)
     migrate(archive, study := archive.store(image()))
-    with archive.site().library() as library:
-        with library.reading() as db:
-            (file,) = stock.files_of(db, uid_of(study))
-        yield library, study[0], file
+    with archive.context().storage() as storage:
+        with storage.reading() as db:
+            (file,) = study_states.files_of(db, uid_of(study))
+        yield storage, study[0], file
 
 
 def test_a_commitment_follows_a_freed_instance_that_is_sent_again_meanwhile(archive, freed):
-    library, instance, file = freed
+    storage, instance, file = freed
     archive.store(instance)
-    assert report.reads_back(library, file, lambda: None)
+    assert report.reads_back(storage, file, lambda: None)
 
 
 def test_a_recall_follows_a_freed_instance_that_is_sent_again_meanwhile(archive, freed, monkeypatch):
-    library, instance, file = freed
-    recall, outcomes = library.recall, []
-    monkeypatch.setattr(library, "recall", lambda *arguments: archive.store(instance) and recall(*arguments))
-    bring_online(library, [file], lambda: None, lambda *outcome: outcomes.append(outcome))
+    storage, instance, file = freed
+    recall, outcomes = storage.recall, []
+    monkeypatch.setattr(storage, "recall", lambda *arguments: archive.store(instance) and recall(*arguments))
+    bring_online(storage, [file], lambda: None, lambda *outcome: outcomes.append(outcome))
     assert outcomes == [(file, None)]

@@ -11,7 +11,7 @@ from appliance.settings.values import Settings
 _TICK_S = 0.25
 
 
-class Turns:
+class MoveQueue:
     """The priority queue of the C-MOVEs that wait to send."""
 
     def __init__(self) -> None:
@@ -21,7 +21,7 @@ class Turns:
         self._sending = 0
 
     @contextmanager
-    def taken(self, priority: Priority, settings: Settings, tick: Callable[[], None]) -> Iterator[None]:
+    def slot(self, priority: Priority, settings: Settings, tick: Callable[[], None]) -> Iterator[None]:
         kept = 0 if priority is Priority.HIGH else settings.reserved_associations
         limit = max(settings.moves_at_once - kept, 1)
         limit += priority is Priority.HIGH and 0 < limit <= settings.reserved_associations

@@ -25,7 +25,7 @@ class Requests:
     seconds: float = 0
 
 
-class Tally:
+class Counters:
     """Thread-safe counters of stores, refusals, associations and requests.
 
     No key comes from a peer, so they stay small.
