@@ -18,8 +18,12 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from appliance.deferred import deferred_imports
 from appliance.encoding.dataset.transcode import ConversionError
 from appliance.encoding.images.tasks import EncodingTask, FrameTask, IconTask, Task, View
+
+with deferred_imports():
+    from appliance.encoding.images import compress, decompress, rendering, thumbnail
 
 IDLE_S = 30
 STALL_S = 600  # Without a byte of output.
@@ -161,11 +165,6 @@ class Decoders:
 
 def _work() -> None:
     # The service itself never loads the codecs.
-    from appliance.encoding.images.compress import compress
-    from appliance.encoding.images.decompress import decompress
-    from appliance.encoding.images.rendering import frame_bytes
-    from appliance.encoding.images.thumbnail import thumbnail
-
     os.nice(5)
     warnings.simplefilter("ignore")
     logging.disable()
@@ -178,20 +177,20 @@ def _work() -> None:
         try:
             if kind == IconTask.__name__:
                 icon = IconTask(**fields)
-                pixels = thumbnail(fds[0], icon.offset, icon.length, icon.syntax, icon.own_icon)
+                pixels = thumbnail.thumbnail(fds[0], icon.offset, icon.length, icon.syntax, icon.own_icon)
                 answer = _Answer(rows=pixels.shape[0], columns=pixels.shape[1], pixels_hex=pixels.tobytes().hex())
             elif kind == FrameTask.__name__:
                 frame = FrameTask(**fields | {"view": fields["view"] and View(**fields["view"])})
                 with os.fdopen(fds[1], "wb") as output:
-                    output.write(frame_bytes(fds[0], frame))
+                    output.write(rendering.frame_bytes(fds[0], frame))
             elif kind == EncodingTask.__name__:
                 with ExitStack() as stack:
                     target, plain, scratch = (stack.enter_context(os.fdopen(fd, "r+b")) for fd in fds[1:])
-                    compress(EncodingTask(**fields), fds[0], target, plain, scratch)
+                    compress.compress(EncodingTask(**fields), fds[0], target, plain, scratch)
             else:
                 task = Task(**fields)
                 with os.fdopen(fds[1], "wb") as native:
-                    decompress(fds[0], task.offset, task.length, task.syntax, native, task.target_syntax)
+                    decompress.decompress(fds[0], task.offset, task.length, task.syntax, native, task.target_syntax)
         except Exception as error:  # Codecs raise what they like.
             code = errno.ENOMEM if isinstance(error, MemoryError) else getattr(error, "errno", None)
             answer = _Answer(" ".join(str(error).split())[:300] or type(error).__name__, code)

@@ -6,8 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from appliance.deferred import deferred_imports
 from appliance.jobs import queue
 from appliance.jobs.queue import Kind, Priority
+
+with deferred_imports():
+    from appliance.archive.tiers import study_states
 
 if TYPE_CHECKING:
     from appliance.archive.files import StoredFile
@@ -43,8 +47,6 @@ def request_offline(
     storage: "TieredStorage", files: Iterable["StoredFile"], priority: Priority = Priority.NORMAL
 ) -> dict["StoredFile", str]:
     """Queue recalls for the files that are offline, and return those files with their volumes' names."""
-    from appliance.archive.tiers import study_states
-
     if offline := storage.offline(files):
         with suppress(sqlite3.Error, OSError), storage.partition.changing() as db:  # The requester is told anyway.
             for name in sorted(set(offline.values())):

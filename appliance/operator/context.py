@@ -10,12 +10,19 @@ from appliance import confirmation
 from appliance.access.accounts import Role
 from appliance.audit.actor import Actor
 from appliance.daemon import control
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, UnconfirmedError
 from appliance.operator import storage_log
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.partitions import DEFAULT
 from appliance.system import updates
+
+with deferred_imports():
+    from appliance.archive.partitions import online
+    from appliance.archive.tiers import tiered_storage
+    from appliance.encoding import decoders as encoding_decoders
+    from appliance.jobs import triggers
 
 if TYPE_CHECKING:
     from appliance.archive.partitions.online import OnlineVolume
@@ -92,25 +99,17 @@ class CommandContext:
 
     @contextmanager
     def volume(self) -> Iterator["OnlineVolume"]:
-        from appliance.archive.partitions.online import (
-            OnlineVolume,  # Brings pydicom, which most commands can do without.
-        )
-        from appliance.jobs import triggers
-
-        with closing(OnlineVolume(self.directory, self.settings, triggers)) as volume:
+        with closing(online.OnlineVolume(self.directory, self.settings, triggers)) as volume:
             yield volume
 
     @contextmanager
     def storage(self) -> Iterator["TieredStorage"]:
         """Open this partition's tiered storage."""
-        from appliance.archive.tiers.tiered_storage import TieredStorage
-        from appliance.encoding.decoders import Decoders
-
         storage_log.keep(self.directory)
-        decoders = Decoders()
+        decoders = encoding_decoders.Decoders()
         try:
             with self.volume() as online:
-                yield (storage := TieredStorage(self.directory, self.settings, online, decoders))
+                yield (storage := tiered_storage.TieredStorage(self.directory, self.settings, online, decoders))
                 storage.save_use()
         finally:
             decoders.retire(0)

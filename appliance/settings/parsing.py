@@ -5,6 +5,11 @@ import ipaddress
 import re
 from collections.abc import Callable, Iterable
 
+from appliance.deferred import deferred_imports
+
+with deferred_imports():
+    from pydicom import datadict
+
 LEVELS = ("PATIENT", "STUDY", "SERIES", "IMAGE")
 PRIVATE_CLASSES = "private"
 IDENTITY_PARTS = ("name", "birth_date", "sex")
@@ -190,17 +195,15 @@ def query_keys(text: str) -> tuple[str, ...]:
 
 
 def _query_key(word: str) -> str:
-    from pydicom.datadict import DicomDictionary, keyword_dict  # Slow to import, and seldom needed.
-
     level, _, name = word.rpartition(":")
     if level and level.upper() not in LEVELS:
         raise ValueError(f"{level} is not one of the levels {', '.join(LEVELS)}")
-    tag = next((tag for keyword, tag in keyword_dict.items() if keyword.lower() == name.lower() != ""), None)
+    tag = next((tag for keyword, tag in datadict.keyword_dict.items() if keyword.lower() == name.lower() != ""), None)
     if tag is None and re.fullmatch(r"[0-9A-Fa-f]{8}", name):
         tag = int(name, 16)
-    if tag is None or tag not in DicomDictionary:
-        raise ValueError(f"{name} is not in the DICOM data dictionary{suggestion(name, keyword_dict)}")
-    vr, keyword = DicomDictionary[tag][0], DicomDictionary[tag][4]
+    if tag is None or tag not in datadict.DicomDictionary:
+        raise ValueError(f"{name} is not in the DICOM data dictionary{suggestion(name, datadict.keyword_dict)}")
+    vr, keyword = datadict.DicomDictionary[tag][0], datadict.DicomDictionary[tag][4]
     if "O" in (vr[0], vr[-2]) or vr in ("UN", "NONE") or tag >> 16 < 8 or not keyword:
         raise ValueError(f"{name} holds no value that a query can match")
     return f"{level.upper() or ('STUDY' if tag >> 16 == 0x0010 else 'IMAGE')}:{keyword}"

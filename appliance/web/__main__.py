@@ -17,10 +17,14 @@ from sdnotify import SystemdNotifier
 
 from appliance.daemon import logs
 from appliance.daemon.listeners.web_state import clash
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.wire import listeners
+
+with deferred_imports():
+    from appliance.web import server
 
 log = logging.getLogger("appliance.web")
 
@@ -45,8 +49,6 @@ def main(data: str, *descriptors: str) -> None:
         if fault := clash(settings.web_port, settings):
             raise ApplianceError(fault)
         sockets = listeners.listen(None, settings.web_port, "web enable --port")
-    from appliance.web import server  # Slow to import, so only now.
-
     server.run(directory, sockets)
 
 

@@ -12,10 +12,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import cast
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.wire import tls_faults
 from appliance.wire.tls_faults import TlsError
+
+with deferred_imports():
+    from appliance.access import certificates
 
 SUITES = "@SECLEVEL=2:ECDHE+AESGCM"  # For TLS 1.2, the four of RFC 9325 section 4.2.
 _CHECKS = {"none": ssl.CERT_NONE, "optional": ssl.CERT_OPTIONAL, "required": ssl.CERT_REQUIRED}
@@ -44,9 +48,7 @@ def _current(directory: DataDirectory, protocol: int, check: ssl.VerifyMode) -> 
     own, trusted = directory.own_certificate, directory.trusted_certificates
     try:
         if not own.exists():
-            from appliance.access.certificates import Certificates  # Large, and needed this once.
-
-            Certificates(directory).own()
+            certificates.Certificates(directory).own()
         return _load(own, trusted, protocol, check, (_stamp(own), _stamp(trusted)))
     except (OSError, ValueError, ApplianceError) as error:
         cause = "a file is damaged" if isinstance(error, ssl.SSLError | ValueError) else error

@@ -12,9 +12,17 @@ from appliance import durable
 from appliance.archive.partitions.online import MB
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import FullError, MissingError, Tick, VolumeError
+from appliance.deferred import deferred_imports
 from appliance.encoding.dataset.source import CHUNK_BYTES
 from appliance.errors import printable
 from appliance.settings.volumes import VolumeEntry, split_bucket
+
+with deferred_imports():
+    import boto3
+    from boto3.s3 import transfer
+    from botocore import config as botocore_config
+    from botocore import exceptions
+    from urllib3 import exceptions as urllib3_exceptions
 
 PART_BYTES = 16 * MB
 
@@ -53,9 +61,7 @@ class Bucket:
                 yield from body.iter_chunks(CHUNK_BYTES)
 
     def write(self, path: str, source: BinaryIO, tick: Tick) -> None:
-        from boto3.s3.transfer import TransferConfig
-
-        config = TransferConfig(
+        config = transfer.TransferConfig(
             multipart_threshold=PART_BYTES,
             multipart_chunksize=PART_BYTES,
             use_threads=False,
@@ -105,13 +111,10 @@ class Bucket:
 
     @cached_property
     def _client(self) -> Any:
-        import boto3  # It takes memory that a site without a bucket can keep.
-        from botocore.config import Config
-
         # Without keys of ours, boto3 would look for some on the network.
         if not self._credentials:
             raise VolumeError("its keys are missing; repeat `volume add`")
-        config = Config(
+        config = botocore_config.Config(
             connect_timeout=10,
             read_timeout=60,
             retries={"mode": "standard", "total_max_attempts": 2},
@@ -133,16 +136,13 @@ class Bucket:
 
 @contextmanager
 def _explained() -> Iterator[None]:
-    from botocore.exceptions import BotoCoreError, ClientError
-    from urllib3.exceptions import HTTPError
-
     try:
         yield
-    except ClientError as error:
+    except exceptions.ClientError as error:
         code = printable(str(error.response.get("Error", {}).get("Code")))[:64]
         if code == "NoSuchKey":
             raise MissingError from None
         if code != "InvalidRange":  # That is the whole of an empty object.
             raise (FullError("it is full") if code in _FULL else VolumeError(f"the server answered {code}")) from None
-    except (BotoCoreError, HTTPError) as error:
+    except (exceptions.BotoCoreError, urllib3_exceptions.HTTPError) as error:
         raise VolumeError(printable(str(error))[:300]) from None

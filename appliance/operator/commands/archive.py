@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from appliance import confirmation
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.commands.volumes import VOLUME, named, present
 from appliance.operator.context import CommandContext
@@ -14,6 +15,12 @@ from appliance.operator.table import CONFIRM, Access, FindingsError, argument, c
 from appliance.settings import takeover
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.tables import Tables
+
+with deferred_imports():
+    from appliance.archive.corrections import journal_copies
+    from appliance.archive.partitions import maintenance
+    from appliance.archive.volumes import store
+    from appliance.lifecycle import adoption, backups, leftovers, scrub, upkeep
 
 if TYPE_CHECKING:
     from appliance.archive.partitions.maintenance import Report
@@ -31,9 +38,6 @@ _LISTED = 100
 )
 def verify(context: CommandContext, online: bool) -> dict[str, object]:
     """Check every file against its checksum and the index, also on the volumes that are there."""
-    from appliance.archive.partitions import maintenance
-    from appliance.lifecycle import scrub
-
     reports, copies = [], 0
     for storage in context.storages():
         reports.append(maintenance.verify(storage.partition, context.dialog.progress))
@@ -55,8 +59,6 @@ def verify(context: CommandContext, online: bool) -> dict[str, object]:
 @command("scrub", access=Access.ACT)
 def scrub_now(context: CommandContext) -> object:
     """Read every copy now, at full speed, and repair what is damaged from a good copy."""
-    from appliance.lifecycle import scrub
-
     read, found, count, left = 0, 0, 0, []
     for storage in context.storages():
         some_read, some_found = scrub.in_one_go(storage, context.dialog.waiting, context.dialog.progress)
@@ -74,8 +76,6 @@ def scrub_now(context: CommandContext) -> object:
 @command("damage", limit_option(_LISTED), access=Access.READ, examples=["--limit 20"])
 def damage(context: CommandContext, limit: int) -> object:
     """List the damaged copies that are not repaired yet; those with no good copy first."""
-    from appliance.lifecycle import scrub
-
     found = []
     for storage in context.storages():
         with storage.partition.reading() as db:
@@ -86,10 +86,6 @@ def damage(context: CommandContext, limit: int) -> object:
 @command("reindex")
 def reindex(context: CommandContext) -> dict[str, object]:
     """Build the index again from the files, and from the volumes that are there."""
-    from appliance.archive.corrections import journal_copies
-    from appliance.archive.partitions import maintenance
-    from appliance.lifecycle import adoption
-
     reports, from_volumes = [], 0
     for storage in context.storages():
         journal_copies.check_journal(storage, context.dialog.waiting)
@@ -110,19 +106,15 @@ def reindex(context: CommandContext) -> dict[str, object]:
 )
 def volume_scan(context: CommandContext, name: str, take_all: bool = False) -> dict[str, object]:
     """Index the images on a volume that the index lacks, and remove those that were erased here."""
-    from appliance.archive.partitions.maintenance import Problem
-    from appliance.archive.volumes.store import VolumeError
-    from appliance.lifecycle import adoption, leftovers, upkeep
-
     tick, reports = context.dialog.waiting, []
     for storage in context.storages():
         volume = present(context, storage, name)
         reports.append(adoption.adopt(storage, [volume], tick, take_all=take_all))
         try:
             upkeep.remove_erased(storage, volume, tick, with_dicomdir=False)
-        except VolumeError as error:
-            reports[-1].problems.append(Problem(volume.name, "", f"erased files may be left: {error}"))
-        with suppress(VolumeError):  # A volume that is read-only can still be scanned.
+        except store.VolumeError as error:
+            reports[-1].problems.append(maintenance.Problem(volume.name, "", f"erased files may be left: {error}"))
+        with suppress(store.VolumeError):  # A volume that is read-only can still be scanned.
             leftovers.remove_dead_drafts(storage, volume, tick)
             upkeep.remove_erased(storage, volume, tick)
     return _conclude(reports, "the rest is indexed, and another volume may have good copies")
@@ -137,8 +129,6 @@ def volume_scan(context: CommandContext, name: str, take_all: bool = False) -> d
 )
 def volume_clean(context: CommandContext, name: str, unindexed: bool, confirm: str) -> str:
     """Erase the files on a volume that the archive does not know, which `verify` reports."""
-    from appliance.lifecycle import leftovers, upkeep
-
     tick, going, spared = context.dialog.waiting, {}, 0
     for storage in context.storages():
         found = list(leftovers.find(storage, present(context, storage, name), tick))
@@ -173,8 +163,6 @@ def volume_restore(
     context: CommandContext, name: str, backup: str | None, confirm: str, replace_settings: bool = False
 ) -> dict[str, object]:
     """Take over from a lost appliance: its settings and records from a volume, and the index from all of them."""
-    from appliance.lifecycle import adoption, backups
-
     tick, all_partitions = context.dialog.waiting, replace(context, partition=DEFAULT)
     with all_partitions.storage() as storage:
         volume = present(context, storage, name)

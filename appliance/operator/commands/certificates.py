@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from appliance import confirmation
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator import files
 from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import parsing
+
+with deferred_imports():
+    from appliance.access import certificate_files, certificates
 
 if TYPE_CHECKING:
     from cryptography.x509 import Certificate
@@ -86,10 +90,8 @@ def certificate_import(context: CommandContext, names: list[str], usb: bool) -> 
 @command("certificate export", _FILE, files.USB, examples=["archive.pem --usb"])
 def certificate_export(context: CommandContext, name: str, usb: bool) -> str:
     """Save our certificate and its chain as PEM, without the key, for peers to trust."""
-    from appliance.access.certificates import pem
-
     (store := _store(context)).own()
-    return f"Saved as {files.write(context, name, pem(store.chain()), usb=usb)}."
+    return f"Saved as {files.write(context, name, certificates.pem(store.chain()), usb=usb)}."
 
 
 @command(
@@ -131,9 +133,7 @@ def certificate_remove(context: CommandContext, wanted: str, confirm: str) -> st
 
 
 def _store(context: CommandContext) -> "Certificates":
-    from appliance.access.certificates import Certificates  # Slow to import.
-
-    return Certificates(context.directory)
+    return certificates.Certificates(context.directory)
 
 
 def _ours(context: CommandContext) -> list[dict[str, Any]]:
@@ -141,29 +141,25 @@ def _ours(context: CommandContext) -> list[dict[str, Any]]:
 
 
 def _usual_hosts(present: Sequence[dict[str, Any]]) -> list[str]:
-    from appliance.access.certificates import machine_names
-
-    return [*(name for one in present for name in one["names"]), *machine_names()]
+    return [*(name for one in present for name in one["names"]), *certificates.machine_names()]
 
 
 def read_certificate_files(context: CommandContext, names: Sequence[str], usb: bool) -> "Contents":
-    from appliance.access.certificate_files import MAX_FILE_BYTES, Contents, parse
-
-    together = Contents()
+    together = certificate_files.Contents()
     for name in names:
 
         def ask_password(name: str = name) -> str:
             return context.dialog.ask(f"Password of {name}: ", secret=True)
 
-        found = parse(name, files.read(context, name, MAX_FILE_BYTES, usb=usb), ask_password)
+        found = certificate_files.parse(
+            name, files.read(context, name, certificate_files.MAX_FILE_BYTES, usb=usb), ask_password
+        )
         together.certificates += found.certificates
         together.keys += found.keys
     return together
 
 
 def _describe(certificate: "Certificate", use: str) -> dict[str, Any]:
-    from appliance.access import certificates
-
     sha256 = certificates.fingerprint(certificate)
     return {
         "id": sha256.replace(":", "")[:8],

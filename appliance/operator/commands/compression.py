@@ -3,12 +3,21 @@
 from collections import Counter
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.commands.routes import WHEN, added, brief_rules, single_conditions
 from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings.rules import compression
 from appliance.settings.rules.compression import DEFAULT_QUALITY, DEFAULT_RATIO, CompressionRule, Method
+
+with deferred_imports():
+    from appliance.archive.attributes import keys
+    from appliance.archive.partitions import online
+    from appliance.archive.tiers import study_states
+    from appliance.encoding.dataset import syntaxes
+    from appliance.lifecycle import compression as lifecycle_compression
+    from appliance.lifecycle import originals
 
 _DISCARD_EVERY_FILES = 500  # Or the disk would have to hold the whole archive twice.
 
@@ -45,14 +54,12 @@ def compression_add(
     ratio: int | None,
 ) -> object:
     """Compress images in the background, those that are stored already too."""
-    from appliance.archive.attributes.keys import indexed_keys
-
     for option, value, owner in (("--quality", quality, Method.JPEG_LOSSY), ("--ratio", ratio, Method.JPEG_2000_LOSSY)):
         if value and method is not owner:
             raise ApplianceError(f"{option} is for {owner}; leave it out")
     asked = CompressionRule(0, method, single_conditions(when), after, quality, ratio)
     rule = CompressionRule.from_record(0, asked.to_record())  # With its default quality or ratio.
-    kept = indexed_keys(context.settings.load().settings.extra_query_keys).by_level.values()
+    kept = keys.indexed_keys(context.settings.load().settings.extra_query_keys).by_level.values()
     for keyword, _ in rule.when:
         if not any(keyword in keywords for keywords in kept):
             raise ApplianceError(f"{keyword} is not in the index; add it to extra_query_keys, and run `reindex`")
@@ -78,20 +85,18 @@ def compression_remove(context: CommandContext, number: int) -> str:
 @command("compression status", access=Access.READ)
 def compression_status(context: CommandContext) -> object:
     """Show how the instances are encoded, what waits to be compressed, and what was left alone and why."""
-    from appliance.archive.partitions.online import MB
-    from appliance.encoding.dataset.syntaxes import name_of
-    from appliance.lifecycle import originals
-    from appliance.lifecycle.compression import due, left_alone
-
     with context.storage() as storage:
         with storage.partition.reading() as db:
             stored = db.execute("SELECT syntax, count(*), sum(data_length) FROM instances GROUP BY 1").fetchall()
-            reasons = left_alone(db)
+            reasons = lifecycle_compression.left_alone(db)
         return {
             "rules": len(context.settings.load().compression),
-            "waiting": sum(1 for _ in due(storage, context.dialog.waiting)),
+            "waiting": sum(1 for _ in lifecycle_compression.due(storage, context.dialog.waiting)),
             "originals_to_discard": len(originals.waiting(storage, context.dialog.waiting)),
-            "stored": [{"syntax": name_of(uid), "instances": n, "mb": round(size / MB, 1)} for uid, n, size in stored],
+            "stored": [
+                {"syntax": syntaxes.name_of(uid), "instances": n, "mb": round(size / online.MB, 1)}
+                for uid, n, size in stored
+            ],
             "left_alone": [{"method": method, "reason": reason, "instances": n} for method, reason, n in reasons],
         }
 
@@ -103,20 +108,16 @@ def compression_status(context: CommandContext) -> object:
 )
 def compression_run(context: CommandContext, uid: str | None) -> object:
     """Apply the compression rules now, and discard the originals that can go."""
-    from appliance.archive.tiers import study_states
-    from appliance.lifecycle import originals
-    from appliance.lifecycle.compression import Result, apply, due
-
-    tick, results, discarded = context.dialog.waiting, Counter(dict.fromkeys(Result, 0)), 0
+    tick, results, discarded = context.dialog.waiting, Counter(dict.fromkeys(lifecycle_compression.Result, 0)), 0
     with context.storage() as storage:
         with storage.partition.reading() as db:
             if uid is not None and not study_states.has_study(db, uid):
                 raise ApplianceError(f"there is no study {uid}; `study list` shows them")
         if not context.settings.load().compression and not originals.waiting(storage, tick):
             raise ApplianceError("there is no rule, so nothing is compressed; see `compression add`")
-        total, since = sum(1 for _ in due(storage, tick, study=uid)), 0
-        for done, one in enumerate(due(storage, tick, study=uid), 1):
-            results.update(apply(storage, one, tick))
+        total, since = sum(1 for _ in lifecycle_compression.due(storage, tick, study=uid)), 0
+        for done, one in enumerate(lifecycle_compression.due(storage, tick, study=uid), 1):
+            results.update(lifecycle_compression.apply(storage, one, tick))
             context.dialog.progress(done, max(done, total))
             if done % _DISCARD_EVERY_FILES == 0:
                 discarded += originals.discard(storage, tick, study=uid, since=since)

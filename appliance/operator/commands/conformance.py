@@ -4,11 +4,15 @@ from dataclasses import asdict
 from typing import Any
 
 from appliance.conformance import document
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator import files
 from appliance.operator.context import CommandContext
 from appliance.operator.present import Parts, Text
 from appliance.operator.table import Access, argument, command
+
+with deferred_imports():
+    from appliance.conformance import statement
 
 
 def _brief(sections: list[dict[str, Any]]) -> Parts:
@@ -44,6 +48,6 @@ def conformance_save(context: CommandContext, name: str, usb: bool) -> str:
 
 
 def _statement(context: CommandContext) -> list[document.Section]:
-    from appliance.conformance.statement import statement  # Brings pydicom, which the console starts without.
-
-    return statement(context.settings.load().settings, context.ask_serve("state", otherwise={}).get("listening", []))
+    return statement.statement(
+        context.settings.load().settings, context.ask_serve("state", otherwise={}).get("listening", [])
+    )

@@ -7,12 +7,23 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from appliance import confirmation
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, NotFoundError, PrivateError
 from appliance.operator.commands.studies import WHOSE
 from appliance.operator.context import CommandContext
 from appliance.operator.effects import correction_report as report
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
+
+with deferred_imports():
+    from appliance.archive.attributes import keys
+    from appliance.archive.correction_records import correction_table, journal, personal
+    from appliance.archive.corrections import binned, editor, patients
+    from appliance.archive.corrections import values as corrections_values
+    from appliance.archive.database import identities
+    from appliance.archive.indexing import refile
+    from appliance.archive.partitions import journal_repair
+    from appliance.archive.tiers import study_states
 
 if TYPE_CHECKING:
     from appliance.archive.corrections.editor import CorrectionEditor
@@ -44,26 +55,22 @@ def study_edit(
     context: CommandContext, uid: str, values: list[str], patient: str | None, other_patient: bool = False
 ) -> object:
     """Change a study's attributes, or those of its patient in this study alone."""
-    from appliance.archive.correction_records import journal, personal
-    from appliance.archive.corrections.patients import study_row
-
     wanted = _parsed(values)
     if other_patient:
         if not (wanted.get("PatientID") and wanted.get("PatientName")):
             raise ApplianceError("--other-patient needs that patient's PatientID and PatientName")
         wanted = dict.fromkeys(sorted(personal.FOLLOWING), "") | wanted
     with _corrector(context, journal.MOVE if other_patient else "study edit") as corrector:
-        return report.made(corrector.partition, corrector.edit(lambda db: {study_row(db, uid, patient): wanted}))
+        return report.made(
+            corrector.partition, corrector.edit(lambda db: {patients.study_row(db, uid, patient): wanted})
+        )
 
 
 @command("patient edit", _PATIENT, _VALUES, examples=["4711 PatientName=Doe^Jane"], private=("patient", "values"))
 def patient_edit(context: CommandContext, patient: str, values: list[str]) -> object:
     """Change a patient's attributes in all their studies."""
-    from appliance.archive.corrections.values import is_of_patient
-    from appliance.archive.database import identities
-
     wanted = _parsed(values)
-    for key in (key for key in wanted if not is_of_patient(key)):
+    for key in (key for key in wanted if not corrections_values.is_of_patient(key)):
         raise ApplianceError(f"{key} belongs to one study; use `study edit`")
     with _corrector(context, "patient edit") as corrector:
         made = corrector.edit(
@@ -75,8 +82,6 @@ def patient_edit(context: CommandContext, patient: str, values: list[str]) -> ob
 @command("patient merge", _PATIENT, _TARGET, examples=["EMERGENCY-17 4711"], private=("patient", "target"))
 def patient_merge(context: CommandContext, patient: str, target: str) -> object:
     """Give all of the first patient's studies to the second, who is the same person."""
-    from appliance.archive.corrections import patients
-    from appliance.archive.database import identities
 
     def changes(db: sqlite3.Connection) -> dict[int, dict[str, str]]:
         one, into = identities.named(db, patient), identities.named(db, target)
@@ -91,13 +96,10 @@ def patient_merge(context: CommandContext, patient: str, target: str) -> object:
 @command("study move", _STUDY, _TARGET, WHOSE, examples=[f"{_UID} 4711"], private=("target", "patient"))
 def study_move(context: CommandContext, uid: str, target: str, patient: str | None) -> object:
     """Give a study to another patient who is stored. For one who is not, use `study edit --other-patient`."""
-    from appliance.archive.correction_records import journal
-    from appliance.archive.corrections.patients import for_move, study_row
-    from appliance.archive.database import identities
 
     def changes(db: sqlite3.Connection) -> dict[int, dict[str, str]]:
-        row, to = study_row(db, uid, patient), identities.named(db, target)
-        return {} if row in to.studies else {row: for_move(to)}
+        row, to = patients.study_row(db, uid, patient), identities.named(db, target)
+        return {} if row in to.studies else {row: patients.for_move(to)}
 
     with _corrector(context, journal.MOVE) as corrector:
         made = corrector.edit(changes, checks_dates=False)
@@ -107,15 +109,12 @@ def study_move(context: CommandContext, uid: str, target: str, patient: str | No
 @command("study delete", _STUDY, WHOSE, examples=[_UID], private=("patient",))
 def study_delete(context: CommandContext, uid: str, patient: str | None) -> object:
     """Put a study in the bin."""
-    from appliance.archive.attributes.keys import Level
-    from appliance.archive.corrections.patients import study_row
-    from appliance.archive.indexing.refile import current_files
 
     def choose(db: sqlite3.Connection) -> tuple[int, list["StoredFile"]]:
-        return (row := study_row(db, uid, patient)), current_files(db, "s.id = ?", row)
+        return (row := patients.study_row(db, uid, patient)), refile.current_files(db, "s.id = ?", row)
 
     with _corrector(context, "study delete") as corrector:
-        return report.made(corrector.partition, corrector.delete(choose, Level.STUDY))
+        return report.made(corrector.partition, corrector.delete(choose, keys.Level.STUDY))
 
 
 @command(
@@ -138,22 +137,21 @@ def instance_delete(context: CommandContext, uid: str) -> object:
 
 
 def _delete_part(context: CommandContext, kind: str, uid: str, study: str | None, patient: str | None) -> object:
-    from appliance.archive.attributes.keys import Level
-    from appliance.archive.corrections.patients import study_row
-    from appliance.archive.indexing.refile import current_files
-    from appliance.archive.tiers.study_states import STUDY_JOIN
-
-    column, level = ("e.uid", Level.SERIES) if kind == "series" else ("i.uid", Level.IMAGE)
+    column, level = ("e.uid", keys.Level.SERIES) if kind == "series" else ("i.uid", keys.Level.IMAGE)
 
     def choose(db: sqlite3.Connection) -> tuple[int, list["StoredFile"]]:
-        sql = f"SELECT DISTINCT s.id, s.uid FROM {STUDY_JOIN} WHERE {column} = ? AND {column} != ''"
+        sql = f"SELECT DISTINCT s.id, s.uid FROM {study_states.STUDY_JOIN} WHERE {column} = ? AND {column} != ''"
         studies = {row: its for row, its in db.execute(sql, (uid,)) if study in (None, its)}
         if not studies:
             raise NotFoundError(f"there is no {kind} {uid}{' in that study' * bool(study)}")
         if len(uids := set(studies.values())) > 1:
             raise ApplianceError(f"that series came in several studies; choose with --study, from {', '.join(uids)}")
-        row = next(iter(studies)) if len(studies) == 1 and patient is None else study_row(db, uids.pop(), patient)
-        return row, current_files(db, f"{column} = ? AND +s.id = ?", uid, row)
+        row = (
+            next(iter(studies))
+            if len(studies) == 1 and patient is None
+            else patients.study_row(db, uids.pop(), patient)
+        )
+        return row, refile.current_files(db, f"{column} = ? AND +s.id = ?", uid, row)
 
     with _corrector(context, f"{kind} delete") as corrector:
         return report.made(corrector.partition, corrector.delete(choose, level, [uid]))
@@ -173,8 +171,6 @@ def _brief(rows: list[dict[str, Any]]) -> object:
 )
 def correction_list(context: CommandContext, study: str | None, limit: int) -> object:
     """List the edits and deletions, newest first."""
-    from appliance.archive.correction_records import correction_table
-
     with context.volume() as volume, volume.partition().reading() as db:
         found = (one for one in correction_table.newest_first(db) if not study or study in one.correction.studies)
         return [report.summary(db, one) for one in itertools.islice(found, limit)]
@@ -183,8 +179,6 @@ def correction_list(context: CommandContext, study: str | None, limit: int) -> o
 @command("correction show", _NUMBER, access=Access.READ, examples=["12"])
 def correction_show(context: CommandContext, number: int) -> object:
     """Show a correction, with the values before and after it."""
-    from appliance.archive.correction_records import correction_table
-
     with context.volume() as volume, volume.partition().reading() as db:
         return report.in_full(volume.partition(), db, correction_table.get(db, number))
 
@@ -192,8 +186,6 @@ def correction_show(context: CommandContext, number: int) -> object:
 @command("correction undo", _NUMBER, examples=["12"])
 def correction_undo(context: CommandContext, number: int) -> object:
     """Take back an edit, a merge or a move, or bring back what is in the bin."""
-    from appliance.archive.corrections import binned
-
     with _corrector(context, "correction undo") as corrector:
         with corrector.partition.reading() as db:
             were_binned = binned.files_of(db, number)
@@ -203,9 +195,6 @@ def correction_undo(context: CommandContext, number: int) -> object:
 @command("correction dismiss", _NUMBER, CONFIRM, examples=["12"])
 def correction_dismiss(context: CommandContext, number: int, confirm: str) -> str:
     """End the alarm for a correction whose record is lost, once you have made it again or found it needless."""
-    from appliance.archive.correction_records import journal
-    from appliance.archive.partitions import journal_repair
-
     with context.volume() as volume:
         if not (
             lost := next((one for one in journal_repair.lost_records(volume.partition()) if one.number == number), None)
@@ -220,8 +209,6 @@ def correction_dismiss(context: CommandContext, number: int, confirm: str) -> st
 @command("bin list", access=Access.READ)
 def bin_list(context: CommandContext) -> object:
     """List the deletions that `correction undo` can take back."""
-    from appliance.archive.correction_records import correction_table
-
     with context.volume() as volume, volume.partition().reading() as db:
         return report.bin_rows(volume.partition(), db, correction_table.in_bin(db))
 
@@ -229,8 +216,6 @@ def bin_list(context: CommandContext) -> object:
 @command("bin empty", CONFIRM, examples=[""])
 def bin_empty(context: CommandContext, confirm: str) -> str:
     """Erase what is in the bin now, from every tier."""
-    from appliance.archive.correction_records import correction_table
-
     with _corrector(context, "bin empty") as corrector:
         with corrector.partition.reading() as db:
             deletions = correction_table.in_bin(db)
@@ -247,20 +232,16 @@ def bin_empty(context: CommandContext, confirm: str) -> str:
 
 @contextmanager
 def _corrector(context: CommandContext, what: str) -> Iterator["CorrectionEditor"]:
-    from appliance.archive.corrections.editor import CorrectionEditor
-
     with context.storage() as storage:
-        yield CorrectionEditor(storage, context.actor, what, tick=context.dialog.waiting)
+        yield editor.CorrectionEditor(storage, context.actor, what, tick=context.dialog.waiting)
 
 
 def _parsed(words: list[str]) -> dict[str, str]:
-    from appliance.archive.corrections import values
-
     wanted: dict[str, str] = {}
     for name, is_pair, text in (word.partition("=") for word in words):
         if not is_pair:
             raise PrivateError(f"expected KEYWORD=VALUE, not '{name}'; a value with spaces needs quotes")
-        if (key := values.keyword(name)) in wanted:
+        if (key := corrections_values.keyword(name)) in wanted:
             raise ApplianceError(f"{key} is given twice")
-        wanted[key] = values.checked(key, text)
+        wanted[key] = corrections_values.checked(key, text)
     return wanted

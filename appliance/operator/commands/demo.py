@@ -4,10 +4,17 @@ import tempfile
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.context import CommandContext
 from appliance.operator.table import command
 from appliance.settings.stations import Right, Station, find_caller
+
+with deferred_imports():
+    from appliance.archive.intake import ingest
+    from appliance.encoding import samples
+    from appliance.wire import association as wire_association
+    from appliance.wire import dimse, framing, negotiation, outbound
 
 if TYPE_CHECKING:
     from appliance.encoding.samples import Sample
@@ -19,8 +26,6 @@ _LOOPBACK = {"127.0.0.1": "127.0.0.1", "0.0.0.0": "127.0.0.1", "[::]": "127.0.0.
 @command("demo")
 def demo(context: CommandContext) -> dict[str, object]:
     """Send three synthetic studies to the archive."""
-    from appliance.encoding import samples
-
     instances = list(samples.instances())
     if station := _ourselves(context):
         _send(context, station, instances)
@@ -42,15 +47,8 @@ def _ourselves(context: CommandContext) -> Station | None:
 
 
 def _send(context: CommandContext, station: Station, instances: list["Sample"]) -> None:
-    from appliance.encoding.samples import SYNTAX
-    from appliance.wire import outbound
-    from appliance.wire.association import FileRange
-    from appliance.wire.dimse import store_request
-    from appliance.wire.framing import EndedError
-    from appliance.wire.negotiation import Context
-
     ids = {sop_class: 2 * at + 1 for at, sop_class in enumerate({one.sop_class_uid for one in instances})}
-    contexts = [Context(number, sop_class, (SYNTAX,)) for sop_class, number in ids.items()]
+    contexts = [negotiation.Context(number, sop_class, (samples.SYNTAX,)) for sop_class, number in ids.items()]
     try:
         association = outbound.call(station, replace(context.settings.load().settings, ae_title=_TITLE), contexts)
         try:
@@ -58,25 +56,24 @@ def _send(context: CommandContext, station: Station, instances: list["Sample"]) 
                 raise ApplianceError("the archive refuses storage; `status` says why")
             for one in instances:
                 with tempfile.TemporaryFile(buffering=0) as file:
-                    data = FileRange(file.fileno(), 0, file.write(one.data))
+                    data = wire_association.FileRange(file.fileno(), 0, file.write(one.data))
                     response = association.request(
-                        ids[one.sop_class_uid], store_request(one.sop_class_uid, one.uid), data
+                        ids[one.sop_class_uid], dimse.store_request(one.sop_class_uid, one.uid), data
                     )
                 if response.number("Status"):
                     raise ApplianceError(f"the archive refused a sample: {response.text('ErrorComment')}")
         finally:
             association.release()
-    except (outbound.CallError, EndedError) as error:
+    except (outbound.CallError, framing.EndedError) as error:
         raise ApplianceError(f"cannot send to the archive: {error}") from None
 
 
 def _store(context: CommandContext, instances: list["Sample"]) -> None:
-    from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
-    from appliance.encoding.samples import SYNTAX
-
     with context.storage() as storage:
         for one in instances:
             try:
-                ingest(storage, Announcement(one.sop_class_uid, one.uid, SYNTAX, _TITLE), [one.data])
-            except NotStoredError as error:
+                ingest.ingest(
+                    storage, ingest.Announcement(one.sop_class_uid, one.uid, samples.SYNTAX, _TITLE), [one.data]
+                )
+            except ingest.NotStoredError as error:
                 raise ApplianceError(f"the archive refused a sample: {error}") from None

@@ -12,6 +12,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator import dispatch, files
 from appliance.operator.context import CommandContext
@@ -21,6 +22,9 @@ from appliance.programs import run
 from appliance.settings import parsing
 from appliance.system import journal, updates
 from appliance.system.health.alarms import MAX_HISTORY
+
+with deferred_imports():
+    from importlib import metadata
 
 # None of these shows a patient's data or a secret. The audit log, which holds whatever people typed, stays out.
 _BUNDLED = [
@@ -140,8 +144,6 @@ def _result_of(context: CommandContext, line: str) -> str:
 
 
 def _versions() -> dict[str, object]:
-    from importlib import metadata  # Slow to import.
-
     packages = {one.name: one.version for one in metadata.distributions()}
     return {"python": sys.version, "system": platform.platform(), "packages": dict(sorted(packages.items()))}
 

@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from appliance import confirmation
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.context import CommandContext
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command
@@ -14,6 +15,9 @@ from appliance.settings.data_directory.disk_stamp import DiskStamp
 from appliance.settings.partitions import DEFAULT
 from appliance.system import updates
 from appliance.system.archive_disk import holdings
+
+with deferred_imports():
+    from appliance.archive.intake import other_disk
 
 
 def disk_names(context: CommandContext) -> list[str]:
@@ -113,13 +117,11 @@ def import_partitions(context: CommandContext, top: Path) -> dict[str, object]:
 
     Raises FindingsError if anything is left out.
     """
-    from appliance.archive.intake.other_disk import take_in
-
     titles, rows, failed = context.settings.load().titles, [], []
     for folder in sorted(holdings.partitions(top), key=lambda folder: folder.name != DEFAULT):
         if title := titles.get(folder.name):
             with replace(context, partition=folder.name).storage() as storage:
-                row = asdict(take_in(storage, folder, context.dialog.progress))
+                row = asdict(other_disk.take_in(storage, folder, context.dialog.progress))
             failed += [f"{title}: {text}" for text in row.pop("failed")]
             rows.append({"partition": title, **row})
         elif holdings.images_since_parting(folder, context.directory.online / folder.relative_to(top)):

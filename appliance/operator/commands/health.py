@@ -5,12 +5,17 @@ from typing import Any
 
 from appliance.daemon import control
 from appliance.daemon.control import NotRunningError
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.context import CommandContext
 from appliance.operator.present import Text, short_time
 from appliance.operator.table import Access, argument, command, limit_option
 from appliance.system.health.alarms import MAX_HISTORY, BoardFile
 from appliance.system.health.check import State
+
+with deferred_imports():
+    from appliance.daemon import watch
+    from appliance.system.health.checks import index
 
 _QUICK_S = 30
 
@@ -22,8 +27,6 @@ def ask_monitor(context: CommandContext, request: str, **arguments: object) -> A
     """
     with suppress(NotRunningError):
         return context.ask_system(request, **arguments)
-    from appliance.daemon import watch
-
     with watch.for_one_command(context.directory) as monitor:
         result = monitor.handlers()[request](**arguments)
         if request == "health":
@@ -45,12 +48,9 @@ def active_alarms(context: CommandContext, service: dict[str, Any] | None = None
         with suppress(ApplianceError, OSError):
             return BoardFile(context.directory).load().describe(all_stale=True)
         return []
-    from appliance.daemon import watch
-    from appliance.system.health.checks.index import INDEX
-
     with watch.for_one_command(context.directory) as monitor:
         if (serve_state(context) if service is None else service).get("monitored"):
-            monitor.recheck(INDEX)  # Damage that was just met is not to wait for the next round.
+            monitor.recheck(index.INDEX)  # Damage that was just met is not to wait for the next round.
         else:
             monitor.check_once()
         return monitor.alarms()

@@ -4,12 +4,27 @@ import itertools
 from dataclasses import asdict
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, NotFoundError
 from appliance.operator.commands.jobs import require_exact
 from appliance.operator.commands.studies import SERIES_COLUMNS, WHOSE, search
 from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
 from appliance.operator.table import Access, argument, command, limit_option
+
+with deferred_imports():
+    from pydicom import uid as pydicom_uid
+
+    from appliance.archive import files
+    from appliance.archive.attributes import keys as attributes_keys
+    from appliance.archive.corrections import outgoing, patients
+    from appliance.archive.database import index
+    from appliance.archive.indexing import recovery
+    from appliance.archive.tiers import damage, pins, study_states
+    from appliance.archive.volumes import store
+    from appliance.encoding.dataset import attributes, listing, transcode
+    from appliance.encoding.dataset import source as dataset_source
+    from appliance.lifecycle import scrub
 
 _UID = "1.2.840.113619.2.55.3.1"
 _INSTANCE = {"number": "InstanceNumber", "uid": "SOPInstanceUID", "rows": "Rows", "frames": "NumberOfFrames"}
@@ -25,16 +40,13 @@ _INSTANCE = {"number": "InstanceNumber", "uid": "SOPInstanceUID", "rows": "Rows"
 )
 def series_show(context: CommandContext, uid: str, study: str, patient: str | None) -> object:
     """Show a series and its instances. One that is not an image has no frames."""
-    from appliance.archive.attributes.keys import Level
-    from appliance.encoding.dataset.attributes import integer_of
-
     require_exact("SeriesInstanceUID", uid)
     keys = {"SeriesInstanceUID": uid, "StudyInstanceUID": study}
-    if not (found := search(context, Level.SERIES, keys, SERIES_COLUMNS, patient=patient)):
+    if not (found := search(context, attributes_keys.Level.SERIES, keys, SERIES_COLUMNS, patient=patient)):
         raise NotFoundError(f"there is no series {uid}; `study show` lists a study's")
-    instances = search(context, Level.IMAGE, keys, _INSTANCE, patient=patient)
+    instances = search(context, attributes_keys.Level.IMAGE, keys, _INSTANCE, patient=patient)
     for one in instances:
-        one["frames"] = max(integer_of(one, "frames") or 1, 1) if one.pop("rows") else 0
+        one["frames"] = max(attributes.integer_of(one, "frames") or 1, 1) if one.pop("rows") else 0
     return found[0] | {"instances": instances}
 
 
@@ -57,18 +69,6 @@ def _brief_instance(shown: dict[str, Any]) -> object:
 )
 def instance_show(context: CommandContext, uid: str, grep: str, limit: int) -> object:
     """List an instance's attributes as a station would get them, with their corrections."""
-    from pydicom.uid import UID
-
-    from appliance.archive.corrections import outgoing
-    from appliance.archive.database import index
-    from appliance.archive.files import DamagedFileError
-    from appliance.archive.indexing import recovery
-    from appliance.archive.tiers import study_states
-    from appliance.archive.volumes.store import VolumeError
-    from appliance.encoding.dataset import listing
-    from appliance.encoding.dataset.source import open_source
-    from appliance.encoding.dataset.transcode import ConversionError
-
     with context.storage() as storage:
         with storage.partition.reading() as db:
             if not (file := index.current_file(db, uid)):
@@ -80,17 +80,19 @@ def instance_show(context: CommandContext, uid: str, grep: str, limit: int) -> o
                 configuration = context.settings.load()
                 # An edited copy has no header, and its text is written in the character set that it declares.
                 override = recovery.charset_of(storage.header_of(fd, given), configuration) if given.offset else None
-                lines = listing.lines(open_source(fd, given.offset, given.length, given.syntax), given.syntax, override)
+                lines = listing.lines(
+                    dataset_source.open_source(fd, given.offset, given.length, given.syntax), given.syntax, override
+                )
                 wanted = (one for one in lines if grep.casefold() in f"{one.tag} {one.name} {one.value}".casefold())
                 attributes = [asdict(one) for one in itertools.islice(wanted, limit)]
-        except (DamagedFileError, VolumeError, ConversionError) as error:
+        except (files.DamagedFileError, store.VolumeError, transcode.ConversionError) as error:
             raise ApplianceError(f"instance {uid} cannot be read: {error}") from None
     return {
         "uid": uid,
         "study": study,
         "series": series,
         "source": source,
-        "syntax": UID(file.syntax).name,
+        "syntax": pydicom_uid.UID(file.syntax).name,
         "attributes": attributes,
     }
 
@@ -104,14 +106,10 @@ def instance_show(context: CommandContext, uid: str, grep: str, limit: int) -> o
 )
 def study_copies(context: CommandContext, uid: str, patient: str | None = None) -> object:
     """Show how many of a study's instances have a good copy online and on each volume, and which are damaged."""
-    from appliance.archive.corrections.patients import study_row
-    from appliance.archive.tiers import damage, pins, study_states
-    from appliance.lifecycle import scrub
-
     with context.storage() as storage, storage.partition.reading() as db:
         if not (rows := study_states.rows_of(db, uid)):
             raise NotFoundError(f"there is no study {uid}; `study list` shows them")
-        rows = rows if patient is None else [study_row(db, uid, patient)]
+        rows = rows if patient is None else [patients.study_row(db, uid, patient)]
         own = f"{study_states.STUDY_JOIN} WHERE s.id IN ({', '.join('?' * len(rows))})"
         lacking = "i.id IN (SELECT file FROM away) OR i.id IN (SELECT file FROM damage WHERE volume = '')"
         sql = f"SELECT count(*), sum(data_length), sum(NOT ({lacking})) FROM {own}"

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from appliance import confirmation
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, NotFoundError
 from appliance.jobs import items, queue
 from appliance.jobs.queue import Job, JobState, Kind, Priority
@@ -15,6 +16,10 @@ from appliance.operator.present import Parts
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
 from appliance.settings.stations import Station, find_destination
+
+with deferred_imports():
+    from appliance.archive.database import identities
+    from appliance.jobs.kinds import send
 
 _RUNNING = "running"
 _OPEN = (JobState.PENDING, JobState.FAILED)
@@ -114,8 +119,6 @@ def instance_send(context: CommandContext, uid: str, station: str, priority: str
 )
 def patient_send(context: CommandContext, patient_id: str, station: str, priority: str) -> object:
     """Queue all of a patient's studies to be sent to a station."""
-    from appliance.archive.database import identities
-
     require_exact("PatientID", patient_id)
     with context.volume() as volume, volume.partition().reading() as db:
         studies = identities.named(db, patient_id).studies.values()
@@ -196,9 +199,6 @@ def _queue_sends(
 
     The matches must be one patient's, unless `patient` says whose part is meant.
     """
-    from appliance.archive.database import identities
-    from appliance.jobs.kinds import send
-
     station = destination(context, title)
     with context.volume() as volume:
         partition = volume.partition()

@@ -9,11 +9,15 @@ from appliance.access.accounts import FIRST_ACCOUNT, Account, Accounts, Role, ac
 from appliance.access.passwords import PIN_LENGTH, PasswordHash
 from appliance.access.throttle import Throttle
 from appliance.audit.audit_log import AuditLog
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator import credentials
 from appliance.operator.context import CommandContext
 from appliance.operator.present import Text, short_time
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
+
+with deferred_imports():
+    from appliance.operator.console import login
 
 _NAME = argument(
     "name", "its name", metavar="NAME", suggest=lambda context: Accounts(context.directory).load().accounts
@@ -23,9 +27,7 @@ _NAME = argument(
 @command("console", access=Access.PROCESS)
 def run_console(context: CommandContext) -> None:
     """Run the console on this terminal."""
-    from appliance.operator.console.login import run_console
-
-    run_console(context.directory)
+    login.run_console(context.directory)
 
 
 @command("account list", access=Access.READ)

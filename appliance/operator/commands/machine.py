@@ -6,21 +6,23 @@ from dataclasses import asdict
 
 from appliance import confirmation
 from appliance.daemon import logs
+from appliance.deferred import deferred_imports
 from appliance.operator import files
 from appliance.operator.context import CommandContext
 from appliance.operator.table import CONFIRM, Access, argument, command
 from appliance.system import provisioning
 
+with deferred_imports():
+    from appliance.daemon import system as daemon_system
+    from appliance.operator.panel import loop
+
 
 @command("system", access=Access.PROCESS)
 def system(context: CommandContext) -> None:
     """Run the appliance's privileged process: disks, network, health, panel and updates."""
-    from appliance.daemon.system import run_system
-    from appliance.operator.panel.loop import Panel
-
     logs.set_up(logging.INFO)
-    with closing(Panel(context.directory)) as panel:
-        run_system(context.directory, panel.run)
+    with closing(loop.Panel(context.directory)) as panel:
+        daemon_system.run_system(context.directory, panel.run)
 
 
 @command("machine", access=Access.READ)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from appliance.audit.actor import Actor
 from appliance.audit.events import AuditTrail
 from appliance.audit.message import Study as Subject
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, NotFoundError, PrivateError
 from appliance.media.profiles import PROFILES
 from appliance.operator.commands.jobs import require_exact
@@ -17,6 +18,13 @@ from appliance.operator.context import CommandContext, NoAnswerError
 from appliance.operator.medium import medium
 from appliance.operator.present import Text, size_text
 from appliance.operator.table import Access, FindingsError, argument, command
+
+with deferred_imports():
+    from appliance.archive.partitions import partition
+    from appliance.archive.tiers import subjects as tiers_subjects
+    from appliance.encoding.dataset import attributes
+    from appliance.jobs import recall
+    from appliance.media import exporting, file_set, importing, iso, survey
 
 if TYPE_CHECKING:
     from appliance.media.folders import Skipped
@@ -71,14 +79,10 @@ def import_media(
     context: CommandContext, path: str, only_list: bool, study: list[str] | None, every: bool
 ) -> dict[str, object]:
     """Store the DICOM files of a disc, a stick or a folder."""
-    from appliance.archive.partitions.partition import Outcome
-    from appliance.media import importing
-    from appliance.media.survey import survey
-
     if study and every:
         raise ApplianceError("give --study or --all, not both")
     with _place(context, path, writable=False) as place:
-        found = survey(place, context.dialog.waiting, links=not context.confined)
+        found = survey.survey(place, context.dialog.waiting, links=not context.confined)
         chosen = _select(found.studies, study) if study else dict(enumerate(found.studies, 1))
         if only_list:
             return {"studies": _describe(chosen), **_report(found.skipped)}
@@ -91,10 +95,11 @@ def import_media(
                 failures.append("not every file was imported")
     report: dict[str, object] = {
         "studies": _describe(chosen),
-        "stored": result.outcomes[Outcome.STORED],
-        "already_stored": result.outcomes[Outcome.IDENTICAL] + result.outcomes[Outcome.ONLINE_AGAIN],
-        "replaced": result.outcomes[Outcome.REPLACED],
-        "repaired": result.outcomes[Outcome.REPAIRED],
+        "stored": result.outcomes[partition.Outcome.STORED],
+        "already_stored": result.outcomes[partition.Outcome.IDENTICAL]
+        + result.outcomes[partition.Outcome.ONLINE_AGAIN],
+        "replaced": result.outcomes[partition.Outcome.REPLACED],
+        "repaired": result.outcomes[partition.Outcome.REPAIRED],
         "not_tried": result.not_tried,
         **_report(result.skipped),
     }
@@ -127,20 +132,16 @@ def export(
     context: CommandContext, uid: str, path: str, profile: str, as_image: bool, patient: str | None = None
 ) -> dict[str, object]:
     """Write a study to a folder with a DICOMDIR, or add it to one."""
-    from appliance.archive.tiers.subjects import studies_of
-    from appliance.jobs.recall import request_offline
-    from appliance.media import exporting, file_set, iso
-
     require_exact("StudyInstanceUID", uid)
     with context.storage() as storage:
         if not (instances := exporting.instances_of(storage.partition, uid, context.dialog.waiting, patient)):
             raise NotFoundError(f"there is no study {uid}; `study list` shows them")
-        if volumes := sorted(set(request_offline(storage, [one.file for one in instances]).values())):
+        if volumes := sorted(set(recall.request_offline(storage, [one.file for one in instances]).values())):
             raise ApplianceError(f"the study is offline; attach volume {' and '.join(volumes)}, then export again")
         with _place(context, path, writable=True) as place:
             folder, image = iso.places(place) if as_image else (place, None)
             exporting.refuse_volume(folder)
-            subjects = studies_of(storage.online, [one.file for one in instances])
+            subjects = tiers_subjects.studies_of(storage.online, [one.file for one in instances])
             with (
                 file_set.updating(folder) as target,
                 _audited(context, AuditTrail.exported, folder, subjects) as failures,
@@ -231,11 +232,9 @@ def _ask(context: CommandContext, studies: Sequence["Study"]) -> dict[int, "Stud
 
 
 def _describe(studies: dict[int, "Study"]) -> list[dict[str, Any]]:
-    from appliance.encoding.dataset.attributes import text_of
-
     return [
         {"number": number}
-        | {name: text_of(one.attributes, key) for name, key in _COLUMNS.items()}
+        | {name: attributes.text_of(one.attributes, key) for name, key in _COLUMNS.items()}
         | {
             "modalities": sorted(one.modalities),
             "files": len(one.names),

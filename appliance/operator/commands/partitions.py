@@ -4,10 +4,15 @@ from contextlib import suppress
 
 from appliance import confirmation
 from appliance.access.tokens import Tokens
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.context import CommandContext
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import parsing, partitions
+
+with deferred_imports():
+    from appliance.archive.database import index
+    from appliance.archive.partitions import online
 
 
 def _titles(context: CommandContext) -> list[str]:
@@ -56,9 +61,6 @@ def partition_remove(context: CommandContext, ae_title: str, confirm: str) -> st
 
 
 def _describe(context: CommandContext) -> dict[str, object]:
-    from appliance.archive.database import index
-    from appliance.archive.partitions.online import MB
-
     settings = context.settings.load().settings
     holdings: dict[str, object] = dict.fromkeys(("studies", "instances", "stored_mb"))
     with (
@@ -67,7 +69,11 @@ def _describe(context: CommandContext) -> dict[str, object]:
         volume.partition().reading() as db,
     ):  # Without a data disk.
         totals = index.totals(db)
-        holdings = {"studies": index.count_studies(db), "instances": totals.instances, "stored_mb": totals.bytes // MB}
+        holdings = {
+            "studies": index.count_studies(db),
+            "instances": totals.instances,
+            "stored_mb": totals.bytes // online.MB,
+        }
     return {
         "ae_title": settings.ae_title,
         "folder": context.partition,

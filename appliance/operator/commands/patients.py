@@ -3,9 +3,13 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from appliance.deferred import deferred_imports
 from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
 from appliance.operator.table import Access, argument, command
+
+with deferred_imports():
+    from appliance.archive.database import identities
 
 if TYPE_CHECKING:
     from appliance.archive.database.identities import Patient
@@ -23,8 +27,6 @@ _COLUMNS = {"name": "PatientName", "issuer": "IssuerOfPatientID", "born": "Patie
 )
 def patient_show(context: CommandContext, name: str) -> object:
     """Show the people who have this ID or this study, each with the handle that names them alone."""
-    from appliance.archive.database import identities
-
     with context.volume() as volume, volume.partition().reading() as db:
         found = (identities.with_id(db, name) if name else []) or identities.of_study(db, name)
         return [_describe(patient) for patient in found or [identities.named(db, name)]]
@@ -43,8 +45,6 @@ def _brief(conflicts: list[dict[str, Any]]) -> object:
 @command("conflicts", access=Access.READ, brief=_brief)
 def conflicts(context: CommandContext) -> list[dict[str, object]]:
     """List the studies whose identities contradict each other, with the patients that they are filed under."""
-    from appliance.archive.database import identities
-
     found: list[dict[str, object]] = []
     with context.volume() as volume, volume.partition().reading() as db:
         for conflict in identities.conflicts(db, context.settings.load().settings.patient_identity):

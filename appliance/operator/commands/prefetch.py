@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.commands.jobs import destination, destination_titles
 from appliance.operator.commands.routes import (
@@ -16,6 +17,9 @@ from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings.rules import prefetch
 from appliance.settings.rules.prefetch import ARRIVAL, OCCASIONS, PrefetchRule
+
+with deferred_imports():
+    from appliance.archive.attributes import keys
 
 _COUNT: dict[str, Any] = {"metavar": "N", "type": checked(prefetch.count), "default": 0}
 
@@ -43,11 +47,9 @@ def prefetch_add(
     context: CommandContext, stations: list[str], on: str | None, when: list[tuple[str, str]] | None, **choice: Any
 ) -> object:
     """Have a new order or study bring the patient's priors online, also from other archives, and to stations."""
-    from appliance.archive.attributes.keys import indexed_keys
-
     titles = tuple(dict.fromkeys(destination(context, title).ae_title for title in stations))
     rule = PrefetchRule(0, (on,) if on else OCCASIONS, single_conditions(when), stations=titles, **choice)
-    indexed = frozenset().union(*indexed_keys(context.settings.load().settings.extra_query_keys).by_level.values())
+    indexed = frozenset().union(*keys.indexed_keys(context.settings.load().settings.extra_query_keys).by_level.values())
     for keyword in dict(rule.when).keys() - indexed if ARRIVAL in rule.on else ():
         raise ApplianceError(f"{keyword} is not read from arriving images; add --on worklist, or see extra_query_keys")
     before = context.settings.load().prefetch

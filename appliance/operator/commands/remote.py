@@ -5,12 +5,17 @@ import time
 from contextlib import closing
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.queue import JobState, Kind
 from appliance.operator.commands import jobs, studies
 from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, FindingsError, argument, command
+
+with deferred_imports():
+    from appliance.jobs.kinds import remote
+    from appliance.wire import outbound
 
 _POLL_S = 0.3
 
@@ -25,9 +30,6 @@ _POLL_S = 0.3
 )
 def remote_find(context: CommandContext, station: str, limit: int, **filters: Any) -> object:
     """Search another archive's studies."""
-    from appliance.jobs.kinds import remote
-    from appliance.wire.outbound import CallError
-
     peer = jobs.destination(context, station)
     identifier: dict[str, Any] = dict.fromkeys(studies.COLUMNS.values(), "") | studies.wanted(**filters)
     identifier["QueryRetrieveLevel"] = "STUDY"
@@ -36,7 +38,7 @@ def remote_find(context: CommandContext, station: str, limit: int, **filters: An
             remote.find(peer, context.settings.load().settings, identifier, context.dialog.waiting)
         ) as answers:
             found = list(itertools.islice(answers, limit + 1))
-    except CallError as error:
+    except outbound.CallError as error:
         raise ApplianceError(f"{peer.ae_title}: {error} {getattr(error, 'comment', '')}".strip()) from None
     rows = [{name: answer.get(key, "") for name, key in studies.COLUMNS.items()} for answer in found]
     return {"studies": rows[:limit], "more": len(rows) > limit}

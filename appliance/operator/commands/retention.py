@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from appliance import confirmation
 from appliance.audit.audit_log import AuditLog
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.commands.routes import WHEN, added, brief_rules, single_conditions
 from appliance.operator.context import CommandContext
@@ -14,6 +15,11 @@ from appliance.operator.effects.expiry import confirm_expiry
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings.rules import retention
 from appliance.settings.rules.retention import RetentionRule
+
+with deferred_imports():
+    from appliance.archive.database import identities
+    from appliance.encoding.dataset import attributes
+    from appliance.lifecycle import retention as lifecycle_retention
 
 if TYPE_CHECKING:
     from appliance.archive.tiers.tiered_storage import TieredStorage
@@ -31,11 +37,9 @@ if TYPE_CHECKING:
 )
 def retention_add(context: CommandContext, keep: str, when: list[tuple[str, str]] | None, confirm: str = "") -> object:
     """Say how long studies are kept. Nothing is deleted unasked until the setting `retention` is on."""
-    from appliance.lifecycle.retention import query_of
-
     rule = RetentionRule(0, keep, single_conditions(when))
     with context.storage() as storage, storage.reading() as db:
-        query_of(storage, db, rule)
+        lifecycle_retention.query_of(storage, db, rule)
     present = context.settings.load()
     going = confirm_expiry(context, confirm, replace(present, retention=(*present.retention, rule)))
     result = added(context.settings.add_retention_rule(rule), present.retention)
@@ -72,19 +76,17 @@ def retention_remove(context: CommandContext, number: int, confirm: str = "") ->
 )
 def retention_run(context: CommandContext, dry_run: bool, confirm: str) -> object:
     """Delete the studies that have expired, from every tier, now."""
-    from appliance.lifecycle import retention
-
     if not context.settings.load().retention:
         raise ApplianceError("there is no rule, so every study is kept; see `retention add`")
     with context.storage() as storage:
-        expired = retention.expired(storage, time.time(), context.dialog.waiting)
+        expired = lifecycle_retention.expired(storage, time.time(), context.dialog.waiting)
         if dry_run:
             return [_row(one) for one in expired]
         if expired:
             consequence = f"this deletes {len(expired)} studies for good"
             confirmation.require(confirm, f"delete {len(expired)} studies", consequence, **_scope(storage, expired))
         count = 0
-        for deletion in retention.delete(storage, expired, context.dialog.waiting, context.actor):
+        for deletion in lifecycle_retention.delete(storage, expired, context.dialog.waiting, context.actor):
             AuditLog(context.directory).record(context.actor, deletion)
             context.dialog.progress(count := count + 1, len(expired))
         said = f"{count} studies are deleted."
@@ -97,12 +99,12 @@ def retention_run(context: CommandContext, dry_run: bool, confirm: str) -> objec
 
 def _scope(storage: "TieredStorage", expired: Sequence["Expired"]) -> dict[str, Any]:
     """Return the arguments that show these studies in a confirmation, and bind it to them."""
-    from appliance.archive.database import identities
-    from appliance.encoding.dataset.attributes import text_of
-
     with storage.partition.reading() as db:
         shown = [
-            {"patient_name": text_of(who.attributes, "PatientName"), "patient_id": text_of(who.attributes, "PatientID")}
+            {
+                "patient_name": attributes.text_of(who.attributes, "PatientName"),
+                "patient_id": attributes.text_of(who.attributes, "PatientID"),
+            }
             | _row(one)
             for one in expired
             for who in identities.of_study(db, one.study)

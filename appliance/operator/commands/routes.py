@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.commands.jobs import destination, destination_titles
 from appliance.operator.context import CommandContext
@@ -13,6 +14,12 @@ from appliance.settings.rules import patterns, routes, rule_conditions
 from appliance.settings.rules.routes import CALLED, CALLING, Route
 from appliance.settings.rules.rule_conditions import Subject
 from appliance.settings.rules.rule_numbers import Rule
+
+with deferred_imports():
+    from appliance.archive.correction_records import correction_table
+    from appliance.archive.indexing import recovery
+    from appliance.jobs import triggers
+    from appliance.jobs.kinds import send
 
 
 class AddedRule(dict[str, Any]):
@@ -132,11 +139,6 @@ def route_remove(context: CommandContext, number: int) -> str:
 )
 def route_test(context: CommandContext, uid: str) -> object:
     """Show which routes a study would match, and send nothing."""
-    from appliance.archive.correction_records import correction_table
-    from appliance.archive.indexing import recovery
-    from appliance.jobs import triggers
-    from appliance.jobs.kinds import send
-
     configuration = context.settings.load()
     title, matched, sent = configuration.settings.ae_title, Counter[int](), Counter[str]()
     with context.volume() as volume:

@@ -5,10 +5,15 @@ import os
 from typing import Any
 
 from appliance.daemon import control, logs
+from appliance.deferred import deferred_imports
 from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.system import updates
+
+with deferred_imports():
+    from appliance.daemon import serve as daemon_serve
+    from appliance.wire import listeners
 
 
 @command(
@@ -41,13 +46,10 @@ def serve(
 ) -> None:
     """Run the archive."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Or importing numpy starts a spinning thread for each core.
-    from appliance.daemon.serve import serve
-    from appliance.wire.listeners import DEFAULT_PORTS
-
     logs.set_up(logging.INFO)
     if not updates.is_appliance():
         logs.copy_to(context.directory.log)
-    serve(context.directory, bind, port or DEFAULT_PORTS, tls_port, web_port)
+    daemon_serve.serve(context.directory, bind, port or listeners.DEFAULT_PORTS, tls_port, web_port)
 
 
 def _brief(associations: list[dict[str, Any]]) -> object:

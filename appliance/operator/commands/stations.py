@@ -6,6 +6,7 @@ from typing import Any
 
 from appliance import confirmation
 from appliance.daemon import control
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, NotFoundError
 from appliance.operator.commands.jobs import destination
 from appliance.operator.commands.routes import attribute_condition, single_conditions
@@ -18,6 +19,10 @@ from appliance.settings.data_directory.refusals import Refusals
 from appliance.settings.rules import rule_conditions
 from appliance.settings.rules.rule_conditions import Subject
 from appliance.settings.stations import ANY, DEFAULT_RIGHTS, NOTIFICATIONS, Right, Station, find_caller, same_title
+
+with deferred_imports():
+    from appliance.encoding.dataset import charsets
+    from appliance.wire import listeners, outbound
 
 _PORT = argument(
     "port", "the port on which it receives, if it does", metavar="PORT", nargs="?", type=checked(parsing.port)
@@ -189,8 +194,6 @@ def _options(record: dict[str, Any]) -> dict[str, Any]:
     cleared = ("port", "max_pdu_bytes", "charset", "worklist_charset")
     record = record | {key: None for key in cleared if str(record.get(key)).strip().lower() == _NONE and key in record}
     for name in filter(None, (record.get("charset"), record.get("worklist_charset"))):
-        from appliance.encoding.dataset import charsets
-
         if charsets.named(name) is charsets.DEFAULT:
             raise ApplianceError(
                 f"'{name}' is neither a DICOM character set like 'ISO_IR 144' nor a code page like cp1251"
@@ -311,8 +314,6 @@ def station_adopt(context: CommandContext, ae_title: str, port: int | None, host
 )
 def station_echo(context: CommandContext, ae_title: str) -> dict[str, object]:
     """Verify a station with C-ECHO."""
-    from appliance.wire import listeners, outbound
-
     station = destination(context, ae_title)
     address, started = listeners.describe(station.host, station.port), time.monotonic()
     try:

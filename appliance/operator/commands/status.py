@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from appliance import __version__
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.queue import JobState
@@ -16,6 +17,10 @@ from appliance.operator.table import Access, command
 from appliance.system import updates
 from appliance.system.archive_disk import space
 from appliance.system.network import report
+
+with deferred_imports():
+    from appliance.archive.database import copies, identities, index
+    from appliance.archive.partitions import online
 
 # With the other lines, these keep it within 23.
 _MAX_ALARMS, _MAX_LINKS, _MAX_ATM = 6, 4, 3
@@ -77,12 +82,9 @@ def _host_links() -> list[dict[str, Any]]:
 
 
 def _holdings(context: CommandContext) -> dict[str, object]:
-    from appliance.archive.database import copies, identities, index
-    from appliance.archive.partitions.online import BRIEF_REPAIR_WAIT_S, MB
-
     rule = context.settings.settings_or_defaults().patient_identity
     with context.volume() as volume:
-        volume.repair_wait_s = BRIEF_REPAIR_WAIT_S
+        volume.repair_wait_s = online.BRIEF_REPAIR_WAIT_S
         try:
             closed = volume.gate()
         except ApplianceError as error:
@@ -93,7 +95,7 @@ def _holdings(context: CommandContext) -> dict[str, object]:
                 totals = index.totals(db)
                 return gate | {
                     "index": "ok",
-                    "stored_mb": round(totals.bytes / MB),
+                    "stored_mb": round(totals.bytes / online.MB),
                     "studies": index.count_studies(db),
                     "instances": totals.instances,
                     "not_online": copies.count_away(db),

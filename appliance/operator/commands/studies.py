@@ -4,10 +4,19 @@ import itertools
 import re
 from typing import TYPE_CHECKING, Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import NotFoundError
 from appliance.operator.context import CommandContext
 from appliance.operator.present import Text
 from appliance.operator.table import Access, argument, checked, command, limit_option
+
+with deferred_imports():
+    from appliance.archive.attributes import keys as attributes_keys
+    from appliance.archive.attributes import matching
+    from appliance.archive.database import identities
+    from appliance.archive.search import computed as search_computed
+    from appliance.archive.search import query
+    from appliance.archive.tiers import damage
 
 if TYPE_CHECKING:
     from appliance.archive.attributes.keys import Level
@@ -96,10 +105,8 @@ def brief_list(found: dict[str, Any]) -> object:
 )
 def study_list(context: CommandContext, limit: int, description: str, **filters: Any) -> dict[str, object]:
     """Search the studies. The last to arrive comes first."""
-    from appliance.archive.attributes.keys import Level
-
     keys = wanted(**filters) | {"StudyDescription": f"*{description}*"}
-    studies = search(context, Level.STUDY, keys, _STORED, limit + 1)
+    studies = search(context, attributes_keys.Level.STUDY, keys, _STORED, limit + 1)
     return {"studies": studies[:limit], "more": len(studies) > limit}
 
 
@@ -112,16 +119,17 @@ def study_list(context: CommandContext, limit: int, description: str, **filters:
 )
 def study_show(context: CommandContext, uid: str, patient: str | None) -> dict[str, object]:
     """Show a study and its series."""
-    from appliance.archive.attributes.keys import Level
-
     keys = {"StudyInstanceUID": uid.strip()}
     is_exact = re.fullmatch(r"[^*?\\]+", uid.strip())
-    studies = search(context, Level.STUDY, keys, _STORED, patient=patient) if is_exact else []
+    studies = search(context, attributes_keys.Level.STUDY, keys, _STORED, patient=patient) if is_exact else []
     if not studies:
         raise NotFoundError(f"there is no study {uid}; `study list` shows them")
     if len(studies) > 1:  # Contradicting identities are kept apart.
         return {"note": "this UID came with several identities; see `conflicts`", "studies": studies}
-    return {**studies[0], "series": search(context, Level.SERIES, keys, SERIES_COLUMNS, patient=patient)}
+    return {
+        **studies[0],
+        "series": search(context, attributes_keys.Level.SERIES, keys, SERIES_COLUMNS, patient=patient),
+    }
 
 
 def search(
@@ -132,27 +140,25 @@ def search(
     limit: int | None = None,
     patient: str | None = None,
 ) -> list[dict[str, Any]]:
-    from appliance.archive.attributes.keys import Level
-    from appliance.archive.attributes.matching import Rules
-    from appliance.archive.database import identities
-    from appliance.archive.search.computed import COMPUTED
-    from appliance.archive.search.query import Query
-    from appliance.archive.tiers import damage
-
     with context.storage() as storage, storage.reading() as db:
-        matches = Query(db, level, keys, storage.partition.keys(), Rules()).matches(context.dialog.waiting)
+        matches = query.Query(db, level, keys, storage.partition.keys(), matching.Rules()).matches(
+            context.dialog.waiting
+        )
         if patient:
             chosen = identities.named(db, patient).row
             matches = (match for match in matches if match[0].row == chosen)
         rows = []
         for *_, record in itertools.islice(matches, limit):
-            computed = {key: COMPUTED[level][key](db, record.row) for key in COMPUTED[level].keys() & columns.values()}
+            computed = {
+                key: search_computed.COMPUTED[level][key](db, record.row)
+                for key in search_computed.COMPUTED[level].keys() & columns.values()
+            }
             row: dict[str, Any] = {name: (record.attributes | computed).get(key, "") for name, key in columns.items()}
-            if level < Level.IMAGE:
+            if level < attributes_keys.Level.IMAGE:
                 row["instances"] = int(row["instances"])
-            if level is Level.STUDY:
+            if level is attributes_keys.Level.STUDY:
                 row["damaged"] = damage.count_in_study(db, record.row)
-            if level is Level.SERIES:
+            if level is attributes_keys.Level.SERIES:
                 (row["images"],) = db.execute(_IMAGES, (record.row,)).fetchone()
             rows.append(row)
         return rows

@@ -5,10 +5,20 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from appliance.access.accounts import Role
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.commands.studies import WHOSE
 from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, FindingsError, argument, command
+
+with deferred_imports():
+    from appliance.archive.corrections import patients
+    from appliance.archive.database import copies, identities
+    from appliance.archive.tiers import freeing, pins, study_states
+    from appliance.archive.volumes import store
+    from appliance.jobs import queue, recall
+    from appliance.jobs.kinds import migrate
+    from appliance.lifecycle import upkeep
 
 if TYPE_CHECKING:
     from appliance.archive.files import StoredFile
@@ -37,15 +47,11 @@ _UID = "1.2.840.113619.2.55.3.1"
 )
 def study_migrate(context: CommandContext, uid: str, to: str, patient: str | None = None) -> object:
     """Bring a study online, or copy it to the volumes and free its online copy."""
-    from appliance.archive.corrections.patients import study_row
-    from appliance.archive.database import copies, identities
-    from appliance.archive.tiers import freeing, study_states
-
     with context.storage() as storage:
         with storage.partition.reading() as db:
             owners = identities.of_study(db, uid)
             is_for_all = patient is None and len(owners) > 1  # A change of tier harms nobody, and shows nothing.
-            row = None if is_for_all else study_row(db, uid, patient)
+            row = None if is_for_all else patients.study_row(db, uid, patient)
             files, versions = (study_states.files_of(db, uid, current_only=only, row=row) for only in (True, False))
             if to == "online":
                 to_move = len(copies.not_at_hand(db, (file.number for file in files)))
@@ -73,9 +79,6 @@ def study_migrate(context: CommandContext, uid: str, to: str, patient: str | Non
 
 
 def _recall(context: CommandContext, storage: "TieredStorage", files: list["StoredFile"]) -> None:
-    from appliance.jobs import recall
-    from appliance.jobs.kinds import migrate
-
     failures, done = list[Exception](), 0
 
     def observe(_: "StoredFile", error: Exception | None) -> None:
@@ -101,7 +104,6 @@ def _recall(context: CommandContext, storage: "TieredStorage", files: list["Stor
 )
 def volume_free(context: CommandContext, everything: bool) -> object:
     """Copy and free the least recently used studies now, down to the low water mark."""
-    from appliance.archive.tiers import freeing
 
     def is_enough() -> bool:
         return not everything and freeing.is_below(storage, storage.settings.low_water_percent)
@@ -133,11 +135,8 @@ def _tidy_volumes(context: CommandContext, storage: "TieredStorage") -> None:
 
     `serve` does so too, and reports what fails, but may not be running.
     """
-    from appliance.archive.volumes.store import VolumeError
-    from appliance.lifecycle import upkeep
-
     for volume in storage.volumes().values():
-        with suppress(VolumeError):
+        with suppress(store.VolumeError):
             if not volume.absence():
                 upkeep.tidy(storage, volume, context.dialog.waiting)
 
@@ -145,20 +144,14 @@ def _tidy_volumes(context: CommandContext, storage: "TieredStorage") -> None:
 @command("study pin", _STUDY, WHOSE, access=Access.ACT, examples=[_UID], private="patient")
 def study_pin(context: CommandContext, uid: str, patient: str | None = None) -> str:
     """Keep a study online, and safe from the retention rules."""
-    from appliance.archive.corrections.patients import study_row
-    from appliance.archive.database import copies
-    from appliance.archive.tiers import pins, study_states
-    from appliance.jobs import recall
-    from appliance.jobs.queue import Kind
-
     with context.storage() as storage, storage.partition.changing() as db:
-        row = study_row(db, uid, patient)
+        row = patients.study_row(db, uid, patient)
         holders = pins.holders(db, uid) if uid in context.settings.load().pins else set()
         pins.set_holders(db, uid, holders | {row})
         context.settings.pin(uid)
         said = "It was pinned already" if row in holders else "It is pinned"
         if copies.not_at_hand(db, (file.number for file in study_states.files_of(db, uid, current_only=True, row=row))):
-            said += f", and job {recall.ask(db, Kind.RECALL, uid)} brings it online"
+            said += f", and job {recall.ask(db, queue.Kind.RECALL, uid)} brings it online"
         is_shared = len(study_states.rows_of(db, uid)) > 1
     return f"{said}.{' The pin also keeps what other patients have under this UID.' * is_shared}"
 
@@ -166,13 +159,10 @@ def study_pin(context: CommandContext, uid: str, patient: str | None = None) -> 
 @command("study unpin", _STUDY, WHOSE, examples=[_UID], private="patient")
 def study_unpin(context: CommandContext, uid: str, patient: str | None = None) -> str:
     """Leave a pinned study to the policy again."""
-    from appliance.archive.corrections.patients import study_row
-    from appliance.archive.tiers import pins, study_states
-
     with context.storage() as storage, storage.partition.changing() as db:
         others = set[int]()
         if uid in context.settings.load().pins and study_states.has_study(db, uid):  # A pin can outlive its study.
-            row, holders = study_row(db, uid, patient), pins.holders(db, uid)
+            row, holders = patients.study_row(db, uid, patient), pins.holders(db, uid)
             if row not in holders:
                 raise ApplianceError(f"study {uid} is pinned for another patient, and not for this one")
             others = holders - {row}

@@ -6,9 +6,13 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, command
 from appliance.system.archive_disk import space
+
+with deferred_imports():
+    from appliance.archive.tiers import study_states
 
 _HOURS, _HOUR_S = 24, 3600
 
@@ -46,8 +50,6 @@ def _in_use(records: list[Path], days: list[date]) -> Counter[date]:
 
 
 def _arrivals(context: CommandContext) -> dict[str, list[dict[str, Any]]]:
-    from appliance.archive.tiers import study_states
-
     start = datetime.now().replace(minute=0, second=0, microsecond=0).timestamp() - (_HOURS - 1) * _HOUR_S
     hours: list[dict[str, Any]] = [
         {"start": time.strftime("%F %R", time.localtime(start + at * _HOUR_S)), "instances": 0, "bytes": 0}

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from appliance import confirmation, durable
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.jobs import recall
 from appliance.operator import files
@@ -21,6 +22,12 @@ from appliance.settings.data_directory.directory import unmounted_parent
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.volumes import BUCKET_SCHEME, VolumeEntry
 from appliance.system import updates
+
+with deferred_imports():
+    from appliance.access import certificates
+    from appliance.archive.tiers import copying, study_states
+    from appliance.archive.volumes import bucket, folder
+    from appliance.lifecycle import inventory, upkeep
 
 if TYPE_CHECKING:
     from appliance.archive.tiers.tiered_storage import TieredStorage
@@ -85,11 +92,8 @@ def volume_add(context: CommandContext, name: str, location: str, offline: bool,
 
 
 def add_folder(context: CommandContext, name: str, path: Path, *, offline: bool, tape: bool = False) -> object:
-    from appliance.archive.volumes.folder import Folder
-    from appliance.lifecycle import inventory
-
     wanted = VolumeEntry("", name, str(path), offline, tape)
-    entry, has_files = inventory.identify(context.settings, Folder(path, None), wanted, context.dialog.waiting)
+    entry, has_files = inventory.identify(context.settings, folder.Folder(path, None), wanted, context.dialog.waiting)
     notes = _take(context, entry, has_files)
     with suppress(OSError):
         if path.stat().st_dev == context.directory.online.stat().st_dev:
@@ -106,9 +110,6 @@ def _add_bucket(
     ca: str | None,
     usb: bool,
 ) -> object:
-    from appliance.archive.volumes.bucket import Bucket
-    from appliance.lifecycle import inventory
-
     environment = {} if context.confined else os.environ
     wanted = VolumeEntry.from_record(
         {
@@ -124,7 +125,7 @@ def _add_bucket(
     try:
         if ca:
             durable.write_file(authority, _certificate(context, ca, usb))
-        store = Bucket(wanted, credentials, authority if ca else None)
+        store = bucket.Bucket(wanted, credentials, authority if ca else None)
         entry, has_files = inventory.identify(context.settings, store, wanted, context.dialog.waiting)
         if ca:
             durable.write_file(context.directory.volume_authority(entry.id), authority.read_bytes())
@@ -140,8 +141,6 @@ def _credentials(context: CommandContext) -> "Credentials":
 
     They are never arguments of the command, which the audit log and the shell's history keep.
     """
-    from appliance.archive.volumes.bucket import Credentials
-
     keys = [os.environ.get(name, "") for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")]
     if context.confined or not all(keys):
         try:
@@ -151,15 +150,13 @@ def _credentials(context: CommandContext) -> "Credentials":
     keys = [key.strip() for key in keys]
     if not all(key and key.isascii() and key.isprintable() for key in keys):
         raise ApplianceError("both keys are needed, and have only ASCII characters")
-    return Credentials(*keys)
+    return bucket.Credentials(*keys)
 
 
 def _certificate(context: CommandContext, name: str, usb: bool) -> bytes:
-    from appliance.access.certificates import pem
-
     if not (found := read_certificate_files(context, [name], usb).certificates):
         raise ApplianceError(f"{name} holds no certificate, only a key; give the authority's certificate")
-    return pem(found)
+    return certificates.pem(found)
 
 
 def _take(context: CommandContext, entry: VolumeEntry, has_files: bool) -> list[str]:
@@ -189,8 +186,6 @@ def _brief(rows: list[dict[str, Any]]) -> object:
 @command("volume list", access=Access.READ, brief=_brief)
 def volume_list(context: CommandContext) -> list[dict[str, object]]:
     """List the volumes, whether they are there, and what they hold."""
-    from appliance.archive.tiers import copying
-
     troubles = (context.ask_serve("state", otherwise={}).get("storage") or {}).get("troubles", {})
     known: dict[str, tuple[int, float, float]] = {}
     for storage in context.storages():
@@ -262,8 +257,6 @@ def _after_retiring(context: CommandContext, entry: VolumeEntry) -> str:
 @command("volume remove", VOLUME, CONFIRM, examples=["ARRAY1"])
 def volume_remove(context: CommandContext, name: str, confirm: str) -> str:
     """Forget a volume. Nothing on it is erased."""
-    from appliance.lifecycle import inventory
-
     entry = named(context, name)
 
     def confirm_loss(count: int) -> None:
@@ -293,8 +286,6 @@ def volume_sync(context: CommandContext, name: str) -> str:
 
 
 def _waiting_for_copies(storage: "TieredStorage") -> int:
-    from appliance.archive.tiers import study_states
-
     study_states.notice(storage.partition)
     with storage.partition.reading() as db:
         sql = "SELECT count(*) FROM stock WHERE to_copy AND study IN (SELECT uid FROM studies)"
@@ -302,8 +293,6 @@ def _waiting_for_copies(storage: "TieredStorage") -> int:
 
 
 def tidy(context: CommandContext, name: str) -> None:
-    from appliance.lifecycle import upkeep
-
     for storage in context.storages():
         if not upkeep.tidy(storage, present(context, storage, name), context.dialog.waiting, backup_age_s=0):
             raise ApplianceError("a copy is still being written, and may be of an erased instance; try again")

@@ -6,6 +6,7 @@ from typing import Any
 from appliance.access.accounts import FIRST_ACCOUNT, Accounts
 from appliance.access.passwords import PasswordHash
 from appliance.daemon.listeners.web_state import clash, given_ports, web_state
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.commands.certificates import certificate_list
 from appliance.operator.context import CommandContext, ask_system_briefly
@@ -13,6 +14,9 @@ from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
 from appliance.system import updates
 from appliance.wire import listeners
+
+with deferred_imports():
+    from appliance.access import certificates
 
 _APPLIANCE_PORT, _HOST_PORT = 443, 8443
 
@@ -67,11 +71,9 @@ def _reachable(listening: list[str], port: int) -> list[str]:
     """Return the addresses at which a browser can reach us, replacing a wildcard address with the machine's own."""
     if not any(one.startswith(("[::]:", "0.0.0.0:")) for one in listening):
         return listening
-    from appliance.access.certificates import machine_names  # Slow to import.
-
     links = ask_system_briefly("links", otherwise=[])
     hosts = [one.partition("/")[0] for link in links for one in link["addresses"] if not one.startswith("fe80:")]
-    return [listeners.describe(host, port) for host in hosts or machine_names()]
+    return [listeners.describe(host, port) for host in hosts or certificates.machine_names()]
 
 
 @command("web first-account")

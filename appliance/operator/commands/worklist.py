@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from appliance import confirmation
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, PrivateError
 from appliance.operator import files
 from appliance.operator.context import CommandContext
@@ -16,6 +17,11 @@ from appliance.operator.present import Text
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
 from appliance.settings import parsing
 from appliance.settings.dates import DateOrder
+
+with deferred_imports():
+    from appliance.archive.workflow import schedule_files, steps, worklist
+    from appliance.encoding.dataset import attributes
+    from appliance.jobs.kinds import prefetch
 
 if TYPE_CHECKING:
     import sqlite3
@@ -51,8 +57,6 @@ def worklist_import(
     context: CommandContext, names: list[str], usb: bool, encoding: str | None, date_order: str | None
 ) -> object:
     """Add or update worklist entries from files. One mistake, and nothing is imported."""
-    from appliance.archive.workflow import schedule_files
-
     entries, notes = [], []
     for name in names if usb or context.confined else _with_folders_opened(names):
         content = files.read(context, name, schedule_files.MAX_FILE_BYTES, usb=usb)
@@ -83,8 +87,6 @@ def worklist_add(
     context: CommandContext, values: list[str], date_order: str | None, ask: bool = False, confirm: str = ""
 ) -> object:
     """Add an entry, or replace the one for the same patient, order and step. Without a date, it is for today."""
-    from appliance.archive.workflow import schedule_files, worklist
-
     try:
         entry = schedule_files.entry_of(_cells(values), DateOrder(date_order) if date_order else None)
     except ValueError as error:
@@ -115,8 +117,6 @@ def worklist_add(
 )
 def worklist_edit(context: CommandContext, number: int, values: list[str], date_order: str | None) -> object:
     """Change what is named of a worklist entry, and keep the rest."""
-    from appliance.archive.workflow import schedule_files, worklist
-
     try:
         new = schedule_files.values_of(_cells(values), DateOrder(date_order) if date_order else None)
     except ValueError as error:
@@ -134,13 +134,10 @@ def worklist_edit(context: CommandContext, number: int, values: list[str], date_
 
 
 def _cells(values: list[str]) -> dict[str, str]:
-    from appliance.archive.workflow import schedule_files
-    from appliance.archive.workflow.worklist import ORDER_KEYS, STEP_KEYS
-
     cells = {}
     for name, equals, text in (value.partition("=") for value in values):
         if not equals or not (keyword := schedule_files.keyword_of(name)):
-            hint = parsing.suggestion(name, [*ORDER_KEYS, *STEP_KEYS])
+            hint = parsing.suggestion(name, [*worklist.ORDER_KEYS, *worklist.STEP_KEYS])
             raise PrivateError(f"'{name}' does not begin a KEYWORD=VALUE{hint}")
         cells[keyword] = text.strip()
     return cells
@@ -165,17 +162,18 @@ def _brief_list(entries: list[dict[str, Any]]) -> object:
 )
 def worklist_list(context: CommandContext, grep: str, limit: int) -> object:
     """List the worklist entries, by their start."""
-    from appliance.archive.workflow import worklist
-    from appliance.encoding.dataset.attributes import text_of, texts
-
     with context.volume() as volume, volume.partition().reading() as db:
         entries = worklist.current(db, date.today(), context.settings.load().settings.worklist_keep_days)
         rows: list[dict[str, Any]] = [
-            {"id": one.id, "source": one.source or None, "study_uid": text_of(one.attributes, "StudyInstanceUID")}
-            | {name: text_of(one.attributes, key) for name, key in _ORDER.items()}
-            | {name: text_of(one.step, key) for name, key in _STEP.items()}
+            {
+                "id": one.id,
+                "source": one.source or None,
+                "study_uid": attributes.text_of(one.attributes, "StudyInstanceUID"),
+            }
+            | {name: attributes.text_of(one.attributes, key) for name, key in _ORDER.items()}
+            | {name: attributes.text_of(one.step, key) for name, key in _STEP.items()}
             for one in entries
-            if any(grep.casefold() in text.casefold() for text in texts(one.attributes))
+            if any(grep.casefold() in text.casefold() for text in attributes.texts(one.attributes))
         ]
     return sorted(rows, key=lambda row: (row["date"], row["time"]))[:limit]
 
@@ -188,8 +186,6 @@ def worklist_list(context: CommandContext, grep: str, limit: int) -> object:
 )
 def worklist_remove(context: CommandContext, number: int) -> str:
     """Remove a worklist entry. One from a source comes back while the source has it."""
-    from appliance.archive.workflow import worklist
-
     with context.volume() as volume, volume.partition().changing() as db:
         source = worklist.get(db, number).source
         worklist.remove(db, number)
@@ -222,8 +218,6 @@ def _brief_steps(found: list[dict[str, Any]]) -> object:
 )
 def step_list(context: CommandContext, missing: bool, limit: int) -> object:
     """List the performed procedure steps, the last changed first."""
-    from appliance.archive.workflow import steps
-
     with context.volume() as volume, volume.partition().reading() as db:
         rows = (_describe(db, step) for step in steps.newest_first(db))
         return list(itertools.islice((row for row in rows if row["missing"] or not missing), limit))
@@ -234,8 +228,6 @@ def step_list(context: CommandContext, missing: bool, limit: int) -> object:
 )
 def step_show(context: CommandContext, uid: str) -> object:
     """Show a performed step, and the instances of it that have not arrived."""
-    from appliance.archive.workflow import steps
-
     with context.volume() as volume, volume.partition().reading() as db:
         if not (step := steps.get(db, uid.strip())):
             raise ApplianceError(f"there is no step {uid}; `step list` shows them")
@@ -256,15 +248,11 @@ def _describe(db: "sqlite3.Connection", step: "Step") -> dict[str, Any]:
 
 
 def _put(context: CommandContext, entries: list["Attributes"]) -> tuple[list[int], int]:
-    from appliance.archive.workflow import worklist
-
     with context.volume() as volume, volume.partition().changing() as db:
         return worklist.put(db, entries, on_scheduled=_on_scheduled(context, db))
 
 
 def _on_scheduled(context: CommandContext, db: "sqlite3.Connection") -> "OnScheduled":
-    from appliance.jobs.kinds import prefetch
-
     return partial(prefetch.on_order, db, context.settings.load())
 
 

@@ -11,6 +11,7 @@ from appliance import clock
 from appliance.access.accounts import Accounts, Role
 from appliance.audit.actor import Actor
 from appliance.audit.audit_log import AuditLog
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, UnconfirmedError
 from appliance.operator import dispatch, manual
 from appliance.operator.console import completion, plain
@@ -21,6 +22,9 @@ from appliance.operator.present import Headlines
 from appliance.operator.table import Access, Command, FindingsError, commands
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system.health.alarms import Change
+
+with deferred_imports():
+    from appliance.operator.console import vt100
 
 log = logging.getLogger(__name__)
 
@@ -101,8 +105,6 @@ class Session:
         complete = partial(completion.complete, context, _offered(context))
         if not self._line.is_vt100 or self._line.has_typed_ahead:
             return plain.read(self._line, PROMPT, self._dialog.idle_s, history=self._history, complete=complete)
-        from appliance.operator.console import vt100
-
         return vt100.read(self._line, PROMPT, self._dialog.idle_s, history=self._history, complete=complete)
 
     def _run(self, context: CommandContext, typed: Sequence[str]) -> None:

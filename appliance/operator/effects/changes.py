@@ -4,7 +4,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from appliance.deferred import deferred_imports
 from appliance.settings.stations import Right, Station
+
+with deferred_imports():
+    from appliance.archive.workflow import worklist
 
 if TYPE_CHECKING:
     from appliance.encoding.dataset.attributes import Attributes
@@ -33,10 +37,8 @@ def of_station(before: Station, after: Station) -> list[Change]:
 
 
 def of_entry(before: "Attributes", after: "Attributes") -> list[Change]:
-    from appliance.archive.workflow.worklist import STEPS, step_of
-
-    old, new = (entry | step_of(entry) for entry in (before, after))
-    keywords = [key for key in old | new if key != STEPS and (old.get(key) or None) != (new.get(key) or None)]
+    old, new = (entry | worklist.step_of(entry) for entry in (before, after))
+    keywords = [key for key in old | new if key != worklist.STEPS and (old.get(key) or None) != (new.get(key) or None)]
     return [Change(key, _text(old.get(key)), _text(new.get(key))) for key in keywords]
 
 

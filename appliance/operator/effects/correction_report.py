@@ -5,7 +5,16 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
+from appliance.deferred import deferred_imports
 from appliance.operator.table import FindingsError
+
+with deferred_imports():
+    from appliance.archive.attributes import plausibility
+    from appliance.archive.correction_records import correction_table, journal, personal
+    from appliance.archive.corrections import binned
+    from appliance.archive.database import copies, identities, index
+    from appliance.archive.indexing import refile
+    from appliance.encoding.dataset import attributes
 
 if TYPE_CHECKING:
     from appliance.archive.correction_records.correction_table import IndexedCorrection
@@ -15,8 +24,6 @@ if TYPE_CHECKING:
 
 
 def summary(db: sqlite3.Connection, known: "IndexedCorrection") -> dict[str, Any]:
-    from appliance.archive.correction_records import correction_table, journal
-
     correction = known.correction
     concerned, moment = correction_table.with_id(db, correction.concerns), _moment(correction)
     state = {"undo": "undone", "purge": "erased"}.get(known.fate, "in the bin" if correction.deletion else "done")
@@ -33,9 +40,6 @@ def summary(db: sqlite3.Connection, known: "IndexedCorrection") -> dict[str, Any
 
 def in_full(partition: "Partition", db: sqlite3.Connection, known: "IndexedCorrection") -> dict[str, Any]:
     """The summary, with what was deleted or the values before and after."""
-    from appliance.archive.corrections import binned
-    from appliance.archive.indexing import refile
-
     result, configuration = summary(db, known), partition.configuration()
     if deletion := known.correction.deletion:
         # A merge or an edit may have reached it in the bin.
@@ -76,9 +80,6 @@ def made(partition: "Partition", known: "IndexedCorrection | None") -> dict[str,
 
 def undone(partition: "Partition", undo: "IndexedCorrection", were_binned: Sequence["StoredFile"]) -> dict[str, Any]:
     """Describe an undo, counting which files came back from the bin. Raises FindingsError if some are lost."""
-    from appliance.archive.correction_records import correction_table
-    from appliance.archive.database import copies, index
-
     with partition.reading() as db:
         result, concerned = in_full(partition, db, undo), correction_table.with_id(db, undo.correction.concerns)
         if not concerned or not (deletion := concerned.correction.deletion):
@@ -99,14 +100,11 @@ def undone(partition: "Partition", undo: "IndexedCorrection", were_binned: Seque
 
 
 def _cautions(db: sqlite3.Connection, known: "IndexedCorrection") -> Iterator[str]:
-    from appliance.archive.attributes import plausibility
-    from appliance.archive.database import identities
-    from appliance.encoding.dataset.attributes import text_of
-
     correction = known.correction
     owners = [one for edit in correction.edits for one in identities.of_study(db, edit.study)]
     if any(
-        len(identities.with_id(db, one)) > 1 for one in {text_of(its.attributes, "PatientID") for its in owners} - {""}
+        len(identities.with_id(db, one)) > 1
+        for one in {attributes.text_of(its.attributes, "PatientID") for its in owners} - {""}
     ):
         yield "Its Patient ID now stands for several people; see `patient show` and `patient merge`."
     for edit in (one for one in correction.edits if "PatientBirthDate" in one.changes):
@@ -120,20 +118,16 @@ def _cautions(db: sqlite3.Connection, known: "IndexedCorrection") -> Iterator[st
 
 
 def _measured(move: "Correction") -> list[dict[str, str]]:
-    from appliance.archive.correction_records.personal import MEASURED
-
     rows = []
     for edit in move.edits:
-        for key in (key for key in MEASURED if edit.before.get(key)):
+        for key in (key for key in personal.MEASURED if edit.before.get(key)):
             new = edit.changes.get(key, "")
             rows.append({"attribute": key, "value": edit.before[key], "note": f"now {new}" if new else "cleared"})
     return rows
 
 
 def _is_move(known: "IndexedCorrection") -> bool:
-    from appliance.archive.correction_records.journal import MOVE
-
-    return known.correction.what == MOVE
+    return known.correction.what == journal.MOVE
 
 
 def _moment(correction: "Correction") -> datetime | None:

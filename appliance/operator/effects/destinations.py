@@ -6,12 +6,16 @@ The settings file suspends the rules by itself. The jobs are in the index, so th
 import sqlite3
 from contextlib import suppress
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
 from appliance.operator.context import CommandContext
 from appliance.settings.configuration import Configuration
 from appliance.settings.stations import Station, find_destination, same_title
+
+with deferred_imports():
+    from appliance.jobs.migrator import records
 
 _OPEN = (JobState.PENDING, JobState.FAILED)
 
@@ -91,8 +95,6 @@ def _release(context: CommandContext, title: str, configuration: Configuration) 
 
 def _open_jobs(db: sqlite3.Connection, title: str) -> list[Job]:
     """Return the pending and failed jobs that call the station, and those of migrations with it as destination."""
-    from appliance.jobs.migrator import records
-
     migrations = (one for one in records.newest_first(db) if same_title(one.destination, title))
     jobs = [*queue.newest_first(db, _OPEN, title), *filter(None, (records.open_job(db, one) for one in migrations))]
     return list(dict.fromkeys(jobs))

@@ -5,11 +5,18 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.operator.context import CommandContext
 from appliance.settings.configuration import Configuration
 from appliance.settings.file import SettingsFile
 from appliance.settings.rules import query_keys
+
+with deferred_imports():
+    from appliance.archive.database import identities
+    from appliance.archive.tiers import tiered_storage
+    from appliance.encoding.dataset import attributes
+    from appliance.lifecycle import retention
 
 _UIDS_IN_A_NOTE = 10
 
@@ -94,23 +101,18 @@ def _deletes(configuration: Configuration) -> bool:
 
 
 def _expired(context: CommandContext, configuration: Configuration) -> Forecast:
-    from appliance.archive.database import identities
-    from appliance.archive.tiers.tiered_storage import TieredStorage
-    from appliance.encoding.dataset.attributes import text_of
-    from appliance.lifecycle import retention
-
     settings, found = _Proposed(context.settings, configuration), Forecast()
     mark = {"partition": configuration.settings.ae_title} if len(configuration.titles) > 1 else {}
     with context.storage() as real:
-        storage = TieredStorage(context.directory, settings, real.online, real.decoders)
+        storage = tiered_storage.TieredStorage(context.directory, settings, real.online, real.decoders)
         expired = retention.expired(storage, time.time(), context.dialog.waiting)
         with storage.partition.reading() as db:
             for one in expired:
                 found.studies.append((context.partition, one.study, one.files))
                 found.shown += [
                     mark
-                    | {"patient_name": text_of(who.attributes, "PatientName")}
-                    | {"patient_id": text_of(who.attributes, "PatientID")}
+                    | {"patient_name": attributes.text_of(who.attributes, "PatientName")}
+                    | {"patient_id": attributes.text_of(who.attributes, "PatientID")}
                     | {"uid": one.study, "last_day": one.last_day, "rule": one.rule, "files": len(one.files)}
                     for who in identities.of_study(db, one.study)
                 ]

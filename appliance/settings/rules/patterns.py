@@ -9,7 +9,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime
 
+from appliance.deferred import deferred_imports
 from appliance.settings import dates
+
+with deferred_imports():
+    from pydicom import uid as pydicom_uid
 
 MAX_CHARACTERS = 1024  # As the matcher allows.
 MAX_ALTERNATIVES = 256
@@ -150,9 +154,9 @@ def _uids(text: str) -> list[str]:
 
 
 def _sop_classes(text: str) -> list[str]:
-    from pydicom.uid import UID_dictionary  # Slow to import.
-
-    names = {name.lower(): uid for uid, entry in UID_dictionary.items() for name in (entry[0], entry[4]) if name}
+    names = {
+        name.lower(): uid for uid, entry in pydicom_uid.UID_dictionary.items() for name in (entry[0], entry[4]) if name
+    }
     return [uid for item in _items(text) for uid in _uids(names.get(item.lower(), item))]
 
 

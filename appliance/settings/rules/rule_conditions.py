@@ -4,11 +4,15 @@ import re
 from collections.abc import Iterable
 from enum import Enum
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.settings import parsing
 from appliance.settings.rules import patterns, query_keys
 from appliance.settings.rules.conditions import Conditions
 from appliance.settings.rules.routes import CALLED, CALLING
+
+with deferred_imports():
+    from pydicom import datadict
 
 
 class Subject(Enum):
@@ -70,8 +74,6 @@ def doubts(conditions: Iterable[tuple[str, str]]) -> list[str]:
 
 
 def _vr(keyword: str) -> str:
-    from pydicom.datadict import DicomDictionary, keyword_dict  # Slow to import, and needed only with a condition.
-
     if keyword in (CALLING, CALLED):
         return "AE"
-    return DicomDictionary[keyword_dict[keyword]][0][:2] if keyword in keyword_dict else "UN"
+    return datadict.DicomDictionary[datadict.keyword_dict[keyword]][0][:2] if keyword in datadict.keyword_dict else "UN"

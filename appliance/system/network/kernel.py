@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.programs import run
 from appliance.system.network.ports import Port
+
+with deferred_imports():
+    import pyroute2
 
 _SYSFS = Path("/sys/class/net")
 _ARPHRD_ETHER = 1
@@ -126,10 +130,8 @@ def _attribute(name: str, attribute: str) -> str:
 
 @contextmanager
 def _netlink() -> Iterator[Any]:
-    from pyroute2 import IPRoute, NetlinkError  # Slow to import.
-
     try:
-        with IPRoute(groups=0) as route:
+        with pyroute2.IPRoute(groups=0) as route:
             yield route
-    except NetlinkError as error:
+    except pyroute2.NetlinkError as error:
         raise ApplianceError(f"the kernel refuses that: {error.args[-1]}") from None

@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
+from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
 from appliance.system.health.check import Limits, Reading, State, check
 from appliance.system.health.probes import Probes
+
+with deferred_imports():
+    from appliance.access import certificates
 
 _DAYS_LEFT = Limits(warning=-60, critical=-7, margin=0)  # Negated, since less is worse.
 _READ_EVERY_S = 60
@@ -31,8 +35,6 @@ def certificate(probes: Probes) -> Iterator[Reading]:
 def _ends(probes: Probes) -> list[tuple[str, datetime, bool]]:
     if not (probes.directory.own_certificate.exists() or probes.directory.trusted_certificates.exists()):
         return []  # The import would cost `serve` 10 MB.
-    from appliance.access.certificates import Certificates, subject_of  # Slow to import.
-
-    store = Certificates(probes.directory)
+    store = certificates.Certificates(probes.directory)
     ours = [("ours", one.not_valid_after_utc, True) for one in store.chain()[:1]]
-    return ours + [(subject_of(one), one.not_valid_after_utc, False) for one in store.trusted()]
+    return ours + [(certificates.subject_of(one), one.not_valid_after_utc, False) for one in store.trusted()]
