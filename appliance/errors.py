@@ -42,6 +42,14 @@ class UnconfirmedError(ApplianceError):
         return typed.strip(' "').split() in (self.words.split(), self.phrase.split())
 
 
+class TryLaterError(ApplianceError):
+    """The work cannot be done just now, for a reason that passes or that is reported elsewhere."""
+
+
+class CancelledError(Exception):
+    """Raised by a callback of long work to end it: the work was cancelled or abandoned, or the process is stopping."""
+
+
 def printable(text: str) -> str:
     """Spell out control characters, so that a peer's text cannot drive a terminal or forge a log line."""
     if text.isprintable():

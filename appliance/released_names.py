@@ -213,7 +213,7 @@ NAMES: dict[str, dict[str, str]] = {
     "scu.delivery": {"Courier": "Sender", "courier_of_many": "batch_sender"},
     "scu.delivery:Sender": {"foresight": "read_ahead", "library": "storage"},
     "scu.delivery:UndeliverableError": {"may_pass": "is_temporary"},
-    "scu.transfer": {"Setback": "FailureKind", "Trip": "Transfer"},
+    "scu.transfer": {"Setback": "FailureKind", "StoppedError": "errors:CancelledError", "Trip": "Transfer"},
     "scu.transfer:FailureKind": {"LASTING": "PERMANENT", "PASSING": "TEMPORARY"},
     "scu.transfer:Transfer": {"carry": "run", "library": "storage"},
     "services.audit_recorder": {"Witness": "AuditRecorder"},

@@ -12,7 +12,7 @@ from appliance.archive.files import Files
 from appliance.archive.indexing import index_repair
 from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.unavailable import ReindexRunningError, UnavailableError
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, CancelledError
 from appliance.settings.data_directory import index_records
 from appliance.settings.file import SettingsFile
 
@@ -23,10 +23,6 @@ _FIRST_CHECK_S = 5
 _CHECK_EVERY_S = (20, 86_400)  # At least and at most. In between, checks take a thousandth of the time.
 _REST_FACTOR = 3  # A long check rests so many times as long as it works.
 _LONGEST_PAUSE_S = 60
-
-
-class _InterruptedError(Exception):
-    pass
 
 
 class IndexMonitor:
@@ -58,7 +54,7 @@ class IndexMonitor:
         while not self._stopping.wait(pause_s):
             pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)  # Unless this turn goes well.
             try:
-                with suppress(ReindexRunningError, UnavailableError, _InterruptedError):
+                with suppress(ReindexRunningError, UnavailableError, CancelledError):
                     self._take_turn()
                 pause_s, logged = _POLL_S, ""
             except (ApplianceError, OSError, sqlite3.Error) as error:
@@ -87,9 +83,9 @@ class IndexMonitor:
     def _rest(self) -> None:
         """Pause a check, so that senders have the disk and the interpreter for most of the time.
 
-        Raises _InterruptedError if the thread is to stop or a repair is needed.
+        Raises CancelledError if the thread is to stop or a repair is needed.
         """
         rest_s = min(_REST_FACTOR * (time.monotonic() - self._rested_at), 1)
         if self._stopping.wait(rest_s) or index_records.damage(self._files.root):
-            raise _InterruptedError
+            raise CancelledError
         self._rested_at = time.monotonic()

@@ -10,20 +10,16 @@ from typing import Any
 
 from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.errors import CancelledError
 from appliance.jobs import queue
 from appliance.jobs.queue import Job, JobState
 from appliance.jobs.requesters import WaitingRequesters
-from appliance.scu.transfer import StoppedError
 from appliance.settings.configuration import Configuration
 from appliance.settings.stations import Station, find_destination
 from appliance.settings.values import Settings
 from appliance.wire.outbound import CallError
 
 _SAVE_EVERY_S = 1
-
-
-class CancelledError(Exception):
-    """The operator dropped the job. Whatever is half sent is aborted."""
 
 
 @dataclass
@@ -68,7 +64,7 @@ class Attempt:
     def checkpoint(self) -> None:
         self.keep_alive()
         if self.stopping.is_set():
-            raise StoppedError
+            raise CancelledError
 
     def save(self) -> None:
         if self._unsaved:

@@ -9,15 +9,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.unavailable import UnavailableError
+from appliance.errors import CancelledError
 from appliance.jobs import queue
-from appliance.jobs.attempt import Attempt, CancelledError
+from appliance.jobs.attempt import Attempt
 from appliance.jobs.housekeeping import Housekeeping
 from appliance.jobs.kinds import changes, forward, migrate, notify, poll, prefetch, remote, report, send
 from appliance.jobs.migrator import migration
 from appliance.jobs.periodic import PeriodicTask
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
 from appliance.jobs.requesters import WaitingRequesters
-from appliance.scu.transfer import StoppedError
 from appliance.settings.values import Settings
 from appliance.wire.conversation import BrokenError
 from appliance.wire.outbound import CallError
@@ -150,11 +150,11 @@ class Runner:
         job = attempt.job
         try:
             verdict = _KINDS[job.kind](attempt)
-        except StoppedError:
-            attempt.save()
-            return
-        except CancelledError:  # If it was dropped, as is usual, this verdict changes nothing.
-            self._conclude(attempt, Verdict(Next.FAILED, "the records that it works from are gone; drop it"))
+        except CancelledError:
+            if self._stopping.is_set():
+                attempt.save()
+            else:  # If it was dropped, as is usual, this verdict changes nothing.
+                self._conclude(attempt, Verdict(Next.FAILED, "the records that it works from are gone; drop it"))
             return
         except CallError as error:
             verdict = Verdict(Next.AGAIN if isinstance(error, BrokenError) else Next.STATION_DOWN, str(error))

@@ -22,12 +22,11 @@ from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import FullError, VolumeError
 from appliance.archive.volumes.volume import Volume
 from appliance.audit.audit_log import ITSELF, AuditLog
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, CancelledError
 from appliance.jobs import queue, recall
 from appliance.lifecycle import inventory, originals, retention, scrub, upkeep
 from appliance.lifecycle.compressor import Compressor, quiet_s
 from appliance.lifecycle.scrubber import Scrubber
-from appliance.scu.transfer import StoppedError
 from appliance.settings.partitions import DEFAULT
 from appliance.system.archive_disk import space
 
@@ -83,7 +82,7 @@ class StoragePolicy:
             wait_s = _ROUND_S + len(self._storage.volumes()) / 20
             try:
                 wait_s *= not work()
-            except (StoppedError, UnavailableError):  # The gate reports the second.
+            except (CancelledError, UnavailableError):  # The gate reports the second.
                 pass
             except (ApplianceError, sqlite3.Error, OSError) as error:
                 if logged != (logged := str(error)):
@@ -95,7 +94,7 @@ class StoragePolicy:
 
     def _tick(self) -> None:
         if self._stopping.is_set():
-            raise StoppedError
+            raise CancelledError
 
     def _watch(self) -> bool:
         storage, volumes = self._storage, list(self._storage.volumes().values())

@@ -2,13 +2,14 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Protocol
 
 from appliance.archive.files import StoredFile
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding.dataset.attributes import Attributes
+from appliance.errors import CancelledError
 from appliance.scu.delivery import Batch, Sender, UndeliverableError, batch_sender, plan, usable_syntaxes
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
@@ -18,10 +19,6 @@ from appliance.wire.dimse import Command
 from appliance.wire.framing import EndedError
 
 MAX_BREAKS_IN_A_ROW = 3
-
-
-class StoppedError(Exception):
-    """The work was cancelled or the service is stopping. No message is half sent."""
 
 
 class FailureKind(Enum):
@@ -36,10 +33,10 @@ class Progress(Protocol):
     """The callbacks by which a transfer reports its results and learns that it should stop."""
 
     def keep_alive(self) -> None:
-        """Do periodic work during a transfer. It is called several times a second."""
+        """Do periodic work during a transfer. It is called several times a second, also in mid-message."""
 
     def checkpoint(self) -> None:
-        """Do what `keep_alive` does, at a point where StoppedError may be raised."""
+        """Do what `keep_alive` does, between messages, where CancelledError ends the transfer in good order."""
 
     def answered(self, file: StoredFile, response: Command) -> None: ...
     def failed(self, files: list[StoredFile], cause: str, kind: FailureKind) -> None: ...
@@ -55,6 +52,7 @@ class Transfer:
     progress: Progress
     fields: Attributes  # For each C-STORE request.
     _breaks: int = 0
+    _was_cancelled_between_messages: bool = field(default=False, init=False)
 
     def run(self, files: Sequence[StoredFile]) -> None:
         for batch in plan(files, usable_syntaxes(self.settings, self.station)):
@@ -79,11 +77,11 @@ class Transfer:
                 association.connection.abort(error)
                 self._breaks += 1
                 self._fail([waiting.popleft()], str(error), FailureKind.TEMPORARY)
-            except StoppedError:
-                association.release()
-                raise
             except BaseException:
-                association.connection.abort()
+                if self._was_cancelled_between_messages:
+                    association.release()
+                else:
+                    association.connection.abort()
                 raise
             else:
                 association.release()
@@ -92,7 +90,7 @@ class Transfer:
     def _send(self, sender: Sender, association: Association, waiting: deque[StoredFile]) -> None:
         progress = self.progress
         while waiting:
-            progress.checkpoint()
+            self._checkpoint()
             try:
                 response = sender.send(
                     association,
@@ -100,7 +98,7 @@ class Transfer:
                     waiting[0],
                     self.fields,
                     following=waiting[1] if len(waiting) > 1 else None,
-                    while_preparing=progress.checkpoint,
+                    while_preparing=self._checkpoint,
                     while_sending=progress.keep_alive,
                 )
             except UndeliverableError as error:
@@ -112,6 +110,13 @@ class Transfer:
             else:
                 self._breaks = 0
                 progress.answered(waiting.popleft(), response)
+
+    def _checkpoint(self) -> None:
+        try:
+            self.progress.checkpoint()
+        except CancelledError:
+            self._was_cancelled_between_messages = True
+            raise
 
     def _fail(self, files: list[StoredFile], cause: str, kind: FailureKind) -> None:
         self.progress.failed(files, f"{self.station.ae_title}: {cause}", kind)

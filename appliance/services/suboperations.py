@@ -8,8 +8,9 @@ from collections.abc import Iterable, Mapping
 from appliance.archive.files import StoredFile
 from appliance.encoding.dataset import attributes, charsets
 from appliance.encoding.dataset.attributes import Attributes
+from appliance.errors import CancelledError
 from appliance.jobs.kinds.remote import COUNTS, Moved
-from appliance.scu.transfer import FailureKind, StoppedError
+from appliance.scu.transfer import FailureKind
 from appliance.services.exchange import Exchange
 from appliance.wire.dimse import Command, is_warning
 from appliance.wire.framing import EndedError
@@ -72,10 +73,10 @@ class SubOperations:
         self._attend(respond=time.monotonic() - self._last_response >= self._exchange.settings.pending_interval_s)
 
     def checkpoint(self) -> None:
-        """Call `keep_alive` at a point where the retrieve can stop, and raise StoppedError if it should."""
+        """Call `keep_alive` at a point where the retrieve can stop, and raise CancelledError if it should."""
         self.keep_alive()
         if self._cancelled or self._exchange.association.connection.idle_interruption:
-            raise StoppedError
+            raise CancelledError
 
     def offline(self, volumes: Mapping[StoredFile, str]) -> None:
         self._offline += len(volumes)

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from appliance.errors import CancelledError
 from appliance.jobs import queue, runner
-from appliance.jobs.attempt import CancelledError
 from appliance.jobs.queue import Kind, Next, Verdict
 from tests.support import faulty
 from tests.support.jobs import reaches, send

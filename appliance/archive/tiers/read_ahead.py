@@ -8,12 +8,9 @@ from dataclasses import dataclass, field
 from threading import Event
 
 from appliance.archive.files import Files, StoredFile
+from appliance.errors import CancelledError
 
 _TICK_S = 0.1
-
-
-class _AbandonedError(Exception):
-    pass
 
 
 @dataclass
@@ -27,7 +24,7 @@ class _Check:
 
     def _tick(self) -> None:
         if self.abandoned.is_set():
-            raise _AbandonedError
+            raise CancelledError
 
 
 class ReadAhead:

@@ -7,14 +7,11 @@ from concurrent import futures
 from typing import TypeVar
 
 from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.errors import CancelledError
 
 T = TypeVar("T")
 
 TICK_S = 0.25
-
-
-class _AbandonedError(Exception):
-    pass
 
 
 def begin(work: Callable[[], T]) -> "futures.Future[T]":
@@ -40,7 +37,7 @@ def call_with_stall_timeout(work: Callable[[Tick], T], tick: Tick, stall_s: floa
     def pulse() -> None:
         nonlocal moved_at
         if is_abandoned:
-            raise _AbandonedError
+            raise CancelledError
         moved_at = time.monotonic()
 
     tick()

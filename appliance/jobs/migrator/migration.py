@@ -12,8 +12,9 @@ from appliance import clock
 from appliance.archive.database import index
 from appliance.archive.partitions.online import MB
 from appliance.archive.tiers import erased_lists
+from appliance.errors import CancelledError
 from appliance.jobs import queue
-from appliance.jobs.attempt import Attempt, CancelledError
+from appliance.jobs.attempt import Attempt
 from appliance.jobs.migrator import records
 from appliance.jobs.migrator.finder import Finder
 from appliance.jobs.migrator.listing import Lister

@@ -11,9 +11,9 @@ from appliance.archive.attributes.keys import Level
 from appliance.archive.attributes.matching import is_universal
 from appliance.archive.search.restriction import Restriction
 from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.errors import CancelledError
 from appliance.jobs.kinds import remote
 from appliance.jobs.kinds.remote import UnfinishedError
-from appliance.scu.transfer import StoppedError
 from appliance.services.other_archives.federation import Federation
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
@@ -79,7 +79,7 @@ class Span:
 
     def _tick(self) -> None:
         if self._closed.is_set() or time.monotonic() > self._deadline:
-            raise StoppedError
+            raise CancelledError
 
     def _ask(self, station: Station, identifier: Attributes, model: str, most: int) -> None:
         end: Exception | None = None
@@ -91,7 +91,7 @@ class Span:
                         self.is_capped = True
                         break
                     self._arrived.put((station, answer))
-        except StoppedError:
+        except CancelledError:
             return
         except CallError as error:
             # Orthanc says that it has reached its limit as if we had cancelled.

@@ -12,6 +12,7 @@ from appliance.archive.search.query import Query, level_of
 from appliance.archive.tiers.stubbing import Icons
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.errors import CancelledError
 from appliance.services.exchange import Exchange
 from appliance.services.models import Service
 from appliance.services.other_archives.federation import Federation, behind_us
@@ -28,10 +29,6 @@ _RELATIONAL, _COMBINED_DATE_TIME = 0, 1
 _AVAILABILITY: Attributes = dict.fromkeys(
     ("InstanceAvailability", "StorageMediaFileSetID", "StorageMediaFileSetUID"), ""
 )
-
-
-class CancelledError(Exception):
-    pass
 
 
 class CappedError(Exception):

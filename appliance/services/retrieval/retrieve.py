@@ -19,11 +19,12 @@ from appliance.archive.tiers import study_states
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.message import Study
 from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.errors import CancelledError
 from appliance.jobs import recall
 from appliance.jobs.kinds import migrate
 from appliance.jobs.queue import Kind
 from appliance.scu.delivery import Sender, UndeliverableError, batch_sender
-from appliance.scu.transfer import StoppedError, Transfer
+from appliance.scu.transfer import Transfer
 from appliance.services.exchange import Exchange
 from appliance.services.models import Service
 from appliance.services.other_archives.federation import Federation
@@ -76,7 +77,7 @@ def retrieve(
         recall.request_offline(storage, progress.failures, exchange.priority)  # A volume may have gone meanwhile.
 
     try:
-        with suppress(StoppedError), closing(elsewhere):
+        with suppress(CancelledError), closing(elsewhere):
             elsewhere.begin(level, wanted)
             chosen = choice.among([*search.studies(wanted), *elsewhere.studies()], date.today()) if choice else None
             deliver(ours := search.files(wanted, chosen))
