@@ -417,7 +417,12 @@ PARAMETERS: dict[tuple[str, str], dict[str, str]] = {
 NARROWED = {("library", "online"), ("library", "partition"), ("library", "settings")}
 
 _PREFIX = "appliance."
-_ADAPTED = {owner.partition(":")[0] for owner in NAMES} | {module for one in PARAMETERS.values() for module in one}
+_DIRECTORY, _OUTBOUND = "settings.data_directory.directory", "wire.outbound"
+_ADAPTED = (
+    {_DIRECTORY, _OUTBOUND}
+    | {owner.partition(":")[0] for owner in NAMES}
+    | {module for one in PARAMETERS.values() for module in one}
+)
 
 
 class _Importer:
@@ -468,6 +473,27 @@ def _adapt(module: ModuleType) -> None:
             _add_module_names(module, names)
         elif owner_path.startswith(f"{path}:"):
             _add_members(vars(module)[owner_path.partition(":")[2]], names)
+    if path == _DIRECTORY:
+        _remember_opened(module.DataDirectory)
+    elif path == _OUTBOUND:
+        vars(module)["_directory_of"] = _or_opened(module._directory_of, module.DataDirectory)
+
+
+def _remember_opened(directory_type: Any) -> None:
+    """Keep `DataDirectory.in_use`, the directory that was opened last. Our own code does not read it."""
+    ordinary = directory_type.open.__func__
+
+    @wraps(ordinary)
+    def open_and_remember(cls: Any, path: Any) -> Any:
+        directory_type.in_use = opened = ordinary(cls, path)
+        return opened
+
+    directory_type.open, directory_type.in_use = classmethod(open_and_remember), None
+
+
+def _or_opened(directory_of: Callable[[Any], Any], directory_type: Any) -> Callable[[Any], Any]:
+    """Let a program that makes its own `Settings` call out by TLS, with the certificates of the directory in use."""
+    return lambda settings: (not settings.data_directory() and directory_type.in_use) or directory_of(settings)
 
 
 def _add_module_names(module: ModuleType, names: dict[str, str]) -> None:

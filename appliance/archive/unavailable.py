@@ -2,14 +2,14 @@
 
 import sqlite3
 
-from appliance.errors import ApplianceError
+from appliance.errors import TryLaterError
 
 
-class UnavailableError(ApplianceError):
+class UnavailableError(TryLaterError):
     """The disk or its index cannot be used just now."""
 
 
-class ReindexRunningError(ApplianceError):
+class ReindexRunningError(TryLaterError):
     """The work has to wait until a reindex or a repair has ended."""
 
 

@@ -69,7 +69,7 @@ class Archives:
     def __init__(self, directory: DataDirectory, decoders: Decoders) -> None:
         self._directory, self._decoders, self._move_queue = directory, decoders, MoveQueue()
         self._lock = threading.Lock()
-        self._is_started = self._is_cared_for = False
+        self._is_started = self._is_monitored = False
         self.default = Archive(directory, DEFAULT, decoders, self._move_queue)
         self._by_name = {DEFAULT: self.default}
 
@@ -79,7 +79,7 @@ class Archives:
             titles = self.default.settings.current().titles
             for name in titles.keys() - self._by_name.keys():
                 self._by_name[name] = Archive(self._directory, name, self._decoders, self._move_queue)
-                if self._is_cared_for:
+                if self._is_monitored:
                     self._by_name[name].index_monitor.start()
                 if self._is_started:
                     self._by_name[name].start()
@@ -93,13 +93,13 @@ class Archives:
         name = self.default.settings.current().partition_called(title)
         return next((one for one in self.all() if one.settings.partition == name), self.default)
 
-    def start_index_care(self) -> None:
+    def start_index_monitors(self) -> None:
         """Start the threads that check and repair the indexes.
 
         Call it before `start`, so that a lost index is being built while `serve` waits to begin.
         """
         with self._lock:
-            self._is_cared_for = True
+            self._is_monitored = True
             for one in self._by_name.values():
                 one.index_monitor.start()
 

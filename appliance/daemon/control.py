@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from appliance.errors import ApplianceError, UnconfirmedError
+from appliance.workers import Worker
 
 log = logging.getLogger(__name__)
 
@@ -88,9 +89,11 @@ class ControlSocket:
 
     def answer_all(self) -> None:
         """Answer requests forever, each on its own thread, so that a slow one holds up no other."""
-        while True:
-            arguments = (self.socket.accept()[0], MAX_BULK_REQUEST_BYTES, 60)
-            threading.Thread(target=self._answer, args=arguments, name="request", daemon=True).start()
+        Worker("answering requests", self._accept_and_answer, 0, longest_backoff_s=1).run()
+
+    def _accept_and_answer(self) -> None:
+        arguments = (self.socket.accept()[0], MAX_BULK_REQUEST_BYTES, 60)
+        threading.Thread(target=self._answer, args=arguments, name="request", daemon=True).start()
 
     def close(self) -> None:
         self.socket.close()

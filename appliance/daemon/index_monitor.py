@@ -1,9 +1,6 @@
-"""The thread of `serve` that checks a partition's index for damage, and repairs it, whichever process found it."""
+"""The worker of `serve` that checks a partition's index for damage, and repairs it, whichever process found it."""
 
-import logging
 import math
-import sqlite3
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,18 +8,15 @@ from contextlib import suppress
 from appliance.archive.files import Files
 from appliance.archive.indexing import index_repair
 from appliance.archive.partitions.online import OnlineVolume
-from appliance.archive.unavailable import ReindexRunningError, UnavailableError
-from appliance.errors import ApplianceError, CancelledError
+from appliance.errors import CancelledError
 from appliance.settings.data_directory import index_records
 from appliance.settings.file import SettingsFile
-
-log = logging.getLogger(__name__)
+from appliance.workers import Worker
 
 _POLL_S = 0.25
 _FIRST_CHECK_S = 5
 _CHECK_EVERY_S = (20, 86_400)  # At least and at most. In between, checks take a thousandth of the time.
 _REST_FACTOR = 3  # A long check rests so many times as long as it works.
-_LONGEST_PAUSE_S = 60
 
 
 class IndexMonitor:
@@ -31,43 +25,25 @@ class IndexMonitor:
     def __init__(self, volume: OnlineVolume, settings: SettingsFile, on_repaired: Callable[[], None]) -> None:
         self._volume, self._settings, self._on_repaired = volume, settings, on_repaired
         self._files = Files(volume.partition_root)
-        self._stopping = threading.Event()
+        self._worker = Worker(f"checking the index of partition {settings.partition}", self._check_or_repair, _POLL_S)
         self._check_at = time.monotonic() + _FIRST_CHECK_S
         self._checked_at = -math.inf
         self._rested_at = 0.0
 
     def start(self) -> None:
-        threading.Thread(target=self._run, name="index", daemon=True).start()
+        self._worker.start()
 
     def stop(self) -> None:
         """Ask the thread to stop. A repair that is cut short goes on at the next start."""
-        self._stopping.set()
+        self._worker.ask_to_stop()
 
     def wait_for_repair(self, deadline: float) -> None:
         with suppress(OSError):
             while (damage := index_records.damage(self._files.root)) and not damage.obstacle:
-                if time.monotonic() > deadline or self._stopping.wait(_POLL_S / 5):
+                if time.monotonic() > deadline or self._worker.stopping.wait(_POLL_S / 5):
                     return
 
-    def _run(self) -> None:
-        pause_s, logged = _POLL_S, ""
-        while not self._stopping.wait(pause_s):
-            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)  # Unless this turn goes well.
-            try:
-                with suppress(ReindexRunningError, UnavailableError, CancelledError):
-                    self._take_turn()
-                pause_s, logged = _POLL_S, ""
-            except (ApplianceError, OSError, sqlite3.Error) as error:
-                if logged != (logged := str(error)):
-                    log.error("the index of partition %s cannot be checked or repaired: %s", self._name, error)
-            except Exception:
-                log.exception("the care of the index of partition %s met a fault of ours", self._name)
-
-    @property
-    def _name(self) -> str:
-        return self._settings.partition
-
-    def _take_turn(self) -> None:
+    def _check_or_repair(self) -> None:
         now = time.monotonic()
         if index_records.damage(self._files.root):
             with index_repair.exclusively(self._files):
@@ -86,6 +62,6 @@ class IndexMonitor:
         Raises CancelledError if the thread is to stop or a repair is needed.
         """
         rest_s = min(_REST_FACTOR * (time.monotonic() - self._rested_at), 1)
-        if self._stopping.wait(rest_s) or index_records.damage(self._files.root):
+        if self._worker.stopping.wait(rest_s) or index_records.damage(self._files.root):
             raise CancelledError
         self._rested_at = time.monotonic()

@@ -34,12 +34,12 @@ from appliance.daemon.watch import HostWatch
 from appliance.daemon.watchdog import start_watchdog
 from appliance.encoding.decoders import IDLE_S, Decoders
 from appliance.errors import ApplianceError
-from appliance.jobs.periodic import PeriodicTask
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.data_directory.refusals import Refusals
 from appliance.system import updates
 from appliance.system.archive_disk import space
 from appliance.wire import listeners
+from appliance.workers import PeriodicTask, Worker
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +106,7 @@ class _Server:
         self._stopping = self._was_closed = False
         self._copied: object = None
         self._housekeeping: dict[PeriodicTask, Callable[[], object]] = {
-            PeriodicTask("looking at the gate"): self._refresh_state,
+            PeriodicTask("checking the gate"): self._refresh_state,
             PeriodicTask("tidying up"): partial(self._tidy, IDLE_S),
             PeriodicTask("summing up security alerts"): self._alerts.sum_up,
             PeriodicTask("noting the free space"): self._note_growth,
@@ -146,8 +146,8 @@ class _Server:
 
             self._ports.follow(self._settings.current().settings)
             self._trail.started()
-            self._archives.start_index_care()
-            threading.Thread(target=self._keep_house, name="housekeeping", daemon=True).start()
+            self._archives.start_index_monitors()
+            (housekeeper := Worker("housekeeping", self._keep_house, _HOUSEKEEPING_S)).start()
             self._opened.wait(_START_WAIT_S)  # Building a lost index takes longer. Echo works meanwhile.
             title = self._settings.current().settings.ae_title
             log.info("appliance %s is listening as %s on %s", __version__, title, ", ".join(self._addresses))
@@ -168,6 +168,7 @@ class _Server:
             signal.set_wakeup_fd(-1)
 
         notifier.notify("STOPPING=1")
+        housekeeper.ask_to_stop()
         log.info("stopping once the objects in flight are done")
         if self._watch:
             self._watch.ask_to_stop()
@@ -207,11 +208,9 @@ class _Server:
             time.sleep(0.1)  # Out of descriptors or threads, and the listener stays readable.
 
     def _keep_house(self) -> None:
-        while not self._stopping:
-            for task, work in self._housekeeping.items():
-                task.run_if_due(work)
-            self._opened.set()
-            time.sleep(_HOUSEKEEPING_S)
+        for task, work in self._housekeeping.items():
+            task.run_if_due(work)
+        self._opened.set()
 
     def _refresh_state(self) -> None:
         deadline = time.monotonic() + _START_WAIT_S

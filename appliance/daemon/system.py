@@ -41,6 +41,7 @@ from appliance.system.storage import service_volume
 from appliance.system.storage.removable_media import MountLease
 from appliance.system.volume_mounts.attachments import Attachments
 from appliance.system.volume_mounts.volumes import Volumes
+from appliance.workers import UNTIL_WOKEN, Worker
 
 log = logging.getLogger(__name__)
 
@@ -51,9 +52,10 @@ WEB_SOCKET, WEB_GROUP = Path("/run/appliance-web") / control.SYSTEM_SOCKET.name,
 WEB_REQUESTS = ("health", "findings", "alarms", "alarm_history", "acknowledge", "test_alarms", "links", "atm")
 
 _DISK_WAIT_S = 60
-_TURN_WAIT_S = 90
+_LOCK_WAIT_S = 90
 _CLOSE_WAIT_S = 20
 _FOLLOW_DISK_S = 5
+_TRIAL_POLL_S = 30
 _SETTLING_S = 20  # After a boot, links and the archive are still coming up.
 _WATCH_DEVICES = ["udevadm", "monitor", "--udev", "--subsystem-match=block", "--subsystem-match=net"]
 
@@ -79,7 +81,7 @@ class _System:
         self._lease = MountLease(control.SYSTEM_SOCKET.with_name("medium"))  # Where `serve` cannot look.
         self._commissioning = Commissioning(directory, STATE, self.network, attachments)
         self._watch = Watch(directory, self)
-        self._turn = threading.Lock()
+        self._disk_lock = threading.Lock()
         self._ready = threading.Event()
         self._failed_version = cache(updates.failed_version)  # Only a boot or an install changes it.
 
@@ -109,7 +111,10 @@ class _System:
                 _start(self._volumes.keep_disks_mounted, self._volumes.keep_exports_mounted)
                 _start(Firewall(self._settings).follow_settings, web_socket.answer_all, self._keep_web)
                 self._start_with_disk()
-                _start(self._follow_disk, self._raise_format)
+                Worker(
+                    "following the data disk", self._follow_disk, _FOLLOW_DISK_S, longest_backoff_s=_FOLLOW_DISK_S
+                ).start()
+                Worker("raising the data format", self._raise_format, _TRIAL_POLL_S).start()
                 while events := os.read(monitor.stdout.fileno(), 1 << 20):
                     self._on_devices_changed(events)
                 raise ApplianceError("udevadm has stopped reporting on devices")
@@ -127,30 +132,28 @@ class _System:
             SystemdNotifier().notify("READY=1")
             self._ready.set()
 
-        impatience = threading.Timer(_DISK_WAIT_S, ready)
-        impatience.daemon = True
-        impatience.start()
-        with self._turn:
+        timer = threading.Timer(_DISK_WAIT_S, ready)
+        timer.daemon = True
+        timer.start()
+        with self._disk_lock:
             _attempt(self._disk.reconcile)
-        impatience.cancel()
+        timer.cancel()
         ready()
 
     def _follow_disk(self) -> None:
-        while True:
-            time.sleep(_FOLLOW_DISK_S)
-            with self._turn:
-                _attempt(self._disk.follow)
+        with self._disk_lock:
+            self._disk.follow()
 
     def _close_disk(self) -> None:
         """Close the data disk if the machine is shutting down.
 
         Whatever writes to the archive has stopped before us. The disk lock is kept until the process ends.
         """
-        if services.overall_state() == "stopping" and self._turn.acquire(timeout=_CLOSE_WAIT_S):
+        if services.overall_state() == "stopping" and self._disk_lock.acquire(timeout=_CLOSE_WAIT_S):
             self._disk.close()
 
-    def _raise_format(self) -> None:
-        updates.raise_format_after_trial(self._directory, self._turn)
+    def _raise_format(self) -> float | None:
+        return UNTIL_WOKEN if updates.raise_format_after_trial(self._directory, self._disk_lock) else None
 
     def _keep_web(self) -> None:
         services.follow_web_port(self._settings)
@@ -167,12 +170,12 @@ class _System:
             self._volumes.network_changed.set()
         if b"(block)" in events:
             self._volumes.disks_changed.set()
-            with self._turn:
+            with self._disk_lock:
                 _attempt(self._disk.reconcile)
                 _attempt(self._commissioning.provision)
 
     def _handlers(self) -> control.Handlers:
-        in_turn: control.Handlers = {
+        exclusive: control.Handlers = {
             "format": self._disk.format,
             "add_member": self._disk.add_member,
             "accept_disk": self._disk.accept,
@@ -183,7 +186,7 @@ class _System:
             "attach_disk": self._volumes.attach_disk,
             "slots": updates.slots,
             "install": self._install,
-            "roll_back": updates.roll_back,
+            "roll_back": lambda: updates.roll_back(self._directory.data_format()),
             "factory_reset": self._commissioning.reset,
             "reboot": services.reboot,
             "power_off": services.power_off,
@@ -193,7 +196,7 @@ class _System:
             "usb_write": lambda name, content: service_volume.write(name, base64.b64decode(content)),
         }
         return {
-            **{name: partial(self._take_turn, handler) for name, handler in in_turn.items()},
+            **{name: partial(self._with_disk_lock, handler) for name, handler in exclusive.items()},
             **self._watch.handlers(),
             "machine": self._describe,
             "notices": self._notices,
@@ -214,20 +217,20 @@ class _System:
             "revert_network": self.network.revert,
         }
 
-    def _take_turn(self, handler: Callable[..., object], /, **arguments: Any) -> object:
-        if not self._turn.acquire(timeout=_TURN_WAIT_S):
+    def _with_disk_lock(self, handler: Callable[..., object], /, **arguments: Any) -> object:
+        if not self._disk_lock.acquire(timeout=_LOCK_WAIT_S):
             raise ApplianceError("a disk is being checked or an update written; try again when `log` shows it done")
         try:
             return handler(**arguments)
         finally:
-            self._turn.release()
+            self._disk_lock.release()
 
     def _install(self, file: str) -> None:
         if self._disk.problem:
             raise ApplianceError(f"no update could pass its trial now: {self._disk.problem}")
         self._failed_version()  # Not to be read while the slot is half written.
         try:
-            updates.install(file)
+            updates.install(file, self._directory.data_format())
         finally:
             self._failed_version.cache_clear()
 
@@ -282,16 +285,7 @@ def _attempt(step: Callable[[], object]) -> None:
         log.error("%s", error)
 
 
-def _start(*works: Callable[[], None]) -> None:
-    for work in works:
-        threading.Thread(target=_keep_going, args=[work], name=work.__name__, daemon=True).start()
-
-
-def _keep_going(work: Callable[[], None]) -> None:
-    """Run `work`, and start it again after an exception. Ending the process could cut short the repair of a disk."""
-    while True:
-        try:
-            return work()
-        except Exception:
-            log.exception("%s met a fault of ours, and starts again", work.__name__)
-            time.sleep(10)
+def _start(*loops: Callable[[], None]) -> None:
+    """Give a thread to each of these functions, which run a `Worker`."""
+    for loop in loops:
+        threading.Thread(target=loop, name=loop.__name__, daemon=True).start()

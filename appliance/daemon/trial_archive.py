@@ -61,7 +61,7 @@ class TrialArchive:
             log.exception("the trial's archive met a fault")
 
     def _build(self, stack: ExitStack) -> Connections:
-        directory = DataDirectory.prepare(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="trial-"))))
+        directory = DataDirectory.open(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="trial-"))))
         settings = SettingsFile(directory.settings)
         for name, value in (("ae_title", TITLE), ("unknown_callers", "all"), ("min_free_mb", 1)):
             settings.set(name, value)

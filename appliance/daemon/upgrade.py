@@ -1,20 +1,16 @@
-"""The thread of `serve` that brings stored data up to date after an update, while the archive serves."""
+"""The worker of `serve` that brings stored data up to date after an update, while the archive serves."""
 
-import logging
-import sqlite3
-import threading
 import time
+from functools import partial
 
 from appliance.archive.database import index, index_migrations
 from appliance.archive.partitions import backfills
-from appliance.archive.partitions.online import OnlineVolume, UnavailableError
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.daemon.archives import Archives
-from appliance.errors import ApplianceError
 from appliance.settings.data_directory import label
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system import updates
-
-log = logging.getLogger(__name__)
+from appliance.workers import PeriodicTask, Worker
 
 _POLL_S = 5
 _LEAST_PAUSE_S = 0.01
@@ -25,38 +21,25 @@ class Upgrade:
 
     def __init__(self, directory: DataDirectory, archives: Archives) -> None:
         self._directory, self._archives = directory, archives
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="upgrade", daemon=True)
-        self._faults: dict[OnlineVolume, str] = {}  # The last that was logged.
+        self._worker = Worker("migrating stored data", self._step_each, _POLL_S)
+        self._tasks: dict[str, PeriodicTask] = {}  # By partition, so that one's fault holds up no other.
 
     def start(self) -> None:
-        self._thread.start()
+        self._worker.start()
 
     def stop(self) -> None:
-        """Stop the thread. A batch that is cut short is rolled back, and done again at the next start."""
-        self._stopping.set()
-        self._thread.join(1)
+        """Stop the worker. A batch that is cut short is rolled back, and done again at the next start."""
+        self._worker.ask_to_stop()
+        self._worker.wait(time.monotonic() + 1)
 
-    def _run(self) -> None:
-        pause_s = 0.0
-        while not self._stopping.wait(pause_s):
-            began = time.monotonic()
-            has_worked = [self._try(one.volume) for one in self._archives.all()]
-            # Senders have the partition's lock for at least half of the time.
-            pause_s = max(time.monotonic() - began, _LEAST_PAUSE_S) if any(has_worked) else _POLL_S
-
-    def _try(self, volume: OnlineVolume) -> bool:
-        try:
-            return self._step(volume)
-        except UnavailableError:
-            pass  # The gate reports that.
-        except (ApplianceError, OSError, sqlite3.Error) as error:
-            if self._faults.get(volume) != str(error):
-                log.warning("stored data cannot be migrated just now: %s", error)
-            self._faults[volume] = str(error)
-        except Exception:
-            log.exception("migrating stored data met a fault of ours")
-        return False
+    def _step_each(self) -> float | None:
+        began, has_worked = time.monotonic(), False
+        for archive in self._archives.all():
+            name = archive.settings.partition
+            task = self._tasks.setdefault(name, PeriodicTask(f"migrating partition {name}", _POLL_S))
+            has_worked |= bool(task.run_if_due(partial(self._step, archive.volume)))
+        # Senders have the partition's lock for at least half of the time.
+        return max(time.monotonic() - began, _LEAST_PAUSE_S) if has_worked else None
 
     def _step(self, volume: OnlineVolume) -> bool:
         """Do the next piece of work for one partition. Returns False if there is none."""

@@ -2,9 +2,8 @@
 
 import logging
 import math
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import partial
@@ -23,6 +22,7 @@ from appliance.system.health.alarms import Finding
 from appliance.system.health.checks.sensors import TEMPERATURE
 from appliance.system.health.monitor import Monitor
 from appliance.system.health.probes import Appliance, Probes
+from appliance.workers import Worker
 
 log = logging.getLogger(__name__)
 
@@ -64,22 +64,24 @@ class Watch:
         self._monitor.recheck(name)
 
     def check_forever(self) -> None:
-        while True:
-            self.check_once()
-            findings = {finding.id: finding for finding in self._latest}
-            heat, limit_s = findings[TEMPERATURE], self._probes.settings.settings_or_defaults().overheat_shutdown_s
-            self._overheating.observe(heat.state, heat.detail, time.monotonic(), limit_s)
-            self._guard_gate()
-            time.sleep(ROUND_S)
+        Worker("the health monitor", self._check_and_guard, ROUND_S, longest_backoff_s=ROUND_S).run()
 
     def deliver_forever(self) -> None:
-        """Send waiting alarms every second. This runs apart from the checks, which a hung mail relay must not delay."""
-        while True:
-            self.deliver()
-            time.sleep(1)
+        self.delivery().run()
+
+    def delivery(self) -> Worker:
+        """Make a worker that sends waiting alarms, apart from the checks, which a hung mail relay must not delay."""
+        return Worker("sending alarms", self.deliver, 1, longest_backoff_s=ROUND_S)
 
     def deliver(self) -> None:
         self._monitor.deliver()
+
+    def _check_and_guard(self) -> None:
+        self.check_once()
+        heat = next(finding for finding in self._latest if finding.id == TEMPERATURE)
+        limit_s = self._probes.settings.settings_or_defaults().overheat_shutdown_s
+        self._overheating.observe(heat.state, heat.detail, time.monotonic(), limit_s)
+        self._guard_gate()
 
     def _guard_gate(self) -> None:
         try:
@@ -102,35 +104,33 @@ class Watch:
 
 
 class HostWatch:
-    """The threads of `serve` that run the checks and send the alarms on a host.
+    """The workers of `serve` that run the checks and send the alarms on a host.
 
     They never close the gate or shut the machine down.
     """
 
     def __init__(self, directory: DataDirectory) -> None:
         self._watch = Watch(directory, continuous=True)
-        self._stopping = threading.Event()
         self._checked_at = -math.inf
-        self._threads = [
-            threading.Thread(target=self._repeat, args=[work, every_s], name=name, daemon=True)
-            for name, work, every_s in (("health", self._check, ROUND_S), ("alarms", self._watch.deliver, 1))
-        ]
+        checks = Worker("the health monitor", self._check, ROUND_S, longest_backoff_s=ROUND_S)
+        self._workers = [checks, self._watch.delivery()]
 
     def start(self) -> None:
-        for thread in self._threads:
-            thread.start()
+        for worker in self._workers:
+            worker.start()
 
     def ask_to_stop(self) -> None:
-        self._stopping.set()
+        for worker in self._workers:
+            worker.ask_to_stop()
 
-    def wait(self, raise_after_s: float) -> None:
-        """Wait for the threads to end, for at most `raise_after_s`.
+    def wait(self, timeout_s: float) -> None:
+        """Wait for the workers to end, for at most `timeout_s`.
 
         Python aborts if it exits while a thread is inside the cryptography library, as a round of checks can be.
         """
-        deadline = time.monotonic() + raise_after_s
-        for thread in self._threads:
-            thread.join(max(deadline - time.monotonic(), 0))
+        deadline = time.monotonic() + timeout_s
+        for worker in self._workers:
+            worker.wait(deadline)
 
     def is_at_work(self) -> bool:
         """Whether a round of checks has finished recently, so that the alarms are current."""
@@ -140,15 +140,6 @@ class HostWatch:
         # What was raised while `serve` was down has had its time to pass.
         self._watch.check_once(clear_at_once=self._checked_at == -math.inf)
         self._checked_at = time.monotonic()
-
-    def _repeat(self, work: Callable[[], None], every_s: float) -> None:
-        while not self._stopping.is_set():
-            try:
-                work()
-            except Exception:
-                log.exception("the health monitor met a fault of ours")
-                self._stopping.wait(ROUND_S)
-            self._stopping.wait(every_s)
 
 
 @contextmanager

@@ -1,17 +1,11 @@
 """Tell systemd that we are alive, but only while a self-check passes."""
 
-import logging
 import os
-import sqlite3
-import threading
-import time
 from collections.abc import Callable
 
 from sdnotify import SystemdNotifier
 
-from appliance.errors import ApplianceError
-
-log = logging.getLogger(__name__)
+from appliance.workers import Worker
 
 
 def start_watchdog(notifier: SystemdNotifier, self_check: Callable[[], object]) -> None:
@@ -24,16 +18,8 @@ def start_watchdog(notifier: SystemdNotifier, self_check: Callable[[], object]) 
         return
     interval_s = int(timeout_us) / 1e6 / 4
 
-    def watch() -> None:
-        while True:
-            try:
-                self_check()
-            except (ApplianceError, OSError, sqlite3.Error) as error:
-                log.error("the self-check failed: %s", error)
-            except Exception:
-                log.exception("the self-check failed")
-            else:
-                notifier.notify("WATCHDOG=1")
-            time.sleep(interval_s)
+    def check_and_signal() -> None:
+        self_check()
+        notifier.notify("WATCHDOG=1")
 
-    threading.Thread(target=watch, name="watchdog", daemon=True).start()
+    Worker("the self-check", check_and_signal, interval_s, longest_backoff_s=interval_s).start()

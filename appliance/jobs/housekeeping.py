@@ -13,8 +13,8 @@ from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.workflow import steps, worklist
 from appliance.audit.audit_log import ITSELF, AuditLog
 from appliance.jobs.kinds import poll
-from appliance.jobs.periodic import PeriodicTask
 from appliance.settings.configuration import Configuration
+from appliance.workers import PeriodicTask
 
 log = logging.getLogger(__name__)
 

@@ -15,12 +15,12 @@ from appliance.jobs.attempt import Attempt
 from appliance.jobs.housekeeping import Housekeeping
 from appliance.jobs.kinds import changes, forward, migrate, notify, poll, prefetch, remote, report, send
 from appliance.jobs.migrator import migration
-from appliance.jobs.periodic import PeriodicTask
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
 from appliance.jobs.requesters import WaitingRequesters
 from appliance.settings.values import Settings
 from appliance.wire.conversation import BrokenError
 from appliance.wire.outbound import CallError
+from appliance.workers import Worker
 
 log = logging.getLogger(__name__)
 
@@ -75,20 +75,23 @@ class Runner:
         self._storage = storage
         self.requesters = WaitingRequesters()
         self._housekeeping = Housekeeping()
-        self._starting = PeriodicTask("starting jobs")
         self._idle_turns = Counter[int]()
         self._running: dict[Job, threading.Thread] = {}
         self._down: set[str] = set()
         self._lock = threading.Lock()
-        self._wake, self._stopping = threading.Event(), threading.Event()
+        self._starter = Worker("starting jobs", self._start_due, _POLL_S)
+        # The periodic tasks have their own thread, since emptying a large bin takes minutes.
+        self._housekeeper = Worker("housekeeping", self._do_housekeeping, _POLL_S)
+        self._stopping = self._starter.stopping
 
     def start(self) -> None:
-        threading.Thread(target=self._schedule, name="queue", daemon=True).start()
-        threading.Thread(target=self._do_housekeeping, name="housekeeping", daemon=True).start()
+        self._starter.start()
+        self._housekeeper.start()
 
     def faults(self) -> dict[str, str]:
         """Return the error of each failing periodic task, by the task's name."""
-        return self._housekeeping.faults() | ({self._starting.name: fault} if (fault := self._starting.fault) else {})
+        own = (self._starter.task, self._housekeeper.task)
+        return self._housekeeping.faults() | {task.name: fault for task in own if (fault := task.fault)}
 
     def correction_faults(self) -> list[str] | None:
         """The corrections that are not in effect. None until the journal has been checked."""
@@ -102,24 +105,15 @@ class Runner:
 
         Each job finishes the instance in flight, and is pending at the next start.
         """
-        self._stopping.set()
-        self._wake.set()
+        self._starter.ask_to_stop()
+        self._housekeeper.ask_to_stop()
 
     def wait(self, deadline: float) -> None:
         for thread in list(self._running.values()):
             thread.join(max(deadline - time.monotonic(), 0))
 
-    def _schedule(self) -> None:
-        while not self._stopping.is_set():
-            self._wake.clear()
-            self._starting.run_if_due(self._start_due)
-            self._wake.wait(_POLL_S)
-
     def _do_housekeeping(self) -> None:
-        """Run the periodic tasks. They have their own thread, since emptying a large bin takes minutes."""
-        while not self._stopping.is_set():
-            self._housekeeping.do(self._storage, self._storage.settings_file.current())
-            self._stopping.wait(_POLL_S)
+        self._housekeeping.do(self._storage, self._storage.settings_file.current())
 
     def _start_due(self) -> None:
         configuration, partition = self._storage.settings_file.current(), self._storage.partition
@@ -144,7 +138,7 @@ class Runner:
         finally:
             with self._lock:
                 del self._running[attempt.job]
-            self._wake.set()
+            self._starter.woken.set()
 
     def _try(self, attempt: Attempt) -> None:
         job = attempt.job

@@ -5,7 +5,6 @@ What is to be done follows from the index each time, so none of it is a job, and
 
 import logging
 import math
-import sqlite3
 import threading
 import time
 from collections import Counter
@@ -29,6 +28,7 @@ from appliance.lifecycle.compressor import Compressor, quiet_s
 from appliance.lifecycle.scrubber import Scrubber
 from appliance.settings.partitions import DEFAULT
 from appliance.system.archive_disk import space
+from appliance.workers import Worker
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ FEW_STUDIES = 20
 _DAY_S = 86_400
 _ROUND_S = 1
 _COPY_TURN_S = 5
-_HELD_UP_WAIT_S = 5
+_LONGEST_BACKOFF_S = 5
 _IN_VAIN_WAIT_S = 60
 _IN_VAIN_FACTOR = 100  # A search that finds nothing waits so many times the CPU time that it took.
 
@@ -49,8 +49,8 @@ class StoragePolicy:
     def __init__(self, storage: TieredStorage) -> None:
         self._storage = storage
         self._stopping = threading.Event()
-        self._threads: list[threading.Thread] = []
-        self._compressing: threading.Thread | None = None
+        self._workers: list[Worker] = []
+        self._compressing: Worker | None = None
         self.state: dict[str, Any] | None = None  # For the health checks.
         self._present: set[str] = set()
         self._measured: dict[str, date] = {}
@@ -62,35 +62,28 @@ class StoragePolicy:
         self._cannot_delete: str | None = None
 
     def start(self) -> None:
-        for work in (self._watch, self._tend, Scrubber(self._storage, self._stopping, self._tick).scrub_a_while):
-            self._threads.append(self._begin(work))
+        self._workers = [
+            self._begin("watching the volumes", self._watch),
+            self._begin("the storage policy", self._tend),
+            self._begin("the scrub", Scrubber(self._storage, self._stopping, self._tick).scrub_a_while),
+        ]
 
     def stop(self, deadline: float) -> None:
         self._stopping.set()
-        for thread in filter(None, (*self._threads, self._compressing)):
-            thread.join(max(deadline - time.monotonic(), 0))
+        for worker in (workers := list(filter(None, (*self._workers, self._compressing)))):
+            worker.ask_to_stop()
+        for worker in workers:
+            worker.wait(deadline)
 
-    def _begin(self, work: Callable[[], bool], is_wanted: Callable[[], bool] = lambda: True) -> threading.Thread:
-        thread = threading.Thread(target=self._repeat, args=[work, is_wanted], name="policy", daemon=True)
-        thread.start()
-        return thread
+    def _begin(self, name: str, work: Callable[[], bool]) -> Worker:
+        """Start a worker that pauses between calls of `work`, unless that returns that there is more to do."""
 
-    def _repeat(self, work: Callable[[], bool], is_wanted: Callable[[], bool]) -> None:
-        """Call `work` repeatedly while it is wanted, pausing unless it returns that there is more to do."""
-        wait_s, logged = 0.0, ""
-        while not self._stopping.wait(wait_s) and is_wanted():
-            wait_s = _ROUND_S + len(self._storage.volumes()) / 20
-            try:
-                wait_s *= not work()
-            except (CancelledError, UnavailableError):  # The gate reports the second.
-                pass
-            except (ApplianceError, sqlite3.Error, OSError) as error:
-                if logged != (logged := str(error)):
-                    log.error("the storage policy is held up: %s", error)
-                wait_s = _HELD_UP_WAIT_S
-            except Exception:
-                log.exception("the storage policy met a fault of ours")
-                wait_s = _IN_VAIN_WAIT_S
+        def work_and_pause() -> float:
+            return 0 if work() else _ROUND_S + len(self._storage.volumes()) / 20
+
+        worker = Worker(name, work_and_pause, _ROUND_S, longest_backoff_s=_LONGEST_BACKOFF_S)
+        worker.start()
+        return worker
 
     def _tick(self) -> None:
         if self._stopping.is_set():
@@ -205,18 +198,17 @@ class StoragePolicy:
             self._cannot_free = freed.obstacle if is_short else None
             self._free_at = time.monotonic() + (_IN_VAIN_WAIT_S if freed.obstacle and not freed.files else 0)
 
-    def _has_compression_rules(self) -> bool:
-        return bool(self._storage.settings_file.current().compression)
-
     def _compress(self) -> None:
         """Keep the compression thread running while there is a rule, and discard the originals that it has replaced.
 
         They are discarded on this thread, so that none goes while it is being copied.
         """
-        if not self._has_compression_rules():
+        if not self._storage.settings_file.current().compression:
+            if self._compressing:
+                self._compressing.ask_to_stop()
             return
-        if not (self._compressing and self._compressing.is_alive()):
-            self._compressing = self._begin(Compressor(self._storage, self._tick).work, self._has_compression_rules)
+        if not (self._compressing and self._compressing.is_running()):
+            self._compressing = self._begin("compression", Compressor(self._storage, self._tick).work)
         if (began := time.monotonic()) >= self._discard_at:
             spent = time.thread_time()
             with suppress(ApplianceError):  # They wait for a reindex to end.
@@ -225,10 +217,10 @@ class StoragePolicy:
 
     def _retain(self) -> None:
         storage, configuration = self._storage, self._storage.settings_file.current()
-        terms = (configuration.settings.retention, configuration.retention, configuration.pins)
-        if time.monotonic() < self._retain_at and terms == self._retained_under:
+        rules = (configuration.settings.retention, configuration.retention, configuration.pins)
+        if time.monotonic() < self._retain_at and rules == self._retained_under:
             return
-        self._retained_under, refusal = terms, None
+        self._retained_under, refusal = rules, None
         try:
             if configuration.settings.retention:
                 expired = retention.expired(storage, time.time(), self._tick)

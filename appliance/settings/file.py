@@ -64,7 +64,7 @@ class SettingsFile(TableFile[Configuration]):
         try:
             return self.current().settings
         except (ApplianceError, OSError):
-            return Settings()
+            return Settings(origin=self.path.parent)
 
     def current(self) -> Configuration:
         """Return the cached configuration, reloading it if the file has changed.
@@ -348,7 +348,9 @@ class SettingsFile(TableFile[Configuration]):
         default = found[DEFAULT]
         machine = {name: getattr(default.settings, name) for name in MACHINE_WIDE}
         # One that was removed admits nobody, and has no rule, while its last work ends.
-        removed = Configuration(Settings(**machine, unknown_callers="none"), volumes=default.volumes)
+        removed = Configuration(
+            Settings(**machine, unknown_callers="none", origin=self.path.parent), volumes=default.volumes
+        )
         return found.get(self.partition) or replace(removed, titles=default.titles)
 
     def partitions(self, tables: Tables) -> dict[str, Configuration]:
@@ -359,6 +361,7 @@ class SettingsFile(TableFile[Configuration]):
         tables = self.migrated(tables)
         values = {name: self._values(tables, name) for name in _partition_names(tables)}
         machine = {key: value for key, value in values[DEFAULT].items() if key in MACHINE_WIDE}
+        machine["origin"] = self.path.parent
         found = {
             name: _configuration(tables, name, {key: own[key] for key in own.keys() - MACHINE_WIDE} | machine)
             for name, own in values.items()

@@ -1,7 +1,8 @@
 """Every setting, with its default, its parser and its meaning."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import InitVar, dataclass, field, fields
+from pathlib import Path
 from typing import Any, TypeVar
 
 from appliance.errors import ApplianceError
@@ -18,6 +19,9 @@ def _setting(default: T, parse: Callable[[str], T], meaning: str) -> T:
 
 @dataclass(frozen=True)
 class Settings:
+    # No setting, and so no field: the data directory that these were read from. `dataclasses.replace` keeps it.
+    origin: InitVar[Path | None] = field(default=None, kw_only=True)
+
     ae_title: str = _setting("arm", parsing.ae_title, "Our AE title; matched without regard to case or padding")
     min_free_mb: int = _setting(
         500, whole_number(0, 10**15), "Storage is refused with less than this many MiB free on the online disk"
@@ -197,6 +201,14 @@ class Settings:
     mail_from: str = _setting(
         "", optional(parsing.mail_address), "The sender of that mail; otherwise appliance@ and the host name"
     )
+
+    def __post_init__(self, origin: Path | None) -> None:
+        vars(self)["origin"] = origin
+
+    def data_directory(self) -> Path | None:
+        """Return the directory that these settings were read from. It holds the certificates for outgoing calls."""
+        origin: Path | None = vars(self)["origin"]
+        return origin
 
 
 _FIELDS = {setting.name: setting for setting in fields(Settings)}

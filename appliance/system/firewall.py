@@ -1,13 +1,8 @@
 """Keep the firewall open on the ports that settings name, and only while they do."""
 
-import logging
-import time
-
-from appliance.errors import ApplianceError
 from appliance.programs import run
 from appliance.settings.file import SettingsFile
-
-log = logging.getLogger(__name__)
+from appliance.workers import Worker
 
 PORT_SETTINGS = ("extra_port", "tls_port", "web_port")
 _SET = "inet appliance set_ports"  # In /etc/nftables.conf.
@@ -21,13 +16,7 @@ class Firewall:
         self._open: set[int] | None = None
 
     def follow_settings(self) -> None:
-        while True:
-            try:
-                self.adjust()
-            except ApplianceError as error:
-                log.error("the firewall does not follow the settings: %s", error)
-                time.sleep(_RETRY_S)
-            time.sleep(_POLL_S)
+        Worker("adjusting the firewall", self.adjust, _POLL_S, longest_backoff_s=_RETRY_S).run()
 
     def adjust(self) -> None:
         settings = self._settings.settings_or_defaults()

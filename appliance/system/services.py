@@ -1,11 +1,11 @@
 """Start, stop and query the machine's services through systemd, and reboot or power it off."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from appliance.programs import run, run_json
 from appliance.settings.file import SettingsFile
+from appliance.workers import Worker
 
 ARCHIVE = "appliance-serve.service"
 WEB = "appliance-web.service"
@@ -23,12 +23,15 @@ def archive_stopped() -> Iterator[None]:
 
 def follow_web_port(settings: SettingsFile) -> None:
     """Run the web server while the setting names a port, and start it again when that changes."""
-    running_on = None
-    while True:
+    running_on: int | None = None
+
+    def follow() -> None:
+        nonlocal running_on
         if (port := settings.settings_or_defaults().web_port) != running_on:
             run("systemctl", "--no-block", "stop" if not port else "restart" if running_on else "start", WEB)
             running_on = port
-        time.sleep(_POLL_S)
+
+    Worker("starting the web server", follow, _POLL_S, longest_backoff_s=10).run()
 
 
 def archive_state() -> str:

@@ -4,7 +4,6 @@ RAUC checks and writes an update; systemd-boot counts the tries to boot it.
 """
 
 import logging
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -21,8 +20,6 @@ from appliance.system import slot_format
 from appliance.system.storage import service_volume
 
 log = logging.getLogger(__name__)
-
-_TRIAL_POLL_S = 30
 
 
 class State(StrEnum):
@@ -65,7 +62,8 @@ def failed_version() -> str | None:
     return other.version if other.state is State.FAILED else None
 
 
-def install(file: str) -> None:
+def install(file: str, data_format: int = label.FORMAT_VERSION) -> None:
+    """Write a bundle to the other slot, unless its software could not use data of this format."""
     _refuse_during_trial(slots()[0])
     with _bundle(file) as path:
         try:
@@ -73,7 +71,7 @@ def install(file: str) -> None:
         except ApplianceError as error:
             cure = "use a whole bundle that is signed with this appliance's update key"
             raise ApplianceError(f"{file} is refused ({error}); {cure}") from None
-        check_data_format(manifest, DataDirectory.in_use.data_format())
+        check_data_format(manifest, data_format)
         log.warning("installing version %s", manifest["update"].get("version"))
         run("rauc", "install", path)
 
@@ -87,7 +85,7 @@ def check_data_format(manifest: Mapping[str, Any], data_format: int = label.FORM
         )
 
 
-def roll_back() -> None:
+def roll_back(data_format: int = label.FIRST_FORMAT) -> None:
     """Go back to the other slot, or call off a change of slots that is waiting for a restart."""
     running, other = slots()
     if other.state in (State.FAILED, State.EMPTY):
@@ -98,28 +96,29 @@ def roll_back() -> None:
         run("rauc", "status", "mark-active", "booted")
         run("rauc", "status", "mark-good", "booted")
     else:
-        _refuse_later_data(other, DataDirectory.in_use)
+        _refuse_later_data(other, data_format)
         run("rauc", "status", "mark-active", "other")
 
 
-def raise_format_after_trial(directory: DataDirectory, turn: AbstractContextManager[object]) -> None:
-    """Raise the data to this version's format, once no fallback and no rollback is to come.
+def raise_format_after_trial(directory: DataDirectory, lock: AbstractContextManager[object]) -> bool:
+    """Raise the data to this version's format if no fallback and no rollback is to come. Return whether it has that.
 
-    `turn` is the lock that `install` and `roll_back` run under.
+    `lock` is the one that `install` and `roll_back` run under.
     """
-    while label.directory_format(directory.path) < label.FORMAT_VERSION:
-        with turn:
-            running, other = slots()
-            # A trial without the data disk has not shown that this version can use it.
-            if running.state is State.GOOD and other.state is not State.NEXT and label.read_label(directory.online):
-                log.warning("raising the data to format %d, which earlier versions cannot use", label.FORMAT_VERSION)
-                directory.raise_format()
-                return
-        time.sleep(_TRIAL_POLL_S)
+    if label.directory_format(directory.path) >= label.FORMAT_VERSION:
+        return True
+    with lock:
+        running, other = slots()
+        # A trial without the data disk has not shown that this version can use it.
+        if running.state is not State.GOOD or other.state is State.NEXT or not label.read_label(directory.online):
+            return False
+        log.warning("raising the data to format %d, which earlier versions cannot use", label.FORMAT_VERSION)
+        directory.raise_format()
+        return True
 
 
-def _refuse_later_data(slot: Slot, directory: DataDirectory) -> None:
-    if (known := slot_format.of_slot(slot.name)) < (needed := directory.data_format()):
+def _refuse_later_data(slot: Slot, needed: int) -> None:
+    if (known := slot_format.of_slot(slot.name)) < needed:
         raise ApplianceError(
             f"slot {slot.name} ({slot.version}) knows data format {known}, and the archive has format {needed}; "
             "stay with this version, or use `update install` with one that knows it"

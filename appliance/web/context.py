@@ -3,6 +3,7 @@
 `guard` has settled the user and the partition before any view runs.
 """
 
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.web.passwords import Passwords
 from appliance.web.sessions import Session, Sessions
+from appliance.workers import UNTIL_WOKEN, Worker
 
 _HOUSEKEEPING_S = 2
 
@@ -44,8 +46,8 @@ class Host:
         self.decoders = Decoders()
         self._storages: dict[str, TieredStorage] = {}
         self._lock = threading.Lock()
-        self._requests, self._last_request = 0, 0.0
-        self._woken = threading.Event()
+        self._requests, self._last_request = 0, -math.inf
+        self._housekeeper, self._is_asleep = Worker("housekeeping", self._tidy_or_sleep, _HOUSEKEEPING_S), False
 
     def storage(self, partition: str) -> TieredStorage:
         with self._lock:
@@ -60,7 +62,9 @@ class Host:
         """Count a request as in progress for the length of the block, and wake the housekeeping thread."""
         with self._lock:
             self._requests += 1
-            self._woken.set()
+            if self._is_asleep:
+                self._is_asleep = False
+                self._housekeeper.woken.set()
         try:
             yield
         finally:
@@ -73,18 +77,22 @@ class Host:
 
         Once all is tidy, it closes the online volumes and sleeps until the next request.
         """
-        while self._woken.wait():
-            clock.follow_zone()
-            time.sleep(_HOUSEKEEPING_S)
-            self._tidy(IDLE_S, PERIOD_S)
-            with self._lock:
-                if not self._requests and time.monotonic() - self._last_request > PERIOD_S + 2 * _HOUSEKEEPING_S:
-                    self._woken.clear()
-                    for one in self._storages.values():  # Its disk or its partition may go while we sleep.
-                        one.online.close()
+        self._housekeeper.run()
 
     def close(self) -> None:
+        self._housekeeper.ask_to_stop()
         self._tidy(0, 0)
+
+    def _tidy_or_sleep(self) -> float | None:
+        clock.follow_zone()
+        self._tidy(IDLE_S, PERIOD_S)
+        with self._lock:
+            if self._requests or time.monotonic() - self._last_request <= PERIOD_S + 2 * _HOUSEKEEPING_S:
+                return None
+            self._is_asleep = True
+            for one in self._storages.values():  # Its disk or its partition may go while we sleep.
+                one.online.close()
+            return UNTIL_WOKEN
 
     def _tidy(self, idle_s: float, period_s: float) -> None:
         for one in list(self._storages.values()):
@@ -104,9 +112,8 @@ class PageDialog(Dialog):
 class Visitor:
     """The authenticated user or token behind a request, with the context in which its commands run."""
 
-    command_context: (
-        CommandContext  # Confined, with the visitor's role and partition. Its actor's place is the visitor's address.
-    )
+    # Confined, with the visitor's role and partition. Its actor's place is the visitor's address.
+    command_context: CommandContext
     session: Session | None = None  # None for a token.
 
 

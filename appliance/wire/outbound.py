@@ -121,7 +121,7 @@ def connect(
     host: str, port: int | None, settings: Settings, tick: Callable[[], None] | None = None, *, is_secure: bool
 ) -> Connection:
     try:
-        side = tls.as_client(DataDirectory.in_use, host) if is_secure else None
+        side = tls.as_client(_directory_of(settings), host) if is_secure else None
         connection = Connection(_connect(host, port, settings.request_timeout_s, tick), tick)
         with ExitStack() as on_failure:
             on_failure.callback(connection.close)
@@ -131,6 +131,12 @@ def connect(
     except TlsError as error:
         raise CallError(str(error)) from None
     return connection
+
+
+def _directory_of(settings: Settings) -> DataDirectory:
+    if not (path := settings.data_directory()):
+        raise CallError("TLS needs the certificates of a data directory, and these settings were read from none")
+    return DataDirectory(path)
 
 
 def _connect(host: str, port: int | None, timeout_s: float, tick: Callable[[], None] | None) -> socket.socket:

@@ -224,8 +224,11 @@ def test_a_program_written_against_the_release_runs_with_its_names_and_keywords(
         from appliance.operator.site import Dialog, Site
         from appliance.operator.table import Access
         from appliance.settings.directory import DataDirectory
+        from appliance.settings.stations import Station
+        from appliance.settings.values import Settings
         from appliance.system.audit import Actor
         from appliance.system.health.check import Check
+        from appliance.wire.outbound import CallError, echo
 
         site = Site(DataDirectory.open(Path(sys.argv[1])), Actor("someone", "here"), Dialog())
         execute(site=site, words=["settings"])
@@ -234,6 +237,11 @@ def test_a_program_written_against_the_release_runs_with_its_names_and_keywords(
             assert freeing.fill_percent(library) == freeing.fill_percent(library=library) > 0
             assert copying.wanted_copies(library=library) == 0
             assert library.partition.files.card(1).suffix == ".card"
+        assert DataDirectory.in_use is site.directory
+        try:
+            echo(Station("PEER", "127.0.0.1", 1, tls=True), Settings())
+        except CallError:
+            assert site.directory.own_certificate.exists()
         assert [one.name for one in site.libraries()] == ["default"]
         assert Access.LOOK is Access["LOOK"] and Setback.LASTING is not Setback.PASSING
         check = Check("name", "summary", "advice", patience_s=1, read=print)

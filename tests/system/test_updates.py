@@ -60,8 +60,8 @@ def machine(tmp_path, monkeypatch):
 
 
 def test_an_earlier_version_is_taken_while_the_data_has_its_format(machine):
-    updates.roll_back()
-    updates.install("/earlier.raucb")
+    updates.roll_back(machine.directory.data_format())
+    updates.install("/earlier.raucb", machine.directory.data_format())
     assert machine.rauc == ["status mark-active other", "install /earlier.raucb"]
 
 
@@ -74,16 +74,16 @@ def test_an_earlier_version_is_refused_once_the_format_is_raised(machine, raised
     with pytest.raises(
         ApplianceError, match=rf"slot a \(old\) knows data format 1, and the archive has format {LATER}"
     ):
-        updates.roll_back()
+        updates.roll_back(machine.directory.data_format())
     with pytest.raises(ApplianceError, match=f"the archive has format {LATER}"):
-        updates.install("/earlier.raucb")
+        updates.install("/earlier.raucb", machine.directory.data_format())
     assert machine.rauc == []
 
 
 def test_a_slot_that_states_the_raised_format_is_taken(machine):
     machine.directory.raise_format()
     machine.other_image.write_bytes(kernel_image(f"IMAGE_VERSION=old\nDATA_FORMAT={LATER}\n"))
-    updates.roll_back()
+    updates.roll_back(machine.directory.data_format())
     assert machine.rauc == ["status mark-active other"]
 
 
@@ -91,23 +91,22 @@ def test_a_slot_that_states_the_raised_format_is_taken(machine):
 def test_a_slot_whose_kernel_image_is_cut_short_is_refused(machine, kept_bytes):
     machine.other_image.write_bytes(machine.other_image.read_bytes()[:kept_bytes])
     with pytest.raises(ApplianceError, match="kernel image of slot a cannot be read"):
-        updates.roll_back()
+        updates.roll_back(machine.directory.data_format())
     assert machine.rauc == []
 
 
-def test_the_format_is_raised_only_after_the_trial_with_the_disk_there_and_no_rollback_waiting(machine, monkeypatch):
-    online, seen = machine.directory.online, []
-    changes = [
-        lambda: vars(machine).update(running=State.GOOD, other=State.NEXT),
-        lambda: (vars(machine).update(other=State.GOOD), online.rename(online.with_name("away"))),
-        lambda: online.with_name("away").rename(online),
-    ]
+def test_the_format_is_raised_only_after_the_trial_with_the_disk_there_and_no_rollback_waiting(machine):
+    online = machine.directory.online
 
-    def sleep(_):
-        seen.append(machine.directory.data_format())
-        changes.pop(0)()
+    def outcome():
+        return updates.raise_format_after_trial(machine.directory, threading.Lock()), machine.directory.data_format()
 
     machine.running = State.ON_TRIAL
-    monkeypatch.setattr(updates.time, "sleep", sleep)
-    updates.raise_format_after_trial(machine.directory, threading.Lock())
-    assert (seen, machine.directory.data_format()) == ([FORMAT_VERSION] * 3, LATER)
+    assert outcome() == (False, FORMAT_VERSION)
+    machine.running, machine.other = State.GOOD, State.NEXT
+    assert outcome() == (False, FORMAT_VERSION)
+    machine.other = State.GOOD
+    online.rename(online.with_name("away"))
+    assert outcome() == (False, FORMAT_VERSION)
+    online.with_name("away").rename(online)
+    assert outcome() == outcome() == (True, LATER)

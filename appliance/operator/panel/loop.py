@@ -15,6 +15,7 @@ from appliance.operator.panel import keys, menu
 from appliance.operator.panel.pages import FIRST_ALARM, IDENTITY, View
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.system.cfa635 import AbsentError, Display, Key, Led
+from appliance.workers import Worker
 
 log = logging.getLogger(__name__)
 
@@ -29,26 +30,28 @@ class Panel:
     def __init__(self, directory: DataDirectory) -> None:
         self._context = CommandContext(directory, Actor("front panel", "panel"), Dialog(), confined=True)
         self._throttle = Throttle(directory)
-        self._stopping, self._is_clear = threading.Event(), threading.Event()
+        self._worker = Worker("the front panel", self._find_and_serve, _SEARCH_EVERY_S, longest_backoff_s=10)
+        self._is_clear = threading.Event()
         self._is_clear.set()
 
     def run(self) -> None:
-        while not self._stopping.is_set():
-            if port := self._port():
-                with suppress(AbsentError), closing(Display(port)) as display:
-                    log.info("the front panel is on %s", port)
-                    self._is_clear.clear()
-                    try:
-                        self._serve(display, port)
-                    finally:
-                        self._is_clear.set()
-                        log.info("the front panel is no longer in use")
-            self._stopping.wait(_SEARCH_EVERY_S)
+        self._worker.run()
 
     def close(self) -> None:
         """Stop, and wait for the display to say so. A panel on standby power would go on saying that all is well."""
-        self._stopping.set()
+        self._worker.ask_to_stop()
         self._is_clear.wait(2 * _REFRESH_S)
+
+    def _find_and_serve(self) -> None:
+        if port := self._port():
+            with suppress(AbsentError), closing(Display(port)) as display:
+                log.info("the front panel is on %s", port)
+                self._is_clear.clear()
+                try:
+                    self._serve(display, port)
+                finally:
+                    self._is_clear.set()
+                    log.info("the front panel is no longer in use")
 
     def _port(self) -> Path | None:
         name = self._context.settings.settings_or_defaults().panel_port
@@ -60,7 +63,7 @@ class Panel:
         page, pressed_at, slow_at = IDENTITY, time.monotonic(), 0.0
         addresses: list[str] = []
         announced: set[tuple[str, str]] = set()
-        while not self._stopping.is_set() and self._port() == port:
+        while not self._worker.stopping.is_set() and self._port() == port:
             if time.monotonic() >= slow_at:
                 display.repaint()
                 addresses = [

@@ -3,7 +3,6 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
 
 from appliance import durable
 from appliance.errors import ApplianceError
@@ -21,17 +20,10 @@ def default_path() -> Path:
 @dataclass(frozen=True)
 class DataDirectory:
     path: Path
-    in_use: ClassVar["DataDirectory"]  # The one that this process has opened, for code that is handed none.
 
     @classmethod
     def open(cls, path: Path) -> "DataDirectory":
         """Create the directory if it is new, and refuse one that a later version wrote."""
-        cls.in_use = cls.prepare(path)
-        return cls.in_use
-
-    @classmethod
-    def prepare(cls, path: Path) -> "DataDirectory":
-        """Create or check a data directory as `open` does, without making it the one that this process works on."""
         directory = cls(path.absolute())
         try:
             if not (marker := directory.path / label.FORMAT_NAME).exists():

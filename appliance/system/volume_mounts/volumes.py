@@ -15,6 +15,7 @@ from appliance.system.volume_mounts import nfs
 from appliance.system.volume_mounts.attachments import Attachment, Attachments
 from appliance.system.volume_mounts.volume_choice import Export, check_free, file_system_to_keep
 from appliance.system.volume_mounts.volume_disks import VolumeDisks, format_disk
+from appliance.workers import UNTIL_WOKEN, Worker
 
 log = logging.getLogger(__name__)
 
@@ -26,28 +27,28 @@ class Volumes:
     def __init__(self, attachments: Attachments, ejections: Path) -> None:
         self._attachments = attachments
         self._disks = VolumeDisks(ejections)
-        self._disk_turn, self._nfs_turn = threading.Lock(), threading.Lock()
+        self._disk_lock, self._nfs_lock = threading.Lock(), threading.Lock()
         self.disks_changed, self.network_changed = threading.Event(), threading.Event()
         self._problems: dict[str, str] = {}
         self._undo: dict[str, ExitStack] = {}  # Of the last `attach` of each name.
 
     def keep_disks_mounted(self) -> None:
-        while True:
-            self.disks_changed.clear()
-            with self._disk_turn:
-                volumes = [one for one in self._attachments.load().values() if one.uuid]
-                attached = self._disks.survey() if volumes else []
-                for volume in volumes:
-                    self._tend(volume, partial(self._disks.reconcile, volume, attached))
-            self.disks_changed.wait()
+        Worker("mounting the volumes' disks", self._mount_disks, UNTIL_WOKEN, woken=self.disks_changed).run()
 
     def keep_exports_mounted(self) -> None:
-        while True:
-            self.network_changed.clear()
-            for volume in self._attachments.load().values():
-                if volume.export:
-                    self._tend(volume, partial(self._reconcile_export, volume))
-            self.network_changed.wait(_NFS_ROUND_S)
+        Worker("mounting NFS exports", self._mount_exports, _NFS_ROUND_S, woken=self.network_changed).run()
+
+    def _mount_disks(self) -> None:
+        with self._disk_lock:
+            volumes = [one for one in self._attachments.load().values() if one.uuid]
+            attached = self._disks.survey() if volumes else []
+            for volume in volumes:
+                self._tend(volume, partial(self._disks.reconcile, volume, attached))
+
+    def _mount_exports(self) -> None:
+        for volume in self._attachments.load().values():
+            if volume.export:
+                self._tend(volume, partial(self._reconcile_export, volume))
 
     def describe(self) -> list[dict[str, object]]:
         mounted = mounts.table()
@@ -67,7 +68,7 @@ class Volumes:
         `known` says that the archive already has a volume of this name, so a disk that needs formatting is refused.
         """
         _check_name(name)
-        with _taking(self._disk_turn):
+        with _taking(self._disk_lock):
             disk = erasure.named(disks.attached(), source)
             if not (device := file_system_to_keep(disk, confirm)):
                 if known or name in self._attachments.load():
@@ -81,7 +82,7 @@ class Volumes:
     def attach_export(self, name: str, source: str) -> str:
         _check_name(name)
         volume = Attachment(name, export=str(Export.parse(source)))
-        with _taking(self._nfs_turn), self._attaching(volume) as undo:
+        with _taking(self._nfs_lock), self._attaching(volume) as undo:
             if volume.mount_point not in mounts.table():
                 undo.callback(mounts.abandon, volume.mount_point)
                 nfs.mount(volume)
@@ -105,12 +106,12 @@ class Volumes:
         volume = self._attachments.load().get(name)
         if not volume or volume.export:
             raise ApplianceError(f"{printable(name)} is not a volume on a disk; `disk list` shows those")
-        with _taking(self._disk_turn):
+        with _taking(self._disk_lock):
             disk = self._disks.eject(volume)
         return {"name": disk.name, "serial": disk.serial}
 
     def _turn_of(self, volume: Attachment) -> threading.Lock:
-        return self._nfs_turn if volume.export else self._disk_turn
+        return self._nfs_lock if volume.export else self._disk_lock
 
     @contextmanager
     def _attaching(self, volume: Attachment) -> Iterator[ExitStack]:
@@ -126,7 +127,7 @@ class Volumes:
     def _reconcile_export(self, volume: Attachment) -> None:
         if volume.mount_point in mounts.table() and nfs.answers(volume):
             return
-        with self._nfs_turn:
+        with self._nfs_lock:
             if self._attachments.load().get(volume.name) != volume:
                 return
             if volume.mount_point in mounts.table():
