@@ -14,6 +14,7 @@ from appliance.system.cfa635 import Display
 from appliance.system.network.plan import ATM_LINK, Plan
 
 _PIN = "(panel)"  # Its name among the growing delays.
+_KEEP = "Keep it"
 _NO_ADDRESS = "0.0.0.0"
 
 
@@ -64,7 +65,7 @@ def _set_address(context: CommandContext, display: Display) -> None:
     dispatch.execute(context, ["network", "set", link["link"], *words])
     if context.ask_system("trial")["confirm_within_s"] is not None:
         # Someone who walks away here leaves it to the trial's own time limit.
-        keep = keys.choose(display, words[0], ["Keep it", "Go back"]) == "Keep it"
+        keep = keys.choose(display, words[0], [_KEEP, "Go back"]) == _KEEP
         dispatch.execute(context, ["network", "confirm" if keep else "revert"])
 
 
