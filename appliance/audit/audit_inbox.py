@@ -7,13 +7,14 @@ name, and can neither read nor change the log.
 import json
 import os
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 
 from appliance import durable
 from appliance.settings.data_directory.directory import DataDirectory
 
 _FIELDS = ("when", "what", "outcome")
+_STRUCK_OUT = b"#"  # In the place of a line's first byte, after which it is no JSON.
 
 
 class AuditInbox:
@@ -24,24 +25,29 @@ class AuditInbox:
         with durable.locked(self._file.parent):
             durable.append_line(self._file, json.dumps(dict(zip(_FIELDS, (when, what, outcome), strict=True))).encode())
 
-    @contextmanager
-    def taken(self) -> Iterator[list[tuple[str, str, str]]]:
-        """Yield the time, text and outcome of each entry. They leave the inbox once the block has succeeded."""
+    def move(self, write: Callable[[str, str, str], None]) -> None:
+        """Pass each entry's time, text and outcome to `write`, and remove the inbox.
+
+        Each entry is struck out once it is written, so that a failure with a later one does not repeat it. That is done
+        in place, which needs no room on a full disk. Root does this too, so a link or a pipe is removed unread.
+        """
         if not os.path.lexists(self._file):
-            yield []
             return
         with durable.locked(self._file.parent):
-            yield self._read()
+            if os.path.lexists(self._file) and stat.S_ISREG(self._file.lstat().st_mode):
+                with os.fdopen(fd := os.open(self._file, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as lines:
+                    offset = 0
+                    for line in lines:
+                        if entry := _parse(line):
+                            write(*entry)
+                            os.pwrite(fd, _STRUCK_OUT, offset)
+                            os.fdatasync(fd)
+                        offset += len(line)
             durable.remove(self._file)
 
-    def _read(self) -> list[tuple[str, str, str]]:
-        """Return the inbox's entries. Root reads this file too, so a link or a pipe is ignored."""
-        entries = []
-        with suppress(FileNotFoundError):
-            if stat.S_ISREG(self._file.lstat().st_mode):
-                with os.fdopen(os.open(self._file, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as lines:
-                    for line in lines:
-                        with suppress(ValueError, TypeError, KeyError):  # Torn by a power cut.
-                            when, what, outcome = (str(json.loads(line)[key]) for key in _FIELDS)
-                            entries.append((when, what, outcome))
-        return entries
+
+def _parse(line: bytes) -> tuple[str, str, str] | None:
+    with suppress(ValueError, TypeError, KeyError):  # Struck out, or torn by a power cut.
+        when, what, outcome = (str(json.loads(line)[key]) for key in _FIELDS)
+        return when, what, outcome
+    return None

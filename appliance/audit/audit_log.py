@@ -54,6 +54,7 @@ class AuditLog:
             if actor == ITSELF and folder.exists() and not os.access(folder, os.W_OK):  # `serve`, on the appliance.
                 self._inbox.add(entry.when, entry.what, entry.outcome)
             else:
+                self._take_inbox()
                 self._append(entry)
         except OSError as error:
             log.error("the audit log cannot be written (%s): %s did: %s", error.strerror, actor.name, entry.what)
@@ -64,8 +65,7 @@ class AuditLog:
 
     def entries(self) -> Iterator[Entry]:
         """Yield the entries, oldest first. A `begun` entry is left out if the next one is that action's outcome."""
-        with suppress(OSError):
-            self._append()
+        self._take_inbox()
         held = None
         for entry in self._written():
             is_end = held and entry.outcome != BEGUN and entry == replace(held, when=entry.when, outcome=entry.outcome)
@@ -77,17 +77,20 @@ class AuditLog:
         if held:
             yield held
 
-    def _append(self, *own: Entry) -> None:
-        """Write these entries, after those that `serve` has left in the inbox."""
+    def _take_inbox(self) -> None:
+        """Move in the entries that `serve` has left. Those that cannot be moved now stay for the next time."""
+        with suppress(OSError):
+            self._inbox.move(
+                lambda when, what, outcome: self._append(Entry(when, ITSELF.name, ITSELF.place, what, outcome))
+            )
+
+    def _append(self, entry: Entry) -> None:
         newest = self._files[0]
-        with self._inbox.taken() as waiting:
-            left = (Entry(when, ITSELF.name, ITSELF.place, what, outcome) for when, what, outcome in waiting)
-            for entry in (*left, *own):
-                durable.make_directory(newest.parent)
-                with durable.locked(newest.parent):
-                    if newest.exists() and newest.stat().st_size > MAX_FILE_BYTES:
-                        self._rotate()
-                    durable.append_line(newest, json.dumps(asdict(entry)).encode())
+        durable.make_directory(newest.parent)
+        with durable.locked(newest.parent):
+            if newest.exists() and newest.stat().st_size > MAX_FILE_BYTES:
+                self._rotate()
+            durable.append_line(newest, json.dumps(asdict(entry)).encode())
 
     def _written(self) -> Iterator[Entry]:
         for path in reversed(self._files):
