@@ -13,10 +13,18 @@ class OverdueError(ApplianceError):
     """The program missed its deadline, and was abandoned."""
 
 
+class ProgramError(ApplianceError):
+    """The program ended with a failure. `complaint` is the last that it printed."""
+
+    def __init__(self, program: str | Path, complaint: str) -> None:
+        super().__init__(f"{program} failed: {complaint}")
+        self.complaint = complaint
+
+
 def run(*command: str | Path, ok: Container[int] = (0,), deadline_s: float | None = None) -> str:
     """Run a program and return its output.
 
-    An exit status that is not in `ok` raises ApplianceError, with the last lines that the program printed.
+    An exit status that is not in `ok` raises ProgramError, with the last lines that the program printed.
     """
     pipe = subprocess.PIPE
     try:
@@ -30,7 +38,7 @@ def run(*command: str | Path, ok: Container[int] = (0,), deadline_s: float | Non
         raise OverdueError(f"{command[0]} gave no answer in {deadline_s:g} s") from None
     if process.returncode not in ok:
         words = (errors.strip() or output.strip() or f"status {process.returncode}").splitlines()[-2:]
-        raise ApplianceError(f"{command[0]} failed: {printable(' '.join(line.strip() for line in words))}")
+        raise ProgramError(command[0], printable(" ".join(line.strip() for line in words)))
     return output
 
 

@@ -12,18 +12,26 @@ log = logging.getLogger(__name__)
 
 
 def guard_gate(hold: Path, disks: Iterable[Disk], data_disks: Collection[str]) -> None:
-    """Refuse storage while every disk that would get a new image expects to fail."""
-    under = [disk for disk in disks if disk.name in data_disks]
-    if under and len(under) == len(data_disks) and all(disk.state is State.CRITICAL for disk in under):
+    """Refuse storage while every disk that would get a new image expects to fail.
+
+    `hold` gets the reason, and a file beside it the names of those disks: one that stops answering is still failing.
+    """
+    if not data_disks:
+        return
+    under, names = [disk for disk in disks if disk.name in data_disks], hold.with_suffix(".disks")
+    failing = [disk for disk in under if disk.state is State.CRITICAL]
+    if len(failing) == len(data_disks):
+        if not names.exists() or set(names.read_text(errors="replace").split()) != set(data_disks):
+            durable.write_file(names, " ".join(data_disks).encode())
         if not hold.exists():
-            reason = f"the data disk is failing: {under[0].label}: {under[0].text}"
+            reason = f"the data disk is failing: {failing[0].label}: {failing[0].text}"
             log.critical("closing the gate: %s", reason)
             durable.write_file(hold, reason.encode())
-    elif hold.exists() and data_disks:
-        # A failing disk that stops answering is still failing.
-        held_for = hold.read_text(errors="replace")
-        if not any(disk.state is State.UNKNOWN and f": {disk.name} " in held_for for disk in under):
-            durable.remove(hold)
+    elif hold.exists():
+        held_for = names.read_text(errors="replace").split() if names.exists() else data_disks
+        silent = [disk for disk in under if disk.state is State.UNKNOWN and disk.name in held_for]
+        if len(failing) + len(silent) < len(data_disks):
+            durable.remove(hold, names)
 
 
 class Overheating:

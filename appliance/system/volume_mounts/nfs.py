@@ -3,7 +3,7 @@
 import socket
 
 from appliance.errors import ApplianceError
-from appliance.programs import OverdueError, run
+from appliance.programs import OverdueError, ProgramError, run
 from appliance.system.storage import mounts
 from appliance.system.volume_mounts.attachments import Attachment
 from appliance.system.volume_mounts.volume_choice import Export
@@ -33,8 +33,9 @@ def mount(volume: Attachment) -> None:
             return mounts.mount("nfs4", str(export), volume.make_mount_point(), options, deadline_s=_DEADLINE_S)
         except OverdueError:
             raise ApplianceError(f"the NFS server at {export.host} gave no answer in {_DEADLINE_S} s") from None
-        except ApplianceError as error:
-            refusals.append(str(error).rpartition(" failed: ")[2].partition(" dmesg")[0].rstrip("."))
+        except ProgramError as error:
+            # mount(8) names the system call before the cause, and points to dmesg after it.
+            refusals.append(error.complaint.rpartition(" failed: ")[2].partition(" dmesg")[0].rstrip("."))
     raise ApplianceError(f"cannot mount {export} ({refusals[0]}); check that it is exported to {client} by NFS 4")
 
 

@@ -70,6 +70,9 @@ def test_the_gate_is_held_while_no_sound_disk_would_get_the_image(tmp_path):
     assert is_held({"sdb"}, sdb=CRITICAL, sdc=OK)
     assert is_held({"sdb"}, sdb=UNKNOWN)
     assert not is_held({"sdc"}, sdb=CRITICAL, sdc=OK)
+    assert is_held({"sdb", "sdc"}, sdb=CRITICAL, sdc=CRITICAL)
+    assert is_held({"sdb", "sdc"}, sdb=CRITICAL, sdc=UNKNOWN)
+    assert not is_held({"sdb", "sdd"}, sdb=CRITICAL, sdd=UNKNOWN)
 
 
 @pytest.mark.parametrize(
