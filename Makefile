@@ -39,7 +39,7 @@ check: lint ## The same, and the tests that need no server, root or system packa
 
 test: lint ## The same, and all tests but those of the image
 	@scripts/need-packages dcmtk orthanc iproute2 iputils-ping openssl strace e2fsprogs dicom3tools libarchive-tools libgdcm-tools
-	@scripts/need-packages rsyslog rsyslog-openssl chromium chromium-driver fonts-noto-cjk orthanc-dicomweb prometheus
+	@scripts/need-packages rsyslog rsyslog-openssl chromium chromium-driver fonts-noto-cjk orthanc-dicomweb prometheus ipmitool
 	@# Most tests start `serve`, which would compile itself each time where PYTHONDONTWRITEBYTECODE is set.
 	$(BIN)/python -m compileall -q appliance
 	scripts/isolated $(BIN)/pytest -q -n 3 -p no:cacheprovider $(ARGS)

@@ -11,6 +11,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 PRESENT, FAILED, MAINS_LOST = 1, 2, 8  # A power supply's states, table 42-3.
+REDUNDANT, REDUNDANCY_LOST = 1, 2  # Table 42-2.
+REDUNDANCY, SENSOR_SPECIFIC = 0x0B, 0x6F  # What a discrete sensor's states mean.
 
 _END_OF_MESSAGE, _ESCAPE = b"\xa0", b"\xaa"
 _OK, _UNKNOWN_COMMAND, _NOT_PRESENT = b"\x00", b"\xc1", b"\xcb"
@@ -27,6 +29,7 @@ class Sensor:
     step: tuple[int, int] = (1, 0)  # A raw count is this factor times this power of ten.
     lower: tuple[float, float] | None = None  # Warning, then critical.
     upper: tuple[float, float] | None = None
+    reading_type: int = SENSOR_SPECIFIC  # Of a sensor without a unit.
 
     def raw(self, value: float) -> int:
         return int(min(round(value / (self.step[0] * 10 ** self.step[1])), 255))
@@ -34,7 +37,7 @@ class Sensor:
     def reading(self) -> bytes:
         """Section 35.14."""
         if not self.unit:
-            return bytes([0, 0xC0, int(self.value), 0x80])
+            return bytes([0, 0xC0, int(self.value) & 0xFF, 0x80 | int(self.value) >> 8])
         below = [self.value <= limit for limit in self.lower or ()]
         above = [self.value >= limit for limit in self.upper or ()]
         crossed = sum(past << bit for bit, past in (*enumerate(below), *enumerate(above, 3)))
@@ -43,7 +46,9 @@ class Sensor:
     def record(self, number: int, name: str) -> bytes:
         """A full sensor record, section 43.1."""
         body = bytearray(43)
-        body[:9] = bytes([0x20, 0, number, self.entity, number, 0x7F, 0x68, self.kind, 0x01 if self.unit else 0x6F])
+        reading_type = 0x01 if self.unit else self.reading_type
+        body[:9] = bytes([0x20, 0, number, self.entity, number, 0x7F, 0x68, self.kind, reading_type])
+        body[13:15] = b"\x00\x00" if self.unit else b"\xff\x7f"  # It can show every state.
         body[15], body[16] = 0 if self.unit else 0xC0, self.unit
         body[19], body[24] = self.step[0], (self.step[1] & 0xF) << 4
         body[33], body[32] = map(self.raw, self.upper or (0, 0))
@@ -59,6 +64,9 @@ class Bmc:
             "FAN1": Sensor(entity=29, kind=4, value=4200, unit=18, step=(100, 0), lower=(1000, 500)),
             "12V": Sensor(entity=7, kind=2, value=12, unit=4, step=(1, -1), lower=(11.2, 10.6), upper=(12.8, 13.4)),
             "PS1 Status": Sensor(entity=10, kind=8, value=PRESENT),
+            # Many boards file these under the system board, so that only the sensor's type tells what they are.
+            "Status 2": Sensor(entity=7, kind=8, value=PRESENT),
+            "Redundancy": Sensor(entity=7, kind=9, value=REDUNDANT, reading_type=REDUNDANCY),
         }
         self._enables = b"\x00"
 
@@ -80,11 +88,12 @@ class Bmc:
     def _reply(self, frame: bytes) -> bytes:
         request = re.sub(_ESCAPE + b"(.)", lambda match: bytes([match[1][0] & ~0x10]), frame, flags=re.DOTALL)
         sequence, function, command = request[:3]
-        reply = bytes([sequence, function | 4, command]) + self._execute(function >> 2, command, request[3:-1])
+        reply = bytes([sequence, function | 4, command]) + self.execute(function >> 2, command, request[3:-1])
         reply += bytes([-sum(reply) & 0xFF])
         return re.sub(b"[\xa0\xa1\xaa]", lambda match: _ESCAPE + bytes([match[0][0] | 0x10]), reply) + _END_OF_MESSAGE
 
-    def _execute(self, function: int, command: int, data: bytes) -> bytes:
+    def execute(self, function: int, command: int, data: bytes) -> bytes:
+        """Return the completion code and the data that answer a request."""
         if (function, command) == (_APP, 0x2E):
             self._enables = data[:1]
             return _OK

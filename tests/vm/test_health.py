@@ -82,6 +82,20 @@ def test_overheating_that_passes_is_shown_and_cleared(rack):
         wait_until_cleared(rack, panel, "temperature")
 
 
+def test_a_failed_supply_is_found_by_its_discrete_sensors(rack):
+    supply, redundancy = rack.bmc.sensors["Status 2"], rack.bmc.sensors["Redundancy"]
+    supply.value, redundancy.value = bmc.PRESENT | bmc.FAILED, bmc.REDUNDANCY_LOST
+    try:
+        rack.terminal.run("health")  # Reads the slow sensors now.
+        alarm = until("there is an alarm", lambda: rack.alarm("power-supply"))
+    finally:
+        supply.value, redundancy.value = bmc.PRESENT, bmc.REDUNDANT
+    assert alarm["state"] == "critical"
+    assert alarm["detail"] == "Status 2: Presence detected, Failure detected; Redundancy: Redundancy Lost"
+    rack.terminal.run("health")
+    until("the alarm clears", lambda: not rack.alarm("power-supply"), 3)
+
+
 @pytest.mark.slow
 def test_a_supply_without_mains_and_a_sagging_rail_are_found(rack):
     rack.bmc.sensors["PS1 Status"].value, rack.bmc.sensors["12V"].value = bmc.PRESENT | bmc.MAINS_LOST, 11

@@ -11,6 +11,7 @@ class Kind(StrEnum):
     FAN = "fan"
     VOLTAGE = "voltage"
     POWER_SUPPLY = "power supply"
+    OTHER = "other"
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,14 @@ _NVME_WARNINGS = (
     (State.CRITICAL, "its power-loss protection has failed"),
 )
 _ATA_COUNTS = {5: "reallocated", 197: "pending", 198: "uncorrectable"}
+_OTHER_COUNTS = ("Host_Reads_GiB", "Read_Sectors_Tot_Ct", "Not_In_Use")  # What some disks keep under those numbers.
+_ATA_TEMPERATURES = (190, 194)
+_ATA_ENDURANCE_USED = (7, 8)  # The page and offset of the Percentage Used Endurance Indicator in Device Statistics.
+# The normalised values of these count down from 100. Other numbers have the same names and other scales.
+_COUNTDOWNS = ((177, "Wear_Leveling_Count"), (233, "Media_Wearout_Indicator"))
+_LIFE_LEFT = re.compile(r"Life(time)?_?(Left|Remain)|Remaining_Life")
+_LIFE_USED = re.compile(r"Life(time)?_Used")
+_MOST_PERCENT_USED = 255
 
 
 @dataclass(frozen=True)
@@ -52,34 +61,74 @@ def disks_under(path: Path) -> set[str]:
 
 def parse(name: str, report: Mapping[str, Any]) -> Disk:
     serial, passed = report.get("serial_number", ""), report.get("smart_status", {}).get("passed")
-    wear = report.get("endurance_used", {}).get(
-        "current_percent", report.get("scsi_percentage_used_endurance_indicator")
-    )
+    attributes = report.get("ata_smart_attributes", {}).get("table", [])
     if nvme := report.get("nvme_smart_health_information_log"):
         faults = [fault for bit, fault in enumerate(_NVME_WARNINGS) if nvme["critical_warning"] >> bit & 1]
         faults += [(State.WARNING, f"{nvme['media_errors']} media errors")] if nvme.get("media_errors") else []
-        wear = nvme.get("percentage_used")
-    elif passed is None:
-        messages = report.get("smartctl", {}).get("messages") or [{"string": "it reports no health"}]
-        return Disk(name, serial, State.UNKNOWN, messages[0]["string"])
     else:
-        faults = [] if passed else [(State.CRITICAL, "it predicts its own failure")]
-        for row in report.get("ata_smart_attributes", {}).get("table", []):
-            # Some makers keep other counts in the upper bytes.
-            if row["id"] in _ATA_COUNTS and (count := row["raw"]["value"] & 0xFFFF):
-                faults.append((State.WARNING, f"{count} {_ATA_COUNTS[row['id']]} sectors"))
+        faults = [(State.CRITICAL, "it predicts its own failure")] if passed is False else []
+        faults += [fault for attribute in attributes for fault in _faults_of(attribute)]
         if defects := report.get("scsi_grown_defect_list"):
             faults.append((State.WARNING, f"{defects} grown defects"))
+        if passed is None and not faults:
+            messages = report.get("smartctl", {}).get("messages") or [{"string": "it reports no health"}]
+            return Disk(name, serial, State.UNKNOWN, messages[0]["string"], _wear_percent(report))
     state = max((state for state, _ in faults), key=lambda state: state.rank, default=State.OK)
-    return Disk(name, serial, state, ", ".join(text for _, text in faults) or "healthy", wear)
+    return Disk(name, serial, state, ", ".join(text for _, text in faults) or "healthy", _wear_percent(report))
+
+
+def _faults_of(attribute: Mapping[str, Any]) -> Iterator[tuple[State, str]]:
+    """Judge an ATA attribute by its count of bad sectors, and by the threshold that the disk has for it."""
+    number, name = attribute["id"], attribute.get("name", f"attribute {attribute['id']}")
+    # Some makers keep other counts in the upper bytes.
+    if number in _ATA_COUNTS and name not in _OTHER_COUNTS and (count := attribute["raw"]["value"] & 0xFFFF):
+        yield State.WARNING, f"{count} {_ATA_COUNTS[number]} sectors"
+    is_temperature = number in _ATA_TEMPERATURES
+    if attribute.get("when_failed") == "now":
+        # By smartctl(8), only a pre-failure attribute means that failure is imminent. The others tell of age.
+        predicts_failure = attribute.get("flags", {}).get("prefailure") and not is_temperature
+        yield State.CRITICAL if predicts_failure else State.WARNING, f"{name} is failing"
+    elif attribute.get("when_failed") == "past" and not is_temperature:  # One hot day would be an alarm for good.
+        yield State.WARNING, f"{name} has failed in the past"
+
+
+def _wear_percent(report: Mapping[str, Any]) -> int | None:
+    """Return how much of its rated endurance a flash disk has used. A standard's figure goes before a maker's."""
+    statistics = {
+        (page.get("number"), row.get("offset")): row.get("value")
+        for page in report.get("ata_device_statistics", {}).get("pages", [])
+        for row in (page or {}).get("table", [])
+    }
+    attributes = [] if report.get("rotation_rate") else report.get("ata_smart_attributes", {}).get("table", [])
+    figures = (
+        report.get("nvme_smart_health_information_log", {}).get("percentage_used"),
+        report.get("scsi_percentage_used_endurance_indicator"),
+        statistics.get(_ATA_ENDURANCE_USED),
+        report.get("endurance_used", {}).get("current_percent"),  # Not in smartmontools 7.4 or earlier.
+        max((wear for wear in map(_wear_by_attribute, attributes) if wear is not None), default=None),
+    )
+    return next((figure for figure in figures if figure is not None), None)
+
+
+def _wear_by_attribute(attribute: Mapping[str, Any]) -> int | None:
+    """Read an attribute that tells of wear. Makers number them as they like, so it goes by smartctl's name for it."""
+    name, left, raw = attribute.get("name", ""), attribute.get("value"), attribute.get("raw", {}).get("value")
+    if _LIFE_USED.search(name):
+        return int(raw) if raw is not None and raw <= _MOST_PERCENT_USED else None
+    if (attribute["id"], name) in _COUNTDOWNS or _LIFE_LEFT.search(name):
+        return 100 - int(left) if left is not None and left <= 100 else None
+    return None
 
 
 def _ask(root: Path, name: str) -> Disk:
+    rotational = root / "sys/block" / name / "queue/rotational"
     try:
+        spins = rotational.exists() and rotational.read_text().strip() == "1"
+        wanted = ["--info", "--health", "--attributes", *([] if spins else ["--log=ssd"])]
         # The exit status is a set of findings, which the report has too.
-        command = ("smartctl", "--json", "--info", "--health", "--attributes", root / "dev" / name)
-        return parse(name, json.loads(run(*command, ok=range(256), deadline_s=_DEADLINE_S)))
-    except (ApplianceError, ValueError) as error:
+        report = run("smartctl", "--json", *wanted, root / "dev" / name, ok=range(256), deadline_s=_DEADLINE_S)
+        return parse(name, json.loads(report))
+    except (ApplianceError, OSError, ValueError) as error:
         return Disk(name, "", State.UNKNOWN, str(error))
 
 

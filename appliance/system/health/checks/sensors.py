@@ -29,3 +29,9 @@ def power_supply(probes: Probes) -> list[Reading]:
 def voltage(probes: Probes) -> list[Reading]:
     """A rail is outside its warning or critical limits."""
     return probes.sensors(Kind.VOLTAGE)
+
+
+@check("other-sensors", "Have that part checked or replaced. The BMC's event log tells more.")
+def other_sensors(probes: Probes) -> list[Reading]:
+    """The BMC reports a fault of a processor, a memory module, a drive bay or another part."""
+    return probes.sensors(Kind.OTHER)

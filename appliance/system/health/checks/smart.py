@@ -10,7 +10,7 @@ _WEAR_PERCENT = Limits(warning=80, critical=95, margin=0)  # It never goes back.
 
 @check("disk-health", "Replace that disk. A failing data disk with no sound mirror closes the gate.")
 def disk_health(probes: Probes) -> Iterator[Reading]:
-    """Warning: SMART counts bad sectors or media errors. Critical: a disk predicts its own failure."""
+    """Warning: SMART shows bad sectors, media errors or a failed attribute. Critical: a disk predicts its failure."""
     return (Reading(disk.state, disk.text, disk.label) for disk in probes.disks())
 
 
