@@ -38,6 +38,7 @@ from appliance.system.network import kernel, report
 from appliance.system.network.plan import Plan
 from appliance.system.network.trial import Network
 from appliance.system.storage import service_volume
+from appliance.system.storage.mirror_check import MirrorCheck
 from appliance.system.storage.removable_media import MountLease
 from appliance.system.volume_mounts.attachments import Attachments
 from appliance.system.volume_mounts.volumes import Volumes
@@ -77,6 +78,7 @@ class _System:
         self._settings = SettingsFile(directory.settings)
         attachments = Attachments(STATE / "attachments.json")
         self._disk = DataDisk(directory.online, STATE / "data-disk", attachments)
+        self.mirror_check = MirrorCheck(directory.online, STATE / "mirror-check.json", self._settings)
         self._volumes = Volumes(attachments, control.SYSTEM_SOCKET.with_name("ejected"))
         self._lease = MountLease(control.SYSTEM_SOCKET.with_name("medium"))  # Where `serve` cannot look.
         self._commissioning = Commissioning(directory, STATE, self.network, attachments)
@@ -143,6 +145,7 @@ class _System:
     def _follow_disk(self) -> None:
         with self._disk_lock:
             self._disk.follow()
+            self.mirror_check.follow()
 
     def _close_disk(self) -> None:
         """Close the data disk if the machine is shutting down.
@@ -182,6 +185,8 @@ class _System:
             "borrow_disk": self._disk.lend_other,
             "return_disk": self._disk.take_back_other,
             "repair": self._disk.repair,
+            "check_mirror": self.mirror_check.check,
+            "repair_mirror": self.mirror_check.repair,
             "wipe": self._disk.wipe,
             "attach_disk": self._volumes.attach_disk,
             "slots": updates.slots,
@@ -201,6 +206,7 @@ class _System:
             "machine": self._describe,
             "notices": self._notices,
             "disks": lambda: self._disk.describe() | {"attached": self._volumes.describe()},
+            "mirror": self.mirror_check.describe,
             "attach_export": self._volumes.attach_export,
             "take_back": self._volumes.take_back,
             "detach": self._volumes.detach,

@@ -157,6 +157,9 @@ class Settings:
         30, whole_number(0, 3650), "Every copy is read again this long after the last pass ended; 0 is never"
     )
     scrub_mb_per_s: int = _setting(20, whole_number(1, 10**5), "The most that the scrub reads")
+    mirror_check_days: int = _setting(
+        30, whole_number(0, 3650), "The mirror's disks are compared this long after the last check ended; 0 is never"
+    )
     retention: bool = _setting(False, switch, "Apply the retention rules, which delete studies, once a day")
     worklist_poll_s: int = _setting(60, whole_number(1, _DAY_S), "How often worklist sources are asked")
     worklist_poll_days: int = _setting(
@@ -221,6 +224,7 @@ MACHINE_WIDE = frozenset(name for name in _FIELDS if name.startswith(("console_"
     "moves_at_once",
     "high_water_percent",
     "low_water_percent",
+    "mirror_check_days",
     "network_confirm_s",
     "overheat_shutdown_s",
     "panel_port",

@@ -4,6 +4,7 @@ import re
 import socket
 import subprocess
 
+import pytest
 from aiosmtpd.controller import Controller
 
 from tests.support.mail import Inbox
@@ -99,3 +100,28 @@ def test_alarms_go_by_syslog_and_wait_for_a_mail_relay_that_is_down(idle):
     (mail,) = [mail for mail in inbox if "dicom-service raised" in mail.get_content()]
     assert mail["To"] == "a@example.org, b@example.org"
     assert "start `appliance serve`" in mail.get_content()
+
+
+@pytest.mark.parametrize("answer", ["550 5.1.1 No such user", "421 4.3.2 Closing"])
+def test_a_refused_recipient_is_reported_and_catches_up_while_nobody_gets_an_alarm_twice(idle, answer):
+    inbox, port = Inbox(), free_port()
+    inbox.refusals["b@example.org"] = answer
+    idle.set(mail_server=f"127.0.0.1:{port}", mail_to="a@example.org; b@example.org")
+    relay = Controller(inbox, "127.0.0.1", port)
+    relay.start()
+    try:
+        assert f"b@example.org ({answer})" in idle.refuse("alarm", "test")
+        states(idle)
+        (found,) = (one for one in idle.run("health")["checks"] if one["id"] == "alarm-mail")
+        assert (found["state"], f"b@example.org: the relay answered {answer}" in found["detail"]) == ("warning", True)
+        assert "alarm-mail raised" in "".join(inbox.texts_for("a@example.org"))
+        assert inbox.texts_for("b@example.org") == []
+
+        inbox.refusals.clear()
+        states(idle)
+        assert states(idle)["alarm-mail"] == "ok"
+    finally:
+        relay.stop()
+    for address in ("a@example.org", "b@example.org"):
+        told = "".join(inbox.texts_for(address))
+        assert (told.count("dicom-service raised"), told.count("alarm-mail cleared")) == (1, 1)

@@ -172,6 +172,43 @@ def test_a_mirror_outlives_its_members_and_its_chassis(tmp_path: Path) -> None:
         new.modality.assert_nothing_lost()
 
 
+def run_to_its_end(guest: Guest, command: str) -> dict:
+    """Start a check or a repair of the mirror, and return its result. It waits by itself for the first resync."""
+    guest.terminal.run(command)
+    until("the kernel has been through the mirror", lambda: not guest.terminal.run("mirror show")["running"], 3)
+    return guest.terminal.run("mirror show")["last"]
+
+
+@pytest.mark.slow
+def test_a_check_of_the_mirror_finds_disks_that_differ_and_a_repair_mends_them(tmp_path: Path) -> None:
+    first, second = (new_disk(tmp_path, name) for name in ("first", "second"))
+    with Guest(tmp_path, first, second) as guest:
+        guest.commission()
+        wait_for_mirror(guest, "whole")
+        store_study(guest)
+        assert guest.terminal.run("mirror show")["next"]
+        sound = run_to_its_end(guest, "mirror check")
+        assert (sound["action"], sound["mismatched_sectors"]) == ("check", 0)
+        guest.press_power_button()
+
+        with second.file.open("r+b") as file:  # Far from the superblock, and in blocks that the file system has free.
+            file.seek(600 << 20)
+            file.write(b"rot!" * 1024)
+        start_with(guest, first, second)
+        wait_for_mirror(guest, "whole")
+        assert guest.terminal.run("mirror show")["last"] == sound
+        assert run_to_its_end(guest, "mirror check")["mismatched_sectors"] >= 8
+        alarm = until("there is an alarm", lambda: guest.alarm("raid"))
+        assert (alarm["state"], "sectors differ" in alarm["detail"]) == ("warning", True)
+        assert "`mirror repair`" in alarm["advice"]
+
+        repaired = run_to_its_end(guest, f"mirror repair {question_of(guest, 'mirror repair')[1]}")
+        assert (repaired["action"], repaired["mismatched_sectors"] >= 8) == ("repair", True)
+        until("the alarm clears", lambda: not guest.alarm("raid"), 3)
+        assert run_to_its_end(guest, "mirror check")["mismatched_sectors"] == 0
+        guest.modality.assert_nothing_lost()
+
+
 @pytest.mark.slow
 def test_nothing_is_erased_without_typed_words(tmp_path: Path) -> None:
     # No signature gives this disk away, as none would an encrypted one.

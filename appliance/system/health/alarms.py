@@ -10,7 +10,7 @@ from appliance import clock, durable
 from appliance.errors import ApplianceError
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.tables import TableFile, Tables
-from appliance.system.health.check import State
+from appliance.system.health.check import BMC, State
 
 MAX_HISTORY = 1000
 CLEAR_AFTER_S = 15
@@ -63,6 +63,14 @@ class Event:
         return f"alarm {self.id} {self.change}{f' ({self.state})' if self.state.is_fault else ''}: {self.detail}"
 
 
+@dataclass(frozen=True)
+class Refusal:
+    """Why the mail relay does not take a recipient, and the last event that this one has had."""
+
+    answer: str
+    delivered: int
+
+
 @dataclass
 class Board:
     """The active alarms, their history, and how much of that each channel has been sent."""
@@ -73,10 +81,17 @@ class Board:
     grades: dict[str, State] = field(default_factory=dict)
     _differs_since: dict[tuple[str, bool], float] = field(default_factory=dict, compare=False)
     stale: set[str] = field(default_factory=set)  # The alarms whose check could not tell, the last time that it ran.
+    refused: dict[str, Refusal] = field(default_factory=dict)  # By mail address.
 
     @property
     def last_number(self) -> int:
         return self.history[-1].number if self.history else 0
+
+    def events_after(self, number: int) -> list[Event]:
+        return [event for event in self.history if event.number > number]
+
+    def refused_recipients(self) -> dict[str, str]:
+        return {address: refusal.answer for address, refusal in self.refused.items()}
 
     def worst_first(self) -> list[Alarm]:
         return sorted(self.active.values(), key=lambda alarm: (-alarm.state.rank, bool(alarm.acknowledged_by)))
@@ -93,7 +108,7 @@ class Board:
     def adopt(self, saved: "Board") -> None:
         """Take on what another process has saved, and keep counting how long each fault has lasted."""
         self.active, self.history, self.delivered = saved.active, saved.history, saved.delivered
-        self.stale = saved.stale
+        self.stale, self.refused = saved.stale, saved.refused
         self.grades.update(saved.grades)
 
     def take(self, finding: Finding, now_s: float, *, raise_after_s: float, clear_after_s: float) -> None:
@@ -122,10 +137,10 @@ class Board:
             if state is State.OK:
                 self._clear(alarm, finding.detail)
             else:
-                self.active[alarm.id] = replace(alarm, state=state, detail=finding.detail)
-                self._record(alarm.id, Change.EASED, state, finding.detail, alarm.advice)
+                self.active[alarm.id] = replace(alarm, state=state, detail=finding.detail, advice=finding.advice)
+                self._record(alarm.id, Change.EASED, state, finding.detail, finding.advice)
         elif alarm and state is before:
-            self.active[alarm.id] = replace(alarm, detail=finding.detail)
+            self.active[alarm.id] = replace(alarm, detail=finding.detail, advice=finding.advice)
 
     def acknowledge(self, name: str | None, who: str) -> None:
         """Acknowledge the named alarm, or all of them if `name` is None."""
@@ -158,7 +173,7 @@ def _is_blind(alarm: Alarm, finding: Finding) -> bool:
     if finding.state is State.UNKNOWN:
         return True
     # The BMC takes all its sensors with it.
-    return finding.state is State.OK and bool({*alarm.parts, "BMC"} & set(finding.unreadable))
+    return finding.state is State.OK and bool({*alarm.parts, BMC} & set(finding.unreadable))
 
 
 class BoardFile(TableFile[Board]):
@@ -175,18 +190,21 @@ class BoardFile(TableFile[Board]):
             note: Any = next(iter(notes), {"delivered": {}, "grades": {}})
             grades = {key: State(state) for key, state in note["grades"].items()}
             active_by_id, stale = {alarm.id: alarm for alarm in alarms}, set(note.get("stale", ()))
-            return Board(active_by_id, events, dict(note["delivered"]), grades, stale=stale)
+            refused = {address: Refusal(**row) for address, row in note.get("refused", {}).items()}
+            return Board(active_by_id, events, dict(note["delivered"]), grades, stale=stale, refused=refused)
         except (KeyError, TypeError, ValueError, AttributeError):
             raise ApplianceError("a record is incomplete") from None
 
     def save(self, board: Board) -> None:
         grades = {key: state for key, state in board.grades.items() if state.is_fault}
+        refused = {address: asdict(refusal) for address, refusal in board.refused.items()}
+        note = {"delivered": board.delivered, "grades": grades, "stale": sorted(board.stale), "refused": refused}
         durable.make_directory(self.path.parent)
         self.replace(
             {
                 "active": _numbered(map(asdict, board.active.values())),
                 "history": _numbered(map(asdict, board.history)),
-                "notes": _numbered([{"delivered": board.delivered, "grades": grades, "stale": sorted(board.stale)}]),
+                "notes": _numbered([note]),
             }
         )
 

@@ -2,7 +2,8 @@
 
 import smtplib
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from email.message import EmailMessage
 from email.utils import formatdate, make_msgid
@@ -18,6 +19,19 @@ _DAEMON_FACILITY = 3
 _SEVERITIES = {State.CRITICAL: 2, State.WARNING: 4}
 _NOTICE = 5
 _MAX_DATAGRAM_BYTES = 1180  # RFC 5426 section 3.2.
+_MAX_ANSWER_CHARACTERS = 200
+
+
+class RecipientsRefusedError(ApplianceError):
+    """The mail did not go to the recipients in `answers`, which has the relay's answer for each. The rest have it."""
+
+    def __init__(self, settings: Settings, answers: Mapping[str, str]) -> None:
+        refused = ", ".join(f"{address} ({answer})" for address, answer in answers.items())
+        taken = ", ".join(address for address in settings.mail_to if address not in answers)
+        super().__init__(
+            f"the mail relay {settings.mail_server} refused {refused}" + f"; it took {taken}" * bool(taken)
+        )
+        self.answers = answers
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,8 @@ class Channel:
             self._send(settings, events)
         except (OSError, UnicodeError) as error:  # Every error of smtplib is an OSError.
             cause = getattr(error, "strerror", None) or error
+            if isinstance(error, smtplib.SMTPResponseException):
+                cause = f"the relay answered {_answer(error.smtp_code, error.smtp_error)}"
             raise ApplianceError(f"{self.name} to {getattr(settings, f'{self.name}_server')} failed: {cause}") from None
 
 
@@ -55,11 +71,24 @@ def _mail(settings: Settings, events: Sequence[Event]) -> None:
     message["Date"], message["Message-ID"] = formatdate(localtime=True), make_msgid(domain=host)
     message["Auto-Submitted"] = "auto-generated"
     message.set_content("\n\n".join(f"{one.when}  {printable(str(one))}\n{one.advice}".strip() for one in events))
-    with smtplib.SMTP(*split_endpoint(settings.mail_server, 25), local_hostname=host, timeout=_TIMEOUT_S) as relay:
-        relay.send_message(message)
+    address, recipients = split_endpoint(settings.mail_server, 25), list(dict.fromkeys(settings.mail_to))
+    with closing(smtplib.SMTP(*address, local_hostname=host, timeout=_TIMEOUT_S)) as relay:
+        try:
+            refused = relay.send_message(message, to_addrs=recipients)
+        except smtplib.SMTPRecipientsRefused as error:
+            # Nobody has it. After a 421 the relay has hung up, and that answer holds for those that are not listed.
+            *_, last = error.recipients.values()
+            refused = {one: error.recipients.get(one, last) for one in recipients}
+        with suppress(OSError):  # What the relay has taken is not to be sent again because the farewell fails.
+            relay.quit()
+    if refused:
+        raise RecipientsRefusedError(settings, {one: _answer(*answer) for one, answer in refused.items()})
 
 
-CHANNELS = (
-    Channel("syslog", lambda settings: bool(settings.syslog_server), _syslog),
-    Channel("mail", lambda settings: bool(settings.mail_server and settings.mail_to), _mail),
-)
+def _answer(code: int, text: bytes | str) -> str:
+    words = (text.decode(errors="replace") if isinstance(text, bytes) else text).split()
+    return printable(" ".join([str(code), *words]))[:_MAX_ANSWER_CHARACTERS]
+
+
+MAIL = Channel("mail", lambda settings: bool(settings.mail_server and settings.mail_to), _mail)
+CHANNELS = (Channel("syslog", lambda settings: bool(settings.syslog_server), _syslog), MAIL)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeVar
 
+BMC = "BMC"  # The part that is named when none of its sensors can be read.
+
 
 class State(StrEnum):
     """The health of a part, in rising order of severity.
@@ -35,6 +37,7 @@ class Reading:
     state: State
     text: str
     part: str = ""
+    advice: str = ""  # In the place of the check's, for a fault that has another cure.
 
     def __str__(self) -> str:
         return f"{self.part}: {self.text}" if self.part else self.text

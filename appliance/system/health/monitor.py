@@ -5,12 +5,14 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from appliance import clock, durable
 from appliance.errors import ApplianceError, printable
-from appliance.system.health.alarms import CLEAR_AFTER_S, Board, BoardFile, Change, Event, Finding
-from appliance.system.health.channels import CHANNELS
+from appliance.settings.values import Settings
+from appliance.system.health.alarms import CLEAR_AFTER_S, Board, BoardFile, Change, Event, Finding, Refusal
+from appliance.system.health.channels import CHANNELS, MAIL, Channel, RecipientsRefusedError
 from appliance.system.health.check import Check, Reading, State, checks
 from appliance.system.health.probes import Probes
 
@@ -42,8 +44,9 @@ class Monitor:
             log.error("%s", error)
             self.board = Board()
         probes.grades, probes.acknowledged_at = self.board.grades, self.board.acknowledged_at
+        probes.refused_recipients = self.board.refused_recipients
         self._saved = self._essence()
-        self._retry_at = {channel.name: 0.0 for channel in CHANNELS}
+        self._retry_at: dict[str, float] = {}  # By channel, or by refused recipient.
         self._locks = {name: threading.Lock() for name in (_ROUND, _BOARD, _DELIVERY)}
 
     def round(self, *, fresh: bool = False, clear_at_once: bool = False) -> list[Finding]:
@@ -73,29 +76,67 @@ class Monitor:
     def deliver(self) -> None:
         """Send each channel the alarm events that it has not had yet.
 
-        Events that fail to be sent wait, also across a restart. A new channel starts with the next event.
+        Events that fail to be sent wait, also across a restart. A new channel starts with the next event. A recipient
+        that the mail relay has refused is tried apart from the others, so that they get nothing twice.
         """
         self._refresh()
-        if any(self.board.delivered.get(channel.name, 0) < self.board.last_number for channel in CHANNELS):
+        has_news = any(self.board.delivered.get(channel.name, 0) < self.board.last_number for channel in CHANNELS)
+        if has_news or any(map(self._may_try, self.board.refused)):
             with self._locked(_DELIVERY):
                 self._refresh()
-                self._deliver()
+                settings = self.probes.settings.settings_or_defaults()
+                for address in list(filter(self._may_try, self.board.refused)):
+                    self._deliver_refused(address, settings)
+                taken = tuple(address for address in settings.mail_to if address not in self.board.refused)
+                for channel in CHANNELS:
+                    self._deliver(channel, replace(settings, mail_to=taken))
 
-    def _deliver(self) -> None:
-        settings, history = self.probes.settings.settings_or_defaults(), self.board.history
-        for channel in CHANNELS:
-            events = [event for event in history if event.number > self.board.delivered.get(channel.name, 0)]
-            if not events or (channel.is_set(settings) and time.monotonic() < self._retry_at[channel.name]):
-                continue
+    def _deliver(self, channel: Channel, settings: Settings) -> None:
+        delivered, answers = self.board.delivered.get(channel.name, 0), dict[str, str]()
+        if not (events := self.board.events_after(delivered)):
+            return
+        if channel.is_set(settings):
+            if not self._may_try(channel.name):
+                return
             try:
-                if channel.is_set(settings):
-                    channel.send(settings, events)
+                channel.send(settings, events)
+            except RecipientsRefusedError as error:
+                answers.update(error.answers)
+                self._put_off(error, *answers)
             except ApplianceError as error:
-                log.error("%s", error)
-                self._retry_at[channel.name] = time.monotonic() + RETRY_DELIVERY_S
-                continue
-            with self._changing():
-                self.board.delivered[channel.name] = events[-1].number
+                self._put_off(error, channel.name)
+                return
+        with self._changing():
+            self.board.delivered[channel.name] = events[-1].number
+            news = {address: Refusal(answer, delivered) for address, answer in answers.items()}
+            self.board.refused = self.board.refused | news  # Not in place: the checks read it on another thread.
+
+    def _deliver_refused(self, address: str, settings: Settings) -> None:
+        """Send a refused recipient what the others have had, after which it is one of them again."""
+        if not (refusal := self.board.refused.get(address)):  # Another process was quicker.
+            return
+        others_have = self.board.delivered.get(MAIL.name, 0)
+        events = [event for event in self.board.events_after(refusal.delivered) if event.number <= others_have]
+        still_refused = {}
+        try:
+            if events and MAIL.is_set(settings) and address in settings.mail_to:
+                MAIL.send(replace(settings, mail_to=(address,)), events)
+        except RecipientsRefusedError as error:
+            still_refused = {address: replace(refusal, answer=error.answers[address])}
+            self._put_off(error, address)
+        except ApplianceError as error:
+            self._put_off(error, address)
+            return
+        with self._changing():
+            others = {one: its for one, its in self.board.refused.items() if one != address}
+            self.board.refused = others | still_refused
+
+    def _may_try(self, target: str) -> bool:
+        return time.monotonic() >= self._retry_at.get(target, 0)
+
+    def _put_off(self, error: ApplianceError, *targets: str) -> None:
+        log.error("%s", error)
+        self._retry_at |= dict.fromkeys(targets, time.monotonic() + RETRY_DELIVERY_S)
 
     def test_channels(self) -> list[str]:
         settings = self.probes.settings.settings_or_defaults()
@@ -154,7 +195,7 @@ class Monitor:
         A new reading in an alarm's text counts only if other processes read the file.
         """
         shown = self.board.describe() if self._is_shared else None
-        return self.board.last_number, dict(self.board.delivered), shown
+        return self.board.last_number, dict(self.board.delivered), dict(self.board.refused), shown
 
 
 def _take_unless_stuck(lock: Path, stack: ExitStack, raise_after_s: float) -> None:
@@ -183,5 +224,5 @@ def examine(check: Check, probes: Probes) -> Finding:
     if len(shown) > _PARTS_SHOWN:
         detail += f"; and {len(shown) - _PARTS_SHOWN} more"
     unreadable = tuple(reading.part for reading in readings if reading.state is State.UNKNOWN)
-    advice = check.advice if faults else ""
+    advice = (faults[0].advice or check.advice) if faults else ""
     return Finding(check.id, state, printable(detail), advice, tuple(reading.part for reading in faults), unreadable)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast
@@ -11,7 +11,7 @@ from appliance.errors import ApplianceError
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.system.health import hwmon, ipmi, smart
-from appliance.system.health.check import Limits, Reading, State
+from appliance.system.health.check import BMC, Limits, Reading, State
 from appliance.system.health.sensor import Kind, Sensor
 from appliance.system.network.trial import Network
 
@@ -44,6 +44,7 @@ class Probes:
     ever_up: set[str] = field(default_factory=set)  # Links.
     _cache: dict[str, tuple[float, Any]] = field(default_factory=dict)
     acknowledged_at: Callable[[str], float] = lambda name: 0  # When an alarm last was, in seconds since the epoch.
+    refused_recipients: Callable[[], Mapping[str, str]] = dict  # Of alarm mail, each with the relay's answer.
 
     def grade(self, key: str, value: float, limits: Limits) -> State:
         self.grades[key] = limits.grade(value, self.grades.get(key, State.OK))
@@ -74,7 +75,7 @@ class Probes:
         try:
             from_bmc = self.cached("bmc", BMC_EVERY_S, lambda: ipmi.read(self.root))
         except ApplianceError as error:
-            return [*readings, Reading(State.UNKNOWN, str(error), "BMC")]
+            return [*readings, Reading(State.UNKNOWN, str(error), BMC)]
         return readings + [self._judge(sensor) for sensor in from_bmc if sensor.kind is kind]
 
     def _judge(self, sensor: Sensor) -> Reading:

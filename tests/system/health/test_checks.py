@@ -91,6 +91,13 @@ def test_ecc_and_raid(probes):
     assert found == ["ok", "warning", "warning", "critical"]
 
 
+@pytest.mark.parametrize(("action", "expected"), [("check", "warning"), ("repair", "ok"), ("resync", "ok")])
+def test_mismatches_that_a_hosts_own_check_has_found(probes, action, expected):
+    files = {"degraded": 0, "sync_action": "idle", "mismatch_cnt": 128, "last_sync_action": action}
+    assert state(probes, "raid", "sys/block/md0/md", **files) == expected
+    assert ("--action=repair /dev/md0" in examine(CHECKS["raid"], probes).advice) == (expected == "warning")
+
+
 @pytest.mark.parametrize(("days", "expected"), [(3, "critical"), (30, "warning"), (90, "ok")])
 @pytest.mark.integration
 def test_a_certificate_warns_before_it_ends_and_can_be_replaced(probes, tmp_path, days, expected):
@@ -117,6 +124,10 @@ def test_a_certificate_warns_before_it_ends_and_can_be_replaced(probes, tmp_path
         ("Status | 62h | ok | 10.1 | Presence detected, Failure detected", ("power supply", "critical")),
         ("Status | 62h | ok | 10.1 | Presence detected, Predictive failure", ("power supply", "warning")),
         ("Status | 62h | ok | 10.2 | ", ("power supply", "unknown")),
+        ("Status | 62h | ok |  7.1 | Presence detected, Failure detected", ("power supply", "critical")),
+        ("PS2 Status | 62h | ok | 21.2 | Transition to Critical from less severe", ("power supply", "critical")),
+        ("PSU1_PWRGD | 62h | ok | 10.1 | State Asserted", ("power supply", "ok")),
+        ("Fan 2 | 07h | ok |  7.1 | 19.60 percent, Transition to Degraded", ("fan", "warning")),
     ],
 )
 def test_the_bmcs_verdicts(row, expected):
@@ -127,6 +138,11 @@ def test_the_bmcs_verdicts(row, expected):
 PASSED = {"smart_status": {"passed": True}}
 
 
+def with_attribute(number, name, value=100, raw=0, when_failed="", prefailure=False):
+    row = {"id": number, "name": name, "value": value, "when_failed": when_failed, "raw": {"value": raw}}
+    return PASSED | {"ata_smart_attributes": {"table": [row | {"flags": {"prefailure": prefailure}}]}}
+
+
 @pytest.mark.parametrize(
     ("report", "expected"),
     [
@@ -135,6 +151,13 @@ PASSED = {"smart_status": {"passed": True}}
         ({"smart_status": {"passed": False}}, "critical"),
         (PASSED | {"ata_smart_attributes": {"table": [{"id": 197, "raw": {"value": 8}}]}}, "warning"),
         (PASSED | {"ata_smart_attributes": {"table": [{"id": 1, "raw": {"value": 99999}}]}}, "ok"),
+        (with_attribute(198, "Host_Reads_GiB", raw=812), "ok"),
+        (with_attribute(10, "Spin_Retry_Count", when_failed="now", prefailure=True), "critical"),
+        (with_attribute(10, "Spin_Retry_Count", when_failed="past", prefailure=True), "warning"),
+        (with_attribute(184, "End-to-End_Error", when_failed="now"), "warning"),
+        (with_attribute(184, "End-to-End_Error", when_failed="now") | {"smart_status": {}}, "warning"),
+        (with_attribute(190, "Airflow_Temperature_Cel", when_failed="now", prefailure=True), "warning"),
+        (with_attribute(190, "Airflow_Temperature_Cel", when_failed="past"), "ok"),
         (PASSED | {"scsi_grown_defect_list": 3}, "warning"),
         # smartctl calls a disk that is merely hot failed, and that must not close the gate.
         ({"smart_status": {"passed": False}, "nvme_smart_health_information_log": {"critical_warning": 2}}, "warning"),
@@ -150,3 +173,27 @@ def test_flash_wear(probes, used, expected):
     log = {"nvme_smart_health_information_log": {"critical_warning": 0, "percentage_used": used}}
     probes.cached("smart", 60, lambda: [smart.parse("nvme0n1", log)])
     assert state(probes, "disk-wear") == expected
+
+
+def statistics(**row):
+    return {"ata_device_statistics": {"pages": [{"number": 7, "table": [{"offset": 8, **row}]}]}}
+
+
+@pytest.mark.parametrize(
+    ("report", "percent"),
+    [
+        (with_attribute(177, "Wear_Leveling_Count", 99) | statistics(value=0), 0),
+        (with_attribute(177, "Wear_Leveling_Count", 12, raw=2640) | statistics(flags={"valid": False}), 88),
+        (with_attribute(233, "Media_Wearout_Indicator", 1), 99),
+        (with_attribute(231, "SSD_Life_Left", 94), 6),
+        (with_attribute(202, "Percent_Lifetime_Remain", 15, raw=85), 85),
+        (with_attribute(202, "Perc_Rated_Life_Used", 0, raw=130), 130),
+        (with_attribute(177, "Wear_Range_Delta", 0), None),
+        (with_attribute(231, "Temperature_Celsius", 35), None),
+        (with_attribute(233, "Media_Wearout_Indicator", 200), None),
+        (with_attribute(233, "Media_Wearout_Indicator", 1) | {"rotation_rate": 7200}, None),
+        (PASSED | {"scsi_percentage_used_endurance_indicator": 7}, 7),
+    ],
+)
+def test_wear_of_sata_and_sas_flash(report, percent):
+    assert smart.parse("sda", report).wear_percent == percent
