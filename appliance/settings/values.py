@@ -157,9 +157,6 @@ class Settings:
         30, whole_number(0, 3650), "Every copy is read again this long after the last pass ended; 0 is never"
     )
     scrub_mb_per_s: int = _setting(20, whole_number(1, 10**5), "The most that the scrub reads")
-    mirror_check_days: int = _setting(
-        30, whole_number(0, 3650), "The mirror's disks are compared this long after the last check ended; 0 is never"
-    )
     retention: bool = _setting(False, switch, "Apply the retention rules, which delete studies, once a day")
     worklist_poll_s: int = _setting(60, whole_number(1, _DAY_S), "How often worklist sources are asked")
     worklist_poll_days: int = _setting(
@@ -203,6 +200,9 @@ class Settings:
     mail_to: tuple[str, ...] = _setting((), parsing.mail_addresses, "Who is sent alarms by mail")
     mail_from: str = _setting(
         "", optional(parsing.mail_address), "The sender of that mail; otherwise appliance@ and the host name"
+    )
+    mirror_check_days: int = _setting(
+        30, whole_number(0, 3650), "The mirror's disks are compared this long after the last check ended; 0 is never"
     )
 
     def __post_init__(self, origin: Path | None) -> None:

@@ -38,7 +38,15 @@ _BUNDLED = [
     "station refused",
 ]
 _BUNDLED += ["job list --limit 1000"]
-_BUNDLED_ON_THE_APPLIANCE = ["machine", "disk list", "mirror show", "update status", "network show", "atm show", "time show"]
+_BUNDLED_ON_THE_APPLIANCE = [
+    "machine",
+    "disk list",
+    "mirror show",
+    "update status",
+    "network show",
+    "atm show",
+    "time show",
+]
 
 
 @command(
