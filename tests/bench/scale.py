@@ -97,7 +97,7 @@ def measure_queries(archive, first, seconds):
 
 def restart(archive):
     """It was killed right after a store, so the index's log has to be read."""
-    archive.start()
+    archive.start(forked=False)
     assert len(archive.find("STUDY", PatientID=values_of(0)["PatientID"])) == STUDIES_OF_A_PATIENT
 
 
@@ -114,7 +114,7 @@ def report(root, rounds):
     with ExitStack() as stack:
         for archive in archives.values():
             stack.callback(archive.kill)
-            wait_for(partial(has_settled, archive.start()), 600, 0.5)
+            wait_for(partial(has_settled, archive.start(forked=False)), 600, 0.5)
         for number in range(rounds):
             slices = studies.ct_slices(root / "ct", SLICES)
             for size in SIZES[:: (-1) ** number]:

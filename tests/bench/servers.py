@@ -44,7 +44,7 @@ def start_ours(directory, sink_port=None):
     if sink_port:
         archive.run("station", "add", SINK, "127.0.0.1", sink_port)
     try:
-        yield archive.start().process, archive.port
+        yield archive.start(forked=False).process, archive.port
     finally:
         archive.kill()
 

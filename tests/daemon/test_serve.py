@@ -14,7 +14,7 @@ from tests.support.waiting import free_port, wait_for
 def test_without_options_it_listens_on_104_and_4006_for_ipv4_and_ipv6(idle):
     idle.run("station", "add", "SIX", "::1")
     idle.run("station", "add", "FOUR", "127.0.0.1")
-    idle.start("--json")
+    idle.start("--json", forked=False)
     for port in (104, 4006):
         for host, calling in (("127.0.0.1", "FOUR"), ("::1", "SIX")):
             with Peer(port, host).associate([CT], calling=calling) as peer:

@@ -39,7 +39,7 @@ class Rig:
     def start(self):
         module = "tests.endurance.plants" if self._plant else "appliance"
         env = {"TMPDIR": str(self.scratch), "PLANT": self._plant or ""}
-        self.archive.start("--bind", "127.0.0.1", "--port", str(self._port), env=env, module=module)
+        self.archive.start("--bind", "127.0.0.1", "--port", str(self._port), env=env, module=module, forked=False)
         self._up_since = time.monotonic()
         self.is_up.set()
 

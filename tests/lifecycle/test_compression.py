@@ -1,13 +1,11 @@
 import itertools
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pydicom
 import pytest
 
 from appliance.encoding.dataset.syntaxes import EXTENDED, J2K, J2K_LOSSLESS, JPEG_LS, SV1
+from tests.support.fork_server import Fork
 from tests.support.objects import CT, EXPLICIT, from_bytes, image, new_uid, save, to_bytes
 from tests.support.phantoms import phantom, pixels
 from tests.support.volumes import assert_comes_back, availability, flipped, migrate, uid_of
@@ -15,10 +13,6 @@ from tests.support.waiting import wait_for
 
 NOTHING = dict.fromkeys(("compressed", "lossy_copies", "left_alone", "postponed", "originals_discarded"), 0)
 # `mortal` counts the steps of jobs, so the command's thread passes for one.
-MORTAL = (
-    "import runpy, threading; threading.current_thread().name = 'job-'; "
-    "runpy.run_module('tests.support.mortal', run_name='__main__')"
-)
 
 
 def study(count=1, **values):
@@ -216,8 +210,8 @@ def test_a_kill_at_each_step_loses_nothing_and_the_work_is_finished(idle, tmp_pa
         (original,) = take_in(idle, study())
         fuse.with_suffix(".steps").unlink(missing_ok=True)
         fuse.write_text(str(count))
-        command = [sys.executable, "-c", MORTAL, "--data", idle.data, "compression", "run"]
-        code = subprocess.run(command, env=os.environ | {"KILL_AFTER": str(fuse)}, capture_output=True).returncode
+        command = ["tests.support.mortal", "--data", idle.data, "compression", "run"]
+        code = Fork(*command, env={"KILL_AFTER": str(fuse), "KILL_THREADS": "MainThread job- volume"}).wait()
         if code == 0:
             break
         assert code == -9

@@ -1,10 +1,7 @@
 """Erased means erased: no file of an erased study stays on a volume, and `verify` sees the files that do."""
 
 import json
-import os
 import shutil
-import subprocess
-import sys
 
 import pytest
 
@@ -13,6 +10,7 @@ from appliance.archive.volumes.write_lock import WriteLock
 from tests.lifecycle.test_compression import study as compressible
 from tests.lifecycle.test_compression import take_in
 from tests.lifecycle.test_retention import came_in_2001
+from tests.support.fork_server import Fork
 from tests.support.objects import image, series
 from tests.support.volumes import FolderVolume, migrate, uid_of
 from tests.support.waiting import wait_for
@@ -63,9 +61,9 @@ def test_a_migration_that_is_killed_half_way_leaves_nothing_of_an_erased_study(a
     migrate(archive, kept := archive.store(image(PatientID="KEPT")))
     study = archive.store(*series(20, PatientName="Doomed^Dora"))
     (fuse := tmp_path / "fuse").write_text("13")  # Each file takes a sync, a rename and a sync.
-    command = [sys.executable, "-m", "tests.support.mortal", "--data", archive.data, "study", "migrate", uid_of(study)]
-    killed = subprocess.run([*command, "--to", "nearline"], env=os.environ | {"KILL_AFTER": str(fuse)}, check=False)
-    assert (killed.returncode, len(images_on(folder)) > 2) == (-9, True)
+    command = ["tests.support.mortal", "--data", archive.data, "study", "migrate", uid_of(study)]
+    killed = Fork(*command, "--to", "nearline", env={"KILL_AFTER": str(fuse)})
+    assert (killed.wait(), len(images_on(folder)) > 2) == (-9, True)
     (folder.path / "DRAFTS/0123456789abcdef.part").write_bytes(folder.read(folder.path_of(study[0])))
     delete(archive, study)
     wait_for(lambda: len(images_on(folder)) == 1)

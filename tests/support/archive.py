@@ -14,6 +14,7 @@ from appliance.daemon.logs import UNEXPECTED
 from appliance.operator.cli import main
 from appliance.operator.context import CommandContext, Dialog
 from appliance.settings.data_directory.directory import DataDirectory
+from tests.support.fork_server import Fork
 from tests.support.objects import data_set_bytes
 from tests.support.peer import FIND, GET, Peer
 from tests.support.waiting import wait_for
@@ -60,16 +61,21 @@ class Archive:
         for key, value in settings.items():
             self.run("set", key, value)
 
-    def start(self, *arguments, env=None, prefix=(), module="appliance"):
+    def start(self, *arguments, env=None, prefix=(), module="appliance", forked=True):
+        """Start `serve`: from the fork server, unless it runs under a `prefix` or is not to be `forked`."""
         arguments = arguments or ("--bind", "127.0.0.1", "--port", "0")
-        command = [*prefix, sys.executable, "-m", module, "--data", str(self.data), "serve", *arguments]
+        command = [module, "--data", str(self.data), "serve", *arguments]
         if self.process:
             self._earlier_logs += self.log
         else:
             Archive.started.append(self)
         self.log_path.write_text("")
         with self.log_path.open("a") as log:
-            self.process = subprocess.Popen(command, stderr=log, env={**os.environ, **(env or {})})
+            if forked and not prefix:
+                self.process = Fork(*command, env=env, stderr=log.fileno())
+            else:
+                command = [*prefix, sys.executable, "-m", *command]
+                self.process = subprocess.Popen(command, stderr=log, env=os.environ | (env or {}))
         addresses = self.wait_for_log(r"is listening as \S+ on (.*)\n")[1]
         self.ports = [int(address.rpartition(":")[2]) for address in addresses.split(", ")]
         return self

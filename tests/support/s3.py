@@ -6,6 +6,7 @@ import sys
 import uuid
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import boto3
 from botocore.config import Config
@@ -20,6 +21,7 @@ class S3Server:
     access_key: str
     secret_key: str
 
+    @cached_property
     def client(self):
         """Told everything, so that boto3 asks no metadata service and no proxy."""
         return boto3.session.Session().client(
@@ -33,7 +35,7 @@ class S3Server:
 
     def new_bucket(self):
         name = f"bucket-{uuid.uuid4().hex}"
-        self.client().create_bucket(Bucket=name)
+        self.client.create_bucket(Bucket=name)
         return name
 
 

@@ -56,7 +56,7 @@ class FolderVolume:
 
 class BucketVolume(FolderVolume):
     def __init__(self, server, name="BUCKET"):
-        self.name, self.client, self.bucket = name, server.client(), server.new_bucket()
+        self.name, self.client, self.bucket = name, server.client, server.new_bucket()
         self.address = [f"s3://{self.bucket}/site/a", "--endpoint", server.endpoint]
 
     def _at(self, path):

@@ -1,14 +1,12 @@
 import json
-import os
 import random
-import subprocess
-import sys
 
 import pydicom
 import pytest
 
 from tests.support import dcmtk
 from tests.support.corrections import and_after_rebuilds, earlier_values, fetched, people
+from tests.support.fork_server import Fork
 from tests.support.objects import CT, EXPLICIT, IMPLICIT, from_bytes, image, new_uid, series, to_bytes
 from tests.support.volumes import assert_comes_back, availability, has_copies, migrate, uid_of
 from tests.support.waiting import wait_for
@@ -322,11 +320,10 @@ def test_a_kill_at_any_step_leaves_all_of_a_correction_or_none(archive, tmp_path
     archive.store(*series(2, **alpha), *series(2, StudyInstanceUID="1.2.3", **alpha))
     archive.store(image(PatientID="B", PatientName="Beta"))
     before, fuse, outcomes = people(archive), tmp_path / "fuse", []
-    command = [sys.executable, "-m", "tests.support.mortal", "--data", archive.data, *words]
+    command = ["tests.support.mortal", "--data", archive.data, *words]
     for steps in range(1, 50):
         fuse.write_text(str(steps))
-        environment = os.environ | {"KILL_AFTER": str(fuse), "KILL_THREADS": "MainThread"}
-        code = subprocess.run(command, env=environment, capture_output=True).returncode
+        code = Fork(*command, env={"KILL_AFTER": str(fuse), "KILL_THREADS": "MainThread"}).wait()
         assert people(archive) in (before, after)
         outcomes.append(len(list(archive.partition.glob("corrections/*"))) % 2)
         if outcomes[-1]:  # The running service finishes it.
