@@ -28,6 +28,10 @@ class DamagedFileError(Exception):
     pass
 
 
+class MissingFileError(DamagedFileError):
+    """The file is not on the data disk. That is no damage if it was freed."""
+
+
 @dataclass(frozen=True)
 class StoredFile:
     """The index's record of one stored file. `offset`, `length` and `sha256` describe its data set."""
@@ -124,7 +128,7 @@ class Files:
         try:
             fd = os.open(self.path(file.number), os.O_RDONLY)
         except FileNotFoundError:
-            raise DamagedFileError(MISSING) from None
+            raise MissingFileError(MISSING) from None
         except OSError as error:
             raise DamagedFileError(f"the file cannot be opened: {error.strerror}") from None
         try:
@@ -132,6 +136,12 @@ class Files:
             yield fd
         finally:
             os.close(fd)
+
+    def check_on_disk(self, file: StoredFile, tick: Callable[[], None] = lambda: None) -> None:
+        """Check a file's header and data set, read from the disk and not the cache. Raises DamagedFileError."""
+        self.drop_from_cache(file)
+        with self.open_checked(file, tick) as fd:
+            checked_meta(fd, file)
 
     def is_intact(self, file: StoredFile, tick: Callable[[], None] = lambda: None) -> bool:
         try:

@@ -8,10 +8,11 @@ from collections import Counter
 from contextlib import suppress
 from typing import Any
 
-from appliance.archive.database import index
-from appliance.archive.partitions.online import MB, OnlineVolume, UnavailableError
+from appliance.archive.database.tables import totals_table
+from appliance.archive.partitions.online import MB, OnlineVolume
 from appliance.archive.tiers.stubbing import Icons
 from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.archive.unavailable import UnavailableError
 from appliance.daemon.index_monitor import IndexMonitor
 from appliance.encoding.decoders import Decoders
 from appliance.jobs import queue, triggers
@@ -38,7 +39,7 @@ class Archive:
         self.runner, self.storage_policy = Runner(storage), StoragePolicy(storage)
         self.services = Services(storage, Icons(storage), self.runner.requesters, move_queue)
         self.gate: str | None = "the archive is starting"
-        self.totals: index.Totals | None = None
+        self.totals: totals_table.Totals | None = None
         self.failed_jobs: dict[str, int] | None = None
         self.index_monitor = IndexMonitor(self.volume, self.settings, self.refresh_state)
 
@@ -58,7 +59,7 @@ class Archive:
         self.gate = self.volume.gate()
         self.volume.stamp_if_changed()
         with suppress(UnavailableError, sqlite3.Error, OSError), self.volume.partition().reading() as db:
-            self.totals, self.failed_jobs = index.totals(db), queue.counts(db, queue.JobState.FAILED)
+            self.totals, self.failed_jobs = totals_table.get(db), queue.counts(db, queue.JobState.FAILED)
         with suppress(UnavailableError, OSError):
             self.volume.partition().files.clear_drafts(older_than=time.time() - _ABANDONED_S)
 

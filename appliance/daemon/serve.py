@@ -16,9 +16,9 @@ from functools import partial
 from sdnotify import SystemdNotifier
 
 from appliance import __version__, clock, durable
-from appliance.archive.database import index
+from appliance.archive.database.tables import totals_table
 from appliance.archive.partitions.counters import Counters
-from appliance.archive.partitions.online import UnavailableError
+from appliance.archive.unavailable import UnavailableError
 from appliance.audit.alerts import Alerts
 from appliance.audit.events import AuditTrail
 from appliance.daemon import control
@@ -264,4 +264,4 @@ class _Server:
         # A restart does not bring a disk back, and would take echo away too.
         for archive in self._archives.all():
             with suppress(UnavailableError), archive.volume.partition().changing() as db:
-                index.totals(db)
+                totals_table.get(db)

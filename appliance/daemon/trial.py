@@ -12,7 +12,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from appliance.archive.database import index
+from appliance.archive.database.tables import totals_table
 from appliance.archive.partitions.online import OnlineVolume
 from appliance.daemon import control, trial_image
 from appliance.errors import ApplianceError
@@ -72,7 +72,7 @@ def open_indexes(directory: DataDirectory) -> None:
     for name in SettingsFile(directory.settings).load().titles:
         volume = OnlineVolume(directory, SettingsFile(directory.settings, name), triggers)
         with closing(volume), volume.partition().reading() as db:
-            index.totals(db)
+            totals_table.get(db)
 
 
 def require_no_usable_disk(disks: Mapping[str, Any]) -> None:

@@ -1,7 +1,6 @@
 """The instances that a job has still to deal with. The caller holds a transaction of the index."""
 
 import sqlite3
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -16,12 +15,11 @@ class Item:
     position: int
 
 
-def add(db: sqlite3.Connection, job: int, new: Iterable[Item]) -> None:
-    count = 0
-    for item in new:
-        count += 1 - db.execute("DELETE FROM job_items WHERE job = ? AND uid = ?", (job, item.uid)).rowcount
-        db.execute("INSERT INTO job_items (job, uid, position) VALUES (?, ?, ?)", (job, item.uid, item.position))
-    db.execute("UPDATE jobs SET total = total + ? WHERE id = ?", (count, job))
+def put(db: sqlite3.Connection, job: int, item: Item) -> bool:
+    """Add an item, in the place of any with its UID, and return whether it is new. `queue.add_items` counts it."""
+    is_new = not db.execute("DELETE FROM job_items WHERE job = ? AND uid = ?", (job, item.uid)).rowcount
+    db.execute("INSERT INTO job_items (job, uid, position) VALUES (?, ?, ?)", (job, item.uid, item.position))
+    return is_new
 
 
 def waiting(db: sqlite3.Connection, job: int) -> list[Item]:
@@ -37,10 +35,9 @@ def failed(db: sqlite3.Connection, job: int) -> dict[str, str]:
     return dict(db.execute(sql, (job,)))
 
 
-def finish(db: sqlite3.Connection, job: int, item: Item) -> None:
-    if db.execute(f"DELETE FROM job_items WHERE {_THIS}", (job, item.uid, item.position)).rowcount:
-        # A job that gets further each time is not given up.
-        db.execute("UPDATE jobs SET done = done + 1, attempts = 0 WHERE id = ?", (job,))
+def remove(db: sqlite3.Connection, job: int, item: Item) -> bool:
+    """Remove an item, and return whether it was there. `queue.finish_item` counts it."""
+    return bool(db.execute(f"DELETE FROM job_items WHERE {_THIS}", (job, item.uid, item.position)).rowcount)
 
 
 def mark_sent(db: sqlite3.Connection, job: int, item: Item, sent: bool = True) -> None:

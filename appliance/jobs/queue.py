@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from enum import Enum, IntEnum, StrEnum, auto
 from typing import Any
@@ -151,6 +151,17 @@ def gather(db: sqlite3.Connection, kind: Kind, station: str, subject: str, wait_
     return int(row[0][0]) if row else add(db, kind, station, subject, wait_s=wait_s, hours=hours)
 
 
+def add_items(db: sqlite3.Connection, job: int, new: Iterable[items.Item]) -> None:
+    count = sum(items.put(db, job, item) for item in new)
+    db.execute("UPDATE jobs SET total = total + ? WHERE id = ?", (count, job))
+
+
+def finish_item(db: sqlite3.Connection, job: int, item: items.Item) -> None:
+    if items.remove(db, job, item):
+        # A job that gets further each time is not given up.
+        db.execute("UPDATE jobs SET done = done + 1, attempts = 0 WHERE id = ?", (job,))
+
+
 def get(db: sqlite3.Connection, number: int) -> Job:
     if not (job := _first(db, "id = ?", number)):
         raise NotFoundError(f"there is no job {number}; `job list` shows them")
@@ -183,6 +194,10 @@ def counts(db: sqlite3.Connection, state: JobState) -> dict[str, int]:
 def count_pending(db: sqlite3.Connection, kind: Kind, station: str) -> int:
     sql = "SELECT count(*) FROM jobs WHERE state = 'pending' AND station = ? AND kind = ?"
     return int(db.execute(sql, (station, kind)).fetchone()[0])
+
+
+def has_pending(db: sqlite3.Connection, subject: str) -> bool:
+    return db.execute("SELECT 1 FROM jobs WHERE subject = ? AND state = 'pending'", (subject,)).fetchone() is not None
 
 
 def has_recent(db: sqlite3.Connection, kind: Kind, station: str, subject: str, within_s: float) -> bool:

@@ -11,7 +11,7 @@ from appliance.jobs import queue
 from appliance.jobs.queue import Kind, Priority
 
 with deferred_imports():
-    from appliance.archive.tiers import study_states
+    from appliance.archive.database.tables import study_table
 
 if TYPE_CHECKING:
     from appliance.archive.files import StoredFile
@@ -50,7 +50,7 @@ def request_offline(
     if offline := storage.offline(files):
         with suppress(sqlite3.Error, OSError), storage.partition.changing() as db:  # The requester is told anyway.
             for name in sorted(set(offline.values())):
-                for study in study_states.studies_of(db, (file for file in offline if offline[file] == name)):
+                for study in study_table.uids_of(db, (file for file in offline if offline[file] == name)):
                     job = queue.get(db, ask(db, Kind.RECALL, study, priority))
                     note_volumes(db, job.id, [*queue.detail(db, job).get("volumes", ()), name])
     return offline

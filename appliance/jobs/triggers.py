@@ -9,7 +9,7 @@ from appliance.archive.attributes.matching import BadKeyError, Rules, Test, comp
 from appliance.archive.correction_records.journal import Correction
 from appliance.archive.indexing.hierarchy import Entry
 from appliance.encoding.dataset.attributes import Attributes, text_of
-from appliance.jobs import items, queue
+from appliance.jobs import queue
 from appliance.jobs.items import Item
 from appliance.jobs.kinds import changes, prefetch
 from appliance.jobs.migrator.records import is_source
@@ -34,7 +34,7 @@ def on_stored(db: sqlite3.Connection, number: int, entry: Entry, configuration: 
         routes = [one for one in configuration.routes if matches(one, entry.scanned, source, settings.ae_title)]
         for station, hours in destinations(routes, source).items():
             job = queue.gather(db, Kind.SEND, station, study or uid, settings.route_delay_s, hours)
-            items.add(db, job, [Item(uid, number)])
+            queue.add_items(db, job, [Item(uid, number)])
     for one in configuration.stations if study else ():
         for kind in (kind for kind in one.notify if kind != CHANGES):
             queue.gather(db, Kind(kind), one.ae_title, study, settings.study_quiet_s)

@@ -8,14 +8,15 @@ from dataclasses import replace
 
 from appliance import durable
 from appliance.archive.corrections import journal_copies
-from appliance.archive.database import copies, index
-from appliance.archive.database.copies import Copy
+from appliance.archive.database import index
+from appliance.archive.database.tables import copy_table, instance_table, sweep_table, totals_table, volume_table
+from appliance.archive.database.tables.copy_table import Copy
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.indexing import recovery
 from appliance.archive.indexing.stubs import Stub
 from appliance.archive.partitions.maintenance import Problem, Report
 from appliance.archive.partitions.online import MB
-from appliance.archive.tiers import erased, erased_lists
+from appliance.archive.tiers import erased_lists
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick
@@ -51,7 +52,7 @@ def adopt(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick, *, take
                 continue
             if (kind := leftovers.judge(storage, volume, stub.meta)) is Kind.ERASED:
                 with storage.partition.changing() as db:
-                    erased.ask_for_sweep(db, [layout.minute_in(path)])
+                    sweep_table.add(db, [layout.minute_in(path)])
             elif kind is Kind.EARLIER and not take_all:
                 report.problems.append(leftovers.Leftover(path, kind, stub.meta.sop_instance_uid).problem(volume))
             else:
@@ -66,7 +67,7 @@ def _unknown(storage: TieredStorage, found: list[tuple[str, Volume]]) -> list[tu
         return [
             (path, volume)
             for path, volume in found
-            if layout.is_image_path(path) and not copies.is_recorded(db, volume.id, path)
+            if layout.is_image_path(path) and not copy_table.is_recorded(db, volume.id, path)
         ]
 
 
@@ -103,9 +104,9 @@ def _take(storage: TieredStorage, batch: list[Stub], report: Report, tick: Tick)
         for stub in batch:
             with partition.reading() as db:
                 uid = stub.meta.sop_instance_uid
-                same = next((file for file in index.versions(db, uid) if file.holds(stub.meta)), None)
-                current = index.current_file(db, uid)
-                is_earlier = current is not None and index.received(db, current) > stub.meta.received
+                same = next((file for file in instance_table.versions(db, uid) if file.holds(stub.meta)), None)
+                current = instance_table.current_file(db, uid)
+                is_earlier = current is not None and instance_table.received(db, current) > stub.meta.received
             if same:
                 _add_copies(storage, same, stub.copies, report.problems.append, tick)
                 continue
@@ -115,22 +116,22 @@ def _take(storage: TieredStorage, batch: list[Stub], report: Report, tick: Tick)
             drafts.append((draft, stub, current))
         with partition.writing() as db:
             partition.catch_up(db)
-            number = index.totals(db).last_file
+            number = totals_table.get(db).last_file
             for draft, stub, current in drafts:
                 # If it has been sent to us meanwhile, the next scan judges it again.
-                if index.current_file(db, stub.meta.sop_instance_uid) == current:
+                if instance_table.current_file(db, stub.meta.sop_instance_uid) == current:
                     partition.files.place(draft, number := number + 1, as_stub=True)
             report.files += partition.catch_up(db)
             with index.transaction(db):
                 used = {copy.volume for _, stub, _ in drafts for copy in stub.copies}
-                db.executemany("UPDATE volumes SET scrubbed = 0, scrub_after = 0 WHERE id = ?", zip(used))
+                volume_table.ask_for_scrub(db, used)
 
 
 def _add_copies(
     storage: TieredStorage, file: StoredFile, found: list[Copy], complain: Callable[[Problem], None], tick: Tick
 ) -> None:
     with storage.partition.reading() as db:
-        have = {copy.volume for copy in copies.of_file(db, file.number) if copy.is_sound}
+        have = {copy.volume for copy in copy_table.of_file(db, file.number) if copy.is_sound}
     for copy in (copy for copy in found if copy.volume not in have):
         try:
             storage.volumes()[copy.volume].check(copy.path, file, tick)
@@ -138,11 +139,11 @@ def _add_copies(
             complain(Problem(f"{copy.volume_name}:{copy.path}", file.sop_instance_uid, str(error)))
             continue
         with storage.partition.changing() as db:
-            if copies.is_indexed(db, file.number):
-                copies.add(db, file.number, copy)
+            if instance_table.is_indexed(db, file.number):
+                copy_table.add(db, file.number, copy)
 
 
 def still_lost(storage: TieredStorage, problems: list[Problem]) -> list[Problem]:
     """Return the problems that a reindex met, without those whose instances a volume has brought back."""
     with storage.partition.reading() as db:
-        return [one for one in problems if not index.current_file(db, one.sop_instance_uid)]
+        return [one for one in problems if not instance_table.current_file(db, one.sop_instance_uid)]

@@ -14,13 +14,14 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import IO, Any
 
-from appliance.archive.database import copies, later_records
+from appliance.archive.database.tables import volume_table
 from appliance.archive.files import DamagedFileError
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
 from appliance.archive.volumes.volume import Volume
 from appliance.errors import ApplianceError
+from appliance.lifecycle import backup_rows
 from appliance.settings.data_directory import label
 from appliance.settings.tables import Tables, check_tables
 from appliance.settings.takeover import Origins
@@ -29,18 +30,6 @@ KEPT = 7
 MAX_LINE_BYTES = 32 << 20
 
 _NAME = re.compile(rf"(?:\w+/)?{layout.RECORDS}/([0-9]{{8}}T[0-9]{{6}}Z-[0-9a-f]{{8}})\.jsonl\.gz")
-_SAVED = {
-    "jobs": "SELECT * FROM jobs WHERE state IN ('pending', 'failed') ORDER BY id",
-    "job_items": "SELECT * FROM job_items",
-    "worklist": "SELECT * FROM worklist",
-    "performed_steps": "SELECT * FROM performed_steps",
-    "discards": "SELECT * FROM discards WHERE volume != ''",
-}
-_IDENTIFYING = {
-    "jobs": ("kind", "station", "subject", "created", "id"),
-    "worklist": ("source", "identity"),
-    "performed_steps": ("uid",),
-}
 
 
 def back_up(storage: TieredStorage, volume: Volume, tick: Tick) -> str:
@@ -56,22 +45,17 @@ def back_up(storage: TieredStorage, volume: Volume, tick: Tick) -> str:
         with gzip.open(file, "wt", encoding="ascii") as lines, storage.partition.reading() as db:
             data_format = label.directory_format(storage.directory.path)
             print(json.dumps({"format": data_format, "tables": storage.settings_file.tables()}), file=lines)
-            for later in later_records.rows_to_back_up(db, beside=_SAVED):
-                print(json.dumps(later), file=lines)
-            db.row_factory = sqlite3.Row
-            for table, sql in _SAVED.items():
-                for row in db.execute(sql):
-                    print(json.dumps([table, dict(row)]), file=lines)
+            for row in backup_rows.saved(db):
+                print(json.dumps(row), file=lines)
         file.seek(0)
         volume.write(_path(storage, name), file.fileno(), tick)
         with _fetched(storage, volume, name, tick) as again:
             if _digest(file) != _digest(again):
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
     with storage.partition.changing() as db:
-        copies.know_volume(db, volume.id, volume.name)
-        first = _first_backup(db)
-        db.execute("INSERT OR IGNORE INTO first_backup (name) VALUES (?)", (name if first is None else first,))
-        db.execute("UPDATE volumes SET backed_up = ? WHERE id = ?", (time.time(), volume.id))
+        volume_table.know(db, volume.id, volume.name)
+        backup_rows.note_backup(db, name)
+        volume_table.note_backed_up(db, volume.id)
     # Another archive's stay: they are what a new appliance is restored from.
     for old in [one for one in names(storage, volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
         volume.remove(_path(storage, old), tick)
@@ -79,8 +63,7 @@ def back_up(storage: TieredStorage, volume: Volume, tick: Tick) -> str:
 
 
 def is_due(db: sqlite3.Connection, volume: Volume, age_s: float) -> bool:
-    sql = "SELECT 1 FROM volumes WHERE id = ? AND abs(? - backed_up) < ?"
-    return not db.execute(sql, (volume.id, time.time(), age_s)).fetchone()
+    return not volume_table.is_backed_up(db, volume.id, age_s)
 
 
 def names(storage: TieredStorage, volume: Volume, tick: Tick) -> list[str]:
@@ -104,14 +87,8 @@ def is_ours(storage: TieredStorage, name: str) -> bool:
 def is_from_this_index(storage: TieredStorage, name: str) -> bool:
     """Tell whether the index has had all of a backup's rows. Any that it lacks were done or removed since."""
     with storage.partition.reading() as db:
-        first = _first_backup(db)
+        first = backup_rows.first_backup(db)
     return is_ours(storage, name) and first is not None and first <= name
-
-
-def _first_backup(db: sqlite3.Connection) -> str | None:
-    sql = "SELECT coalesce((SELECT name FROM first_backup), (SELECT '' FROM volumes WHERE backed_up))"
-    first: str | None = db.execute(sql).fetchone()[0]
-    return first
 
 
 def nearest(found: list[str], other: str) -> str | None:
@@ -148,42 +125,16 @@ class Backup:
 
     def restore_rows(self, *tables: str) -> None:
         """Merge the backup's rows of these tables into the index, each only once. Jobs get new numbers."""
-        numbers: dict[int, int | None] = {}
         lines = self._lines()
         next(lines)
         with self._storage.partition.changing() as db:
-            columns = {one: {row[1] for row in db.execute(f"PRAGMA table_info({one})")} - {"id"} for one in tables}
-            for table, row in lines:
-                if table not in _SAVED and "jobs" in tables:  # With the jobs, which are restored last.
-                    later_records.restore_row(db, table, row)
-                if table not in columns or _was_restored(db, table, row) or (table == "jobs" and _has_job(db, row)):
-                    continue
-                if table == "job_items" and not (row := row | {"job": numbers.get(row["job"])})["job"]:
-                    continue
-                known = sorted(columns[table] & row.keys())
-                sql = f"INSERT OR IGNORE INTO {table} ({', '.join(known)}) VALUES ({', '.join('?' * len(known))})"
-                cursor = db.execute(sql, [row[key] for key in known])
-                if table == "jobs":
-                    numbers[row["id"]] = cursor.lastrowid
+            backup_rows.restore(db, lines, tables)
 
     def _lines(self) -> Iterator[Any]:
         self._file.seek(0)
         with gzip.open(self._file) as lines:
             while line := lines.readline(MAX_LINE_BYTES):
                 yield json.loads(line)
-
-
-def _was_restored(db: sqlite3.Connection, table: str, row: dict[str, Any]) -> bool:
-    """Tell whether a row has been restored before, and record that it is restored now."""
-    if table not in _IDENTIFYING:
-        return False
-    digest = hashlib.sha256(json.dumps([table, *map(row.get, _IDENTIFYING[table])]).encode()).hexdigest()
-    return not db.execute("INSERT OR IGNORE INTO restored_rows (digest) VALUES (?)", (digest,)).rowcount
-
-
-def _has_job(db: sqlite3.Connection, row: dict[str, Any]) -> bool:
-    same = "(subject, station, kind, created) = (:subject, :station, :kind, :created) AND detail IN (:detail, '{}')"
-    return db.execute(f"SELECT 1 FROM jobs WHERE {same}", row).fetchone() is not None
 
 
 @contextmanager

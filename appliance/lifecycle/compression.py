@@ -12,8 +12,8 @@ from enum import StrEnum
 from functools import lru_cache
 
 from appliance.archive.attributes.matching import BadKeyError, Rules, Test, compile_keys
-from appliance.archive.database import copies, index
-from appliance.archive.database.copies import ONLINE
+from appliance.archive.database.tables import compression_table, copy_table, instance_table, totals_table
+from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
 from appliance.archive.intake.ingest import Announcement, Failure, NotStoredError, Original, ingest
 from appliance.archive.partitions.online import MB
@@ -75,10 +75,10 @@ def due(storage: TieredStorage, tick: Tick, *, after: int = 0, study: str | None
     rules = sorted(storage.settings_file.current().compression, key=lambda rule: not rule.is_lossy)
     with storage.partition.reading() as db:
         if study is None:
-            last = index.totals(db).last_file
+            last = totals_table.get(db).last_file
             spans = [(first, min(first + _STEP - 1, last)) for first in range(after + 1, last + 1, _STEP)]
         else:
-            spans = [(file.number, file.number) for file in study_states.files_of(db, study, current_only=True)]
+            spans = [(file.number, file.number) for file in instance_table.files_of(db, study, current_only=True)]
     for span in spans if rules else ():
         tick()
         with storage.partition.reading() as db:
@@ -89,26 +89,20 @@ def due(storage: TieredStorage, tick: Tick, *, after: int = 0, study: str | None
 def _due_within(db: sqlite3.Connection, span: tuple[int, int], rules: list[CompressionRule]) -> Iterator[Due]:
     # What came compressed would be compared only with our own reading of it, so no lossless rule replaces it.
     takes = {rule: syntaxes.LOSSLESS if rule.is_lossy else syntaxes.UNCOMPRESSED for rule in rules}
-    rows = db.execute(
-        f"SELECT i.id, i.syntax, i.received, s.attributes, e.attributes, i.attributes FROM {study_states.STUDY_JOIN} "
-        "WHERE i.id BETWEEN ? AND ? AND i.id NOT IN (SELECT file FROM away)",
-        span,
-    )
-    for number, syntax, received, *levels in rows:
-        if not (fitting := [rule for rule in rules if syntax in takes[rule]]):
+    for instance in instance_table.online_between(db, *span, {syntax for some in takes.values() for syntax in some}):
+        if "Rows" not in instance.attributes:
             continue
-        attributes = {key: value for level in levels for key, value in index.load(level).items()}
-        if "Rows" not in attributes or not (fitting := [rule for rule in fitting if matcher(rule)(attributes)]):
+        fitting = [rule for rule in rules if instance.syntax in takes[rule] and matcher(rule)(instance.attributes)]
+        if not fitting:
             continue
-        received_s = study_states.seconds_of(received)
-        tried = dict(db.execute("SELECT method, reason FROM compression_tries WHERE file = ?", (number,)))
+        received_s, tried = study_states.seconds_of(instance.received), compression_table.of_file(db, instance.number)
         if open_ones := tuple(
             rule
             for rule in fitting
             if not (rule.after and time.time() - received_s < rule.after_s)
             and not (_label(rule) in tried or (rule.is_lossy and None in tried.values()))
         ):
-            yield Due(index.files_between(db, number, number)[0], received_s, open_ones)
+            yield Due(instance_table.file_in_row(db, instance.number), received_s, open_ones)
 
 
 def apply(storage: TieredStorage, one: Due, tick: Tick) -> list[Result]:
@@ -123,7 +117,7 @@ def apply(storage: TieredStorage, one: Due, tick: Tick) -> list[Result]:
         if lack := storage.lack_of_room():
             raise NoRoomError(lack)
         with partition.reading() as db:
-            if index.current_file(db, file.sop_instance_uid) != file:
+            if instance_table.current_file(db, file.sop_instance_uid) != file:
                 break
         try:
             with partition.files.open_checked(file, tick) as fd:  # Not through `open`, which would recall it.
@@ -154,7 +148,7 @@ def _compress(storage: TieredStorage, fd: int, original: Original, rule: Compres
         uid = _derived_uid(file.sop_instance_uid, meta.origin or meta.fingerprint)
         series_uid = _derived_uid(text_of(image, "SeriesInstanceUID"))
         with storage.partition.reading() as db:
-            if index.versions(db, uid):
+            if instance_table.versions(db, uid):
                 return Result.COPIED
     if not _has_room(storage, file):
         return Result.POSTPONED
@@ -182,7 +176,7 @@ def _has_room(storage: TieredStorage, file: StoredFile) -> bool:
     An original on a volume stays until its result is there too. Without a volume for that, the disk would fill.
     """
     with storage.partition.reading() as db:
-        wanted = storage.settings.volume_copies if copies.of_file(db, file.number) else 0
+        wanted = storage.settings.volume_copies if copy_table.of_file(db, file.number) else 0
     if wanted and sum(volume.is_writable() for volume in storage.volumes().values()) < wanted:
         return False
     return (storage.online.space().free_mb - storage.settings.min_free_mb) * MB >= _WORKING_COPIES * file.length
@@ -208,21 +202,12 @@ def _label(rule: CompressionRule) -> str:
 
 def _note(storage: TieredStorage, file: StoredFile, rule: CompressionRule, reason: str | None) -> None:
     with storage.partition.changing() as db:
-        sql = "INSERT OR REPLACE INTO compression_tries (file, method, reason) VALUES (?, ?, ?)"
-        db.execute(sql, (file.number, _label(rule), reason))
+        compression_table.note(db, file.number, _label(rule), reason)
 
 
 def forget_the_gone(storage: TieredStorage) -> None:
     with storage.partition.reading() as db:
-        gone = db.execute("SELECT file FROM compression_tries WHERE file NOT IN (SELECT id FROM instances)").fetchall()
+        gone = compression_table.orphans(db)
     if gone:
         with storage.partition.changing() as db:
-            db.executemany("DELETE FROM compression_tries WHERE file = ?", gone)
-
-
-def left_alone(db: sqlite3.Connection) -> list[tuple[str, str, int]]:
-    """Count the instances that could not be compressed, by method and reason."""
-    return db.execute(
-        "SELECT method, reason, count(*) FROM compression_tries JOIN instances i ON i.id = file "
-        "WHERE reason IS NOT NULL GROUP BY 1, 2 ORDER BY 3 DESC"
-    ).fetchall()
+            compression_table.forget(db, gone)

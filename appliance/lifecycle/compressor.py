@@ -4,7 +4,7 @@ import logging
 import time
 from collections import Counter
 
-from appliance.archive.database import index
+from appliance.archive.database.tables import totals_table
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.lifecycle import compression
@@ -35,7 +35,7 @@ class Compressor:
             compression.forget_the_gone(storage)
             self._terms, self._reached = terms, 0
         with storage.partition.reading() as db:
-            if (last := index.totals(db).last_file) == self._reached:
+            if (last := totals_table.get(db).last_file) == self._reached:
                 return False
         results = Counter[str]()
         for one in compression.due(storage, self._tick, after=self._reached):

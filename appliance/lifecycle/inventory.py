@@ -2,14 +2,21 @@
 
 import io
 import json
-import sqlite3
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-from appliance.archive.database import copies, index
-from appliance.archive.tiers import study_states
+from appliance.archive.database import index
+from appliance.archive.database.tables import (
+    copy_table,
+    damage_table,
+    discard_table,
+    erased_table,
+    mark_table,
+    stock_table,
+    volume_table,
+)
 from appliance.archive.tiers.copying import wanted_copies
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
@@ -84,31 +91,19 @@ def remove(storages: Sequence[TieredStorage], entry: VolumeEntry, confirm_loss: 
     with ExitStack() as stack:
         writers = [stack.enter_context(storage.partition.writing()) for storage in storages]
         others = [one for one in storages[0].volumes() if one != entry.id]
-        lost = [_only_on(db, entry.id, others) for db in writers]
+        lost = [copy_table.only_on(db, entry.id, others) for db in writers]
         if count := sum(map(len, lost)):
             confirm_loss(count)
         storages[0].settings_file.remove_volume(entry)
-        sql = "SELECT count(*) FROM discards WHERE volume = ?"
-        left = sum(int(db.execute(sql, (entry.id,)).fetchone()[0]) for db in writers)
+        left = sum(discard_table.count_on(db, entry.id) for db in writers)
         for db, numbers in zip(writers, lost, strict=True):
             with index.transaction(db):
-                for table in ("copies", "damage", "discards", "erased_lists"):
-                    db.execute(f"DELETE FROM {table} WHERE volume = ?", (entry.id,))
-                study_states.set_mark(db, leftovers.swept_mark(entry.id), 0)  # For when it is added again.
+                copy_table.forget_volume(db, entry.id)
+                erased_table.forget_lists_on(db, entry.id)
+                mark_table.put(db, leftovers.swept_mark(entry.id), 0)  # For when it is added again.
                 for number in numbers:
-                    copies.set_damage(db, number, copies.ONLINE, f"its last copy went with volume {entry.name}")
+                    damage_table.add(db, number, volume_table.ONLINE, f"its last copy went with volume {entry.name}")
     return left
-
-
-def _only_on(db: sqlite3.Connection, volume: str, others: list[str]) -> list[int]:
-    rows = db.execute(
-        """SELECT file FROM copies c WHERE volume = :id
-        AND (file IN (SELECT file FROM away) OR file IN (SELECT file FROM damage WHERE volume = ''))
-        AND NOT EXISTS (
-            SELECT 1 FROM sound_copies WHERE file = c.file AND volume IN (SELECT value FROM json_each(:others)))""",
-        {"id": volume, "others": json.dumps(others)},
-    )
-    return [number for (number,) in rows]
 
 
 def follow_policy(storage: TieredStorage) -> None:
@@ -116,21 +111,10 @@ def follow_policy(storage: TieredStorage) -> None:
     wanted, counting = wanted_copies(storage), [one.id for one in storage.volumes().values() if not one.entry.retired]
     policy = json.dumps([wanted, counting])
     with storage.partition.reading() as db:
-        if study_states.mark(db, _POLICY, "[0, []]") == policy:
+        if mark_table.get(db, _POLICY, "[0, []]") == policy:
             return
-        short = _short_of_copies(db, wanted, counting)
+        short = copy_table.studies_short_of(db, wanted, counting)
     with storage.partition.changing() as db:
-        db.executemany("UPDATE stock SET to_copy = max(to_copy, 1) WHERE study = ?", short)
-        study_states.retry_obstacles(db)
-        study_states.set_mark(db, _POLICY, policy)
-
-
-def _short_of_copies(db: sqlite3.Connection, wanted: int, counting: list[str]) -> list[tuple[str]]:
-    count = (
-        "(SELECT count(*) FROM sound_copies WHERE file = {} AND +volume IN (SELECT value FROM json_each(:counting)))"
-    )
-    return db.execute(
-        f"SELECT DISTINCT s.uid FROM {study_states.STUDY_JOIN} WHERE {count.format('i.id')} < :wanted "
-        f"OR EXISTS (SELECT 1 FROM earlier_versions v WHERE v.uid = i.uid AND {count.format('v.id')} < :wanted)",
-        {"wanted": wanted, "counting": json.dumps(counting)},
-    ).fetchall()
+        stock_table.ask_for_copies(db, short)
+        stock_table.retry_obstacles(db)
+        mark_table.put(db, _POLICY, policy)

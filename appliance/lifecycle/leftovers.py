@@ -11,10 +11,18 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import Enum
 
-from appliance.archive.database import copies, index
+from appliance.archive.database.tables import (
+    bin_table,
+    copy_table,
+    instance_table,
+    mark_table,
+    sweep_table,
+    version_table,
+    volume_table,
+)
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
 from appliance.archive.partitions.maintenance import Problem
-from appliance.archive.tiers import erased, erased_lists, study_states
+from appliance.archive.tiers import erased, erased_lists
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick
@@ -73,12 +81,12 @@ def judge(storage: TieredStorage, volume: Volume, meta: FileMeta) -> Kind:
         if is_erased and not any(_may_need(db, file, meta) for file in holders):
             return Kind.ERASED
         if holders:
-            places = {copy.volume for file in holders for copy in copies.of_file(db, file.number) if copy.is_sound}
+            places = {copy.volume for file in holders for copy in copy_table.of_file(db, file.number) if copy.is_sound}
             return Kind.DUPLICATE if volume.id in places else Kind.COPY
         if any(at > meta.received and erased.has_only_final_deletions(db, study) for at, study in gone.items()):
             return Kind.EARLIER
-        current = index.current_file(db, meta.sop_instance_uid)
-        may_be_original = current and index.received(db, current) == _just_after(meta.received)
+        current = instance_table.current_file(db, meta.sop_instance_uid)
+        may_be_original = current and instance_table.received(db, current) == _just_after(meta.received)
     return Kind.ERASED if current and may_be_original and _replaces(storage, current, meta) else Kind.UNINDEXED
 
 
@@ -94,7 +102,7 @@ def sweep(storage: TieredStorage, volume: Volume, tick: Tick) -> bool:
         with partition.changing() as db:
             erased.notice_purges(db)
     with partition.reading() as db:
-        due = dict(db.execute("SELECT minute, id FROM sweeps WHERE id > ?", (study_states.mark(db, mark),)))
+        due = sweep_table.after(db, mark_table.get(db, mark))
     if not due:
         return True
     partition.files.clear_drafts(unless_empty=True)
@@ -107,7 +115,7 @@ def sweep(storage: TieredStorage, volume: Volume, tick: Tick) -> bool:
         log.warning("volume %s: removed %d unrecorded files of erased instances", volume.name, count)
     if is_complete:
         with partition.changing() as db:
-            study_states.set_mark(db, mark, max(due.values()))
+            mark_table.put(db, mark, max(due.values()))
     return is_complete
 
 
@@ -141,8 +149,8 @@ def remove(storage: TieredStorage, volume: Volume, found: list[Leftover], tick: 
     """Remove these files, except any that has been recorded meanwhile. Returns how many went."""
     if found:
         with storage.partition.changing() as db:  # A DICOMDIR from before the index was lost may name them.
-            copies.know_volume(db, volume.id, volume.name)
-            db.execute("UPDATE volumes SET changes = changes + 1 WHERE id = ?", (volume.id,))
+            volume_table.know(db, volume.id, volume.name)
+            volume_table.add_changes(db, volume.id)
     count = 0
     for one in found:
         if not _is_recorded(storage, volume, one.path):
@@ -173,26 +181,22 @@ def _read(storage: TieredStorage, volume: Volume, path: str, tick: Tick) -> Left
 
 def _is_recorded(storage: TieredStorage, volume: Volume, path: str) -> bool:
     with storage.partition.reading() as db:
-        return copies.is_recorded(db, volume.id, path)
+        return copy_table.is_recorded(db, volume.id, path)
 
 
 def _holders(db: sqlite3.Connection, meta: FileMeta) -> list[StoredFile]:
     """The indexed files with this content, in the bin or not, unless they are being erased."""
-    sql = (
-        "SELECT b.file FROM earlier_versions v JOIN binned b ON b.file = v.id "
-        "JOIN corrections c ON c.number = b.correction WHERE v.uid = ? AND c.fate != 'purge'"
-    )
-    binned = [file for (n,) in db.execute(sql, (meta.sop_instance_uid,)) for file in index.files_between(db, n, n)]
-    return [file for file in (*index.versions(db, meta.sop_instance_uid), *binned) if file.holds(meta)]
+    uid = meta.sop_instance_uid
+    return [file for file in (*instance_table.versions(db, uid), *bin_table.versions(db, uid)) if file.holds(meta)]
 
 
 def _may_need(db: sqlite3.Connection, file: StoredFile, meta: FileMeta) -> bool:
     """Whether the file with this header may be a copy of an indexed file, or the last one with its content."""
-    if copies.lost(db, [file.number]):
+    if copy_table.lost(db, [file.number]):
         return True
-    if copies.is_earlier(db, file.number):
-        return file in index.versions(db, file.sop_instance_uid)
-    return index.received(db, file) == meta.received
+    if version_table.is_earlier(db, file.number):
+        return file in instance_table.versions(db, file.sop_instance_uid)
+    return instance_table.received(db, file) == meta.received
 
 
 def _replaces(storage: TieredStorage, current: StoredFile, original: FileMeta) -> bool:

@@ -1,20 +1,25 @@
 """Discard the files that a lossless compression has replaced. Which they are follows from the index each time."""
 
-import json
 import sqlite3
-import time
 from dataclasses import dataclass
+from functools import partial
 
-from appliance.archive.database import copies, index
-from appliance.archive.database.copies import ONLINE
+from appliance.archive.database.tables import (
+    copy_table,
+    damage_table,
+    instance_table,
+    stock_table,
+    sweep_table,
+    version_table,
+)
+from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
-from appliance.archive.indexing import hierarchy
-from appliance.archive.partitions import maintenance
-from appliance.archive.tiers import copying, erased
+from appliance.archive.tiers import copying, erasure
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick
 from appliance.encoding.dataset import syntaxes
+from appliance.jobs import queue
 from appliance.lifecycle.compression import LOSSLESS_SYNTAXES
 
 _BATCH_FILES = 50  # Ingest waits while a batch is unlinked.
@@ -35,15 +40,11 @@ def waiting(storage: TieredStorage, tick: Tick, since: int = 0) -> list[Replaced
     What a sender or a lossy rule has replaced is not among them.
     """
     with storage.partition.reading() as db:
-        rows = db.execute(
-            "SELECT v.id, i.id, s.uid FROM earlier_versions v CROSS JOIN instances i ON i.uid = v.uid "
-            "JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e.parent "
-            "WHERE v.id >= ? AND v.id NOT IN (SELECT file FROM binned) "
-            "AND v.syntax IN (SELECT value FROM json_each(?)) AND i.syntax IN (SELECT value FROM json_each(?))",
-            (since, json.dumps([*syntaxes.UNCOMPRESSED]), json.dumps([*LOSSLESS_SYNTAXES.values()])),
-        )
+        rows = version_table.replaced(db, since, syntaxes.UNCOMPRESSED, LOSSLESS_SYNTAXES.values())
         pairs = [
-            Replaced(index.files_between(db, old, old)[0], index.files_between(db, new, new)[0], study)
+            Replaced(
+                instance_table.files_between(db, old, old)[0], instance_table.files_between(db, new, new)[0], study
+            )
             for old, new, study in rows
         ]
     return [pair for pair in pairs if _is_made_from(storage, pair, tick)]
@@ -56,20 +57,17 @@ def discard(storage: TieredStorage, tick: Tick, *, study: str | None = None, sin
     """
     partition, count = storage.partition, 0
     pairs = [pair for pair in waiting(storage, tick, since) if study in (None, pair.study)]
+
+    def choose(batch: list[Replaced], db: sqlite3.Connection) -> list[StoredFile]:
+        going = [pair for pair in batch if _may_go(storage, db, pair, quiet_s)]
+        sweep_table.add(db, (layout.minute_of(instance_table.received(db, pair.current)) for pair in going))
+        return [pair.original for pair in going]
+
     for first in range(0, len(pairs), _BATCH_FILES):
         with partition.reading() as db:
             batch = [pair for pair in pairs[first : first + _BATCH_FILES] if _may_go(storage, db, pair, quiet_s)]
-        if not (batch := [pair for pair in batch if _reads_back(storage, pair.current, tick)]):
-            continue
-        with partition.unless_reindexing(), partition.writing() as db:
-            with index.transaction(db):
-                for pair in batch:
-                    if _may_go(storage, db, pair, quiet_s):
-                        hierarchy.remove(db, pair.original)
-                        copies.discard(db, pair.original.number)
-                        erased.ask_for_sweep(db, [layout.minute_of(index.received(db, pair.current))])
-                        count += 1
-            partition.settle(db)
+        if batch := [pair for pair in batch if _reads_back(storage, pair.current, tick)]:
+            count += len(erasure.erase(partition, partial(choose, batch)))
     return count
 
 
@@ -84,22 +82,23 @@ def _is_made_from(storage: TieredStorage, pair: Replaced, tick: Tick) -> bool:
 
 
 def _may_go(storage: TieredStorage, db: sqlite3.Connection, pair: Replaced, quiet_s: float) -> bool:
-    original, current, now = pair.original, pair.current, time.time()
-    if index.current_file(db, current.sop_instance_uid) != current or not copies.is_earlier(db, original.number):
+    original, current = pair.original, pair.current
+    if instance_table.current_file(db, current.sop_instance_uid) != current or not version_table.is_earlier(
+        db, original.number
+    ):
         return False
-    if copies.is_damaged(db, current.number, ONLINE):
+    if damage_table.is_damaged(db, current.number, ONLINE):
         return False
-    if copies.of_file(db, original.number) and not copying.has_its_copies(storage, db, current):
+    if copy_table.of_file(db, original.number) and not copying.has_its_copies(storage, db, current):
         return False
     # A job or a retrieve that is under way has chosen its files already.
-    in_use = (
-        "SELECT 1 FROM jobs WHERE subject = ?1 AND state = 'pending' "
-        "UNION ALL SELECT 1 FROM stock WHERE study = ?1 AND used > ?2 AND used <= ?3"
-    )
-    return not db.execute(in_use, (pair.study, now - quiet_s, now)).fetchone()
+    return not (queue.has_pending(db, pair.study) or stock_table.was_used(db, pair.study, quiet_s))
 
 
 def _reads_back(storage: TieredStorage, file: StoredFile, tick: Tick) -> bool:
-    if fault := maintenance.fault_of(storage.partition.files, file, tick):
-        storage.note_damage(file, ONLINE, DamagedFileError(fault))
-    return not fault
+    try:
+        storage.partition.files.check_on_disk(file, tick)
+    except DamagedFileError as fault:
+        storage.note_damage(file, ONLINE, fault)
+        return False
+    return True

@@ -13,17 +13,17 @@ from contextlib import suppress
 from datetime import date
 from typing import Any
 
-from appliance.archive.database import copies, index
-from appliance.archive.database.copies import ONLINE
-from appliance.archive.partitions.online import UnavailableError
+from appliance.archive.database.tables import damage_table, stock_table, study_table, volume_table
+from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.tiers import copying, erased_lists, freeing, study_states
 from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.archive.unavailable import UnavailableError
 from appliance.archive.volumes.store import FullError, VolumeError
 from appliance.archive.volumes.volume import Volume
 from appliance.audit.audit_log import ITSELF, AuditLog
 from appliance.errors import ApplianceError, CancelledError
 from appliance.jobs import queue, recall
-from appliance.lifecycle import inventory, originals, retention, scrub, upkeep
+from appliance.lifecycle import inventory, originals, retention, upkeep
 from appliance.lifecycle.compressor import Compressor, quiet_s
 from appliance.lifecycle.scrubber import Scrubber
 from appliance.settings.partitions import DEFAULT
@@ -108,7 +108,7 @@ class StoragePolicy:
                     if job.id in met:
                         queue.wake(db, job)
         with storage.partition.reading() as db:
-            lost, damaged = scrub.count_damage(db)
+            lost, damaged = damage_table.count(db)
             self.state = {
                 "volumes": len(volumes),
                 "requests": Counter(request.volume for request in requests),
@@ -120,7 +120,7 @@ class StoragePolicy:
                 "troubles": {
                     one.name: str(one.trouble) for one in volumes if _is_failing(one) and not absences[one.id]
                 },
-                "obstacles": study_states.obstacles(db) if volumes else {},
+                "obstacles": stock_table.obstacles(db) if volumes else {},
                 "cannot_free": self._cannot_free,
                 "cannot_delete": self._cannot_delete,
                 "lost": lost,
@@ -167,8 +167,8 @@ class StoragePolicy:
             return
         self._circumstances, self._free_at = now, -math.inf
         with storage.partition.changing() as db:
-            study_states.retry_obstacles(db)
-            copies.know_volume(db, ONLINE, "")
+            stock_table.retry_obstacles(db)
+            volume_table.know(db, ONLINE, "")
         for volume in writable:
             with suppress(VolumeError):
                 volume.clear_drafts(self._tick)
@@ -177,7 +177,7 @@ class StoragePolicy:
         storage, until = self._storage, time.monotonic() + _COPY_TURN_S
         while time.monotonic() < until:
             with storage.partition.reading() as db:
-                study = study_states.next_to_copy(db, storage.settings.copy_quiet_s if storage.volumes() else None)
+                study = stock_table.next_to_copy(db, storage.settings.copy_quiet_s if storage.volumes() else None)
             if study is None:
                 return False
             copying.copy_study(storage, study, self._tick)
@@ -225,7 +225,7 @@ class StoragePolicy:
             if configuration.settings.retention:
                 expired = retention.expired(storage, time.time(), self._tick)
                 with storage.partition.reading() as db:
-                    most = max(FEW_STUDIES, MOST_DELETED_UNASKED * index.count_studies(db))
+                    most = max(FEW_STUDIES, MOST_DELETED_UNASKED * study_table.count(db))
                 if len(expired) > most:
                     raise ApplianceError(f"{len(expired)} studies have expired at once; check the clock and the rules")
                 for deletion in retention.delete(storage, expired, self._tick):

@@ -4,7 +4,8 @@ import math
 import threading
 import time
 
-from appliance.archive.database.copies import ONLINE
+from appliance.archive.database.tables import volume_table
+from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError
 from appliance.archive.partitions.online import MB
 from appliance.archive.tiers.tiered_storage import TieredStorage
@@ -27,8 +28,7 @@ class Scrubber:
         """Scrub for a while in each place that is due and attached. Return whether any got further."""
         storage = self._storage
         with storage.partition.reading() as db:
-            sql = "SELECT id, scrub_after FROM volumes WHERE ?2 AND abs(?1 - scrubbed) >= ?2 * 86400"
-            due = db.execute(sql, (time.time(), storage.settings.scrub_interval_days)).fetchall()
+            due = volume_table.due_for_scrub(db, storage.settings.scrub_interval_days).items()
         return sum(self._turn(place, after) for place, after in due if place == ONLINE or storage.is_present(place)) > 0
 
     def _turn(self, place: str, after: int) -> bool:
@@ -43,9 +43,9 @@ class Scrubber:
             return False
         with partition.changing() as db:
             if some:
-                db.execute("UPDATE volumes SET scrub_after = ? WHERE id = ?", (reached, place))
+                volume_table.note_scrub_reached(db, place, reached)
             else:
-                scrub.note_finished(db, place)
+                volume_table.note_scrub_finished(db, place)
         return True
 
     def _examine(self, place: str, held: HeldCopy) -> bool:

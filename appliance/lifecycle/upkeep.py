@@ -5,8 +5,8 @@ import tempfile
 from collections.abc import Iterator
 
 from appliance.archive.corrections import journal_copies
-from appliance.archive.database import index
-from appliance.archive.tiers import erased_lists, study_states
+from appliance.archive.database.tables import copy_table, volume_table
+from appliance.archive.tiers import erased_lists
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import FullError, Tick
@@ -52,11 +52,11 @@ def remove_erased(storage: TieredStorage, volume: Volume, tick: Tick, *, with_di
     retention.remove_discards(storage, volume, tick)
     is_complete = leftovers.sweep(storage, volume, tick)
     with storage.partition.reading() as db:
-        (changes,) = db.execute("SELECT changes FROM volumes WHERE id = ?", (volume.id,)).fetchone() or (0,)
+        changes = volume_table.changes(db, volume.id)
     if changes and with_dicomdir and volume.entry.offline:
         _write_dicomdir(storage, volume, tick)
         with storage.partition.changing() as db:
-            db.execute("UPDATE volumes SET changes = max(changes - ?, 0) WHERE id = ?", (changes, volume.id))
+            volume_table.add_changes(db, volume.id, -changes)
     return is_complete
 
 
@@ -71,18 +71,5 @@ def _write_dicomdir(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
 
 
 def _members(db: sqlite3.Connection, volume: Volume, root: str) -> Iterator[Member]:
-    """Yield the DICOMDIR members for a volume's copies, study by study so that no large result has to be sorted."""
-    studies = (
-        f"SELECT DISTINCT s.parent, s.id FROM {study_states.STUDY_JOIN} "
-        "JOIN copies c ON c.file = i.id WHERE c.volume = ?"
-    )
-    for _, study in sorted(db.execute(studies, (volume.id,))):
-        rows = db.execute(
-            f"SELECT c.path, i.sop_class, i.uid, i.syntax, s.attributes, e.attributes, i.attributes "
-            f"FROM {study_states.STUDY_JOIN} JOIN copies c ON c.file = i.id AND c.volume = ? WHERE s.id = ? "
-            "ORDER BY e.id, i.id",
-            (volume.id, study),
-        )
-        for path, sop_class, uid, syntax, *levels in rows:
-            attributes = {key: value for level in levels for key, value in index.load(level).items()}
-            yield Member(tuple(path.removeprefix(root).split("/")), sop_class, uid, syntax, attributes)
+    for path, sop_class, uid, syntax, attributes in copy_table.instances_on(db, volume.id):
+        yield Member(tuple(path.removeprefix(root).split("/")), sop_class, uid, syntax, attributes)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 from appliance.archive.corrections import outgoing
 from appliance.archive.files import DamagedFileError, StoredFile
-from appliance.archive.partitions.online import UnavailableError
 from appliance.archive.tiers.read_ahead import ReadAhead
 from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError, TieredStorage
+from appliance.archive.unavailable import UnavailableError
 from appliance.archive.volumes.store import VolumeError
 from appliance.encoding.convert import convert, targets_of
 from appliance.encoding.dataset import syntaxes

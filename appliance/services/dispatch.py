@@ -6,9 +6,10 @@ import time
 from dataclasses import dataclass, field
 
 from appliance.archive.partitions.counters import Ending
-from appliance.archive.partitions.online import OnlineVolume, UnavailableError
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers.stubbing import Icons
 from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.archive.unavailable import UnavailableError
 from appliance.jobs.queue import Priority
 from appliance.jobs.requesters import WaitingRequesters
 from appliance.services import commitment, management, migration, mpps

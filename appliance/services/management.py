@@ -3,7 +3,6 @@
 This includes EA's private variant, which deletes series and instances.
 """
 
-import json
 import logging
 import sqlite3
 
@@ -12,8 +11,8 @@ from appliance.archive.correction_records.correction_table import IndexedCorrect
 from appliance.archive.corrections import values
 from appliance.archive.corrections.editor import CorrectionEditor
 from appliance.archive.database import identities
+from appliance.archive.database.tables import instance_table
 from appliance.archive.files import StoredFile
-from appliance.archive.indexing import refile
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.actor import Actor
 from appliance.encoding.dataset.attributes import Attributes, items_of, text_of
@@ -77,12 +76,10 @@ def _delete(exchange: Exchange, corrector: CorrectionEditor, told: Attributes) -
     def choose(db: sqlite3.Connection) -> tuple[int, list[StoredFile]]:
         row = _study(db, exchange, corrector, told)
         if level == "STUDY":
-            return row, refile.current_files(db, "s.id = ?", row)
-        column = "e.uid" if level == "SERIES" else "i.uid"
-        missing[:] = (uid for uid in named if not refile.current_files(db, f"{column} = ? AND +s.id = ?", uid, row))
-        return row, refile.current_files(
-            db, f"s.id = ? AND {column} IN (SELECT value FROM json_each(?))", row, json.dumps(named)
-        )
+            return row, instance_table.in_study_row(db, row)
+        found = {uid: instance_table.in_part(db, row, Level[level], uid) for uid in named}
+        missing[:] = (uid for uid, files in found.items() if not files)
+        return row, [file for files in found.values() for file in files]
 
     return corrector.delete(choose, Level[level], named), not missing
 

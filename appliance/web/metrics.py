@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from appliance import __version__
-from appliance.archive.database import copies, index
+from appliance.archive.database.tables import copy_table, totals_table
 from appliance.archive.intake.ingest import Failure
 from appliance.archive.partitions.counters import BUCKETS_S, Ending, Requests
 from appliance.archive.partitions.online import MB
@@ -99,7 +99,7 @@ class _Scrape(Collector):
         if quota_mb := self.storage.settings.quota_mb:
             yield own("quota_bytes", "The most that the partition may hold", quota_mb * MB)
         with self.storage.partition.reading() as db:
-            totals, away = index.totals(db), copies.count_away(db)
+            totals, away = totals_table.get(db), copy_table.count_away(db)
             jobs = [((title, one), sum(queue.counts(db, one).values())) for one in (JobState.PENDING, JobState.FAILED)]
         yield own("stored_instances", "Instances on any tier", totals.instances)
         yield own("stored_bytes", "Their size", totals.bytes)

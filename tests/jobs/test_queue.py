@@ -25,8 +25,8 @@ def add(db, station="WS", priority=Priority.NORMAL):
 def test_the_history_is_bounded_and_the_retry_list_is_not_part_of_it(db, monkeypatch):
     monkeypatch.setattr(queue, "MAX_HISTORY", 3)
     for at in range(10):
-        items.add(db, number := add(db).id, [item := Item("1.2.3", 1)])
-        items.finish(db, number, item) if at else items.fail(db, number, item, "no")
+        queue.add_items(db, number := add(db).id, [item := Item("1.2.3", 1)])
+        queue.finish_item(db, number, item) if at else items.fail(db, number, item, "no")
         queue.conclude(db, number, Verdict(Next.DONE), Settings())
     assert [job.id for job in queue.newest_first(db, list(JobState), None)] == [10, 9, 8, 1]
     assert db.execute("SELECT job FROM job_items").fetchall() == [(1,)]
@@ -53,9 +53,9 @@ def test_the_limits_hold_and_stations_that_are_down_leave_room(db, seed):
 
 
 def test_a_version_that_arrives_while_the_earlier_is_being_sent_is_sent_too(db):
-    items.add(db, number := add(db).id, [earlier := Item("1.2.3", 1)])
-    items.add(db, number, [later := Item("1.2.3", 2)])
-    items.finish(db, number, earlier)
+    queue.add_items(db, number := add(db).id, [earlier := Item("1.2.3", 1)])
+    queue.add_items(db, number, [later := Item("1.2.3", 2)])
+    queue.finish_item(db, number, earlier)
     assert queue.conclude(db, number, Verdict(Next.DONE), Settings()).state == "pending"
     assert items.waiting(db, number) == [later]
 

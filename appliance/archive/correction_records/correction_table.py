@@ -1,21 +1,14 @@
-"""The index's copy of the corrections, and their effect on an instance's attributes. The caller holds a transaction."""
+"""The index's copy of the corrections, with their edits and deletions. The caller holds a transaction."""
 
 import json
 import sqlite3
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from appliance.archive.correction_records import personal, scope
-from appliance.archive.correction_records.journal import MOVE, Action, Correction
-from appliance.archive.correction_records.scope import IDENTITY_KEYS as IDENTITY_KEYS
-from appliance.archive.correction_records.scope import exact_identity as exact_identity
-from appliance.archive.correction_records.scope import loose_identity as loose_identity
+from appliance.archive.correction_records.journal import Action, Correction, Deletion, Edit
 from appliance.archive.unavailable import DamagedIndexError
-from appliance.encoding.dataset.amend import Amendment
-from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.encoding.dataset.part10 import FileMeta
 from appliance.errors import NotFoundError
-from appliance.settings.parsing import IDENTITY_PARTS
 
 _IN_BIN = "action = 'delete' AND fate = ''"
 _MOST_DECODED = 256
@@ -32,39 +25,15 @@ class IndexedCorrection:
     correction: Correction
 
 
-def amendments(
-    db: sqlite3.Connection, as_received: Attributes, rule: Collection[str] = IDENTITY_PARTS
-) -> list[Amendment]:
-    """Return the edits that apply to an instance, in order. `rule` is the setting `patient_identity`."""
-    return [amendment for _, amendment, _ in _steps(db, as_received, rule)]
-
-
-def corrected(db: sqlite3.Connection, as_received: Attributes, rule: Collection[str] = IDENTITY_PARTS) -> Attributes:
-    """The attributes with every edit applied; the same object if there is none."""
-    return [as_received, *(after for *_, after in _steps(db, as_received, rule))][-1]
-
-
-def edited_by(db: sqlite3.Connection, as_received: Attributes, rule: Collection[str]) -> set[int]:
-    """Return the numbers of the edits that apply to an instance."""
-    return {number for number, *_ in _steps(db, as_received, rule)}
-
-
-def _steps(
-    db: sqlite3.Connection, attributes: Attributes, rule: Collection[str]
-) -> Iterator[tuple[int, Amendment, Attributes]]:
-    """Yield each edit that applies, with its number and its result. Each sees the values that the one before left."""
+def edits_of(db: sqlite3.Connection, study: str) -> Iterator[tuple[int, Correction, Edit]]:
+    """Yield a study's edits that hold, in order, each with its correction and that one's number."""
     sql = "SELECT number, position, id, step FROM edits JOIN corrections ON number = correction WHERE study = ?"
-    rows = db.execute(f"{sql} ORDER BY 1, 2", (text_of(attributes, "StudyInstanceUID"),)).fetchall()
-    for number, position, identifier, step in rows:
+    for number, position, identifier, step in db.execute(f"{sql} ORDER BY 1, 2", (study,)).fetchall():
         if not (correction := _decoded.get((identifier, step))):
             if len(_decoded) >= _MOST_DECODED:
                 _decoded.clear()
             correction = _decoded[identifier, step] = get(db, number).correction
-        if scope.holds_for(edit := correction.edits[position], attributes, rule):
-            is_move = correction.what == MOVE
-            changes = personal.cleared_by_move(attributes, edit.changes) | edit.changes if is_move else edit.changes
-            erases, attributes = personal.is_cleared_by_move if is_move else None, scope.changed(attributes, changes)
-            yield number, Amendment(changes, correction.moment, correction.system, erases), attributes
+        yield number, correction, correction.edits[position]
 
 
 def was_ever_edited(db: sqlite3.Connection, study: str) -> bool:
@@ -108,6 +77,35 @@ def was_deleted(db: sqlite3.Connection, sop_instance_uid: str) -> bool:
     return db.execute("SELECT 1 FROM deletions WHERE uid = ?", (sop_instance_uid,)).fetchone() is not None
 
 
+def is_deleted(db: sqlite3.Connection, meta: FileMeta) -> bool:
+    """Tell whether a deletion names this file, or its instance was deleted after this file had arrived."""
+    sql = (
+        "SELECT 1 FROM deletions d JOIN corrections c ON c.number = d.correction "
+        "WHERE d.uid = ?1 AND (d.received = ?2 OR c.moment > ?2)"
+    )
+    return db.execute(sql, (meta.sop_instance_uid, meta.received)).fetchone() is not None
+
+
+def purged_arrivals(db: sqlite3.Connection, sop_instance_uid: str) -> dict[str, str]:
+    """Return the times of an instance's arrivals that have left the bin, each with its study's UID."""
+    sql = (
+        "SELECT received, deleted_in FROM deletions d JOIN corrections c ON c.number = d.correction "
+        "WHERE d.uid = ? AND c.fate = 'purge'"
+    )
+    return dict(db.execute(sql, (sop_instance_uid,)))
+
+
+def deletions_in(db: sqlite3.Connection, study: str) -> list[Deletion]:
+    """Return a study's deletions that are not undone."""
+    found = _select(db, "deleted_in = ? AND fate != 'undo'", study)
+    return [known.correction.deletion for known in found if known.correction.deletion]
+
+
+def fates_of_deletions(db: sqlite3.Connection, study: str) -> set[str]:
+    """Return the fates of a study's deletions: empty for one in the bin, "undo" or "purge"."""
+    return {fate for (fate,) in db.execute("SELECT fate FROM corrections WHERE deleted_in = ?", (study,))}
+
+
 def last(db: sqlite3.Connection) -> int:
     return int(db.execute("SELECT coalesce(max(number), 0) FROM corrections").fetchone()[0])
 
@@ -134,8 +132,8 @@ def numbers(db: sqlite3.Connection) -> set[int]:
     return {number for (number,) in db.execute("SELECT number FROM corrections")}
 
 
-def with_action(db: sqlite3.Connection, action: str) -> list[IndexedCorrection]:
-    return list(_select(db, "action = ? ORDER BY number", action))
+def with_action(db: sqlite3.Connection, action: str, after: int = 0) -> list[IndexedCorrection]:
+    return list(_select(db, "number > ? AND action = ? ORDER BY number", after, action))
 
 
 def forget(db: sqlite3.Connection, number: int) -> None:

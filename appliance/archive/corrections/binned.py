@@ -3,23 +3,17 @@
 import sqlite3
 from collections.abc import Callable, Collection, Iterator
 
-from appliance.archive.correction_records import correction_table
-from appliance.archive.database import identities, index
-from appliance.archive.files import StoredFile
+from appliance.archive.correction_records import applying, correction_table
+from appliance.archive.database import identities
+from appliance.archive.database.tables import bin_table, patient_table
 from appliance.archive.indexing.refile import Headers
 from appliance.encoding.dataset.attributes import Attributes, text_of
 
 
-def files_of(db: sqlite3.Connection, deletion: int) -> list[StoredFile]:
-    """The files that the correction with this number has put in the bin, and that are still there."""
-    numbers = db.execute("SELECT file FROM binned WHERE correction = ? ORDER BY file", (deletion,)).fetchall()
-    return [file for (number,) in numbers for file in index.files_between(db, number, number)]
-
-
 def instances_of(db: sqlite3.Connection, headers: Headers, deletion: int) -> Iterator[Attributes]:
     """Yield the edited attributes of each readable file that a deletion has put in the bin."""
-    for entry in filter(None, map(headers.of, files_of(db, deletion))):
-        yield correction_table.corrected(db, entry.scanned, headers.configuration.settings.patient_identity)
+    for entry in filter(None, map(headers.of, bin_table.files_of(db, deletion))):
+        yield applying.corrected(db, entry.scanned, headers.configuration.settings.patient_identity)
 
 
 def of_patient(
@@ -30,8 +24,8 @@ def of_patient(
     One that could as well be another person's with the same ID is left out, as it is when it arrives.
     """
     rule = headers.configuration.settings.patient_identity
-    patient_id, stored = db.execute("SELECT patient_id, attributes FROM patients WHERE id = ?", (row,)).fetchone()
-    own, found = identities.of(index.load(stored), rule), list[tuple[tuple[str, ...], Attributes]]()
+    patient_id, stored = patient_table.get(db, row)
+    own, found = identities.of(stored, rule), list[tuple[tuple[str, ...], Attributes]]()
     for known in correction_table.in_bin(db):
         deletion = known.correction.deletion
         if not deletion or (studies is not None and deletion.study not in studies):

@@ -13,18 +13,20 @@ from appliance.archive.attributes.keys import Level
 from appliance.archive.correction_records import correction_table, journal
 from appliance.archive.correction_records.correction_table import IndexedCorrection
 from appliance.archive.correction_records.journal import Action, Correction, Deletion
-from appliance.archive.corrections import binned, undoing
+from appliance.archive.corrections import undoing
 from appliance.archive.corrections.planning import EditPlanner
-from appliance.archive.database import copies, index
+from appliance.archive.database import index
+from appliance.archive.database.tables import bin_table, instance_table, stock_table, study_table
 from appliance.archive.files import DamagedFileError, StoredFile
-from appliance.archive.indexing import hierarchy, refile
+from appliance.archive.indexing import refile
 from appliance.archive.indexing.refile import Headers
 from appliance.archive.partitions.partition import Partition
+from appliance.archive.tiers import erasure
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.actor import Actor
 from appliance.audit.events import AuditTrail
 from appliance.audit.message import Study
-from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.encoding.dataset.attributes import text_of
 from appliance.errors import ApplianceError
 
 # Both are asked twice: to read the files, and then under the lock, where the answer counts.
@@ -69,13 +71,13 @@ class CorrectionEditor:
             row, files = choice(db)
             if not files:
                 return None
-            study, arrivals = _attributes(db, row), set[tuple[str, str]]()
+            study, arrivals = study_table.get(db, row).attributes, set[tuple[str, str]]()
             if (uid := text_of(study, "StudyInstanceUID")) in headers.configuration.pins:
                 raise ApplianceError("the study is pinned; use `study unpin`")
             for file in files:
                 self.tick()
-                entries = filter(None, map(headers.of, index.versions(db, file.sop_instance_uid)))
-                times = [index.received(db, file), *(entry.meta.received for entry in entries)]
+                entries = filter(None, map(headers.of, instance_table.versions(db, file.sop_instance_uid)))
+                times = [instance_table.received(db, file), *(entry.meta.received for entry in entries)]
                 arrivals |= {(file.sop_instance_uid, received) for received in times}
             patient = {key: text_of(study, key) for key in ("PatientID", "IssuerOfPatientID", "PatientName")}
             listed = [list(one) for one in sorted(arrivals)]
@@ -121,24 +123,20 @@ class CorrectionEditor:
         )
 
     def _discard_purged(self) -> None:
-        sql = "SELECT file FROM binned b JOIN corrections c ON c.number = b.correction WHERE c.fate = 'purge'"
+        def choose(db: sqlite3.Connection) -> list[StoredFile]:
+            stock_table.drop_orphans(db)
+            return bin_table.purged(db)
+
         with self.partition.reading() as db:
-            if not db.execute(sql).fetchone():
-                return
-        with self.partition.unless_reindexing(), self.partition.writing() as db:
-            with index.transaction(db):
-                for (number,) in db.execute(sql).fetchall():
-                    for file in index.files_between(db, number, number):
-                        hierarchy.remove(db, file)
-                    copies.discard(db, number)
-                db.execute("DELETE FROM stock WHERE NOT EXISTS (SELECT 1 FROM studies WHERE uid = study)")
-            self.partition.settle(db)
+            is_due = bool(bin_table.purged(db))
+        if is_due:
+            erasure.erase(self.partition, choose)
 
     def _with_binned_files_repaired(self, deletion: int) -> Headers:
         """Fetch from the volumes those of a deletion's files that cannot be read. Raises if a volume is absent."""
         headers = Headers(self.partition.files, self.partition.configuration())
         with self.partition.reading() as db:
-            files = binned.files_of(db, deletion)
+            files = bin_table.files_of(db, deletion)
         if not (unreadable := [file for file in files if not headers.of(file)]):
             return headers
         for file in unreadable:
@@ -196,7 +194,3 @@ class CorrectionEditor:
                 trail.edited(self.actor, study)
             else:
                 trail.deleted(self.actor, study, whole=deletion.level == Level.STUDY.name)
-
-
-def _attributes(db: sqlite3.Connection, study: int) -> Attributes:
-    return index.load(db.execute("SELECT attributes FROM studies WHERE id = ?", (study,)).fetchone()[0])

@@ -12,11 +12,11 @@ from contextlib import suppress
 from appliance.archive.correction_records import correction_table, journal
 from appliance.archive.correction_records.journal import Correction
 from appliance.archive.corrections.editor import CorrectionEditor
+from appliance.archive.database.tables import mark_table
 from appliance.archive.files import DamagedFileError
 from appliance.archive.partitions import journal_repair
 from appliance.archive.partitions.journal_repair import LostRecord
 from appliance.archive.partitions.maintenance import Problem
-from appliance.archive.tiers import study_states
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
@@ -29,10 +29,10 @@ _AT_ONCE = 100
 
 def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
     """Write the corrections that a volume lacks, and read each back. Raises VolumeError."""
-    partition, mark, there = storage.partition, f"corrections on {volume.id}", None
+    partition, mark, there = storage.partition, journal_repair.COPIED_MARK + volume.id, None
     while True:
         with partition.reading() as db:
-            if not (some := correction_table.after(db, study_states.mark(db, mark), _AT_ONCE)):
+            if not (some := correction_table.after(db, mark_table.get(db, mark), _AT_ONCE)):
                 return
         there = there or {identifier: path for path, identifier in _listed(storage, volume, tick)}
         for known in some:
@@ -46,7 +46,7 @@ def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
             if _read(volume, path, tick) != known.correction:
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
         with partition.changing() as db:
-            study_states.set_mark(db, mark, some[-1].number)
+            mark_table.put(db, mark, some[-1].number)
 
 
 def adopt(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick) -> list[Problem]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from appliance.archive.correction_records import correction_table
+from appliance.archive.correction_records import applying, correction_table
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing import recovery
 from appliance.archive.tiers.read_ahead import ReadAhead
@@ -48,7 +48,7 @@ def opened(
             meta, configuration = storage.header_of(fd, file), partition.configuration()
             as_received = recovery.scan_for_index(source(), meta, configuration).attributes
             with partition.reading() as db:
-                amendments = correction_table.amendments(db, as_received, configuration.settings.patient_identity)
+                amendments = applying.amendments(db, as_received, configuration.settings.patient_identity)
             if amendments:
                 override, scratch = recovery.charset_of(meta, configuration), partition.files.incoming
                 with tempfile.TemporaryFile(dir=scratch) as copy:

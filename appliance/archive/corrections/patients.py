@@ -2,20 +2,21 @@
 
 import sqlite3
 
-from appliance.archive.correction_records.correction_table import IDENTITY_KEYS
+from appliance.archive.correction_records.scope import IDENTITY_KEYS
 from appliance.archive.corrections.values import PATIENT_KEYS
 from appliance.archive.database import identities
 from appliance.archive.database.identities import Patient
+from appliance.archive.database.tables import study_table
 from appliance.encoding.dataset.attributes import text_of
 from appliance.errors import PrivateError, PrivateNotFoundError
 
 
 def study_row(db: sqlite3.Connection, study_uid: str, patient: str | None = None) -> int:
     """Return the index row of a study. `patient` chooses, if the UID came with several identities."""
-    rows = dict(db.execute("SELECT parent, id FROM studies WHERE uid = ? AND uid != ''", (study_uid,)))
+    rows = {study.parent: study.id for study in study_table.with_uid(db, study_uid) if study.uid}
     if not rows:
         raise PrivateNotFoundError(f"there is no study {study_uid}; `study list` shows them")
-    return int(rows[identities.choose(db, rows, patient)])
+    return rows[identities.choose(db, rows, patient)]
 
 
 def for_merge(into: Patient) -> dict[str, str]:

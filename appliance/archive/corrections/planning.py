@@ -9,10 +9,10 @@ from pydicom.datadict import keyword_dict
 
 from appliance.archive.attributes import plausibility
 from appliance.archive.attributes.keys import Level, indexed_keys
-from appliance.archive.correction_records import correction_table, personal, scope
+from appliance.archive.correction_records import applying, personal, scope
 from appliance.archive.correction_records.journal import Edit
 from appliance.archive.corrections import binned, values
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table, patient_table, study_table
 from appliance.archive.indexing import refile
 from appliance.encoding.dataset.attributes import Attributes, tag_of, text_of
 from appliance.errors import PrivateError
@@ -36,24 +36,18 @@ class EditPlanner:
         patient's studies that are in the bin altogether.
         """
         found, in_bin = [], dict[int, dict[str, list[Attributes]]]()
-        rows = {row: self._study(row) for row in changes}
-        for row, (patient, uid, study) in rows.items():
-            if patient not in in_bin:
-                uids = None if whole_patient else [its for _, its, _ in rows.values()]
-                in_bin[patient] = binned.of_patient(self.db, self.headers, patient, uids, self.tick)
-            instances = self._instances(row, changes[row]) + in_bin[patient].pop(uid, [])
-            found.append(self._edit(uid, study, instances, changes[row]))
-        for patient, studies in in_bin.items():
-            wanted = next(changes[row] for row, (its, *_) in rows.items() if its == patient)
-            is_linked = self.db.execute("SELECT patient_id != '' FROM patients WHERE id = ?", (patient,)).fetchone()[0]
-            found += [self._edit(uid, {}, own, wanted) for uid, own in studies.items() if uid and is_linked]
+        studies = [study_table.get(self.db, row) for row in changes]
+        for study in studies:
+            if study.parent not in in_bin:
+                uids = None if whole_patient else [one.uid for one in studies]
+                in_bin[study.parent] = binned.of_patient(self.db, self.headers, study.parent, uids, self.tick)
+            instances = self._instances(study.id, changes[study.id]) + in_bin[study.parent].pop(study.uid, [])
+            found.append(self._edit(study.uid, study.attributes, instances, changes[study.id]))
+        for patient, by_study in in_bin.items():
+            wanted = next(changes[study.id] for study in studies if study.parent == patient)
+            patient_id, _ = patient_table.get(self.db, patient)
+            found += [self._edit(uid, {}, own, wanted) for uid, own in by_study.items() if uid and patient_id]
         return list(filter(None, found))
-
-    def _study(self, row: int) -> tuple[int, str, Attributes]:
-        patient, uid, text = self.db.execute(
-            "SELECT parent, uid, attributes FROM studies WHERE id = ?", (row,)
-        ).fetchone()
-        return patient, uid, index.load(text)
 
     def _instances(self, row: int, wanted: Mapping[str, str]) -> list[Attributes]:
         """Return the edited attributes of each of a study's instances.
@@ -61,12 +55,12 @@ class EditPlanner:
         The first also has the values that will change and that the index does not keep.
         """
         found, rule = list[Attributes](), self.headers.configuration.settings.patient_identity
-        for file in refile.current_files(self.db, "s.id = ?", row):
+        for file in instance_table.in_study_row(self.db, row):
             self.tick()
             scanned = self.headers.of_current(self.db, file).scanned
             if not found:
                 scanned = self.headers.more_of(file, {*wanted, *(_personal_keys() if self.is_move else ())}) | scanned
-            found.append(correction_table.corrected(self.db, scanned, rule))
+            found.append(applying.corrected(self.db, scanned, rule))
         return found
 
     def _edit(self, uid: str, study: Attributes, instances: list[Attributes], wanted: Mapping[str, str]) -> Edit | None:

@@ -4,12 +4,10 @@ import itertools
 import sqlite3
 from collections.abc import Callable
 
-from appliance.archive.correction_records import correction_table
+from appliance.archive.correction_records import applying, correction_table
 from appliance.archive.correction_records.correction_table import IndexedCorrection
 from appliance.archive.correction_records.journal import Action
-from appliance.archive.corrections import binned
-from appliance.archive.database import copies, index
-from appliance.archive.indexing import refile
+from appliance.archive.database.tables import bin_table, copy_table, instance_table
 from appliance.archive.indexing.refile import Headers
 from appliance.encoding.dataset.attributes import text_of
 
@@ -33,12 +31,14 @@ def obstacle(
 
 
 def _obstacle_to_return(db: sqlite3.Connection, headers: Headers, deletion: int) -> str | None:
-    files = binned.files_of(db, deletion)
-    lost = copies.lost(db, (file.number for file in files))
+    files = bin_table.files_of(db, deletion)
+    lost = copy_table.lost(db, (file.number for file in files))
     usable = [entry.meta for file in files if (entry := headers.of(file)) and file.number not in lost]
     if not usable:
         return "none of its files can be read; have them sent again, or use `volume scan`"
-    if all((current := index.current_file(db, meta.sop_instance_uid)) and current.holds(meta) for meta in usable):
+    if all(
+        (current := instance_table.current_file(db, meta.sop_instance_uid)) and current.holds(meta) for meta in usable
+    ):
         return "what it deleted has been sent again, and is stored"
     return None
 
@@ -50,11 +50,15 @@ def _studies_reached(
     studies, rule, found = edit.correction.studies, headers.configuration.settings.patient_identity, set[str]()
     deletions = [one for one in correction_table.in_bin(db) if one.correction.studies[0] in studies]
     entries = itertools.chain(
-        (headers.of_current(db, file) for uid in studies for file in refile.current_files(db, "s.uid = ?", uid)),
-        filter(None, (headers.of(file) for one in deletions for file in binned.files_of(db, one.number))),
+        (
+            headers.of_current(db, file)
+            for uid in studies
+            for file in instance_table.files_of(db, uid, current_only=True)
+        ),
+        filter(None, (headers.of(file) for one in deletions for file in bin_table.files_of(db, one.number))),
     )
     for entry in entries:
         tick()
-        if edit.number in correction_table.edited_by(db, entry.scanned, rule):
+        if edit.number in applying.edited_by(db, entry.scanned, rule):
             found.add(text_of(entry.scanned, "StudyInstanceUID"))
     return found

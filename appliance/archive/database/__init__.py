@@ -1,1 +1,1 @@
-"""The SQLite index: its schema, migrations, file records and integrity check."""
+"""The SQLite index: its tables, migrations and integrity check."""

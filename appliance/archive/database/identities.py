@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from appliance.archive.attributes import normal
-from appliance.archive.database import index
+from appliance.archive.database.tables import patient_table, series_table, study_table
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.errors import AmbiguousError, PrivateNotFoundError
 from appliance.settings.parsing import IDENTITY_PARTS
@@ -67,11 +67,11 @@ def agree(one: tuple[str, ...], other: tuple[str, ...]) -> bool:
 
 
 def with_id(db: sqlite3.Connection, patient_id: str) -> list[Patient]:
-    return _patients(db, "patient_id = ?", patient_id)
+    return _patients(db, patient_table.with_id(db, patient_id))
 
 
 def of_study(db: sqlite3.Connection, study_uid: str) -> list[Patient]:
-    return _patients(db, "id IN (SELECT parent FROM studies WHERE uid = ? AND uid != '')", study_uid)
+    return _patients(db, patient_table.of_study(db, study_uid))
 
 
 def named(db: sqlite3.Connection, name: str) -> Patient:
@@ -96,7 +96,7 @@ def choose(db: sqlite3.Connection, rows: Collection[int], name: str | None, opti
             raise PrivateNotFoundError(f"that study is not one of {name}'s")
         return row
     if len(rows) > 1:
-        owners = _patients(db, "id IN (SELECT value FROM json_each(?))", json.dumps(list(rows)))
+        owners = _patients(db, patient_table.in_rows(db, rows))
         raise AmbiguousError(
             f"that UID came with {len(rows)} identities; choose with {option}, from {_choices(owners)}"
         )
@@ -108,22 +108,12 @@ def conflicts(db: sqlite3.Connection, rule: Collection[str] = IDENTITY_PARTS) ->
 
     They are read off the hierarchy, so they need no record of their own and survive a reindex.
     """
-    searches = {
-        "one Patient ID on several people": """
-            SELECT json_group_array(DISTINCT s.uid) FROM patients p JOIN studies s ON s.parent = p.id
-            WHERE p.patient_id != ''
-            AND p.patient_id IN (SELECT patient_id FROM patients GROUP BY 1 HAVING count(*) > 1)
-            GROUP BY p.patient_id, json_extract(p.attributes, '$.IssuerOfPatientID') HAVING count(DISTINCT p.id) > 1""",
-        "one study under several patients": """
-            SELECT json_array(uid) FROM studies WHERE uid != '' GROUP BY uid HAVING count(*) > 1""",
-        "one series in several studies": """
-            SELECT DISTINCT json_group_array(DISTINCT s.uid) FROM series e JOIN studies s ON s.id = e.parent
-            WHERE e.uid IN (SELECT uid FROM series WHERE uid != '' GROUP BY 1 HAVING count(*) > 1)
-            GROUP BY e.uid HAVING count(DISTINCT s.uid) > 1""",
+    found = {
+        "one Patient ID on several people": patient_table.studies_of_shared_ids(db),
+        "one study under several patients": [[uid] for uid in study_table.under_several_patients(db)],
+        "one series in several studies": series_table.studies_of_shared_uids(db),
     }
-    for kind, sql in searches.items():
-        for (uids,) in db.execute(sql).fetchall():
-            yield Conflict(kind, sorted(json.loads(uids)))
+    yield from (Conflict(kind, sorted(uids)) for kind, groups in found.items() for uids in groups)
     if len(rule) < len(IDENTITY_PARTS):
         yield from _joined_by_the_rule(db)
 
@@ -138,18 +128,15 @@ def _choices(patients: list[Patient]) -> str:
 
 
 def _joined_by_the_rule(db: sqlite3.Connection) -> Iterator[Conflict]:
-    rows = db.execute(
-        "SELECT parent, uid, attributes FROM studies WHERE parent IN "
-        "(SELECT parent FROM studies GROUP BY 1 HAVING count(*) > 1) ORDER BY parent"
-    )
-    for _, group in itertools.groupby(rows, lambda row: row[0]):
-        told = {uid: of(index.load(text)) for _, uid, text in group}
+    for _, group in itertools.groupby(study_table.of_patients_with_several(db), lambda study: study.parent):
+        told = {study.uid: of(study.attributes) for study in group}
         if not all(itertools.starmap(agree, itertools.combinations(set(told.values()), 2))):
             yield Conflict("one patient with differing demographics", sorted(told))
 
 
-def _patients(db: sqlite3.Connection, where: str, value: str) -> list[Patient]:
-    studies = "SELECT id, uid FROM studies WHERE parent = ? AND uid != '' ORDER BY id"
-    rows = db.execute(f"SELECT id, attributes FROM patients WHERE {where} ORDER BY id", (value,)).fetchall()
-    found = [Patient(row, index.load(text), dict(db.execute(studies, (row,)))) for row, text in rows]
+def _patients(db: sqlite3.Connection, rows: patient_table.Patients) -> list[Patient]:
+    found = [
+        Patient(row, attributes, {study.id: study.uid for study in study_table.of_patient(db, row) if study.uid})
+        for row, attributes in rows.items()
+    ]
     return [patient for patient in found if patient.studies]

@@ -1,4 +1,4 @@
-"""Open the SQLite index, and read its file records. `indexing.hierarchy` fills it and `search.query` searches it."""
+"""Open and migrate the SQLite index. The statements on each table are with its owner, most of them in `tables`."""
 
 import json
 import logging
@@ -6,13 +6,11 @@ import sqlite3
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from appliance import durable
 from appliance.archive.database import index_migrations, later_records
-from appliance.archive.files import StoredFile
 from appliance.encoding.dataset.attributes import Attributes
 
 log = logging.getLogger(__name__)
@@ -21,18 +19,10 @@ DERIVED_TABLES = (
     *("totals", "patients", "studies", "study_terms", "series", "instances", "earlier_versions"),
     *("corrections", "edits", "deletions", "binned"),
 )
-FILE_COLUMNS = "id, uid, sop_class, syntax, data_offset, data_length, sha256"
 _BUSY_TIMEOUT_S = 60
 _CANNOT_WRITE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR)
 
 C = TypeVar("C", bound=sqlite3.Connection)
-
-
-@dataclass(frozen=True)
-class Totals:
-    last_file: int
-    instances: int
-    bytes: int
 
 
 class Reader(sqlite3.Connection):
@@ -45,6 +35,10 @@ class Reader(sqlite3.Connection):
     def execute(self, sql: str, parameters: Any = (), /) -> sqlite3.Cursor:
         self._cursors.add(cursor := super().execute(sql, parameters))
         return cursor
+
+    def begin(self) -> None:
+        """Have the statements up to `reset` read one snapshot."""
+        self.execute("BEGIN")
 
     def reset(self) -> None:
         """Make the connection ready for its next user. A search not read to its end would keep its snapshot."""
@@ -87,7 +81,7 @@ def create(path: Path) -> sqlite3.Connection:
                 raise
             log.warning("%s cannot be migrated yet: %s", path, error)
         db.execute("PRAGMA journal_size_limit = 16777216")
-        totals(db)
+        db.execute("SELECT * FROM totals").fetchone()  # A file that is damaged at its start fails here.
     except BaseException:
         db.close()
         raise
@@ -129,38 +123,19 @@ def transaction(db: sqlite3.Connection) -> Iterator[None]:
         raise
 
 
-def totals(db: sqlite3.Connection) -> Totals:
-    return Totals(*db.execute("SELECT last_file, instances, bytes FROM totals").fetchone())
+def checkpoint(db: sqlite3.Connection) -> None:
+    """Move all of the log into the index's main file."""
+    db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
-def current_file(db: sqlite3.Connection, sop_instance_uid: str) -> StoredFile | None:
-    row = db.execute(f"SELECT {FILE_COLUMNS} FROM instances WHERE uid = ?", (sop_instance_uid,)).fetchone()
-    return StoredFile(*row) if row else None
-
-
-def files_between(db: sqlite3.Connection, first: int, last: int) -> list[StoredFile]:
-    """Current files and earlier versions, by number."""
-    select = f"SELECT {FILE_COLUMNS} FROM {{}} WHERE id BETWEEN :first AND :last"
-    sql = f"{select.format('instances')} UNION ALL {select.format('earlier_versions')} ORDER BY id"
-    return [StoredFile(*row) for row in db.execute(sql, {"first": first, "last": last})]
-
-
-def versions(db: sqlite3.Connection, sop_instance_uid: str) -> list[StoredFile]:
-    """Return an instance's current file and its earlier versions, except those in the bin."""
-    select = f"SELECT {FILE_COLUMNS} FROM {{}} WHERE uid = :uid AND id NOT IN (SELECT file FROM binned)"
-    sql = f"{select.format('instances')} UNION ALL {select.format('earlier_versions')}"
-    return [StoredFile(*row) for row in db.execute(sql, {"uid": sop_instance_uid})]
-
-
-def received(db: sqlite3.Connection, current: StoredFile) -> str:
-    return str(db.execute("SELECT received FROM instances WHERE id = ?", (current.number,)).fetchone()[0])
-
-
-def set_offset(db: sqlite3.Connection, file: StoredFile) -> None:
-    for table in ("instances", "earlier_versions"):
-        db.execute(
-            f"UPDATE {table} SET data_offset = ?1 WHERE id = ?2 AND data_offset != ?1", (file.offset, file.number)
-        )
+@contextmanager
+def fresh_attached(db: sqlite3.Connection, path: Path) -> Iterator[None]:
+    """Let statements reach the index that `reindex` has built at `path`, under the name `fresh`."""
+    db.execute("ATTACH ? AS fresh", (str(path),))
+    try:
+        yield
+    finally:
+        db.execute("DETACH fresh")
 
 
 def dump(attributes: Attributes) -> str:
@@ -170,7 +145,3 @@ def dump(attributes: Attributes) -> str:
 def load(text: str) -> Attributes:
     attributes: Attributes = json.loads(text)
     return attributes
-
-
-def count_studies(db: sqlite3.Connection) -> int:
-    return int(db.execute("SELECT count(*) FROM studies WHERE uid != ''").fetchone()[0])

@@ -33,29 +33,44 @@ class IndexMigration(Migration[sqlite3.Connection]):
     backed_up: tuple[str, ...] = ()
 
 
-def script(name: str) -> Callable[[sqlite3.Connection], None]:
-    """Return a function that runs one of this package's SQL files within the caller's transaction."""
+def script(*owners: str) -> Callable[[sqlite3.Connection], None]:
+    """Return a function that runs the `.sql` files of these modules within the caller's transaction.
+
+    A module is given by its path under `appliance`. It is not imported, so it may lie in any layer.
+    """
 
     def run(db: sqlite3.Connection) -> None:
-        statement = ""  # `executescript` would commit first.
-        for line in resources.files(__package__).joinpath(name).read_text().splitlines(keepends=True):
-            if sqlite3.complete_statement(statement := statement + line):
+        for owner in owners:
+            statement = ""  # `executescript` would commit first.
+            for line in resources.files("appliance").joinpath(f"{owner}.sql").read_text().splitlines(keepends=True):
+                if sqlite3.complete_statement(statement := statement + line):
+                    db.execute(statement)
+                    statement = ""
+            if statement.strip():
                 db.execute(statement)
-                statement = ""
-        db.execute(statement)
 
     return run
 
 
+def _tables(*names: str) -> list[str]:
+    return [f"archive/database/tables/{name}_table" for name in names]
+
+
 MIGRATIONS = [
     # The first release made the tables of 1 to 6 without recording them, so these say IF NOT EXISTS.
-    IndexMigration(1, script("schema.sql")),
-    IndexMigration(2, script("records.sql")),
-    IndexMigration(3, script("tiers.sql")),
-    IndexMigration(4, script("corrections.sql")),
-    IndexMigration(5, script("migrator.sql")),
-    IndexMigration(6, script("compression.sql")),
-    IndexMigration(7, script("held_rows.sql")),
+    IndexMigration(1, script(*_tables("totals", "patient", "study", "series", "instance", "version"))),
+    IndexMigration(2, script("jobs/queue", "jobs/items", "archive/workflow/worklist", "archive/workflow/steps")),
+    IndexMigration(
+        3,
+        script(
+            *_tables("volume", "copy", "damage", "discard", "stock", "mark", "pin", "erased", "sweep"),
+            "lifecycle/backup_rows",
+        ),
+    ),
+    IndexMigration(4, script("archive/correction_records/correction_table", *_tables("bin"))),
+    IndexMigration(5, script("jobs/migrator/records")),
+    IndexMigration(6, script(*_tables("compression"))),
+    IndexMigration(7, script("archive/database/later_records")),
     IndexMigration(8, lambda db: None),  # Only a backfill: see partitions/refile_backfill.py.
 ]
 
@@ -81,3 +96,18 @@ def apply(db: sqlite3.Connection, migration: IndexMigration, *, needs_backfill: 
     sql = "INSERT OR IGNORE INTO schema_migrations (number, format, backed_up, backfill_after) VALUES (?, ?, ?, ?)"
     if db.execute(sql, row).rowcount:
         migration.apply(db)
+
+
+def backed_up_tables(db: sqlite3.Connection) -> list[str]:
+    return [table for (names,) in db.execute("SELECT backed_up FROM schema_migrations") for table in names.split()]
+
+
+def backfill_positions(db: sqlite3.Connection) -> dict[int, int]:
+    """Return how far each backfill that has not ended has come, by the number of its migration."""
+    sql = "SELECT number, backfill_after FROM schema_migrations WHERE backfill_after IS NOT NULL"
+    return dict(db.execute(sql)) if applied(db) else {}
+
+
+def set_backfill_position(db: sqlite3.Connection, number: int, after: int | None) -> None:
+    """Record how far a migration's backfill has come. None says that it has ended."""
+    db.execute("UPDATE schema_migrations SET backfill_after = ? WHERE number = ?", (after, number))

@@ -41,7 +41,7 @@ def replace_table(live: sqlite3.Connection, table: str) -> None:
 def restart_backfills(live: sqlite3.Connection) -> None:
     """After `reindex`, have a later version work out again what it derives from the files."""
     for number in index_migrations.applied(live).keys() - {one.number for one in index_migrations.MIGRATIONS}:
-        live.execute("UPDATE main.schema_migrations SET backfill_after = 0 WHERE number = ?", (number,))
+        index_migrations.set_backfill_position(live, number, 0)
 
 
 def rows_to_back_up(db: sqlite3.Connection, beside: Collection[str]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -51,7 +51,7 @@ def rows_to_back_up(db: sqlite3.Connection, beside: Collection[str]) -> Iterator
     """
     if not index_migrations.applied(db):
         return
-    for table in _backed_up_tables(db):
+    for table in index_migrations.backed_up_tables(db):
         if table not in beside:
             columns = _columns(db, table)
             yield from ((table, dict(zip(columns, row, strict=True))) for row in db.execute(f'SELECT * FROM "{table}"'))
@@ -60,7 +60,7 @@ def rows_to_back_up(db: sqlite3.Connection, beside: Collection[str]) -> Iterator
 
 def restore_row(db: sqlite3.Connection, table: str, row: Mapping[str, Any]) -> None:
     """Put a backup's row in its table, or hold it until a later version's migration has made that table."""
-    if table not in _backed_up_tables(db):
+    if table not in index_migrations.backed_up_tables(db):
         db.execute(
             "INSERT OR IGNORE INTO held_rows (name, row) VALUES (?, ?)", (table, json.dumps(row, sort_keys=True))
         )
@@ -83,10 +83,6 @@ def salvage(damaged: sqlite3.Connection, fresh: sqlite3.Connection) -> None:
         for table, row in rows_to_back_up(damaged, beside=ours):
             restore_row(fresh, table, row)
     fresh.execute("RELEASE salvage")
-
-
-def _backed_up_tables(db: sqlite3.Connection) -> list[str]:
-    return [table for (names,) in db.execute("SELECT backed_up FROM schema_migrations") for table in names.split()]
 
 
 def _columns(db: sqlite3.Connection, table: str, schema: str = "main") -> list[str]:

@@ -80,7 +80,7 @@ def _rebuild(
         has_volumes = bool(configuration.volumes)
         losses = [] if was_set_aside else salvage.carry_over(damaged, fresh, files, has_volumes=has_volumes)
         # Closing would do this too, but hide a failure, and the log does not follow the file to its new name.
-        fresh.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        index.checkpoint(fresh)
     damage = replace(damage, obstacle="", losses=list(dict.fromkeys([*damage.losses, *losses])), repaired=time.time())
     index_records.save_damage(files.root, damage)
     with durable.locked(files.root):

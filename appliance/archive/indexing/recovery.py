@@ -12,7 +12,8 @@ from appliance import durable
 from appliance.archive.attributes.keys import indexed_keys, route_tags
 from appliance.archive.correction_records import correction_table
 from appliance.archive.correction_records.journal import Correction
-from appliance.archive.database import copies, index
+from appliance.archive.database import index
+from appliance.archive.database.tables import copy_table, instance_table, totals_table, version_table
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.indexing import hierarchy, stubs
 from appliance.archive.indexing.hierarchy import Entry
@@ -86,7 +87,7 @@ def catch_up(
     A few files are what a crash left, and `listener` must hear of them: when they are sent again, they are only
     duplicates. Many are an index that is being built.
     """
-    numbers = itertools.takewhile(lambda n: up_to is None or n <= up_to, files.numbers(index.totals(db).last_file))
+    numbers = itertools.takewhile(lambda n: up_to is None or n <= up_to, files.numbers(totals_table.get(db).last_file))
     count = 0
     while batch := list(itertools.islice(numbers, _FILES_PER_TRANSACTION)):
         files.read_ahead(batch)
@@ -97,7 +98,7 @@ def catch_up(
                 if listener and current and not stub and count + len(batch) <= _MOST_IN_FLIGHT:
                     listener.on_stored(db, number, current, configuration)
                 observer(number, fault)
-            db.execute("UPDATE totals SET last_file = ?", (batch[-1],))
+            totals_table.advance(db, batch[-1])
             # A crash may have come before this sync. Once indexed, these files can be acknowledged as duplicates.
             for directory in {files.path(number).parent for number in batch}:
                 durable.sync_directory(directory)
@@ -112,18 +113,18 @@ def _add(
     file, current = StoredFile.of(number, entry.meta, entry.offset), None
     if deletion := correction_table.deleted_by(db, entry.meta):
         hierarchy.add_to_bin(db, file, deletion)
-    elif stub and stub.is_earlier and index.current_file(db, entry.meta.sop_instance_uid):
-        hierarchy.add_earlier(db, file)
+    elif stub and stub.is_earlier and instance_table.current_file(db, entry.meta.sop_instance_uid):
+        version_table.add(db, file)
     else:
-        old = index.current_file(db, entry.meta.sop_instance_uid)
+        old = instance_table.current_file(db, entry.meta.sop_instance_uid)
         current = hierarchy.add(db, number, entry, settings)
         if old and old.holds(entry.meta) and files.is_intact(file):  # A repair that a crash cut short.
-            copies.discard(db, old.number)
+            copy_table.discard(db, old.number)
     if stub:
         for copy in stub.copies:
-            copies.add(db, number, copy)
+            copy_table.add(db, number, copy)
         if not files.path(number).exists():
-            copies.mark_away(db, [number], unsure=False)
+            copy_table.mark_away(db, [number], unsure=False)
     return current
 
 

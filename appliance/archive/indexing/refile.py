@@ -6,14 +6,14 @@ file and the journal alone, so it does not matter which of them came first.
 
 import logging
 import sqlite3
-import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from appliance.archive.attributes.keys import indexed_keys
 from appliance.archive.correction_records import correction_table, journal
 from appliance.archive.correction_records.journal import Action, Correction, Deletion, Summary
-from appliance.archive.database import copies, index
+from appliance.archive.database import index
+from appliance.archive.database.tables import bin_table, copy_table, instance_table, stock_table, version_table
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.indexing import hierarchy, recovery
 from appliance.archive.indexing.hierarchy import Entry
@@ -26,8 +26,6 @@ from appliance.errors import ApplianceError
 from appliance.settings.configuration import Configuration
 
 log = logging.getLogger(__name__)
-
-_JOIN = "instances i JOIN series e ON e.id = i.parent JOIN studies s ON s.id = e.parent"
 
 
 class Headers:
@@ -61,20 +59,20 @@ class Headers:
 
         One that cannot be read keeps what the index has, so that retrieves go on reporting it.
         """
-        sql = f"SELECT i.source, i.received, s.attributes, e.attributes, i.attributes FROM {_JOIN} WHERE i.id = ?"
-        source, received, *levels = db.execute(sql, (file.number,)).fetchone()
+        known = instance_table.get(db, file.number)
         meta = FileMeta(
-            file.sop_class_uid, file.sop_instance_uid, file.syntax, source, received, None, file.length, file.sha256
+            file.sop_class_uid,
+            file.sop_instance_uid,
+            file.syntax,
+            known.source,
+            known.received,
+            None,
+            file.length,
+            file.sha256,
         )
         entry = self.of(file)
-        scanned = entry.scanned if entry else {key: value for one in levels for key, value in index.load(one).items()}
+        scanned = entry.scanned if entry else known.attributes
         return Entry.of(meta, file.offset, scanned, indexed_keys(self.configuration.settings.extra_query_keys))
-
-
-def current_files(db: sqlite3.Connection, where: str, *values: object) -> list[StoredFile]:
-    """Return the current files that meet an SQL condition on the instance `i`, its series `e` and its study `s`."""
-    columns = ", ".join(f"i.{column}" for column in index.FILE_COLUMNS.split(", "))
-    return [StoredFile(*row) for row in db.execute(f"SELECT {columns} FROM {_JOIN} WHERE {where} ORDER BY 1", values)]
 
 
 def catch_up(
@@ -124,7 +122,10 @@ def apply(
 
 def refile(db: sqlite3.Connection, headers: Headers, studies: list[str]) -> None:
     """File these studies' instances afresh, from their headers and the edits that hold."""
-    files = sorted((file for uid in studies for file in current_files(db, "s.uid = ?", uid)), key=lambda f: f.number)
+    files = sorted(
+        (file for uid in studies for file in instance_table.files_of(db, uid, current_only=True)),
+        key=lambda f: f.number,
+    )
     entries = [headers.of_current(db, file) for file in files]
     hierarchy.remove_all(db, files)
     for file, entry in zip(files, entries, strict=True):
@@ -134,8 +135,8 @@ def refile(db: sqlite3.Connection, headers: Headers, studies: list[str]) -> None
 def _bin(db: sqlite3.Connection, headers: Headers, number: int, deletion: Deletion) -> None:
     listed, going = {tuple(one) for one in deletion.files}, list[StoredFile]()
     for uid in dict.fromkeys(uid for uid, _ in deletion.files):
-        versions, current = index.versions(db, uid), index.current_file(db, uid)
-        if not current or (uid, index.received(db, current)) not in listed:
+        versions, current = instance_table.versions(db, uid), instance_table.current_file(db, uid)
+        if not current or (uid, instance_table.received(db, current)) not in listed:
             versions = [file for file in versions if (one := headers.of(file)) and (uid, one.meta.received) in listed]
         going += versions
     hierarchy.remove_all(db, going)
@@ -145,24 +146,19 @@ def _bin(db: sqlite3.Connection, headers: Headers, number: int, deletion: Deleti
 
 def _bring_back(db: sqlite3.Connection, headers: Headers, number: int) -> None:
     back = []
-    for (file_number,) in db.execute("SELECT file FROM binned WHERE correction = ?", (number,)).fetchall():
-        (file,) = index.files_between(db, file_number, file_number)
+    for file in bin_table.files_of(db, number):
         if entry := headers.of(file):
             back.append((entry.meta.received, file.number, file, entry))
         else:
             log.error("instance %s cannot be read, and stays in the bin", file.sop_instance_uid)
-    newer = {uid: index.current_file(db, uid) for uid in {file.sop_instance_uid for *_, file, _ in back}}
+    newer = {uid: instance_table.current_file(db, uid) for uid in {file.sop_instance_uid for *_, file, _ in back}}
     for *_, file, entry in sorted(back, key=lambda one: one[1]):
         hierarchy.remove(db, file)
         if not (current := newer[file.sop_instance_uid]):
             hierarchy.add(db, file.number, entry, headers.configuration.settings)
         elif current.holds(entry.meta):  # It has been sent again meanwhile.
-            copies.hand_over(db, file.number, current.number)
-            copies.discard(db, file.number)
+            copy_table.hand_over(db, file.number, current.number)
+            copy_table.discard(db, file.number)
         else:
-            hierarchy.add_earlier(db, file)
-    db.executemany(  # The storage policy looks at them again.
-        "INSERT INTO stock (study, arrived, used) VALUES (?1, 0, ?2) "
-        "ON CONFLICT DO UPDATE SET used = ?2, online = 1, to_copy = max(to_copy, 1), obstacle = NULL",
-        {(text_of(entry.scanned, "StudyInstanceUID"), int(time.time())) for *_, entry in back},
-    )
+            version_table.add(db, file)
+    stock_table.note_back_from_bin(db, {text_of(entry.scanned, "StudyInstanceUID") for *_, entry in back})

@@ -8,8 +8,16 @@ from pathlib import Path
 
 from appliance import durable
 from appliance.archive.correction_records import journal
-from appliance.archive.database import copies, index, index_check, index_rows, later_records
+from appliance.archive.database import index, index_check, index_rows, later_records
 from appliance.archive.database.index_rows import READ_ERRORS, Row, Table
+from appliance.archive.database.tables import (
+    copy_table,
+    damage_table,
+    discard_table,
+    instance_table,
+    totals_table,
+    volume_table,
+)
 from appliance.archive.files import Files
 from appliance.errors import ApplianceError
 
@@ -160,7 +168,7 @@ def _copy(damaged: DamagedIndex, fresh: sqlite3.Connection, table: Table) -> Non
     sql = f'INSERT OR {verb} INTO "{table.name}" VALUES ({", ".join("?" * len(table.columns))})'
     for row in damaged.rows(table):
         # On the word of a damaged index, no file is removed from the data disk.
-        if (table.name, row[0]) != ("discards", copies.ONLINE):
+        if (table.name, row[0]) != ("discards", volume_table.ONLINE):
             with suppress(sqlite3.IntegrityError):
                 fresh.execute(sql, row)
 
@@ -173,8 +181,8 @@ def _keep_counters(damaged: DamagedIndex, fresh: sqlite3.Connection) -> set[str]
             fresh.execute("DELETE FROM sqlite_sequence WHERE name = ?", (name,))
             fresh.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", (name, max(last, *ours)))
     for _, last, *_ in damaged.rows(Table.of(fresh, "totals")):
-        sql = "UPDATE totals SET last_file = ?1 WHERE ?1 BETWEEN last_file AND last_file + ?2"
-        fresh.execute(sql, (last, _MOST_DELETED_FILES))
+        if isinstance(last, int) and last <= totals_table.get(fresh).last_file + _MOST_DELETED_FILES:
+            totals_table.advance(fresh, last)
     return {name for (name,) in fresh.execute("SELECT name FROM sqlite_sequence WHERE seq")}
 
 
@@ -182,7 +190,9 @@ def _missing_instances(damaged: DamagedIndex, fresh: sqlite3.Connection) -> int:
     """Log and count the instances that the damaged index listed and the files did not bring back."""
     listed = damaged.rows(Table.of(fresh, "instances"))
     missing = {
-        uid for number, uid, *_ in listed if not copies.is_indexed(fresh, number) and not index.current_file(fresh, uid)
+        uid
+        for number, uid, *_ in listed
+        if not instance_table.is_indexed(fresh, number) and not instance_table.current_file(fresh, uid)
     }
     for uid in sorted(missing):
         log.error("instance %s: its file is missing or unreadable, and the repaired index does not list it", uid)
@@ -190,12 +200,12 @@ def _missing_instances(damaged: DamagedIndex, fresh: sqlite3.Connection) -> int:
 
 
 def _agree_with_files(fresh: sqlite3.Connection, files: Files) -> None:
-    copies.drop_orphans(fresh)
-    fresh.execute("DELETE FROM discards WHERE (volume, path) IN (SELECT volume, path FROM copies)")
+    copy_table.drop_orphans(fresh)
+    discard_table.spare_recorded_copies(fresh)
     # A sound file fails its check if it is the index's checksum or length that is garbled.
-    for (number,) in fresh.execute("SELECT file FROM damage WHERE volume = ?", (copies.ONLINE,)).fetchall():
-        if all(map(files.is_intact, index.files_between(fresh, number, number))):
-            copies.clear_damage(fresh, number, copies.ONLINE)
+    for number in damage_table.files_on(fresh, volume_table.ONLINE):
+        if all(map(files.is_intact, instance_table.files_between(fresh, number, number))):
+            damage_table.clear(fresh, number, volume_table.ONLINE)
 
 
 def _flag_incomplete_jobs(damaged: DamagedIndex, fresh: sqlite3.Connection) -> int:

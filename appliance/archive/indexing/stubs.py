@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from appliance.archive.database.copies import Copy
+from appliance.archive.database.tables.copy_table import Copy
 from appliance.encoding.dataset.attributes import Attributes
 from appliance.encoding.dataset.part10 import FileMeta
 

@@ -13,14 +13,15 @@ from enum import IntEnum
 
 from appliance import durable
 from appliance.archive.attributes.keys import route_tags
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing.hierarchy import Entry
 from appliance.archive.intake import duplicates
-from appliance.archive.partitions.online import OnlineVolume, UnavailableError
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.partitions.partition import Outcome
 from appliance.archive.tiers import study_states
 from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.archive.unavailable import UnavailableError
 from appliance.encoding.dataset import classes
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.encoding.dataset.part10 import FileMeta
@@ -130,7 +131,7 @@ def _reconsider(storage: TieredStorage, draft: durable.Draft, entry: Entry) -> O
     """Decide the outcome for an arrival whose UID is stored with other bytes: identical, replaced or refused."""
     partition, may_replace = storage.partition, storage.settings.duplicates == "replace"
     with partition.reading() as db:
-        stored = index.current_file(db, entry.meta.sop_instance_uid)
+        stored = instance_table.current_file(db, entry.meta.sop_instance_uid)
     if stored and duplicates.is_origin(storage, stored, entry.meta):
         if duplicates.is_at_hand(storage, stored):
             return Outcome.IDENTICAL

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from appliance.archive.correction_records import correction_table, journal
 from appliance.archive.corrections.editor import CorrectionEditor
-from appliance.archive.database import index
+from appliance.archive.database.tables import bin_table, instance_table, totals_table
 from appliance.archive.files import DamagedFileError, Files, StoredFile
 from appliance.archive.indexing import stubs
 from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
@@ -75,7 +75,7 @@ def _take_image(storage: TieredStorage, theirs: Files, number: int, result: Take
         meta, offset = part10.read_meta(opened.fileno())
         chunks = _checked_chunks(opened.fileno(), meta, offset)
         with storage.partition.reading() as db:
-            is_deleted, belongs_in_bin = _is_deleted(db, meta), _belongs_in_bin(db, meta)
+            is_deleted, belongs_in_bin = correction_table.is_deleted(db, meta), _belongs_in_bin(db, meta)
             is_superseded = _is_superseded(db, meta)
         if is_deleted:
             if belongs_in_bin:
@@ -96,9 +96,9 @@ def _check_stub(storage: TieredStorage, theirs: Files, number: int, result: Take
     if not (stub := stubs.read_if_sound(theirs.stub(number))):
         raise DamagedFileError("it is on a volume, and its stub file is damaged; use `volume scan`")
     with storage.partition.reading() as db:
-        if _is_deleted(db, stub.meta):
+        if correction_table.is_deleted(db, stub.meta):
             result.deleted += 1
-        elif any(_is_same_image(file, stub.meta) for file in index.versions(db, stub.meta.sop_instance_uid)):
+        elif any(_is_same_image(file, stub.meta) for file in instance_table.versions(db, stub.meta.sop_instance_uid)):
             result.already_stored += 1
         else:
             volumes = ", ".join(copy.volume_name for copy in stub.copies)
@@ -123,29 +123,19 @@ def _checked_chunks(fd: int, meta: FileMeta, offset: int) -> Iterator[bytes]:
         raise DamagedFileError("it does not match its checksum")
 
 
-def _is_deleted(db: sqlite3.Connection, meta: FileMeta) -> bool:
-    """Whether a deletion names this file, or the instance was deleted after this file had arrived."""
-    sql = (
-        "SELECT 1 FROM deletions d JOIN corrections c ON c.number = d.correction "
-        "WHERE d.uid = ?1 AND (d.received = ?2 OR c.moment > ?2)"
-    )
-    return db.execute(sql, (meta.sop_instance_uid, meta.received)).fetchone() is not None
-
-
 def _belongs_in_bin(db: sqlite3.Connection, meta: FileMeta) -> bool:
     """Tell whether a file's deletion can still be undone, and our bin lacks the file."""
     if not (deletion := correction_table.deleted_by(db, meta)) or correction_table.get(db, deletion).fate:
         return False
-    sql = "SELECT 1 FROM earlier_versions JOIN binned ON file = id WHERE uid = ? AND correction = ? AND sha256 = ?"
-    return db.execute(sql, (meta.sop_instance_uid, deletion, meta.sha256)).fetchone() is None
+    return not bin_table.holds(db, deletion, meta)
 
 
 def _is_superseded(db: sqlite3.Connection, meta: FileMeta) -> bool:
     """Tell whether we have the file as an earlier version, or have the original that it was compressed from."""
-    current = index.current_file(db, meta.sop_instance_uid)
+    current = instance_table.current_file(db, meta.sop_instance_uid)
     if current and current.holds(meta):
         return False  # Ingest checks our file, and repairs it from this one if need be.
-    return any(_is_same_image(file, meta) for file in index.versions(db, meta.sop_instance_uid))
+    return any(_is_same_image(file, meta) for file in instance_table.versions(db, meta.sop_instance_uid))
 
 
 def _is_same_image(file: StoredFile, meta: FileMeta) -> bool:
@@ -167,5 +157,5 @@ def _put_in_bin(storage: TieredStorage, meta: FileMeta, chunks: Iterator[bytes])
         draft.sync()
         with partition.writing() as db:
             partition.catch_up(db)
-            partition.files.place(draft, index.totals(db).last_file + 1)
+            partition.files.place(draft, totals_table.get(db).last_file + 1)
             partition.catch_up(db)

@@ -19,10 +19,7 @@ BACKFILLS: dict[int, Backfill] = {8: refile_backfill.refile_next}  # By the numb
 
 def unfinished(db: sqlite3.Connection) -> dict[int, int]:
     """The position of each of this version's backfills that has not ended."""
-    if not index_migrations.applied(db):
-        return {}
-    rows = db.execute("SELECT number, backfill_after FROM schema_migrations WHERE backfill_after IS NOT NULL")
-    return {number: after for number, after in rows if number in BACKFILLS}
+    return {number: after for number, after in index_migrations.backfill_positions(db).items() if number in BACKFILLS}
 
 
 def run_batch(partition: Partition) -> bool:
@@ -33,5 +30,5 @@ def run_batch(partition: Partition) -> bool:
     with partition.changing() as db:
         for number, after in sorted(unfinished(db).items())[:1]:
             reached = BACKFILLS[number](partition, db, after)
-            db.execute("UPDATE schema_migrations SET backfill_after = ? WHERE number = ?", (reached, number))
+            index_migrations.set_backfill_position(db, number, reached)
     return True

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from appliance.archive.correction_records import correction_table, journal
 from appliance.archive.correction_records.journal import Action, Correction, Summary
 from appliance.archive.database import index
+from appliance.archive.database.tables import mark_table
 from appliance.archive.indexing import refile
 from appliance.archive.partitions.partition import Partition
 from appliance.errors import ApplianceError
 
 log = logging.getLogger(__name__)
+
+COPIED_MARK = "corrections on "  # With a volume's id, it names the mark of the last correction that is there.
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ def _apply_late(db: sqlite3.Connection, partition: Partition, number: int, corre
         if later.correction.concerns == correction.id:
             correction_table.forget(db, later.number)
             refile.apply(db, headers, later.number, later.correction, None)
-    db.execute("DELETE FROM marks WHERE name LIKE 'corrections on %'")  # The volumes have been given later ones only.
+    mark_table.clear(db, COPIED_MARK)  # The volumes have been given later ones only.
 
 
 def not_indexed(partition: Partition) -> list[int]:

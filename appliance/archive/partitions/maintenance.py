@@ -6,9 +6,10 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from appliance.archive.correction_records import journal
-from appliance.archive.database import copies, index, later_records
-from appliance.archive.files import DamagedFileError, Files, StoredFile, checked_meta
+from appliance.archive.correction_records import correction_table, journal
+from appliance.archive.database import index, later_records
+from appliance.archive.database.tables import copy_table, discard_table, instance_table, mark_table, totals_table
+from appliance.archive.files import DamagedFileError, Files, StoredFile
 from appliance.archive.indexing import index_repair, recovery, refile, stubs
 from appliance.archive.partitions import journal_repair
 from appliance.archive.partitions.partition import Partition
@@ -40,11 +41,11 @@ def verify(partition: Partition, progress: Progress) -> Report:
     if fault := partition.check():
         return Report(0, [Problem(str(partition.index_path), "", f"the index is damaged: {fault}")])
     with partition.reading() as db:
-        last = index.totals(db).last_file
+        last = totals_table.get(db).last_file
     known = bytearray(last + 1)
     for first in range(1, last + 1, _STEP):
         with partition.reading() as db:  # Short snapshots, or the log could not be trimmed for hours.
-            records = index.files_between(db, first, min(first + _STEP - 1, last))
+            records = instance_table.files_between(db, first, min(first + _STEP - 1, last))
         for file in records:
             known[file.number] = True
             report.files += 1
@@ -82,7 +83,7 @@ def reindex(partition: Partition, progress: Progress) -> Report:
         stack.callback(_remove, fresh_path)
         fresh = stack.enter_context(closing(index.create(fresh_path)))
         with partition.reading() as db:
-            last = index.totals(db).last_file
+            last = totals_table.get(db).last_file
         _mend_journal(partition)
         with partition.writing():  # A correction whose file is there may still fail.
             refile.catch_up(fresh, refile.Headers(files, partition.configuration()), complain=lambda _: None)
@@ -98,7 +99,7 @@ def reindex(partition: Partition, progress: Progress) -> Report:
 
 def _journal_faults(partition: Partition) -> Iterator[Problem]:
     with partition.reading() as db:
-        known = {number for (number,) in db.execute("SELECT number FROM corrections")}
+        known = correction_table.numbers(db)
     yield from _unreadable_records(partition.files, known)
 
 
@@ -117,26 +118,19 @@ def _mend_journal(partition: Partition) -> None:
 
 
 def _replace_tables(live: sqlite3.Connection, fresh_path: Path, files: Files) -> list[Problem]:
-    live.execute("ATTACH ? AS fresh", (str(fresh_path),))
-    try:
-        with index.transaction(live):
-            last = index.totals(live).last_file
-            lost = live.execute(
-                "SELECT id, uid FROM main.instances WHERE id NOT IN (SELECT id FROM fresh.instances)"
-            ).fetchall()
-            copies.take_from_fresh(live)
-            for table in index.DERIVED_TABLES:
-                later_records.replace_table(live, table)
-            later_records.restart_backfills(live)
-            # A lost file's number is not used again, so that the file can be restored from a backup.
-            live.execute("UPDATE main.totals SET last_file = max(last_file, ?)", (last,))
-            live.execute("INSERT OR IGNORE INTO main.discards (volume, path) SELECT volume, path FROM fresh.discards")
-            copies.drop_orphans(live)
-            copies.settle(live, files)
-            live.execute("DELETE FROM main.marks")  # The policy looks at everything again.
-    finally:
-        live.execute("DETACH fresh")
-    return [Problem(str(files.path(number)), uid, "lost, and no longer in the index") for number, uid in lost]
+    with index.fresh_attached(live, fresh_path), index.transaction(live):
+        last, lost = totals_table.get(live).last_file, instance_table.missing_from_fresh(live)
+        copy_table.take_from_fresh(live)
+        for table in index.DERIVED_TABLES:
+            later_records.replace_table(live, table)
+        later_records.restart_backfills(live)
+        # A lost file's number is not used again, so that the file can be restored from a backup.
+        totals_table.advance(live, last)
+        discard_table.take_from_fresh(live)
+        copy_table.drop_orphans(live)
+        copy_table.settle(live, files)
+        mark_table.clear(live)  # The policy looks at everything again.
+    return [Problem(str(files.path(number)), uid, "lost, and no longer in the index") for number, uid in lost.items()]
 
 
 def _remove(path: Path) -> None:
@@ -150,19 +144,17 @@ def _strangers(files: Files) -> Iterator[Problem]:
 
 def _unless_away(partition: Partition, file: StoredFile, fault: str) -> str | None:
     with partition.reading() as db:
-        if not copies.is_away(db, file.number):
-            return fault if copies.is_indexed(db, file.number) else None
-        if not any(copy.is_sound for copy in copies.of_file(db, file.number)):
+        if not copy_table.is_away(db, file.number):
+            return fault if instance_table.is_indexed(db, file.number) else None
+        if not any(copy.is_sound for copy in copy_table.of_file(db, file.number)):
             return "no good copy is left"
     return None if stubs.read_if_sound(partition.files.stub(file.number)) else "its stub file is damaged or missing"
 
 
 def fault_of(files: Files, file: StoredFile, tick: Callable[[], None] = lambda: None) -> str | None:
-    """Check a file's online copy, read from the disk and not the cache. Returns what is wrong with it, or None."""
+    """Return what `Files.check_on_disk` finds wrong with a file's online copy, or None."""
     try:
-        files.drop_from_cache(file)
-        with files.open_checked(file, tick) as fd:
-            checked_meta(fd, file)
+        files.check_on_disk(file, tick)
     except DamagedFileError as error:
         return str(error)
     return None

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from appliance import durable
 from appliance.archive.correction_records import correction_table
-from appliance.archive.database import index, index_check
+from appliance.archive.database import index_check
+from appliance.archive.database.tables import totals_table
 from appliance.archive.indexing.recovery import Listener
 from appliance.archive.partitions.partition import CHECK_WANTED_NAME, Partition
-from appliance.archive.unavailable import DamagedIndexError
-from appliance.archive.unavailable import UnavailableError as UnavailableError
+from appliance.archive.unavailable import DamagedIndexError, UnavailableError
 from appliance.errors import ApplianceError
 from appliance.settings.data_directory import index_records, label
 from appliance.settings.data_directory.directory import DataDirectory
@@ -226,4 +226,4 @@ class OnlineVolume:
 def _reached(partition: Partition) -> tuple[int, int]:
     """Return the numbers of a partition's last file and its last correction."""
     with partition.reading() as db:
-        return index.totals(db).last_file, correction_table.last(db)
+        return totals_table.get(db).last_file, correction_table.last(db)

@@ -12,7 +12,8 @@ from pathlib import Path
 from appliance import durable
 from appliance.archive.attributes.keys import Keys, indexed_keys
 from appliance.archive.correction_records import correction_table, journal
-from appliance.archive.database import copies, index, index_check
+from appliance.archive.database import index, index_check
+from appliance.archive.database.tables import copy_table, instance_table, totals_table
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.indexing import hierarchy, index_repair, recovery, refile
 from appliance.archive.indexing.hierarchy import Entry
@@ -213,7 +214,7 @@ class Partition:
             except IndexError:
                 db = self._new_reader()
             stack.callback(db.close)
-            db.execute("BEGIN")
+            db.begin()
             yield db
             if len(self._readers) < _IDLE_READERS and not self._is_closed:
                 db.reset()
@@ -269,9 +270,9 @@ class Partition:
 
         The caller holds `writing`.
         """
-        if copies.is_unsettled(db):
+        if copy_table.is_unsettled(db):
             with index.transaction(db):
-                copies.settle(db, self.files)
+                copy_table.settle(db, self.files)
 
     def commit(
         self, draft: durable.Draft, entry: Entry, *, replace: bool, made_from: StoredFile | None = None
@@ -313,22 +314,22 @@ class Partition:
 
     def _write(self, batch: list[_Commit]) -> list[Outcome]:
         db = self._writer
-        number = index.totals(db).last_file
+        number = totals_table.get(db).last_file
         if self.files.is_taken(number + 1):  # Another process died between its rename and its commit.
             self.catch_up(db)
-            number = index.totals(db).last_file
+            number = totals_table.get(db).last_file
         outcomes, placed, configuration = [], [], self.configuration()
         try:
             with index.transaction(db):
                 for commit in batch:
-                    commit.stored = index.current_file(db, commit.entry.meta.sop_instance_uid)
+                    commit.stored = instance_table.current_file(db, commit.entry.meta.sop_instance_uid)
                     outcomes.append(outcome := _decide(db, self.files, commit, configuration.settings.quota_mb << 20))
                     if outcome in (Outcome.STORED, Outcome.REPLACED, *_RENEWALS):
                         number += 1
                         placed.append(self.files.place(commit.draft, number))
                         entry = hierarchy.add(db, number, commit.entry, configuration.settings)
                         if outcome in _RENEWALS and commit.stored:
-                            copies.discard(db, commit.stored.number)
+                            copy_table.discard(db, commit.stored.number)
                         elif self.listener:
                             self.listener.on_stored(db, number, entry, configuration)
                 for directory in {path.parent for path in placed}:
@@ -343,16 +344,16 @@ class Partition:
 
 def _decide(db: sqlite3.Connection, files: Files, commit: _Commit, quota_bytes: int) -> Outcome:
     stored, original = commit.stored, commit.made_from
-    if original and index.current_file(db, original.sop_instance_uid) != original:
+    if original and instance_table.current_file(db, original.sop_instance_uid) != original:
         return Outcome.CONFLICT
     if stored and stored.holds(commit.entry.meta):
         if stored != commit.damaged:
             return Outcome.IDENTICAL
         is_recalled = commit.was_missing and not files.is_missing(stored.number)
-        return Outcome.ONLINE_AGAIN if is_recalled or copies.is_away(db, stored.number) else Outcome.REPAIRED
+        return Outcome.ONLINE_AGAIN if is_recalled or copy_table.is_away(db, stored.number) else Outcome.REPAIRED
     if stored and not commit.replace and stored != original:
         return Outcome.CONFLICT
     growth = commit.entry.meta.length - (stored.length if stored else 0)
-    if quota_bytes and growth > 0 and index.totals(db).bytes + growth > quota_bytes:
+    if quota_bytes and growth > 0 and totals_table.get(db).bytes + growth > quota_bytes:
         return Outcome.OVER_QUOTA
     return Outcome.REPLACED if stored else Outcome.STORED

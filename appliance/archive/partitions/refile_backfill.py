@@ -7,7 +7,7 @@ import sqlite3
 
 from appliance.archive.correction_records import correction_table, personal, scope
 from appliance.archive.correction_records.journal import MOVE, Correction, Edit
-from appliance.archive.database import index
+from appliance.archive.database.tables import study_table
 from appliance.archive.indexing import refile
 from appliance.archive.partitions.partition import Partition
 
@@ -23,11 +23,11 @@ def refile_next(partition: Partition, db: sqlite3.Connection, after: int) -> int
 
 
 def _may_be_misfiled(db: sqlite3.Connection, correction: Correction, edit: Edit) -> bool:
-    rows = db.execute("SELECT attributes FROM studies WHERE uid = ?", (edit.study,)).fetchall()
-    if correction.what == MOVE and any(personal.cleared_by_move(index.load(text), {}) for (text,) in rows):
+    studies = study_table.with_uid(db, edit.study)
+    if correction.what == MOVE and any(personal.cleared_by_move(study.attributes, {}) for study in studies):
         return True
     # Another patient's instances that were filed when the edit was made were told apart from the start.
     return scope.is_loose(edit) and bool(
-        refile.current_files(db, "s.uid = ? AND i.received > ?", edit.study, correction.moment)
-        or db.execute("SELECT 1 FROM corrections WHERE deleted_in = ?", (edit.study,)).fetchone()
+        study_table.last_arrival(db, edit.study) > correction.moment
+        or correction_table.fates_of_deletions(db, edit.study)
     )

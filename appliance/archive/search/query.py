@@ -9,6 +9,7 @@ from appliance.archive.attributes import terms
 from appliance.archive.attributes.keys import UNIQUE_KEYS, Keys, Level
 from appliance.archive.attributes.matching import Rules, alternatives, compile_keys, has_wildcard, is_universal
 from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table
 from appliance.archive.files import StoredFile
 from appliance.archive.search.computed import COMPUTED
 from appliance.archive.search.restriction import Restriction
@@ -82,8 +83,7 @@ class Query:
 
     def files(self, tick: Callable[[], None] = lambda: None) -> list[StoredFile]:
         """Return the files of the matching instances. The query must be at IMAGE level."""
-        select = f"SELECT {index.FILE_COLUMNS} FROM instances WHERE id = ?"
-        return [StoredFile(*self._db.execute(select, (match[-1].row,)).fetchone()) for match in self.matches(tick)]
+        return [instance_table.file_in_row(self._db, match[-1].row) for match in self.matches(tick)]
 
     def _descend(self, path: Match) -> Iterator[Match]:
         level = Level(len(path) - 1)

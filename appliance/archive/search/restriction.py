@@ -4,7 +4,7 @@ import sqlite3
 
 from appliance.archive.attributes.keys import Keys, Level
 from appliance.archive.attributes.matching import BadKeyError, Rules, compile_keys
-from appliance.archive.database import index
+from appliance.archive.database.tables import study_table
 from appliance.archive.search.computed import COMPUTED, Compute
 from appliance.encoding.dataset.attributes import Attributes
 from appliance.settings.rules.conditions import Conditions
@@ -24,17 +24,16 @@ class Restriction:
     def allows(self, db: sqlite3.Connection, study: int) -> bool:
         if not self.wanted:
             return True
-        (text,) = db.execute("SELECT attributes FROM studies WHERE id = ?", (study,)).fetchone()
         computed: Attributes = {key: one(db, study) for key, one in COMPUTED[Level.STUDY].items() if key in self.wanted}
-        return self.matches(index.load(text) | computed)
+        return self.matches(study_table.get(db, study).attributes | computed)
 
     def allows_uid(self, db: sqlite3.Connection, study_uid: str) -> bool:
         """Tell whether the study with this UID exists and may be seen.
 
         One that came with two identities must match with both.
         """
-        rows = db.execute("SELECT id FROM studies WHERE uid = ? AND uid != ''", (study_uid,)).fetchall()
-        return bool(rows) and all(self.allows(db, row) for (row,) in rows)
+        rows = study_table.rows_of(db, study_uid)
+        return bool(rows) and all(self.allows(db, row) for row in rows)
 
     def narrowed(self, key: str, compute: Compute) -> Compute:
         """Return `compute`, changed so that a patient's counts cover only the studies that may be seen."""
@@ -43,7 +42,7 @@ class Restriction:
         of_study = COMPUTED[Level.STUDY].get(key.replace("Patient", "Study"), lambda db, row: "1")
 
         def count(db: sqlite3.Connection, patient: int) -> str:
-            rows = db.execute("SELECT id FROM studies WHERE parent = ?", (patient,)).fetchall()
-            return str(sum(int(of_study(db, row)) for (row,) in rows if self.allows(db, row)))
+            rows = [study.id for study in study_table.of_patient(db, patient)]
+            return str(sum(int(of_study(db, row)) for row in rows if self.allows(db, row)))
 
         return count

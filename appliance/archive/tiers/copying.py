@@ -7,13 +7,14 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from appliance.archive.database import copies
-from appliance.archive.database.copies import ONLINE, Copy
+from appliance.archive.database.tables import copy_table, damage_table, instance_table, stock_table, sweep_table
+from appliance.archive.database.tables.copy_table import Copy
+from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.indexing import stubs
 from appliance.archive.partitions import maintenance
 from appliance.archive.partitions.maintenance import Progress
-from appliance.archive.tiers import erased, stubbing, study_states
+from appliance.archive.tiers import stubbing, study_states
 from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError, TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
@@ -47,7 +48,7 @@ def wanted_copies(storage: TieredStorage) -> int:
 
 
 def has_its_copies(storage: TieredStorage, db: sqlite3.Connection, file: StoredFile) -> bool:
-    return len(counted(storage, copies.of_file(db, file.number))) >= storage.settings.volume_copies
+    return len(counted(storage, copy_table.of_file(db, file.number))) >= storage.settings.volume_copies
 
 
 def copy_study(storage: TieredStorage, study: str, tick: Tick, progress: Progress = lambda done, total: None) -> Copied:
@@ -58,9 +59,9 @@ def copy_study(storage: TieredStorage, study: str, tick: Tick, progress: Progres
     partition, result, made = storage.partition, Copied(), list[tuple[int, Copy]]()
     study_states.notice(partition)
     with partition.reading() as db:
-        files = study_states.files_of(db, study)
+        files = instance_table.files_of(db, study)
         wanting = [file for file in files if _needs_work(storage, db, file)]
-        holders = {copy.volume for file in files for copy in copies.of_file(db, file.number)}
+        holders = {copy.volume for file in files for copy in copy_table.of_file(db, file.number)}
     # A study stays together, near-line comes before offline, and a volume is filled before the next is begun.
     targets = sorted(storage.volumes().values(), key=lambda one: (one.id not in holders, one.entry.offline))
     targets = [volume for volume in targets if volume.is_writable()] if wanting else []
@@ -78,19 +79,19 @@ def copy_study(storage: TieredStorage, study: str, tick: Tick, progress: Progres
     finally:
         _record(storage, made)
     with partition.changing() as db:
-        left = {file for file in study_states.files_of(db, study) if _needs_work(storage, db, file)}
+        left = {file for file in instance_table.files_of(db, study) if _needs_work(storage, db, file)}
         tried = left & set(wanting)  # The others have come meanwhile.
         result.obstacle = (result.obstacle or _why_short(storage)) if tried else None
-        study_states.note_copied(db, study, is_complete=not left, obstacle=result.obstacle if tried == left else None)
+        stock_table.note_copied(db, study, is_complete=not left, obstacle=result.obstacle if tried == left else None)
     return result
 
 
 def _needs_work(storage: TieredStorage, db: sqlite3.Connection, file: StoredFile) -> bool:
-    known = copies.of_file(db, file.number)
+    known = copy_table.of_file(db, file.number)
     return (
         len(counted(storage, known)) < wanted_copies(storage)
         or bool(counted(storage, [replace(one, is_sound=True) for one in known if not one.is_sound]))
-        or copies.is_damaged(db, file.number, ONLINE)
+        or damage_table.is_damaged(db, file.number, ONLINE)
     )
 
 
@@ -99,7 +100,7 @@ def _copy_file(
 ) -> None:
     """Repair a file's damaged copies and make those that it lacks. A volume that fails is taken out of `targets`."""
     with storage.partition.reading() as db:
-        known, is_damaged = copies.of_file(db, file.number), copies.is_damaged(db, file.number, ONLINE)
+        known, is_damaged = copy_table.of_file(db, file.number), damage_table.is_damaged(db, file.number, ONLINE)
     have = {copy.volume for copy in counted(storage, known)}
     damaged = {copy.volume for copy in known if not copy.is_sound}
     candidates = sorted((one for one in targets if one.id not in have), key=lambda one: one.id not in damaged)
@@ -128,7 +129,7 @@ def _repair_online(storage: TieredStorage, file: StoredFile, tick: Tick) -> Stor
     if maintenance.fault_of(storage.partition.files, file, tick):
         return storage.recall(file, tick)
     with storage.partition.changing() as db:  # The fault has passed, or the file was restored by hand.
-        copies.clear_damage(db, file.number, ONLINE)
+        damage_table.clear(db, file.number, ONLINE)
     return file
 
 
@@ -160,15 +161,15 @@ def _record(storage: TieredStorage, made: list[tuple[int, Copy]]) -> None:
     partition = storage.partition
     with partition.changing() as db:
         for number, copy in made:
-            if copy.volume in storage.volumes() and copies.is_indexed(db, number):
-                copies.add(db, number, copy)
+            if copy.volume in storage.volumes() and instance_table.is_indexed(db, number):
+                copy_table.add(db, number, copy)
             else:  # It may have been erased while it was copied.
-                erased.ask_for_sweep(db, [layout.minute_in(copy.path)])
+                sweep_table.add(db, [layout.minute_in(copy.path)])
         storage.save_rates(db)
     for number in {number for number, _ in made}:
         if stub := stubs.read_if_sound(partition.files.stub(number)):
             with partition.reading() as db:
-                stub = replace(stub, copies=copies.of_file(db, number))
+                stub = replace(stub, copies=copy_table.of_file(db, number))
             stubbing.save(storage, number, stub)
     made.clear()
 

@@ -9,16 +9,16 @@ import json
 import logging
 import re
 import secrets
-import sqlite3
 import tempfile
 import time
 import zlib
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive.database.copies import ONLINE
+from appliance.archive.database.tables import erased_table, mark_table
+from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.partitions.maintenance import Problem
-from appliance.archive.tiers import erased, study_states
+from appliance.archive.tiers import erased
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
@@ -36,26 +36,24 @@ def catch_up(storage: TieredStorage) -> None:
     """Read the lists that a new index lacks, and write a list of the erasures that are in none."""
     partition = storage.partition
     with partition.reading() as db:
-        is_read = study_states.mark(db, _READ)
+        is_read = mark_table.get(db, _READ)
     if not is_read and _folder(storage).exists():
         _read_own(storage)
     while True:
         with partition.reading() as db:
-            sql = "SELECT uid, received, study FROM erased WHERE NOT is_listed LIMIT ?"
-            if not (rows := db.execute(sql, (_MAX_ROWS,)).fetchall()):
+            if not (rows := erased_table.unlisted(db, _MAX_ROWS)):
                 return
         name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(4)}.json.gz"
         _save(storage, name, gzip.compress(json.dumps(rows).encode()))
         with partition.changing() as db:
-            db.executemany("UPDATE erased SET is_listed = 1 WHERE (uid, received, study) = (?, ?, ?)", rows)
-            _note(db, ONLINE, name)
+            erased_table.note_listed(db, rows)
+            erased_table.note_list(db, ONLINE, name)
 
 
 def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
     """Write the lists that a volume lacks. Raises VolumeError."""
     with storage.partition.reading() as db:
-        sql = "SELECT name FROM erased_lists WHERE volume = '' EXCEPT SELECT name FROM erased_lists WHERE volume = ?"
-        names = [name for (name,) in db.execute(sql, (volume.id,))]
+        names = erased_table.lists_missing_on(db, volume.id)
     for name in names:
         path = f"{layout.erased_lists(storage.name)}/{name}"
         if (content := _read_if_sound(_folder(storage) / name)) and volume.head(path, _MAX_BYTES, tick) != content:
@@ -66,7 +64,7 @@ def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
             if volume.head(path, _MAX_BYTES, tick) != content:
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
         with storage.partition.changing() as db:
-            _note(db, volume.id, name)
+            erased_table.note_list(db, volume.id, name)
 
 
 def adopt(storage: TieredStorage, volumes: list[Volume], tick: Tick) -> list[Problem]:
@@ -93,17 +91,13 @@ def _read_own(storage: TieredStorage) -> None:
         else:
             log.error("%s is damaged; `reindex` takes it from a volume", path)
     with storage.partition.changing() as db:
-        study_states.set_mark(db, _READ, 1)
+        mark_table.put(db, _READ, 1)
 
 
-def _take(storage: TieredStorage, name: str, rows: list[tuple[str, str, str]]) -> None:
+def _take(storage: TieredStorage, name: str, rows: list[erased_table.Arrival]) -> None:
     with storage.partition.changing() as db:
         erased.add(db, rows, is_listed=True)
-        _note(db, ONLINE, name)
-
-
-def _note(db: sqlite3.Connection, volume: str, name: str) -> None:
-    db.execute("INSERT OR IGNORE INTO erased_lists (volume, name) VALUES (?, ?)", (volume, name))
+        erased_table.note_list(db, ONLINE, name)
 
 
 def _folder(storage: TieredStorage) -> Path:
@@ -124,7 +118,7 @@ def _read_if_sound(path: Path) -> bytes:
     return content if _decode(content) else b""
 
 
-def _decode(content: bytes) -> list[tuple[str, str, str]]:
+def _decode(content: bytes) -> list[erased_table.Arrival]:
     """Parse a list of erased instances, or return no rows if it is damaged. Gzip brings the checksum."""
     try:
         return [(str(uid), str(received), str(study)) for uid, received, study in json.loads(gzip.decompress(content))]

@@ -10,7 +10,8 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 from appliance import durable
-from appliance.archive.database import copies, index
+from appliance.archive.database import index
+from appliance.archive.database.tables import copy_table, instance_table, stock_table
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions.maintenance import Progress
 from appliance.archive.partitions.online import MB
@@ -55,7 +56,7 @@ def free_until(
     storage.save_use()
     study_states.notice(storage.partition)
     with storage.partition.reading() as db:
-        studies = study_states.least_recently_used(db, idle_s)
+        studies = stock_table.least_recently_used(db, idle_s)
     for study in studies:
         if is_enough():
             break
@@ -84,11 +85,11 @@ def free_study(
         return result
     with partition.reading() as db:
         # What arrives from now on has no copy, and stays.
-        asked = {file.number for file in (study_states.files_of(db, study) if only is None else only)}
+        asked = {file.number for file in (instance_table.files_of(db, study) if only is None else only)}
     copied, before = copy_study(storage, study, tick, progress), result.files
     with partition.reading() as db:
-        files = study_states.files_of(db, study)
-        online = [file for file in files if file.number in asked and not copies.is_away(db, file.number)]
+        files = instance_table.files_of(db, study)
+        online = [file for file in files if file.number in asked and not copy_table.is_away(db, file.number)]
     with ExitStack() as drafts:
         batch: dict[StoredFile, durable.Draft] = {}
         for done, file in enumerate(online, 1):
@@ -110,7 +111,7 @@ def free_study(
                 drafts.close()
                 progress(done, len(online))
     with partition.changing() as db:
-        study_states.note_online(db, study)
+        stock_table.note_online(db, study)
     result.studies += result.files > before
     return result
 
@@ -125,7 +126,7 @@ def _may_go(storage: TieredStorage, file: StoredFile, has_matched: bool, tick: T
     with storage.partition.reading() as db:
         if not has_its_copies(storage, db, file):
             return False
-        holders = [storage.volumes()[copy.volume] for copy in counted(storage, copies.of_file(db, file.number))]
+        holders = [storage.volumes()[copy.volume] for copy in counted(storage, copy_table.of_file(db, file.number))]
     try:
         return has_matched or storage.read_back(file, tick)[0].volume in {volume.id for volume in holders}
     except DamagedFileError:
@@ -141,14 +142,14 @@ def _unlink(storage: TieredStorage, batch: dict[StoredFile, durable.Draft], resu
     with partition.writing() as db:
         # A scrub, a deletion or `volume remove` may have come between.
         going = [file for file in batch if has_its_copies(storage, db, file)]
-        if len(going) < sum(copies.is_indexed(db, file.number) for file in batch):
+        if len(going) < sum(instance_table.is_indexed(db, file.number) for file in batch):
             result.obstacle = result.obstacle or _BEING_REPAIRED
         for file in going:
             batch[file].publish(files.stub(file.number))
         for directory in {files.stub(file.number).parent for file in going}:
             durable.sync_directory(directory)
         with index.transaction(db):
-            copies.mark_away(db, (file.number for file in going), unsure=True)
+            copy_table.mark_away(db, (file.number for file in going), unsure=True)
         try:
             for file in going:
                 files.path(file.number).unlink(missing_ok=True)

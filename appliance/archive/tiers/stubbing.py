@@ -4,7 +4,7 @@ import threading
 from contextlib import suppress
 
 from appliance import durable
-from appliance.archive.database import copies
+from appliance.archive.database.tables import copy_table, instance_table, version_table
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing import recovery, stubs
 from appliance.archive.indexing.stubs import Stub
@@ -26,14 +26,14 @@ def make(storage: TieredStorage, file: StoredFile, tick: Tick) -> Stub:
         found = recovery.scan_for_index(source, meta, storage.settings_file.current()).attributes
         icon = before.icon if before and before.icon is not None else _icon(storage, fd, file, tick)
     with storage.partition.reading() as db:
-        known, is_earlier = copies.of_file(db, file.number), copies.is_earlier(db, file.number)
+        known, is_earlier = copy_table.of_file(db, file.number), version_table.is_earlier(db, file.number)
     return Stub(meta, file.offset, without_bulk(found), known, icon, is_earlier, before.unknown if before else {})
 
 
 def save(storage: TieredStorage, number: int, stub: Stub) -> None:
     partition = storage.partition
     with partition.writing() as db:
-        if copies.is_indexed(db, number):
+        if instance_table.is_indexed(db, number):
             durable.make_directory(partition.files.stub(number).parent, inside=partition.files.root)
             durable.write_file(partition.files.stub(number), stub.encode(), drafts=partition.files.incoming)
 

@@ -10,14 +10,23 @@ from functools import cache
 from pathlib import Path
 
 from appliance import durable
-from appliance.archive.database import copies, index
-from appliance.archive.database.copies import ONLINE, Copy
-from appliance.archive.files import MISSING, DamagedFileError, StoredFile, checked_meta
+from appliance.archive.database import index
+from appliance.archive.database.tables import (
+    copy_table,
+    damage_table,
+    instance_table,
+    stock_table,
+    study_table,
+    volume_table,
+)
+from appliance.archive.database.tables.copy_table import Copy
+from appliance.archive.database.tables.volume_table import ONLINE
+from appliance.archive.files import DamagedFileError, MissingFileError, StoredFile, checked_meta
 from appliance.archive.partitions.counters import Counters
-from appliance.archive.partitions.online import MB, OnlineVolume, UnavailableError
+from appliance.archive.partitions.online import MB, OnlineVolume
 from appliance.archive.partitions.partition import Partition
-from appliance.archive.tiers import study_states
 from appliance.archive.tiers.read_ahead import ReadAhead
+from appliance.archive.unavailable import UnavailableError
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.bucket import Bucket, Credentials
 from appliance.archive.volumes.folder import Folder
@@ -99,8 +108,8 @@ class TieredStorage:
         """Return the files that need a person to attach a volume, each with the name of the volume to ask for."""
         by_number, is_present, found = {file.number: file for file in files}, cache(self.is_present), {}
         with self.partition.reading() as db:
-            for number in sorted(copies.not_at_hand(db, by_number)):
-                sound = [copy for copy in copies.of_file(db, number) if copy.is_sound]
+            for number in sorted(copy_table.not_at_hand(db, by_number)):
+                sound = [copy for copy in copy_table.of_file(db, number) if copy.is_sound]
                 if sound and not any(is_present(copy.volume) for copy in sound):
                     found[by_number[number]] = self._best_to_ask_for(sound)
         return found
@@ -115,7 +124,7 @@ class TieredStorage:
             used, self._used = self._used, set()
         if used:
             with suppress(UnavailableError, sqlite3.Error, OSError), self.partition.changing() as db:
-                study_states.use(db, study_states.studies_of(db, used))
+                stock_table.use(db, study_table.uids_of(db, used))
 
     @contextmanager
     def open(
@@ -146,7 +155,11 @@ class TieredStorage:
         Work can outlast a file that it chose: compression replaces one, as does sending a freed instance again.
         """
         with suppress(UnavailableError), self.partition.reading() as db:
-            return None if copies.is_indexed(db, file.number) else index.current_file(db, file.sop_instance_uid)
+            return (
+                None
+                if instance_table.is_indexed(db, file.number)
+                else instance_table.current_file(db, file.sop_instance_uid)
+            )
         return None
 
     def header_of(self, fd: int, file: StoredFile) -> FileMeta:
@@ -179,14 +192,18 @@ class TieredStorage:
         with self.partition.reading() as db:
             if not _is_due(db, file, volume):
                 return False
-        if volume == ONLINE and str(fault) == MISSING and not self.partition.files.is_missing(file.number):
+        if (
+            volume == ONLINE
+            and isinstance(fault, MissingFileError)
+            and not self.partition.files.is_missing(file.number)
+        ):
             return False
         where = f"its copy on volume {self.volumes()[volume].name}" if volume in self.volumes() else "its online copy"
         log.error("instance %s: %s is damaged: %s", file.sop_instance_uid, where, fault)
         with suppress(sqlite3.Error, OSError), self.partition.changing() as db:
             if _is_due(db, file, volume):
-                copies.set_damage(db, file.number, volume, str(fault))
-                study_states.note_damaged(db, file)
+                damage_table.add(db, file.number, volume, str(fault))
+                stock_table.note_damaged(db, file)
         return True
 
     def read_back(self, file: StoredFile, tick: Tick, into: Callable[[], int] | None = None) -> tuple[Copy, int]:
@@ -195,7 +212,7 @@ class TieredStorage:
         Raises as `open` does. `into` gives a new file for each copy that is tried.
         """
         with self.partition.reading() as db:
-            candidates = sorted(copies.of_file(db, file.number), key=lambda copy: self._is_retired(copy.volume))
+            candidates = sorted(copy_table.of_file(db, file.number), key=lambda copy: self._is_retired(copy.volume))
         absent, trouble, fault = [], None, DamagedFileError("no volume has a copy")
         for copy in candidates:
             if not self.is_present(copy.volume):
@@ -217,8 +234,7 @@ class TieredStorage:
     def save_rates(self, db: sqlite3.Connection) -> None:
         for volume in self.volumes().values():
             if rates := volume.rates():
-                sql = "UPDATE volumes SET wait_s = ?, bytes_per_s = ? WHERE id = ?"
-                db.execute(sql, (rates.wait_s, rates.bytes_per_s, volume.id))
+                volume_table.set_rates(db, volume.id, rates.wait_s, rates.bytes_per_s)
 
     @contextmanager
     def _fetched(
@@ -226,7 +242,7 @@ class TieredStorage:
     ) -> Iterator[tuple[durable.Draft, StoredFile]]:
         """Fetch a file from a volume into a draft on the data disk, so that the bytes checked are the bytes used."""
         with self.partition.reading() as db:
-            if not copies.of_file(db, file.number):
+            if not copy_table.of_file(db, file.number):
                 raise fault or DamagedFileError("no good copy is left")
         if (self.online.space().free_mb - _KEPT_FOR_THE_INDEX_MB) * MB < file.length:
             raise NoRoomError("there is no room online for the file; run `volume free`")
@@ -247,19 +263,21 @@ class TieredStorage:
         partition = self.partition
         with partition.writing() as db:
             with index.transaction(db):
-                if not copies.is_indexed(db, file.number):
+                if not instance_table.is_indexed(db, file.number):
                     return
-                was_damaged = copies.is_damaged(db, file.number, ONLINE) and not copies.is_away(db, file.number)
-                copies.mark_away(db, [file.number], unsure=True)
-                index.set_offset(db, file)
-                study_states.note_recalled(db, file)
+                was_damaged = damage_table.is_damaged(db, file.number, ONLINE) and not copy_table.is_away(
+                    db, file.number
+                )
+                copy_table.mark_away(db, [file.number], unsure=True)
+                instance_table.set_offset(db, file)
+                stock_table.note_recalled(db, file)
                 self.save_rates(db)
             try:
                 durable.make_directory((path := partition.files.path(file.number)).parent, inside=partition.files.root)
                 draft.publish(path)
                 with index.transaction(db):
-                    copies.clear_damage(db, file.number, ONLINE)
-                    copies.settle(db, partition.files)
+                    damage_table.clear(db, file.number, ONLINE)
+                    copy_table.settle(db, partition.files)
             except BaseException:
                 partition.settle(db)
                 raise
@@ -291,6 +309,6 @@ class TieredStorage:
 
 def _is_due(db: sqlite3.Connection, file: StoredFile, volume: str) -> bool:
     if volume == ONLINE:  # A recall may have brought it back with another header, and so with another offset.
-        offsets = [one.offset for one in index.files_between(db, file.number, file.number)]
-        return file.offset in offsets and not copies.is_away(db, file.number)
-    return any(copy.volume == volume for copy in copies.of_file(db, file.number))
+        offsets = [one.offset for one in instance_table.files_between(db, file.number, file.number)]
+        return file.offset in offsets and not copy_table.is_away(db, file.number)
+    return any(copy.volume == volume for copy in copy_table.of_file(db, file.number))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table
 from appliance.encoding.dataset.attributes import Attributes, items_of, text_of
 
 KEEP_DAYS = 90
@@ -31,7 +32,7 @@ class Step:
         return list(dict.fromkeys(filter(None, (text_of(item, "ReferencedSOPInstanceUID") for item in named))))
 
     def missing(self, db: sqlite3.Connection) -> list[str]:
-        return [uid for uid in self.instances() if not index.current_file(db, uid)]
+        return [uid for uid in self.instances() if not instance_table.current_file(db, uid)]
 
 
 def get(db: sqlite3.Connection, uid: str) -> Step | None:

@@ -7,7 +7,8 @@ from dataclasses import replace
 from appliance.archive.correction_records import correction_table
 from appliance.archive.correction_records.journal import Action, Correction, Deletion
 from appliance.archive.corrections.values import is_editable
-from appliance.archive.database import identities, index
+from appliance.archive.database import identities
+from appliance.archive.database.tables import instance_table, series_table, study_table
 from appliance.encoding.dataset.attributes import Attributes
 from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt
@@ -79,11 +80,13 @@ def _narrowed(db: sqlite3.Connection, deletion: Deletion) -> Deletion | None:
 
     The UID may be in use for another patient, or for images sent since.
     """
-    table = {"SERIES": "series", "IMAGE": "instances"}.get(deletion.level, "studies")
+    find = {"SERIES": series_table.with_uid, "IMAGE": instance_table.current_file}.get(
+        deletion.level, study_table.with_uid
+    )
     named = deletion.named if deletion.level in REFERENCES else [deletion.study]
-    if not any(db.execute(f"SELECT 1 FROM {table} WHERE uid = ?", (uid,)).fetchone() for uid in named):
+    if not any(find(db, uid) for uid in named):
         return deletion
-    gone = [uid for uid in dict.fromkeys(uid for uid, _ in deletion.files) if not index.current_file(db, uid)]
+    gone = [uid for uid in dict.fromkeys(uid for uid, _ in deletion.files) if not instance_table.current_file(db, uid)]
     return replace(deletion, level="IMAGE", named=gone) if gone else None
 
 

@@ -4,7 +4,7 @@ import sqlite3
 import time
 from functools import partial
 
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table
 from appliance.encoding.dataset.attributes import Attributes, items_of, new_uid, text_of
 from appliance.jobs import items, queue
 from appliance.jobs.attempt import Attempt
@@ -24,10 +24,10 @@ _WAITING = "waiting for its commitment"
 def ask(attempt: Attempt, station: Station) -> Verdict:
     job, token = attempt.job, new_uid()
     with attempt.saving() as db:
-        files = {item: index.current_file(db, item.uid) for item in items.uncommitted(db, job.id)}
+        files = {item: instance_table.current_file(db, item.uid) for item in items.uncommitted(db, job.id)}
         for item, file in files.items():
             if not station.commit:
-                items.finish(db, job.id, item)
+                queue.finish_item(db, job.id, item)
             elif not file:
                 items.fail(db, job.id, item, "it left the archive before the station committed to it")
         if not station.commit or not any(files.values()):
@@ -77,7 +77,7 @@ def settle(db: sqlite3.Connection, report: Attributes, settings: Settings) -> bo
     asked = items.uncommitted(db, job.id)
     for item in asked:
         if item.uid in committed:
-            items.finish(db, job.id, item)
+            queue.finish_item(db, job.id, item)
         else:
             items.mark_sent(db, job.id, item, sent=False)
     queue.set_token(db, job, None)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from appliance.archive.database import copies
+from appliance.archive.database.tables import copy_table, instance_table
 from appliance.archive.files import DamagedFileError, StoredFile
-from appliance.archive.tiers import freeing, study_states
+from appliance.archive.tiers import freeing
 from appliance.archive.tiers.copying import UNREADABLE
 from appliance.archive.tiers.tiered_storage import OfflineError, TieredStorage
 from appliance.archive.volumes.store import Tick
@@ -33,7 +33,7 @@ def bring_online(storage: TieredStorage, files: Sequence[StoredFile], tick: Tick
 
 def _recall(storage: TieredStorage, file: StoredFile, tick: Tick) -> None:
     with storage.partition.reading() as db:
-        if not copies.not_at_hand(db, [file.number]):
+        if not copy_table.not_at_hand(db, [file.number]):
             return
     try:
         storage.recall(file, tick)
@@ -46,7 +46,7 @@ def _recall(storage: TieredStorage, file: StoredFile, tick: Tick) -> None:
 def run_recall(attempt: Attempt) -> Verdict:
     storage, job, setbacks, done = attempt.storage, attempt.job, list[Exception](), 0
     with attempt.partition.reading() as db:
-        files = study_states.files_of(db, job.subject, current_only=True)
+        files = instance_table.files_of(db, job.subject, current_only=True)
     offline = storage.offline(files)
     storage.note_use(files)
 

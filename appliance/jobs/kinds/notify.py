@@ -2,7 +2,7 @@
 
 from appliance.archive.attributes.keys import Level
 from appliance.archive.attributes.matching import Rules
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table
 from appliance.archive.search.computed import COMPUTED
 from appliance.archive.search.query import Query
 from appliance.encoding.dataset.attributes import Attributes, new_uid, text_of
@@ -69,7 +69,7 @@ def _contents(attempt: Attempt, *, with_availability: bool = False) -> list[tupl
     with attempt.storage.reading() as db:
         query = Query(db, Level.IMAGE, {"StudyInstanceUID": attempt.job.subject}, attempt.partition.keys(), Rules())
         for _, study, series, instance in query.matches(attempt.checkpoint):
-            (file,) = index.files_between(db, instance.row, instance.row)
+            (file,) = instance_table.files_between(db, instance.row, instance.row)
             known = studies.setdefault(study.row, (study.attributes, {}))[1]
             references = known.setdefault(text_of(series.attributes, "SeriesInstanceUID"), [])
             references.append(reference(file.sop_class_uid, file.sop_instance_uid))

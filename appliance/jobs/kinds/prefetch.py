@@ -10,16 +10,15 @@ from datetime import date, datetime, timedelta
 from appliance.archive.attributes import normal
 from appliance.archive.attributes.keys import Level
 from appliance.archive.attributes.matching import BadKeyError, Rules, compile_keys, has_wildcard
-from appliance.archive.correction_records import correction_table
-from appliance.archive.database import copies, identities, index
-from appliance.archive.indexing import refile
+from appliance.archive.correction_records import correction_table, scope
+from appliance.archive.database import identities
+from appliance.archive.database.tables import copy_table, instance_table, study_table
 from appliance.archive.search import priors
 from appliance.archive.search.computed import COMPUTED
 from appliance.archive.search.priors import Choice
-from appliance.archive.tiers import study_states
 from appliance.archive.workflow import worklist
 from appliance.encoding.dataset.attributes import Attributes, text_of
-from appliance.jobs import items, queue, recall
+from appliance.jobs import queue, recall
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.items import Item
 from appliance.jobs.kinds import remote
@@ -36,7 +35,7 @@ LANE = "(priors)"  # In the place of a station.
 LEAD = timedelta(days=1)  # Before the day of an order.
 SENT_LATELY_S = 3 * 86_400  # A prior that went for the order does not go again for the study.
 
-_KEPT = (*correction_table.IDENTITY_KEYS, *priors.KEYS, "Modality")
+_KEPT = (*scope.IDENTITY_KEYS, *priors.KEYS, "Modality")
 
 
 @dataclass(frozen=True)
@@ -57,8 +56,7 @@ def on_order(db: sqlite3.Connection, configuration: Configuration, entry: Attrib
 
 def on_arrival(db: sqlite3.Connection, configuration: Configuration, scanned: Attributes) -> None:
     """Queue a prefetch of the patient's priors if this is a study's first instance and a rule applies."""
-    sql = f"SELECT count(*) FROM (SELECT 1 FROM {study_states.STUDY_JOIN} WHERE s.uid = ? LIMIT 2)"
-    if db.execute(sql, (text_of(scanned, "StudyInstanceUID"),)).fetchone()[0] == 1:
+    if study_table.count_instances(db, text_of(scanned, "StudyInstanceUID"), most=2) == 1:
         _add(db, configuration, ARRIVAL, scanned, 0)
 
 
@@ -127,7 +125,7 @@ def _held(
 ) -> Iterator[Attributes]:
     for patient in identities.with_id(db, text_of(current, "PatientID")):
         for row in patient.studies:
-            study = index.load(db.execute("SELECT attributes FROM studies WHERE id = ?", (row,)).fetchone()[0])
+            study = study_table.get(db, row).attributes
             if _is_prior(patient.attributes | study, current, occasion, configuration):
                 yield study | {"ModalitiesInStudy": COMPUTED[Level.STUDY]["ModalitiesInStudy"](db, row)}
 
@@ -182,16 +180,14 @@ def _stage(attempt: Attempt, rule: PrefetchRule, uid: str, current: Attributes) 
     """Recall a prior and send it on. If its UID also stands under another patient, that part is left alone."""
     with attempt.partition.reading() as db:
         owners = [one for one in identities.of_study(db, uid) if _is_same(one.attributes, current, attempt.settings)]
-        files = [
-            file for one in owners for file in refile.current_files(db, "s.uid = ? AND +s.parent = ?", uid, one.row)
-        ]
+        files = [file for one in owners for file in instance_table.of_patient(db, one.row, uid)]
     attempt.storage.note_use(files)
     # Only a rule that the site has made asks a person for a volume.
     is_wanted = bool(rule.id) or not attempt.storage.offline(files)
     with attempt.saving() as db:
-        if is_wanted and copies.not_at_hand(db, (file.number for file in files)):
+        if is_wanted and copy_table.not_at_hand(db, (file.number for file in files)):
             recall.ask(db, Kind.RECALL, uid, Priority.LOW)
         for title in rule.stations if files else ():
             if not queue.has_recent(db, Kind.SEND, title, uid, SENT_LATELY_S):
                 job = queue.add(db, Kind.SEND, title, uid, priority=Priority.LOW)
-                items.add(db, job, (Item(file.sop_instance_uid, file.number) for file in files))
+                queue.add_items(db, job, (Item(file.sop_instance_uid, file.number) for file in files))

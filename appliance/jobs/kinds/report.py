@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from pathlib import Path
 
-from appliance.archive.database import copies, index
-from appliance.archive.database.copies import ONLINE
+from appliance.archive.database.tables import damage_table, instance_table, study_table
+from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions import maintenance
-from appliance.archive.tiers import copying, study_states
+from appliance.archive.tiers import copying
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.encoding.dataset import attributes
@@ -66,7 +66,7 @@ def add(db: sqlite3.Connection, station: str, asked: Request, settings: Settings
         lasts_s=3600 * settings.commitment_expiry_h,
         detail={"called": asked.called, "references": asked.references, "asked_at": time.time()},
     )
-    items.add(db, number, (Item(uid, at) for at, (_, uid) in enumerate(asked.references)))
+    queue.add_items(db, number, (Item(uid, at) for at, (_, uid) in enumerate(asked.references)))
     return number
 
 
@@ -74,7 +74,7 @@ def run(attempt: Attempt) -> Verdict:
     detail = attempt.detail()
     asked = Request(attempt.job.subject, detail["called"], detail["references"])
     with attempt.partition.reading() as db:
-        files = {uid: file for _, uid in asked.references if (file := index.current_file(db, uid))}
+        files = {uid: file for _, uid in asked.references if (file := instance_table.current_file(db, uid))}
     missing, waited_s = sum(uid not in files for _, uid in asked.references), time.time() - detail["asked_at"]
     if missing and 0 <= waited_s < attempt.settings.commitment_wait_s:
         return Verdict(Next.LATER, f"waiting for {missing} instances that may be on their way", _RECHECK_S)
@@ -106,10 +106,10 @@ def _copy_out(attempt: Attempt, files: Collection[StoredFile]) -> tuple[set[Stor
     def short() -> set[StoredFile]:
         with attempt.partition.reading() as db:
             lacking = (one for one in files if not copying.has_its_copies(storage, db, one))
-            return {one for one in lacking if not copies.is_damaged(db, one.number, ONLINE)}
+            return {one for one in lacking if not damage_table.is_damaged(db, one.number, ONLINE)}
 
     with attempt.partition.reading() as db:
-        studies = study_states.studies_of(db, short())
+        studies = study_table.uids_of(db, short())
     for study in studies:
         obstacle = copying.copy_study(storage, study, attempt.checkpoint).obstacle or obstacle
     return short(), obstacle
@@ -140,7 +140,7 @@ def _examine(
         ):
             reason = Reason.PROCESSING_FAILURE
         elif uid in unread:
-            attempt.note(items.finish, attempt.job.id, unread[uid])
+            attempt.note(queue.finish_item, attempt.job.id, unread[uid])
         if reason:
             failed.append(reference(sop_class, uid) | {"FailureReason": str(reason.value)})
         else:

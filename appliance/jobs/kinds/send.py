@@ -6,14 +6,14 @@ from datetime import datetime
 
 from appliance.archive.attributes.keys import Keys, Level
 from appliance.archive.attributes.matching import Rules
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table
 from appliance.archive.files import StoredFile
 from appliance.archive.search.query import Query
 from appliance.archive.tiers.subjects import studies_of
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.events import AuditTrail, node
 from appliance.encoding.dataset.attributes import Attributes, text_of
-from appliance.jobs import items, recall
+from appliance.jobs import items, queue, recall
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.items import Item
 from appliance.jobs.kinds import commit
@@ -43,7 +43,7 @@ def select_by_patient(
     """The instances that match, by their patient's row and their study. Each study is one job, and one association."""
     found: dict[int, dict[str, list[Item]]] = {}
     for patient, study, _, instance in Query(db, Level.IMAGE, wanted, keys, Rules()).matches(tick):
-        (uid,) = db.execute("SELECT uid FROM instances WHERE id = ?", (instance.row,)).fetchone()
+        uid = instance_table.file_in_row(db, instance.row).sop_instance_uid
         subject = text_of(study.attributes, "StudyInstanceUID") or uid
         found.setdefault(patient.row, {}).setdefault(subject, []).append(Item(uid, instance.row))
     return found
@@ -63,7 +63,7 @@ def run(attempt: Attempt) -> Verdict:
 
 def _send(attempt: Attempt, station: Station, waiting: Sequence[Item]) -> Verdict | None:
     with attempt.partition.reading() as db:
-        files = {item: index.current_file(db, item.uid) for item in waiting}
+        files = {item: instance_table.current_file(db, item.uid) for item in waiting}
     for item in (item for item, file in files.items() if not file):
         attempt.note(items.fail, attempt.job.id, item, "it is no longer in the archive")
     progress = _Progress(attempt, station, waiting)
@@ -95,7 +95,7 @@ class _Progress:
         self._attempt, self._job = attempt, attempt.job.id
         self._is_connected = False
         self._items = {item.uid: item for item in waiting}
-        self._on_success = items.mark_sent if station.commit else items.finish
+        self._on_success = items.mark_sent if station.commit else queue.finish_item
 
     def keep_alive(self) -> None:
         # A shutdown waits for an instance in flight, but not for a station that does not answer.

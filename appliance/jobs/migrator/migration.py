@@ -9,7 +9,7 @@ from contextlib import closing
 from datetime import datetime
 
 from appliance import clock
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table, totals_table
 from appliance.archive.partitions.online import MB
 from appliance.archive.tiers import erased_lists
 from appliance.errors import CancelledError
@@ -75,8 +75,7 @@ def _over_quota(attempt: Attempt) -> str | None:
     if not (quota_mb := attempt.storage.settings.quota_mb):
         return None
     with attempt.partition.reading() as db:
-        sql = "SELECT coalesce(max(data_length), 1) FROM (SELECT data_length FROM instances ORDER BY id DESC LIMIT 100)"
-        needed = index.totals(db).bytes + db.execute(sql).fetchone()[0]
+        needed = totals_table.get(db).bytes + instance_table.largest_recent_length(db)
     return f"quota_mb is {quota_mb}, and that is reached" if needed > quota_mb * MB else None
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table, study_table
 from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers import erased
 from appliance.encoding.dataset.attributes import Attributes
@@ -21,8 +21,6 @@ from appliance.wire.outbound import CallError, RejectedError
 from appliance.wire.status import Status
 
 _UIDS_IN_A_MOVE = 100
-_HELD = """SELECT count(*) FROM studies t JOIN series s ON s.parent = t.id JOIN instances i ON i.parent = s.id
-    WHERE t.uid = ?"""
 
 
 class UnknownDestinationError(Exception):
@@ -111,7 +109,7 @@ class Transfer:
 
     def _lacking(self, instances: dict[str, str]) -> dict[str, str]:
         with self.partition.reading() as db:
-            return {uid: series for uid, series in instances.items() if not index.current_file(db, uid)}
+            return {uid: series for uid, series in instances.items() if not instance_table.current_file(db, uid)}
 
     def _judge(self, study: Study, expected: int | None, held: int | None, move: _Move) -> Study:
         if held is None:
@@ -164,7 +162,7 @@ class Transfer:
     def _held(self, uid: str) -> int | None:
         if not self.destination:
             with self.partition.reading() as db:
-                return int(db.execute(_HELD, (uid,)).fetchone()[0])
+                return study_table.count_instances(db, uid)
         try:
             with closing(Finder(self.destination, self.settings, self.tick)) as finder:
                 return finder.count(uid)

@@ -18,6 +18,7 @@ from appliance.settings.tables import Tables
 
 with deferred_imports():
     from appliance.archive.corrections import journal_copies
+    from appliance.archive.database.tables import damage_table
     from appliance.archive.partitions import maintenance
     from appliance.archive.volumes import store
     from appliance.lifecycle import adoption, backups, leftovers, scrub, upkeep
@@ -63,8 +64,8 @@ def scrub_now(context: CommandContext) -> object:
     for storage in context.storages():
         some_read, some_found = scrub.in_one_go(storage, context.dialog.waiting, context.dialog.progress)
         with storage.partition.reading() as db:
-            left += [asdict(one) | context.partition_column(storage) for one in scrub.damage(db, _LISTED)]
-            read, found, count = read + some_read, found + some_found, count + sum(scrub.count_damage(db))
+            left += [asdict(one) | context.partition_column(storage) for one in damage_table.listed(db, _LISTED)]
+            read, found, count = read + some_read, found + some_found, count + sum(damage_table.count(db))
     result = {"copies": read, "found_damaged": found, "absent": _absent(context), "not_repaired": left}
     if left:
         raise FindingsError(
@@ -79,7 +80,7 @@ def damage(context: CommandContext, limit: int) -> object:
     found = []
     for storage in context.storages():
         with storage.partition.reading() as db:
-            found += [asdict(one) | context.partition_column(storage) for one in scrub.damage(db, limit)]
+            found += [asdict(one) | context.partition_column(storage) for one in damage_table.listed(db, limit)]
     return sorted(found, key=lambda one: one["has_good_copy"])[:limit]
 
 

@@ -13,8 +13,8 @@ from appliance.settings.rules.compression import DEFAULT_QUALITY, DEFAULT_RATIO,
 
 with deferred_imports():
     from appliance.archive.attributes import keys
+    from appliance.archive.database.tables import compression_table, instance_table, study_table
     from appliance.archive.partitions import online
-    from appliance.archive.tiers import study_states
     from appliance.encoding.dataset import syntaxes
     from appliance.lifecycle import compression as lifecycle_compression
     from appliance.lifecycle import originals
@@ -87,8 +87,8 @@ def compression_status(context: CommandContext) -> object:
     """Show how the instances are encoded, what waits to be compressed, and what was left alone and why."""
     with context.storage() as storage:
         with storage.partition.reading() as db:
-            stored = db.execute("SELECT syntax, count(*), sum(data_length) FROM instances GROUP BY 1").fetchall()
-            reasons = lifecycle_compression.left_alone(db)
+            stored = instance_table.totals_by_syntax(db)
+            reasons = compression_table.left_alone(db)
         return {
             "rules": len(context.settings.load().compression),
             "waiting": sum(1 for _ in lifecycle_compression.due(storage, context.dialog.waiting)),
@@ -111,7 +111,7 @@ def compression_run(context: CommandContext, uid: str | None) -> object:
     tick, results, discarded = context.dialog.waiting, Counter(dict.fromkeys(lifecycle_compression.Result, 0)), 0
     with context.storage() as storage:
         with storage.partition.reading() as db:
-            if uid is not None and not study_states.has_study(db, uid):
+            if uid is not None and not study_table.has_study(db, uid):
                 raise ApplianceError(f"there is no study {uid}; `study list` shows them")
         if not context.settings.load().compression and not originals.waiting(storage, tick):
             raise ApplianceError("there is no rule, so nothing is compressed; see `compression add`")

@@ -18,12 +18,11 @@ from appliance.settings import parsing
 with deferred_imports():
     from appliance.archive.attributes import keys
     from appliance.archive.correction_records import correction_table, journal, personal
-    from appliance.archive.corrections import binned, editor, patients
+    from appliance.archive.corrections import editor, patients
     from appliance.archive.corrections import values as corrections_values
     from appliance.archive.database import identities
-    from appliance.archive.indexing import refile
+    from appliance.archive.database.tables import bin_table, instance_table, study_table
     from appliance.archive.partitions import journal_repair
-    from appliance.archive.tiers import study_states
 
 if TYPE_CHECKING:
     from appliance.archive.corrections.editor import CorrectionEditor
@@ -111,7 +110,7 @@ def study_delete(context: CommandContext, uid: str, patient: str | None) -> obje
     """Put a study in the bin."""
 
     def choose(db: sqlite3.Connection) -> tuple[int, list["StoredFile"]]:
-        return (row := patients.study_row(db, uid, patient)), refile.current_files(db, "s.id = ?", row)
+        return (row := patients.study_row(db, uid, patient)), instance_table.in_study_row(db, row)
 
     with _corrector(context, "study delete") as corrector:
         return report.made(corrector.partition, corrector.delete(choose, keys.Level.STUDY))
@@ -137,11 +136,10 @@ def instance_delete(context: CommandContext, uid: str) -> object:
 
 
 def _delete_part(context: CommandContext, kind: str, uid: str, study: str | None, patient: str | None) -> object:
-    column, level = ("e.uid", keys.Level.SERIES) if kind == "series" else ("i.uid", keys.Level.IMAGE)
+    level = keys.Level.SERIES if kind == "series" else keys.Level.IMAGE
 
     def choose(db: sqlite3.Connection) -> tuple[int, list["StoredFile"]]:
-        sql = f"SELECT DISTINCT s.id, s.uid FROM {study_states.STUDY_JOIN} WHERE {column} = ? AND {column} != ''"
-        studies = {row: its for row, its in db.execute(sql, (uid,)) if study in (None, its)}
+        studies = {row: its for row, its in study_table.containing(db, level, uid).items() if study in (None, its)}
         if not studies:
             raise NotFoundError(f"there is no {kind} {uid}{' in that study' * bool(study)}")
         if len(uids := set(studies.values())) > 1:
@@ -151,7 +149,7 @@ def _delete_part(context: CommandContext, kind: str, uid: str, study: str | None
             if len(studies) == 1 and patient is None
             else patients.study_row(db, uids.pop(), patient)
         )
-        return row, refile.current_files(db, f"{column} = ? AND +s.id = ?", uid, row)
+        return row, instance_table.in_part(db, row, level, uid)
 
     with _corrector(context, f"{kind} delete") as corrector:
         return report.made(corrector.partition, corrector.delete(choose, level, [uid]))
@@ -188,7 +186,7 @@ def correction_undo(context: CommandContext, number: int) -> object:
     """Take back an edit, a merge or a move, or bring back what is in the bin."""
     with _corrector(context, "correction undo") as corrector:
         with corrector.partition.reading() as db:
-            were_binned = binned.files_of(db, number)
+            were_binned = bin_table.files_of(db, number)
         return report.undone(corrector.partition, corrector.undo(number), were_binned)
 
 

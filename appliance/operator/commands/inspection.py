@@ -18,13 +18,11 @@ with deferred_imports():
     from appliance.archive import files
     from appliance.archive.attributes import keys as attributes_keys
     from appliance.archive.corrections import outgoing, patients
-    from appliance.archive.database import index
+    from appliance.archive.database.tables import copy_table, damage_table, instance_table, pin_table, study_table
     from appliance.archive.indexing import recovery
-    from appliance.archive.tiers import damage, pins, study_states
     from appliance.archive.volumes import store
     from appliance.encoding.dataset import attributes, listing, transcode
     from appliance.encoding.dataset import source as dataset_source
-    from appliance.lifecycle import scrub
 
 _UID = "1.2.840.113619.2.55.3.1"
 _INSTANCE = {"number": "InstanceNumber", "uid": "SOPInstanceUID", "rows": "Rows", "frames": "NumberOfFrames"}
@@ -71,10 +69,9 @@ def instance_show(context: CommandContext, uid: str, grep: str, limit: int) -> o
     """List an instance's attributes as a station would get them, with their corrections."""
     with context.storage() as storage:
         with storage.partition.reading() as db:
-            if not (file := index.current_file(db, uid)):
+            if not (file := instance_table.current_file(db, uid)):
                 raise NotFoundError(f"there is no instance {uid}; `series show` lists those of a series")
-            sql = f"SELECT s.uid, e.uid, i.source FROM {study_states.STUDY_JOIN} WHERE i.id = ?"
-            study, series, source = db.execute(sql, (file.number,)).fetchone()
+            known = instance_table.get(db, file.number)
         try:
             with outgoing.opened(storage, file, context.dialog.waiting, keep=False) as (fd, given):
                 configuration = context.settings.load()
@@ -89,9 +86,9 @@ def instance_show(context: CommandContext, uid: str, grep: str, limit: int) -> o
             raise ApplianceError(f"instance {uid} cannot be read: {error}") from None
     return {
         "uid": uid,
-        "study": study,
-        "series": series,
-        "source": source,
+        "study": known.study_uid,
+        "series": known.series_uid,
+        "source": known.source,
         "syntax": pydicom_uid.UID(file.syntax).name,
         "attributes": attributes,
     }
@@ -107,27 +104,20 @@ def instance_show(context: CommandContext, uid: str, grep: str, limit: int) -> o
 def study_copies(context: CommandContext, uid: str, patient: str | None = None) -> object:
     """Show how many of a study's instances have a good copy online and on each volume, and which are damaged."""
     with context.storage() as storage, storage.partition.reading() as db:
-        if not (rows := study_states.rows_of(db, uid)):
+        if not (rows := study_table.rows_of(db, uid)):
             raise NotFoundError(f"there is no study {uid}; `study list` shows them")
         rows = rows if patient is None else [patients.study_row(db, uid, patient)]
-        own = f"{study_states.STUDY_JOIN} WHERE s.id IN ({', '.join('?' * len(rows))})"
-        lacking = "i.id IN (SELECT file FROM away) OR i.id IN (SELECT file FROM damage WHERE volume = '')"
-        sql = f"SELECT count(*), sum(data_length), sum(NOT ({lacking})) FROM {own}"
-        instances, size, online = db.execute(sql, rows).fetchone()
-        sql = (
-            "SELECT v.id, v.name, count(*) FROM sound_copies JOIN volumes v ON v.id = volume "
-            f"WHERE file IN (SELECT i.id FROM {own}) GROUP BY 1 ORDER BY 2"
-        )
+        held = copy_table.of_study(db, rows)
         volumes = [
             {"name": name, "instances": count, "present": storage.is_present(volume)}
-            for volume, name, count in db.execute(sql, rows).fetchall()
+            for volume, name, count in held.volumes
         ]
-        faults = scrub.damage(db, -1, damaged := damage.files_in(db, rows))
-        is_pinned = uid in context.settings.load().pins and not pins.holders(db, uid).isdisjoint(rows)
+        faults = damage_table.listed(db, -1, damaged := damage_table.files_in(db, rows))
+        is_pinned = uid in context.settings.load().pins and not pin_table.holders(db, uid).isdisjoint(rows)
     return {
-        "instances": instances,
-        "bytes": size,
-        "online": online,
+        "instances": held.instances,
+        "bytes": held.bytes,
+        "online": held.online,
         "pinned": is_pinned,
         "volumes": volumes,
         "damaged": len(damaged),

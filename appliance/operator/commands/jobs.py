@@ -210,7 +210,7 @@ def _queue_sends(
         with partition.changing() as db:
             for uid, instances in studies.items():
                 number = queue.add(db, Kind.SEND, station.ae_title, uid, priority=Priority[priority.upper()])
-                items.add(db, number, instances)
+                queue.add_items(db, number, instances)
                 jobs.append(queue.get(db, number))
     return describe(context, jobs)
 

@@ -11,7 +11,7 @@ from appliance.operator.table import CONFIRM, Access, argument, checked, command
 from appliance.settings import parsing, partitions
 
 with deferred_imports():
-    from appliance.archive.database import index
+    from appliance.archive.database.tables import study_table, totals_table
     from appliance.archive.partitions import online
 
 
@@ -68,9 +68,9 @@ def _describe(context: CommandContext) -> dict[str, object]:
         context.volume() as volume,
         volume.partition().reading() as db,
     ):  # Without a data disk.
-        totals = index.totals(db)
+        totals = totals_table.get(db)
         holdings = {
-            "studies": index.count_studies(db),
+            "studies": study_table.count(db),
             "instances": totals.instances,
             "stored_mb": totals.bytes // online.MB,
         }

@@ -16,7 +16,7 @@ from appliance.settings.rules.rule_conditions import Subject
 from appliance.settings.rules.rule_numbers import Rule
 
 with deferred_imports():
-    from appliance.archive.correction_records import correction_table
+    from appliance.archive.correction_records import applying
     from appliance.archive.indexing import recovery
     from appliance.jobs import triggers
     from appliance.jobs.kinds import send
@@ -153,7 +153,7 @@ def route_test(context: CommandContext, uid: str) -> object:
             context.dialog.progress(done, len(found))
             if entry := recovery.read_entry(partition.files, item.position, configuration)[0]:
                 with partition.reading() as db:
-                    scanned = correction_table.corrected(db, entry.scanned, configuration.settings.patient_identity)
+                    scanned = applying.corrected(db, entry.scanned, configuration.settings.patient_identity)
                 source = entry.meta.source_ae_title
                 matching = [one for one in configuration.routes if triggers.matches(one, scanned, source, title)]
                 matched.update(route.id for route in matching)

@@ -19,7 +19,8 @@ from appliance.system.archive_disk import space
 from appliance.system.network import report
 
 with deferred_imports():
-    from appliance.archive.database import copies, identities, index
+    from appliance.archive.database import identities
+    from appliance.archive.database.tables import copy_table, study_table, totals_table
     from appliance.archive.partitions import online
 
 # With the other lines, these keep it within 23.
@@ -92,13 +93,13 @@ def _holdings(context: CommandContext) -> dict[str, object]:
         gate = {"gate": "closed" if closed else "open", "gate_reason": closed}
         try:
             with volume.partition().reading() as db:
-                totals = index.totals(db)
+                totals = totals_table.get(db)
                 return gate | {
                     "index": "ok",
                     "stored_mb": round(totals.bytes / online.MB),
-                    "studies": index.count_studies(db),
+                    "studies": study_table.count(db),
                     "instances": totals.instances,
-                    "not_online": copies.count_away(db),
+                    "not_online": copy_table.count_away(db),
                     "identity_conflicts": sum(1 for _ in identities.conflicts(db, rule)),
                     "queue": {one: sum(queue.counts(db, one).values()) for one in (JobState.PENDING, JobState.FAILED)},
                 }

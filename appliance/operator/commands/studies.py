@@ -14,9 +14,9 @@ with deferred_imports():
     from appliance.archive.attributes import keys as attributes_keys
     from appliance.archive.attributes import matching
     from appliance.archive.database import identities
+    from appliance.archive.database.tables import damage_table, series_table
     from appliance.archive.search import computed as search_computed
     from appliance.archive.search import query
-    from appliance.archive.tiers import damage
 
 if TYPE_CHECKING:
     from appliance.archive.attributes.keys import Level
@@ -47,7 +47,6 @@ SERIES_COLUMNS = {
     "instances": "NumberOfSeriesRelatedInstances",
     "uid": "SeriesInstanceUID",
 }
-_IMAGES = "SELECT count(*) FROM instances WHERE parent = ? AND json_extract(attributes, '$.Rows') != ''"
 WHOSE = argument("--patient", "whose, if the UID came with several identities", metavar="PATIENT", type=str.strip)
 
 
@@ -157,8 +156,8 @@ def search(
             if level < attributes_keys.Level.IMAGE:
                 row["instances"] = int(row["instances"])
             if level is attributes_keys.Level.STUDY:
-                row["damaged"] = damage.count_in_study(db, record.row)
+                row["damaged"] = damage_table.count_in_study(db, record.row)
             if level is attributes_keys.Level.SERIES:
-                (row["images"],) = db.execute(_IMAGES, (record.row,)).fetchone()
+                row["images"] = series_table.count_images(db, record.row)
             rows.append(row)
         return rows

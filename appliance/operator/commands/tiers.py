@@ -13,8 +13,9 @@ from appliance.operator.table import Access, FindingsError, argument, command
 
 with deferred_imports():
     from appliance.archive.corrections import patients
-    from appliance.archive.database import copies, identities
-    from appliance.archive.tiers import freeing, pins, study_states
+    from appliance.archive.database import identities
+    from appliance.archive.database.tables import copy_table, instance_table, pin_table, study_table
+    from appliance.archive.tiers import freeing
     from appliance.archive.volumes import store
     from appliance.jobs import queue, recall
     from appliance.jobs.kinds import migrate
@@ -52,11 +53,11 @@ def study_migrate(context: CommandContext, uid: str, to: str, patient: str | Non
             owners = identities.of_study(db, uid)
             is_for_all = patient is None and len(owners) > 1  # A change of tier harms nobody, and shows nothing.
             row = None if is_for_all else patients.study_row(db, uid, patient)
-            files, versions = (study_states.files_of(db, uid, current_only=only, row=row) for only in (True, False))
+            files, versions = (instance_table.files_of(db, uid, current_only=only, row=row) for only in (True, False))
             if to == "online":
-                to_move = len(copies.not_at_hand(db, (file.number for file in files)))
+                to_move = len(copy_table.not_at_hand(db, (file.number for file in files)))
             else:
-                to_move = sum(not copies.is_away(db, file.number) for file in files)
+                to_move = sum(not copy_table.is_away(db, file.number) for file in files)
         if to == "online":
             _recall(context, storage, files)
         elif context.role is not Role.SERVICE:
@@ -67,7 +68,7 @@ def study_migrate(context: CommandContext, uid: str, to: str, patient: str | Non
             if freed.obstacle:
                 raise ApplianceError(f"{'some of ' * bool(freed.files)}it stays online: {freed.obstacle}")
         with storage.partition.reading() as db:
-            if not study_states.has_study(db, uid):
+            if not study_table.has_study(db, uid):
                 raise ApplianceError(f"study {uid} was deleted meanwhile")
     result: dict[str, object] = {"study": uid, "tier": to, "instances": len(files)}
     if to_move < len(files):  # The others were there already.
@@ -146,13 +147,15 @@ def study_pin(context: CommandContext, uid: str, patient: str | None = None) -> 
     """Keep a study online, and safe from the retention rules."""
     with context.storage() as storage, storage.partition.changing() as db:
         row = patients.study_row(db, uid, patient)
-        holders = pins.holders(db, uid) if uid in context.settings.load().pins else set()
-        pins.set_holders(db, uid, holders | {row})
+        holders = pin_table.holders(db, uid) if uid in context.settings.load().pins else set()
+        pin_table.set_holders(db, uid, holders | {row})
         context.settings.pin(uid)
         said = "It was pinned already" if row in holders else "It is pinned"
-        if copies.not_at_hand(db, (file.number for file in study_states.files_of(db, uid, current_only=True, row=row))):
+        if copy_table.not_at_hand(
+            db, (file.number for file in instance_table.files_of(db, uid, current_only=True, row=row))
+        ):
             said += f", and job {recall.ask(db, queue.Kind.RECALL, uid)} brings it online"
-        is_shared = len(study_states.rows_of(db, uid)) > 1
+        is_shared = len(study_table.rows_of(db, uid)) > 1
     return f"{said}.{' The pin also keeps what other patients have under this UID.' * is_shared}"
 
 
@@ -161,12 +164,12 @@ def study_unpin(context: CommandContext, uid: str, patient: str | None = None) -
     """Leave a pinned study to the policy again."""
     with context.storage() as storage, storage.partition.changing() as db:
         others = set[int]()
-        if uid in context.settings.load().pins and study_states.has_study(db, uid):  # A pin can outlive its study.
-            row, holders = patients.study_row(db, uid, patient), pins.holders(db, uid)
+        if uid in context.settings.load().pins and study_table.has_study(db, uid):  # A pin can outlive its study.
+            row, holders = patients.study_row(db, uid, patient), pin_table.holders(db, uid)
             if row not in holders:
                 raise ApplianceError(f"study {uid} is pinned for another patient, and not for this one")
             others = holders - {row}
-        pins.set_holders(db, uid, others)
+        pin_table.set_holders(db, uid, others)
         if others:
             return "This patient's pin is removed. Another patient's pin still keeps everything under this UID."
         context.settings.unpin(uid)

@@ -25,6 +25,7 @@ from appliance.system import updates
 
 with deferred_imports():
     from appliance.access import certificates
+    from appliance.archive.database.tables import stock_table, volume_table
     from appliance.archive.tiers import copying, study_states
     from appliance.archive.volumes import bucket, folder
     from appliance.lifecycle import inventory, upkeep
@@ -190,10 +191,9 @@ def volume_list(context: CommandContext) -> list[dict[str, object]]:
     known: dict[str, tuple[int, float, float]] = {}
     for storage in context.storages():
         with suppress(ApplianceError), storage.partition.reading() as db:  # The data disk may be what is lost.
-            sql = "SELECT id, (SELECT count(*) FROM copies WHERE volume = id), scrubbed, backed_up FROM volumes"
-            for identifier, count, scrubbed, backed_up in db.execute(sql):
-                before = known.get(identifier, (0, scrubbed, backed_up))
-                known[identifier] = (before[0] + count, min(before[1], scrubbed), min(before[2], backed_up))
+            for one in volume_table.summaries(db):
+                count, scrubbed, backed_up = known.get(one.id, (0, one.scrubbed, one.backed_up))
+                known[one.id] = (count + one.copies, min(scrubbed, one.scrubbed), min(backed_up, one.backed_up))
     with context.storage() as storage:
         rows = []
         for volume in storage.volumes().values():
@@ -288,8 +288,7 @@ def volume_sync(context: CommandContext, name: str) -> str:
 def _waiting_for_copies(storage: "TieredStorage") -> int:
     study_states.notice(storage.partition)
     with storage.partition.reading() as db:
-        sql = "SELECT count(*) FROM stock WHERE to_copy AND study IN (SELECT uid FROM studies)"
-        return int(db.execute(sql).fetchone()[0])
+        return stock_table.count_to_copy(db)
 
 
 def tidy(context: CommandContext, name: str) -> None:

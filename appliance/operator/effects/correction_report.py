@@ -12,7 +12,8 @@ with deferred_imports():
     from appliance.archive.attributes import plausibility
     from appliance.archive.correction_records import correction_table, journal, personal
     from appliance.archive.corrections import binned
-    from appliance.archive.database import copies, identities, index
+    from appliance.archive.database import identities
+    from appliance.archive.database.tables import copy_table, instance_table, study_table
     from appliance.archive.indexing import refile
     from appliance.encoding.dataset import attributes
 
@@ -84,8 +85,8 @@ def undone(partition: "Partition", undo: "IndexedCorrection", were_binned: Seque
         result, concerned = in_full(partition, db, undo), correction_table.with_id(db, undo.correction.concerns)
         if not concerned or not (deletion := concerned.correction.deletion):
             return result
-        current = {uid: index.current_file(db, uid) for uid, _ in deletion.files}
-        current = {uid: None if file and copies.lost(db, [file.number]) else file for uid, file in current.items()}
+        current = {uid: instance_table.current_file(db, uid) for uid, _ in deletion.files}
+        current = {uid: None if file and copy_table.lost(db, [file.number]) else file for uid, file in current.items()}
     numbers = {file.number for file in were_binned}
     result["restored"] = sum(1 for file in current.values() if file and file.number in numbers)
     lost = [uid for uid, file in current.items() if not file]
@@ -108,10 +109,8 @@ def _cautions(db: sqlite3.Connection, known: "IndexedCorrection") -> Iterator[st
     ):
         yield "Its Patient ID now stands for several people; see `patient show` and `patient merge`."
     for edit in (one for one in correction.edits if "PatientBirthDate" in one.changes):
-        dates = db.execute("SELECT json_extract(attributes, '$.StudyDate') FROM studies WHERE uid = ?", (edit.study,))
-        if any(
-            plausibility.is_born_after_study({"StudyDate": day or "", **edit.changes}) for (day,) in dates.fetchall()
-        ):
+        dates = [attributes.text_of(study.attributes, "StudyDate") for study in study_table.with_uid(db, edit.study)]
+        if any(plausibility.is_born_after_study({"StudyDate": day, **edit.changes}) for day in dates):
             yield f"The patient was born after the date of study {edit.study}; check that it is theirs."
     if correction.what == "study edit" and {"PatientID", "PatientName"} <= correction.edits[0].changes.keys():
         yield "If that is another person, undo this and add --other-patient, so that no address or history stays."

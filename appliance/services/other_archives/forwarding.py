@@ -6,11 +6,10 @@ from contextlib import closing
 from appliance.archive.attributes.keys import UNIQUE_KEYS, Level
 from appliance.archive.attributes.matching import BadKeyError, Rules, alternatives, compile_keys, is_universal
 from appliance.archive.correction_records import correction_table
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table, study_table
 from appliance.archive.partitions.partition import Partition
 from appliance.archive.search import priors
 from appliance.archive.search.restriction import Restriction
-from appliance.archive.tiers import study_states
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs.kinds import remote
 from appliance.jobs.kinds.remote import Moved
@@ -115,7 +114,7 @@ class Forwarding:
         below = {key: self._wanted[key] for key in (_SERIES, _INSTANCE) if self._wanted.get(key)}
         request: Attributes = {"QueryRetrieveLevel": max(self._level, Level.STUDY).name, _STUDY: study, **below}
         with self._partition.reading() as db:
-            is_known = study_states.has_study(db, study) or correction_table.is_corrected(db, study)
+            is_known = study_table.has_study(db, study) or correction_table.is_corrected(db, study)
         if not is_known:
             yield {key: value for key, value in request.items() if value}
         elif self._level is Level.IMAGE:
@@ -135,7 +134,9 @@ class Forwarding:
     def _lacking(self, request: Attributes, uids: list[str]) -> Iterator[Attributes]:
         with self._partition.reading() as db:
             uids = [
-                uid for uid in uids if not index.current_file(db, uid) and not correction_table.was_deleted(db, uid)
+                uid
+                for uid in uids
+                if not instance_table.current_file(db, uid) and not correction_table.was_deleted(db, uid)
             ]
         for at in range(0, len(uids), _UIDS_AT_ONCE):
             yield request | {_INSTANCE: "\\".join(uids[at : at + _UIDS_AT_ONCE])}

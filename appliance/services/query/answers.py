@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from appliance.archive.attributes.keys import Keys, Level
 from appliance.archive.attributes.matching import Rules, compile_keys, is_universal
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table
 from appliance.archive.files import StoredFile
 from appliance.archive.search.computed import COMPUTED, PRIVATE, Compute
 from appliance.archive.search.query import Match, level_of
@@ -50,7 +50,7 @@ class AnswerForm:
         for key, (level, compute) in self._computed.items():
             answer[key] = compute(db, match[level].row)
         if self._wants_icon:
-            (file,) = index.files_between(db, match[-1].row, match[-1].row)
+            (file,) = instance_table.files_between(db, match[-1].row, match[-1].row)
             answer[_ICON] = select(icon_of(file), self._asked[_ICON], self._rules)
         return answer
 

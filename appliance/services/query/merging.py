@@ -3,7 +3,7 @@
 import sqlite3
 
 from appliance.archive.attributes.keys import UNIQUE_KEYS, Level
-from appliance.archive.correction_records import correction_table
+from appliance.archive.correction_records import correction_table, scope
 from appliance.archive.database import identities
 from appliance.encoding.dataset.attributes import Attributes, tag_of, text_of
 from appliance.settings.stations import Station
@@ -24,7 +24,7 @@ class Merger:
 
     def question(self) -> Attributes:
         """Return the identifier to send to other archives: the caller's, plus the keys that tell entities apart."""
-        keys = correction_table.IDENTITY_KEYS if self._level is Level.PATIENT else [UNIQUE_KEYS[self._level]]
+        keys = scope.IDENTITY_KEYS if self._level is Level.PATIENT else [UNIQUE_KEYS[self._level]]
         return {**dict.fromkeys(keys, ""), **self._asked, "QueryRetrieveLevel": self._level.name}
 
     def is_new(self, entity: Attributes) -> bool:

@@ -9,14 +9,13 @@ from itertools import zip_longest
 
 from appliance.archive.attributes.keys import UNIQUE_KEYS, Level
 from appliance.archive.attributes.matching import BadKeyError, Rules, has_wildcard, is_universal
-from appliance.archive.database import copies
+from appliance.archive.database.tables import copy_table, instance_table, study_table
 from appliance.archive.files import StoredFile
-from appliance.archive.partitions.online import UnavailableError
 from appliance.archive.search.computed import COMPUTED
 from appliance.archive.search.query import Query
 from appliance.archive.search.restriction import Restriction
-from appliance.archive.tiers import study_states
 from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.archive.unavailable import UnavailableError
 from appliance.audit.message import Study
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.errors import CancelledError
@@ -165,8 +164,10 @@ def _stage(exchange: Exchange, storage: TieredStorage, files: list[StoredFile], 
 
     migrate.bring_online(storage, files, progress.checkpoint, observe)
     with storage.partition.changing() as db:  # The rest of each study follows.
-        for study in study_states.studies_of(db, files):
-            if copies.not_at_hand(db, (file.number for file in study_states.files_of(db, study, current_only=True))):
+        for study in study_table.uids_of(db, files):
+            if copy_table.not_at_hand(
+                db, (file.number for file in instance_table.files_of(db, study, current_only=True))
+            ):
                 recall.ask(db, Kind.RECALL, study, exchange.priority)
 
 

@@ -8,8 +8,8 @@ from werkzeug.exceptions import HTTPException
 
 from appliance.archive.attributes.matching import BadKeyError
 from appliance.archive.files import DamagedFileError
-from appliance.archive.partitions.online import UnavailableError
 from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError
+from appliance.archive.unavailable import UnavailableError
 from appliance.archive.volumes.store import VolumeError
 from appliance.encoding.dataset.source import MalformedError
 from appliance.encoding.dataset.transcode import ConversionError

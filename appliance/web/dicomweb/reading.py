@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from flask import Response, request
 
 from appliance.archive.corrections import outgoing
-from appliance.archive.database import copies
+from appliance.archive.database.tables import copy_table
 from appliance.archive.files import StoredFile
 from appliance.archive.tiers.subjects import studies_of
 from appliance.archive.tiers.tiered_storage import OfflineError
@@ -86,7 +86,7 @@ class Client:
         One damaged file would break off every answer that holds it, and keep the others from the client.
         """
         with self.storage.partition.reading() as db:
-            lost = copies.lost(db, [one.file.number for one in instances])
+            lost = copy_table.lost(db, [one.file.number for one in instances])
         if not 0 < len(lost) < len(instances):
             return instances
         self.leave_out(f"{len(lost)} instances are damaged, and no good copy is left")

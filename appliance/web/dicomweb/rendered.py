@@ -9,7 +9,7 @@ from itertools import groupby
 from flask import Response, abort
 from pydicom.uid import EncapsulatedPDFStorage
 
-from appliance.archive.database import copies
+from appliance.archive.database.tables import copy_table
 from appliance.archive.tiers.stubbing import Icons
 from appliance.encoding import json_model
 from appliance.encoding.dataset import attributes, syntaxes
@@ -60,7 +60,7 @@ def thumbnail(frames: str | None = None, **uids: str) -> Response:
     view, index = _as_asked(view, image), frame_indices(image, frames)[0] if frames else _count(image) // 2
     client.saw([image], is_use=False)
     with client.storage.reading() as db:
-        is_away = copies.is_away(db, image.file.number)
+        is_away = copy_table.is_away(db, image.file.number)
     # A list of studies must not bring each of them online.
     if is_away and not frames:
         return replies.streamed(

@@ -8,7 +8,8 @@ from flask import abort, request
 
 from appliance.archive.attributes.keys import UNIQUE_KEYS, Level
 from appliance.archive.attributes.matching import Rules
-from appliance.archive.database import identities, index
+from appliance.archive.database import identities
+from appliance.archive.database.tables import instance_table
 from appliance.archive.files import StoredFile
 from appliance.archive.search.query import Query
 from appliance.encoding.dataset.attributes import Attributes, integer_of, text_of
@@ -54,7 +55,7 @@ def find(uids: dict[str, str], *, of_one_patient: bool = False) -> list[Instance
             chosen = identities.choose(db, {match[0].row for match in matches}, patient, "the parameter patient")
             matches = [match for match in matches if match[0].row == chosen]
         for match in matches:
-            (file,) = index.files_between(db, match[-1].row, match[-1].row)
+            (file,) = instance_table.files_between(db, match[-1].row, match[-1].row)
             own: Attributes = {UNIQUE_KEYS[one]: text_of(match[one].attributes, UNIQUE_KEYS[one]) for one in _SEGMENTS}
             instance, series = Instance(file, own, match[-1].attributes), match[Level.SERIES]
             place = (integer_of(series.attributes, "SeriesNumber") or 0, series.row, instance.number("InstanceNumber"))

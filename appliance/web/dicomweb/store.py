@@ -13,8 +13,8 @@ from werkzeug.exceptions import RequestEntityTooLarge
 
 from appliance.archive.attributes.keys import Level
 from appliance.archive.intake.ingest import Announcement, Failure, NotStoredError, ingest
-from appliance.archive.partitions.online import UnavailableError
 from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.archive.unavailable import UnavailableError
 from appliance.encoding import json_model
 from appliance.encoding.dataset import classes, syntaxes
 from appliance.encoding.dataset.attributes import Attributes, text_of

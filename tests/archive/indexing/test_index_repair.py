@@ -175,7 +175,7 @@ def test_the_rows_on_both_sides_of_damaged_pages_are_kept_and_no_job_ends_as_don
     with closing(index.create(path)) as db, index.transaction(db):
         for number in range(1, 1501):
             job = queue.add(db, Kind.SEND, "WS", f"1.2.{number}.", detail={"mark": f"<{number}>"})
-            items.add(db, job, [Item(f"9.9.{number}.{at}.", at) for at in range(2)])
+            queue.add_items(db, job, [Item(f"9.9.{number}.{at}.", at) for at in range(2)])
     gone = b"".join(overwrite_page_with(path, mark) for mark in (b"<300>", b"<700>", b"<1100>", b"<1500>"))
     lost_items = overwrite_page_with(path, b"9.9.900.1.")
     assert check(stopped)
@@ -186,7 +186,7 @@ def test_the_rows_on_both_sides_of_damaged_pages_are_kept_and_no_job_ends_as_don
     assert b"9.9.900.1." in lost_items
     with closing(index.create(path)) as db, index.transaction(db):
         for item in items.waiting(db, 900):
-            items.finish(db, 900, item)
+            queue.finish_item(db, 900, item)
         assert "lost with a damaged index" in queue.conclude(db, 900, Verdict(Next.DONE), Settings()).reason
         assert queue.add(db, Kind.SEND, "WS", "1.2") == 1501
 

@@ -3,7 +3,7 @@
 import socket
 import tarfile
 
-from appliance.archive.tiers import damage
+from appliance.archive.database.tables import damage_table
 from appliance.operator import storage_log
 from appliance.system import updates
 from tests.lifecycle.test_adoption import later_version
@@ -30,7 +30,9 @@ def test_damage_names_the_study_of_a_current_file_an_earlier_version_and_the_bin
     assert [shown[key] for key in ("instances", "online", "damaged", "lost")] == [2, 1, 1, 1]
     assert [one["sop_instance_uid"] for one in shown["damage"]] == [current[0].SOPInstanceUID]
     with archive.context().storage() as storage, storage.partition.reading() as db:
-        assert [damage.count_in_study(db, row) for (row,) in db.execute("SELECT id FROM studies ORDER BY id")] == [1, 0]
+        assert [
+            damage_table.count_in_study(db, row) for (row,) in db.execute("SELECT id FROM studies ORDER BY id")
+        ] == [1, 0]
 
 
 def test_damage_that_a_command_meets_is_logged_on_a_host_and_on_the_appliance(archive, tmp_path, monkeypatch):

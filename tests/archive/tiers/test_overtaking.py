@@ -4,8 +4,8 @@ import logging
 
 import pytest
 
-from appliance.archive.database import index
-from appliance.archive.database.copies import ONLINE
+from appliance.archive.database.tables import instance_table
+from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError
 from appliance.archive.intake.ingest import Announcement, ingest
 from appliance.archive.partitions import maintenance
@@ -33,7 +33,7 @@ def listening(caplog):
 
 def record(storage, study):
     with storage.reading() as db:
-        return index.current_file(db, study[0].SOPInstanceUID)
+        return instance_table.current_file(db, study[0].SOPInstanceUID)
 
 
 def send_again(storage, study, title="MODALITY"):

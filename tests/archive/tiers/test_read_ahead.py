@@ -4,7 +4,7 @@ from contextlib import closing
 import psutil
 import pytest
 
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table
 from appliance.archive.files import DamagedFileError
 from appliance.archive.tiers.read_ahead import ReadAhead
 from tests.support.objects import series, to_bytes
@@ -18,7 +18,7 @@ def stored(archive):
     sent = archive.store(*series(3))
     with archive.context().storage() as storage:
         with storage.reading() as db:
-            records = index.files_between(db, 1, 3)
+            records = instance_table.files_between(db, 1, 3)
         yield storage.partition.files, records, list(map(to_bytes, sent))
 
 

@@ -5,7 +5,7 @@ import shutil
 import pydicom
 import pytest
 
-from appliance.archive.tiers import study_states
+from appliance.archive.database.tables import instance_table
 from appliance.jobs.kinds import report
 from appliance.jobs.kinds.migrate import bring_online
 from tests.support import jobs
@@ -200,7 +200,7 @@ def freed(archive, folder):
     migrate(archive, study := archive.store(image()))
     with archive.context().storage() as storage:
         with storage.reading() as db:
-            (file,) = study_states.files_of(db, uid_of(study))
+            (file,) = instance_table.files_of(db, uid_of(study))
         yield storage, study[0], file
 
 

@@ -7,13 +7,14 @@ unpinning one patient's study does not expose another's. If the index does not s
 import sqlite3
 from collections.abc import Iterable
 
-from appliance.archive.tiers.study_states import STUDY_JOIN, rows_of
+from appliance.archive.database.tables import study_table
+from appliance.archive.database.tables.instance_table import STUDY_JOIN
 
 
 def holders(db: sqlite3.Connection, study: str) -> set[int]:
     """Return the rows of `studies` for which a pinned UID is pinned."""
     sql = f"SELECT s.id FROM {STUDY_JOIN} JOIN pin_holders h ON h.instance = i.uid WHERE h.study = ?1 AND s.uid = ?1"
-    return {row for (row,) in db.execute(sql, (study,))} or set(rows_of(db, study))
+    return {row for (row,) in db.execute(sql, (study,))} or set(study_table.rows_of(db, study))
 
 
 def set_holders(db: sqlite3.Connection, study: str, rows: Iterable[int]) -> None:

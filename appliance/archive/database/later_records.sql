@@ -1,4 +1,4 @@
--- Rows from a later version's backup, of tables that this index lacks. See later_records.py.
+-- Rows from a later version's backup, of tables that this index lacks.
 
 CREATE TABLE IF NOT EXISTS held_rows (
     name TEXT NOT NULL,  -- The table that it belongs in.

@@ -1,0 +1,4 @@
+CREATE TABLE IF NOT EXISTS marks (
+    name TEXT PRIMARY KEY,
+    value NOT NULL
+) WITHOUT ROWID;
