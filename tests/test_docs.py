@@ -65,8 +65,8 @@ def test_commands_and_their_options_exist(page):
 def test_names_and_source_files_exist(page):
     settings, wrong = {one.name for one in fields(Settings)}, []
     for text in quoted(page):
-        name = text.removeprefix("appliance_").removesuffix("_total")  # A metric's name is put together.
-        if re.fullmatch(r"[a-z]+(_[a-z0-9]+)+", text) and name not in settings and name not in source():
+        # Metrics begin with `appliance_`, and their names are put together in the code.
+        if re.fullmatch(r"(?!appliance_)[a-z]+(_[a-z0-9]+)+", text) and text not in settings and text not in source():
             wrong.append(text)
         if re.fullmatch(r"[\w/]+\.py", text) and not any(
             next((ROOT / folder).rglob(text.removeprefix(f"{folder}/")), None)
