@@ -20,7 +20,11 @@ def limits() -> Table:
         ("P-DATA PDU, whatever was negotiated", _size(framing.MAX_DATA_PDU_BYTES), "A-ABORT"),
         ("A-ASSOCIATE PDU", _size(framing.MAX_ASSOCIATE_PDU_BYTES), "A-ABORT"),
         ("Command set", _size(dimse.MAX_COMMAND_BYTES), "A-ABORT"),
-        ("Connections waiting for their rejection", str(connections.MAX_WITHOUT_SLOT), "Rejected unread"),
+        (
+            "Connections without a slot",
+            str(connections.MAX_WITHOUT_SLOT),
+            "The oldest silent one is closed, or else the new one rejected",
+        ),
         ("Identifier", identifier, unparsed),
         ("One query key, UID lists aside", key, unparsed),
         ("Data set of an N- request", _size(association.MAX_MESSAGE_BYTES), f"{Status.RESOURCE_LIMITATION:04X}"),

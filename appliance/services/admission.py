@@ -1,4 +1,4 @@
-"""Decide what to answer to an association request. A pure function of the request, the settings and the gate."""
+"""Decide what to answer to an association request. It reads only what it is given, and changes nothing."""
 
 import shlex
 from collections.abc import Callable
@@ -8,6 +8,8 @@ from appliance.encoding.dataset import classes, syntaxes
 from appliance.encoding.dataset.part10 import IMPLEMENTATION_CLASS_UID
 from appliance.scu.delivery import usable_syntaxes
 from appliance.services.models import COMMITMENT, MANAGEMENT, STORAGE, Service, service_of
+from appliance.services.retrieval import get_syntaxes
+from appliance.services.retrieval.get_syntaxes import StoredSyntaxes
 from appliance.settings.configuration import Configuration
 from appliance.settings.parsing import PRIVATE_CLASSES
 from appliance.settings.partitions import DEFAULT
@@ -71,6 +73,7 @@ def decide(
     gate: Callable[[], str | None],
     *,
     is_secure: bool,
+    stored: Callable[[], StoredSyntaxes] = StoredSyntaxes,
 ) -> Decision:
     settings = configuration.settings
     caller = _caller(request, address, configuration)
@@ -92,6 +95,11 @@ def decide(
     wants_storage = any(service_of(context.sop_class) is STORAGE for context in request.contexts)
     negotiation = _Negotiation(request, caller, settings, gate() if wants_storage and Right.STORE in rights else None)
     contexts = [negotiation.answer(context) for context in request.contexts]
+    if negotiation.choices:
+        # What other archives send us for the caller can be in any syntax.
+        is_forwarded = any(one.forward_moves for one in configuration.stations)
+        known = stored()
+        contexts = negotiation.deliverable(contexts, replace(known, is_complete=False) if is_forwarded else known)
     refusal, cure = None, "`station trace` shows what it proposed, and `status` whether the gate is open."
     if negotiation.denied or not rights:
         refusal, cure = _lack_of_rights(caller, configuration, negotiation.denied)
@@ -139,8 +147,9 @@ class _Negotiation:
         self._usable = usable_syntaxes(settings, caller.station)
         self._gate_closed = gate_closed
         services = (service_of(context.sop_class) for context in request.contexts)
-        asks_to_get = any(service and service.operation is Operation.C_GET for service in services)
-        self._gets_without_role = asks_to_get and bool(caller.station and caller.station.get_without_role)
+        self._asks_to_get = any(service and service.operation is Operation.C_GET for service in services)
+        self._gets_without_role = self._asks_to_get and bool(caller.station and caller.station.get_without_role)
+        self.choices: dict[int, list[str]] = {}  # Of the contexts for C-GET that leave us a choice of syntax.
         self.roles: dict[str, Roles] = {}
         self.extended: dict[str, bytes] = {}
         self.denied: set[Right] = set()
@@ -155,13 +164,30 @@ class _Negotiation:
         result = self._storage_result(context.sop_class) if service is STORAGE else self._require(right)
         if result is not Result.ACCEPTED:
             return replace(context, syntaxes=(), result=result)
-        if not (syntax := self._choose_syntax(context, service)):
+        if not (offered := self._ranked_syntaxes(context, service)):
             names = ", ".join(syntaxes.name_of(one[:LONGEST_UID]) for one in context.syntaxes[:3])
             self.notes[f"we do not take {names or 'a context without a transfer syntax'}"] = None
             return replace(context, syntaxes=(), result=Result.TRANSFER_SYNTAXES_NOT_SUPPORTED)
         if len(context.sop_class) <= LONGEST_UID:  # pynetdicom writes no longer one.
             self._answer_user_items(context.sop_class, service)
-        return replace(context, syntaxes=(syntax,))
+        if service is STORAGE and self._asks_to_get and self._receives(context.sop_class) and len(offered) > 1:
+            self.choices[context.id] = offered
+        return replace(context, syntaxes=(offered[0],))
+
+    def deliverable(self, answers: list[Context], stored: StoredSyntaxes) -> list[Context]:
+        """Return the answers, with the contexts for C-GET in syntaxes that we can deliver in."""
+        by_id = {one.id: one for one in answers}
+        for number, offered in self.choices.items():
+            sop_class = by_id[number].sop_class
+            others = (one for one in by_id.values() if one.sop_class == sop_class and one.id != number)
+            elsewhere = {syntax for one in others for syntax in one.syntaxes}
+            syntax = get_syntaxes.choose(offered, stored.expected(sop_class), elsewhere)
+            by_id[number] = replace(by_id[number], syntaxes=(syntax,))
+        return list(by_id.values())
+
+    def _receives(self, sop_class: str) -> bool:
+        roles = self._request.roles.get(sop_class)
+        return roles.scp if roles else self._gets_without_role
 
     def _require(self, right: Right) -> Result:
         if right in self._caller.rights:
@@ -175,8 +201,7 @@ class _Negotiation:
         A context in which the caller only receives, for C-GET, needs no room on our disk.
         """
         roles = self._request.roles.get(sop_class)
-        receives = roles.scp if roles else self._gets_without_role
-        if receives and (Right.RETRIEVE in self._caller.rights or (roles and not roles.scu)):
+        if self._receives(sop_class) and (Right.RETRIEVE in self._caller.rights or (roles and not roles.scu)):
             return self._require(Right.RETRIEVE)
         if Right.STORE in self._caller.rights and is_disabled(sop_class, self._settings):
             self.notes[f"disabled_storage_classes has {syntaxes.name_of(sop_class[:LONGEST_UID])}"] = None
@@ -186,13 +211,12 @@ class _Negotiation:
             return Result.NO_REASON
         return self._require(Right.STORE)
 
-    def _choose_syntax(self, context: Context, service: Service) -> str | None:
+    def _ranked_syntaxes(self, context: Context, service: Service) -> list[str]:
+        """Return the context's syntaxes that we take, best first."""
         offered = [
             one for one in context.syntaxes if one in self._usable and (service is STORAGE or one in syntaxes.NATIVE)
         ]
-        return next(
-            (one for one in self._settings.transfer_syntax_order if one in offered), offered[0] if offered else None
-        )
+        return list(dict.fromkeys([*(one for one in self._settings.transfer_syntax_order if one in offered), *offered]))
 
     def _answer_user_items(self, sop_class: str, service: Service) -> None:
         if (asked := self._request.roles.get(sop_class)) and service is STORAGE:

@@ -49,6 +49,7 @@ class Connection:
         self._wake = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._wake_lock = threading.Lock()
         self._interruption: str | None = None
+        self._linger_s = LINGER_S
         self._within_pdu = self._is_wait_interrupted = False
         self.idle_interruption: str | None = None
         self.last_traffic = time.monotonic()
@@ -151,8 +152,9 @@ class Connection:
         except OSError as error:
             raise PeerLeftError(f"the connection broke ({error.strerror})") from None
 
-    def interrupt(self, reason: str) -> None:
-        self._interruption = reason
+    def interrupt(self, reason: str, *, linger: bool = True) -> None:
+        """End the connection. Without `linger`, its thread does not wait for the peer to close too."""
+        self._interruption, self._linger_s = reason, LINGER_S if linger else 0
         self._wake_up()
 
     def interrupt_when_idle(self, reason: str) -> None:
@@ -185,8 +187,8 @@ class Connection:
         with self._socket, suppress(OSError):
             self._say_farewell()
             self._socket.shutdown(socket.SHUT_WR)
-            self._socket.settimeout(LINGER_S)
-            deadline = time.monotonic() + LINGER_S
+            self._socket.settimeout(self._linger_s)
+            deadline = time.monotonic() + self._linger_s
             while self._socket.recv_into(self._buffer) and time.monotonic() < deadline:
                 pass
 

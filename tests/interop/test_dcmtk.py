@@ -82,6 +82,13 @@ def test_find_move_and_get_work_at_each_level_of_each_model(shared, study, tmp_p
         assert sorted(map(to_bytes, read_all(tmp_path / name))) == sorted(map(to_bytes, study))
 
 
+@pytest.mark.parametrize("preference", ["+xv", "+xy", "+xs", "+xr", "+xd", "+xm"])
+def test_a_native_image_reaches_a_getscu_that_prefers_another_syntax(shared, study, tmp_path, preference):
+    keys = dcmtk.keys(QueryRetrieveLevel="STUDY", StudyInstanceUID=study[0].StudyInstanceUID)
+    call("getscu", shared, "-S", preference, *keys, "-od", tmp_path)
+    assert sorted(map(to_bytes, read_all(tmp_path))) == sorted(map(to_bytes, study))
+
+
 @pytest.mark.parametrize("flag", ["-xi", "-xe", "-xb"])
 def test_queries_are_answered_in_each_native_syntax(shared, study, tmp_path, flag):
     keys = dcmtk.keys(QueryRetrieveLevel="IMAGE", SOPInstanceUID=study[0].SOPInstanceUID, Rows=256, InstanceNumber="")

@@ -5,6 +5,7 @@ import socket
 import ssl
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import pytest
 
@@ -147,6 +148,14 @@ def test_silent_callers_hold_up_nobody_and_are_dropped(secure, hospital):
     with Peer(secure.tls_port) as silent:
         silent.stream.read()
     secure.wait_for_log("silent for 1 s during the handshake")
+
+
+def test_more_stalled_handshakes_than_can_be_read_lock_no_station_out(secure, hospital):
+    with ExitStack() as stack:
+        for _ in range(120):
+            stack.enter_context(Peer(secure.tls_port)).send(b"\x16\x03\x01")
+        call("echoscu", secure, showing(hospital.peer, hospital))
+    wait_for(lambda: not secure.run("association", "list"))
 
 
 def test_a_station_has_to_show_a_trusted_certificate_for_its_host(secure, hospital, tmp_path):

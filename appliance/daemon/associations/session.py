@@ -14,22 +14,25 @@ from appliance.audit.alerts import Alerts
 from appliance.audit.events import node
 from appliance.audit.message import Code
 from appliance.daemon.archives import Archive, Archives
+from appliance.daemon.associations.slots import Standing
 from appliance.daemon.associations.traces import Trace, Traces
-from appliance.services.admission import Caller, decide, may_use_reserve
+from appliance.services.admission import Caller, Decision, decide, may_use_reserve
 from appliance.services.audit_recorder import AuditRecorder
 from appliance.services.exchange import Exchange
+from appliance.services.retrieval.get_syntaxes import stored_syntaxes
+from appliance.settings.configuration import Configuration
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.data_directory.refusals import Refusals
 from appliance.settings.file import SettingsFile
+from appliance.settings.stations import Right
 from appliance.wire import tls
 from appliance.wire.association import Association, ReleaseRequestedError
-from appliance.wire.connection import Connection
+from appliance.wire.connection import Connection, SilenceError
 from appliance.wire.framing import (
     AbortReason,
     EndedError,
     Pdu,
     PduType,
-    PeerLeftError,
     ProtocolError,
     UnexpectedTlsError,
 )
@@ -40,12 +43,14 @@ from appliance.wire.tls_faults import TlsError
 log = logging.getLogger(__name__)
 
 _MAX_NOTES = 5
+_STALLED_S = 60  # A sender that pauses for so long within an object counts as idle.
+_IDLE = "idle"
 
 
 class Slots(Protocol):
     """The pool of association slots, whose size is `max_associations`."""
 
-    def claim(self, session: "Session", *, from_reserve: bool = False) -> bool: ...
+    def claim(self, session: "Session", *, from_reserve: bool = False, wait: bool = False) -> bool: ...
     def free(self, session: "Session") -> None: ...
 
 
@@ -69,7 +74,8 @@ class Session:
     ) -> None:
         self.number = number
         self.connection = Connection(sock)
-        self._address, self._host, self._slots = address, host, slots
+        self.address, self._host, self._slots = address, host, slots
+        self.ae_title, self.standing = "", Standing.SILENT
         self._is_secure = is_secure
         self._port = sock.getsockname()[1]
         self._started = time.monotonic()
@@ -84,7 +90,7 @@ class Session:
         return {
             "id": self.number,
             "ae_title": self._caller.ae_title if self._caller else None,
-            "address": self._address,
+            "address": self.address,
             "port": self._port,
             "tls": self._is_secure,
             "activity": self._activity,
@@ -94,6 +100,16 @@ class Session:
             "silent_s": int(now - self.connection.last_traffic),
         }
 
+    def idle_s(self) -> float | None:
+        now = time.monotonic()
+        if self.standing is Standing.SILENT:
+            return now - self._started  # A request that comes a byte at a time is no use of a slot.
+        silent_s = now - self.connection.last_traffic
+        return silent_s if self._activity == _IDLE or (self._activity == "C-STORE" and silent_s > _STALLED_S) else None
+
+    def give_way(self, reason: str) -> None:
+        self.connection.interrupt(reason, linger=False)
+
     def run(self) -> None:
         # The slot is freed before the last PDU goes, so that a peer can call again the moment it has read that.
         end: Callable[[], None] = self.connection.abort
@@ -102,11 +118,12 @@ class Session:
         except EndedError as error:
             end = partial(self.connection.abort, error)
             self._note_end(str(error))
-            port_check = isinstance(error, PeerLeftError) and not self.connection.bytes_received
-            level = logging.DEBUG if port_check else logging.WARNING
-            log.log(level, "%s: association %d ended: %s", self._caller or self._address, self.number, error)
+            # Neither a check of the port nor a flood of empty connections may fill the log.
+            is_news = self.connection.bytes_received or isinstance(error, SilenceError | TlsError)
+            level = logging.WARNING if is_news else logging.DEBUG
+            log.log(level, "%s: association %d ended: %s", self._caller or self.address, self.number, error)
         except Exception:
-            log.exception("%s: association %d met a fault of ours", self._caller or self._address, self.number)
+            log.exception("%s: association %d met a fault of ours", self._caller or self.address, self.number)
         finally:
             self._slots.free(self)
             end()
@@ -116,19 +133,26 @@ class Session:
         request = self._read_request()
         archive = self._host.archives.called(request.called)
         configuration = archive.settings.current()
-        if not self._slots.claim(self) and not (
-            may_use_reserve(request, self._address, configuration) and self._slots.claim(self, from_reserve=True)
-        ):
-            log.warning("%s at %s: rejected for now: max_associations is reached", request.calling, self._address)
+        decision = decide(
+            request,
+            self.address,
+            configuration,
+            archive.volume.gate,
+            is_secure=self._is_secure,
+            stored=partial(stored_syntaxes, archive.volume),
+        )
+        if not self._take_slot(decision, request, configuration):
+            share = "strangers' share of " if self.standing is Standing.STRANGER else ""
+            reason = f"{share}max_associations was reached"
+            log.warning("%s: rejected for now: %s", decision.caller, reason)
             cure = "It may try again. See `association list`, or raise max_associations."
-            self._host.refusals.record(request.calling, self._address, "max_associations was reached", cure)
-            self._host.traces.record(self._address, request, Rejection.BUSY, ["max_associations was reached"])
+            self._host.refusals.record(request.calling, self.address, reason, cure)
+            self._host.traces.record(self.address, request, Rejection.BUSY, [reason])
             archive.services.storage.counters.called(is_accepted=False)
             return partial(self._reject, Rejection.BUSY)
-        decision = decide(request, self._address, configuration, archive.volume.gate, is_secure=self._is_secure)
         self._caller, answer = decision.caller, decision.answer
         reasons = [*filter(None, [decision.refusal]), *decision.notes[:_MAX_NOTES]]
-        self._trace = self._host.traces.record(self._address, request, answer, reasons)
+        self._trace = self._host.traces.record(self.address, request, answer, reasons)
         recorder = AuditRecorder(
             archive.services.storage, node(self._caller.ae_title, self._caller.address), self._host.alerts
         )
@@ -138,7 +162,7 @@ class Session:
             recorder.refused(decision.refusal, Code.NODE_AUTHENTICATION if is_rejected else Code.RESTRICTED_FUNCTION)
         if decision.refusal or decision.is_fruitless:
             self._host.refusals.record(
-                request.calling, self._address, decision.refusal or "; ".join(reasons), decision.cure
+                request.calling, self.address, decision.refusal or "; ".join(reasons), decision.cure
             )
         archive.services.storage.counters.called(is_accepted=not isinstance(answer, Rejection))
         if isinstance(answer, Rejection):
@@ -161,6 +185,19 @@ class Session:
         finally:
             association.outbox.close()
             recorder.close()
+
+    def _take_slot(self, decision: Decision, request: AssociationParameters, configuration: Configuration) -> bool:
+        """Claim the slot that the association needs. False if it has to be rejected for want of one."""
+        if isinstance(decision.answer, Rejection):
+            return True  # It needs none, and nobody gives way to it.
+        caller, slots = decision.caller, self._slots
+        unknown = Standing.ADMITTED if caller.rights - {Right.ECHO} else Standing.STRANGER
+        self.ae_title, self.standing = caller.ae_title, Standing.STATION if caller.station else unknown
+        return (
+            slots.claim(self)
+            or (may_use_reserve(request, self.address, configuration) and slots.claim(self, from_reserve=True))
+            or slots.claim(self, wait=True)
+        )
 
     def _note_end(self, how: str) -> None:
         if self._trace:
@@ -186,8 +223,8 @@ class Session:
     def _note_refusal(self, reason: str, cure: str) -> None:
         """Record the refusal of a caller whose AE title we never learn, unless it has sent nothing."""
         if self.connection.bytes_received:
-            self._host.refusals.record("", self._address, reason, cure)
-            self._host.alerts.refused(node("", self._address), Code.NODE_AUTHENTICATION, reason)
+            self._host.refusals.record("", self.address, reason, cure)
+            self._host.alerts.refused(node("", self.address), Code.NODE_AUTHENTICATION, reason)
 
     def _reject(self, rejection: Rejection) -> None:
         with suppress(EndedError):
@@ -202,7 +239,7 @@ class Session:
         caller: Caller,
         recorder: AuditRecorder,
     ) -> None:
-        self._activity = "idle"
+        self._activity = _IDLE
         command = association.next_request()
         configuration = archive.settings.current()
         if archive.settings.partition not in configuration.titles:

@@ -1,12 +1,19 @@
 """Timers, slots and broken peers."""
 
+from contextlib import ExitStack
+
 import pytest
 
+from appliance.daemon.associations.slots import GRACE_S
 from tests.support.objects import CT, image, to_bytes
 from tests.support.peer import ABORT, AC, DATA, ECHO, RELEASE_RQ, Peer, associate_pdu, command_bytes, item, pdu, pdv
 from tests.support.waiting import wait_for
 
 ECHO_COMMAND = command_bytes(False, CommandField=0x30, MessageID=1, AffectedSOPClassUID=ECHO)
+
+
+def echoing(archive, source):
+    return Peer(archive.port, source=source).associate([ECHO])
 
 
 def test_32_associations_are_served_and_one_more_is_rejected_for_now(archive):
@@ -41,6 +48,51 @@ def test_the_timers_free_slots_that_silent_peers_hold(archive):
     assert "silent for 3 s, in the middle of a PDU" in archive.log
     assert (archive.run("association", "list"), archive.drafts()) == ([], [])
     archive.store(instance)
+
+
+def test_strangers_get_a_share_and_give_way_to_stations(archive):
+    archive.set(max_associations=4)
+    with ExitStack() as stack:
+        strangers = [stack.enter_context(echoing(archive, "127.0.0.2")) for _ in range(4)]
+        assert [one.rejection for one in strangers] == [None, None, (2, 3, 2), (2, 3, 2)]
+        stations = [stack.enter_context(archive.peer(CT)) for _ in range(4)]
+        assert [one.store(image()).Status for one in stations] == [0] * 4
+        assert [one.read_pdu()[0] for one in strangers[:2]] == [ABORT] * 2
+        assert stack.enter_context(echoing(archive, "127.0.0.2")).rejection == (2, 3, 2)
+    assert "it gave way to MODALITY at 127.0.0.1" in archive.log
+
+
+@pytest.mark.parametrize("begun", [b"", b"\x01\x00\x00\x00\x10"], ids=["silent", "stalled"])
+def test_any_number_of_connections_that_bring_no_request_lock_no_station_out(archive, begun):
+    archive.set(max_associations=4, request_timeout_s=600)
+    with ExitStack() as stack:
+        for _ in range(100):
+            stack.enter_context(Peer(archive.port)).send(begun)
+        wait_for(lambda: all(one["age_s"] >= GRACE_S for one in archive.run("association", "list")))
+        stations = [stack.enter_context(archive.peer(CT)) for _ in range(4)]
+        assert [one.store(image()).Status for one in stations] == [0] * 4
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1", "127.0.0.2"])
+def test_a_station_past_its_share_gives_up_idle_associations_but_none_at_work(archive, address):
+    archive.set(max_associations=4)
+    archive.run("station", "add", "VIEWER", address)
+    with ExitStack() as stack:
+        working, idle, *others = (
+            stack.enter_context(Peer(archive.port, source=address).associate([CT], "VIEWER")) for _ in range(4)
+        )
+        data = to_bytes(instance := image())
+        working.send_data(working.begin_store(instance), data[:50], last=False)
+        assert stack.enter_context(archive.peer(CT)).store(image()).Status == 0
+        assert idle.read_pdu()[0] == ABORT
+        working.send_data(1, data[50:])
+        assert [working.read_message().Status, *(one.store(image()).Status for one in others)] == [0] * 3
+
+
+def test_nobody_gives_way_to_a_caller_that_is_refused_anyway(archive):
+    archive.set(max_associations=1)
+    with echoing(archive, "127.0.0.2") as stranger, archive.peer(CT, called="OTHER") as misdirected:
+        assert (misdirected.rejection, stranger.echo()) == ((1, 1, 7), 0)
 
 
 def test_a_flood_of_connections_is_turned_away_and_harms_no_association(archive):

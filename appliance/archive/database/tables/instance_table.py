@@ -203,3 +203,9 @@ def _current_where(db: sqlite3.Connection, where: str, *values: object) -> list[
     """Return the current files that meet an SQL condition on the instance `i`, its series `e` and its study `s`."""
     rows = db.execute(f"SELECT {_JOINED_COLUMNS} FROM {STUDY_JOIN} WHERE {where} ORDER BY 1", values)
     return [StoredFile(*row) for row in rows]
+
+
+def newest_classes_and_syntaxes(db: sqlite3.Connection, count: int) -> set[tuple[str, str]]:
+    """Return each pair of SOP class and transfer syntax among the newest `count` instances."""
+    sql = "SELECT DISTINCT * FROM (SELECT sop_class, syntax FROM instances ORDER BY id DESC LIMIT ?)"
+    return set(db.execute(sql, (count,)))
