@@ -11,7 +11,7 @@ from appliance.encoding.dataset.syntaxes import Layout, layout_of
 from appliance.jobs.queue import Priority
 from appliance.services.admission import Caller
 from appliance.services.audit_recorder import AuditRecorder
-from appliance.services.refusal import RefusedError
+from appliance.services.refusal import RefusedError, offending
 from appliance.settings.configuration import Configuration
 from appliance.settings.values import Settings
 from appliance.wire.association import MAX_MESSAGE_BYTES, Association
@@ -100,4 +100,5 @@ class Exchange:
         try:
             return attributes.decode(data, self.layout, override)
         except MalformedError as error:
-            raise RefusedError(otherwise, str(error)) from None
+            at_fault = offending(attributes.key_of(error.tag)) if error.tag and otherwise is Status.CANNOT_PARSE else {}
+            raise RefusedError(otherwise, str(error), at_fault) from None

@@ -28,7 +28,7 @@ def take_request(exchange: Exchange, storage: TieredStorage) -> None:
     if command.sop_instance != MIGRATION_INSTANCE:
         raise RefusedError(Status.NO_SUCH_INSTANCE, f"the SOP instance must be {MIGRATION_INSTANCE}")
     if not (kind := _ACTIONS.get(command.number("ActionTypeID") or 0)):
-        raise RefusedError(Status.NO_SUCH_ACTION, "the actions are 1, to online, and 2, to near-line")
+        raise RefusedError(Status.NO_SUCH_MIGRATION_ACTION, "the actions are 1, to online, and 2, to near-line")
     if kind is Kind.RELEASE and Right.MIGRATE not in exchange.caller.rights:
         raise RefusedError(Status.NOT_AUTHORIZED, f"this station has no right to {Right.MIGRATE}")
     action = exchange.read_message()[1]

@@ -11,6 +11,7 @@ class RefusedError(Exception):
         self.status, self.fields = status, fields
 
 
-def offending(key: str) -> Attributes:
-    """The field of a response that names the key at fault (PS3.7 Annex C)."""
-    return {"OffendingElement": "\\".join(map(str, divmod(tag_of(key), 0x10000)))} if key else {}
+def offending(*keys: str) -> Attributes:
+    """The field of a response that names the attributes at fault (PS3.7 Annex C)."""
+    numbers = [str(number) for key in keys if key for number in divmod(tag_of(key), 0x10000)]
+    return {"OffendingElement": "\\".join(numbers)} if numbers else {}

@@ -6,7 +6,7 @@ from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
 from appliance.archive.partitions.partition import Outcome
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.services.exchange import Exchange
-from appliance.services.refusal import RefusedError
+from appliance.services.refusal import RefusedError, offending
 from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ def store(exchange: Exchange, storage: TieredStorage) -> None:
     try:
         stored = ingest(storage, announced, exchange.association.data())
     except NotStoredError as error:
-        raise RefusedError(error.failure, str(error)) from None
+        raise RefusedError(error.failure, str(error), offending(*error.offending)) from None
     exchange.audit.stored(context.sop_class, stored)
     note_outcome(exchange.caller, uid, stored.outcome)
     exchange.respond(Status.SUCCESS)

@@ -46,8 +46,8 @@ def test_too_many_open_requests_are_refused(archive):
 @pytest.mark.parametrize(
     ("action", "options", "status"),
     [
-        (3, {}, 0x0123),
-        (0, {}, 0x0123),
+        (3, {}, 0x0135),
+        (0, {}, 0x0135),
         (1, {"QueryRetrieveLevel": "SERIES"}, 0x0115),
         (1, {"QueryRetrieveLevel": ...}, 0x0115),
         (1, {"StudyInstanceUID": "1.2.3"}, 0x0115),

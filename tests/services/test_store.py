@@ -127,6 +127,19 @@ def test_what_is_not_whole_is_refused_with_the_cause_and_the_association_goes_on
         assert peer.store(instance).Status == 0
 
 
+def test_a_refusal_names_the_offending_elements(shared):
+    (stored,) = shared.store(image())
+    with shared.peer(CT) as peer:
+        for instance, cut, status, tags in (
+            (image(StudyInstanceUID=..., SeriesInstanceUID=""), None, 0xA907, [0x0020000D, 0x0020000E]),
+            (image(Rows=5), None, 0xC002, 0x7FE00010),
+            (image(), -2, 0xC001, 0x7FE00010),
+            (image(SOPInstanceUID=stored.SOPInstanceUID), None, 0xC111, 0x00080018),
+        ):
+            response = peer.store(instance, to_bytes(instance)[:cut])
+            assert (response.Status, response.OffendingElement) == (status, tags)
+
+
 def test_a_class_that_was_not_negotiated_is_refused(shared):
     with shared.peer(CT, ECHO) as peer:
         assert peer.store(image(SOPClassUID=uid.MRImageStorage), context_id=1).Status == 0xC006

@@ -23,7 +23,7 @@ from appliance.archive.tiers import study_states
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.unavailable import UnavailableError
 from appliance.encoding.dataset import classes
-from appliance.encoding.dataset.attributes import Attributes, text_of
+from appliance.encoding.dataset.attributes import Attributes, key_of, text_of
 from appliance.encoding.dataset.part10 import FileMeta
 from appliance.encoding.dataset.scan import Scan, pixel_shortfall, scan
 from appliance.encoding.dataset.source import open_source
@@ -51,9 +51,11 @@ class Failure(IntEnum):
 
 
 class NotStoredError(Exception):
-    def __init__(self, failure: Failure, reason: str) -> None:
+    """An instance is refused. `offending` has the keys of the attributes at fault, if any are."""
+
+    def __init__(self, failure: Failure, reason: str, *offending: str) -> None:
         super().__init__(reason)
-        self.failure = failure
+        self.failure, self.offending = failure, offending
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ def _ingest(storage: TieredStorage, announced: Announcement, chunks: Iterable[by
         if outcome is Outcome.CONFLICT and not made_from:
             outcome = _reconsider(storage, draft, entry)
     if outcome is Outcome.CONFLICT:
-        raise NotStoredError(Failure.DUPLICATE, "other content is stored under this SOP Instance UID")
+        raise NotStoredError(Failure.DUPLICATE, "other content is stored under this SOP Instance UID", "SOPInstanceUID")
     if outcome is Outcome.OVER_QUOTA:
         raise NotStoredError(Failure.QUOTA, f"the quota of {settings.quota_mb} MB is reached")
     if not made_from:
@@ -199,7 +201,7 @@ def _check_gate(volume: OnlineVolume) -> None:
 
 def _check_object(result: Scan, meta: FileMeta, settings: Settings) -> None:
     if result.fault:
-        raise NotStoredError(Failure.CANNOT_PARSE, str(result.fault))
+        raise NotStoredError(Failure.CANNOT_PARSE, str(result.fault), *map(key_of, filter(None, [result.fault.tag])))
     required = ["SOPClassUID", "SOPInstanceUID"]
     if meta.sop_class_uid not in classes.NON_PATIENT:
         required += ["StudyInstanceUID", "SeriesInstanceUID"]
@@ -207,16 +209,18 @@ def _check_object(result: Scan, meta: FileMeta, settings: Settings) -> None:
     if settings.full_validation and not missing:
         missing = classes.missing_type_1(meta.sop_class_uid, result.filled)
     if missing:
-        raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, f"missing {', '.join(missing)}")
+        raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, f"missing {', '.join(missing)}", *missing)
     for keyword, announced in (("SOPClassUID", meta.sop_class_uid), ("SOPInstanceUID", meta.sop_instance_uid)):
         if text_of(result.attributes, keyword) != announced:
-            raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, f"{keyword} differs between command and data set")
+            raise NotStoredError(
+                Failure.DOES_NOT_MATCH_CLASS, f"{keyword} differs between command and data set", keyword
+            )
     if shortfall := pixel_shortfall(result, meta.syntax):
-        raise NotStoredError(Failure.PIXEL_LENGTH, shortfall)
+        raise NotStoredError(Failure.PIXEL_LENGTH, shortfall, "PixelData")
     # Objects stripped of their pixels are in real use, and a private class may keep them in private elements.
     if result.lacks_pixels and classes.is_standard(meta.sop_class_uid):
         if settings.full_validation:
-            raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, "missing PixelData")
+            raise NotStoredError(Failure.DOES_NOT_MATCH_CLASS, "missing PixelData", "PixelData")
         log.warning("%s: instance %s is an image without Pixel Data", meta.source_ae_title, meta.sop_instance_uid)
 
 

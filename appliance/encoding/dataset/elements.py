@@ -130,7 +130,7 @@ class Walker:
         """The offset table and the fragments of encapsulated data."""
         for item in self._item_headers(pixels, pixels.layout):
             if item.length == UNDEFINED:
-                raise MalformedError(f"a fragment of {format_tag(pixels.tag)} has no length")
+                raise MalformedError(f"a fragment of {format_tag(pixels.tag)} has no length", pixels.tag)
             yield item
             self.source.skip_to(item.start + item.length)
 
@@ -150,9 +150,9 @@ class Walker:
             if tag == ITEM_END:
                 continue
             if tag != ITEM:
-                raise MalformedError(f"{format_tag(parent.tag)} holds something other than items")
+                raise MalformedError(f"{format_tag(parent.tag)} holds something other than items", parent.tag)
             if end is not None and length != UNDEFINED and self.source.position + length > end:
-                raise MalformedError(f"an item is longer than its sequence {format_tag(parent.tag)}")
+                raise MalformedError(f"an item is longer than its sequence {format_tag(parent.tag)}", parent.tag)
             yield Element(ITEM, "", length, self.source.position, layout, parent.depth)
 
     def _elements(
@@ -180,12 +180,12 @@ class Walker:
                     raise MalformedError(f"{format_tag(element.tag)} is out of place at byte {element.start - 8}")
                 continue  # A needless delimiter after a defined length.
             if element.length != UNDEFINED and element.start + element.length > limit:
-                raise MalformedError(f"{format_tag(element.tag)} is longer than its item")
+                raise MalformedError(f"{format_tag(element.tag)} is longer than its item", element.tag)
             yield element
             try:
                 self._finish(element)
             except CutOffError:
-                raise CutOffError(f"the data set is cut off in {format_tag(element.tag)}") from None
+                raise CutOffError(f"the data set is cut off in {format_tag(element.tag)}", element.tag) from None
 
     def _run_past_plain(self, layout: Layout, limit: int, wanted: Container[int], taker: Taker | None) -> None:
         """Skip the buffered elements that have a short, plain value, handing the wanted ones to `taker`.

@@ -14,6 +14,10 @@ _READ_AHEAD_BYTES = 16 * 1024
 class MalformedError(Exception):
     """The bytes are not a whole data set. The message holds tags and offsets, never values."""
 
+    def __init__(self, message: str, tag: int | None = None) -> None:
+        super().__init__(message)
+        self.tag = tag  # Of the element at fault, where there is one.
+
 
 class CutOffError(MalformedError):
     pass

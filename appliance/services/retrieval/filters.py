@@ -2,7 +2,7 @@
 
 from appliance.archive.search.priors import Choice, modalities_of
 from appliance.encoding.dataset.attributes import Attributes, text_of
-from appliance.services.refusal import RefusedError
+from appliance.services.refusal import RefusedError, offending
 from appliance.wire.status import Status
 
 CREATOR = "GEIIS PACS"
@@ -18,7 +18,11 @@ def choice_of(identifier: Attributes) -> Choice | None:
         _number(text_of(identifier, block + key)) for key in (_ALGORITHM, _NEWEST, _OLDEST, _MONTHS)
     )
     if algorithm > 3:
-        raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, "the prefetch algorithm (0907,xx21) must be 0 to 3")
+        raise RefusedError(
+            Status.IDENTIFIER_DOES_NOT_MATCH,
+            "the prefetch algorithm (0907,xx21) must be 0 to 3",
+            offending(block + _ALGORITHM),
+        )
     return Choice(
         months=months if algorithm == 1 else None,
         ends=(newest, oldest) if algorithm > 1 else None,
