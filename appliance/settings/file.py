@@ -16,7 +16,7 @@ from tinydb import Query
 
 from appliance import durable
 from appliance.errors import ApplianceError, NotFoundError
-from appliance.settings import backups, file_migrations, limits, partitions, validation
+from appliance.settings import backups, file_migrations, limits, partitions, small_pdus, validation
 from appliance.settings.configuration import Configuration
 from appliance.settings.partitions import DEFAULT, MAX_PARTITIONS, table_of
 from appliance.settings.ports import GivenPorts
@@ -34,6 +34,8 @@ from appliance.settings.values import MACHINE_WIDE, MEANINGS, Settings, parse_se
 from appliance.settings.volumes import MAX_VOLUMES, VolumeEntry
 
 log = logging.getLogger(__name__)
+
+_PDU = "max_pdu_bytes"
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ class SettingsFile(TableFile[Configuration]):
                         f"{other.ae_title} is already a destination at {other.host}; "
                         f"move it with `station edit {other.ae_title} --host {station.host}`, or leave out the port"
                     )
-            append_row(tables, self._own("stations"), earlier | station.to_record())
+            append_row(tables, self._own("stations"), small_pdus.to_row(earlier | station.to_record(), _PDU))
         return replaced
 
     def edit_station(self, title: str, host: str | None, edit: Callable[[Station], Station]) -> tuple[Station, Station]:
@@ -141,7 +143,7 @@ class SettingsFile(TableFile[Configuration]):
         with self.changing() as tables:
             rows = tables.get(self._own("stations"), {})
             key, before = _one_station(rows, title, host, "change")
-            rows[key] |= (after := edit(before)).to_record()
+            rows[key] = small_pdus.to_row(rows[key] | (after := edit(before)).to_record(), _PDU)
         return before, after
 
     def station(self, title: str, host: str | None, purpose: str) -> Station:
@@ -373,7 +375,7 @@ class SettingsFile(TableFile[Configuration]):
 
     def _values(self, tables: Tables, partition: str) -> dict[str, Any]:
         records = tables.get(table_of(partition, "settings"), {}).values()
-        values = {str(record.get("name")): record.get("value") for record in records}
+        values = {str(record.get("name")): small_pdus.size_in(record, "value") for record in records}
         # After a rollback the file can hold settings of a later version. They stay in it, unused.
         for name in values.keys() - MEANINGS.keys() - self._unknown:
             self._unknown.add(name)
@@ -411,11 +413,12 @@ def _configuration(tables: Tables, partition: str, values: dict[str, Any]) -> Co
 
 def _put_setting(tables: Tables, partition: str, name: str, value: object) -> None:
     table = table_of(partition, "settings")
-    rows = [row for row in tables.get(table, {}).values() if row.get("name") == name]
-    for row in rows:
-        row["value"] = value
-    if not rows:
-        append_row(tables, table, {"name": name, "value": value})
+    if not any(row.get("name") == name for row in tables.get(table, {}).values()):
+        append_row(tables, table, {"name": name})
+    for key, row in tables[table].items():
+        if row.get("name") == name:
+            row["value"] = value
+            tables[table][key] = small_pdus.to_row(row, "value") if name == _PDU else row
 
 
 def _stations(rows: dict[str, Any], title: str, host: str | None) -> dict[str, Station]:

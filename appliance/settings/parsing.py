@@ -32,6 +32,10 @@ SYNTAX_NAMES = {
     "htj2k-lossless": (_JPEG + "201", _JPEG + "202"),
     "htj2k": (_JPEG + "203",),
 }
+# PS3.3 C.12.1.1.2.
+_UNIVERSAL_SETS = {"ISOIR192": "ISO_IR 192", "UTF8": "ISO_IR 192", "GB18030": "GB18030", "GBK": "GBK"}
+_MULTI_BYTE_NUMBERS = ("87", "159", "149", "58")
+_ISO_IR_NUMBERS = (*_MULTI_BYTE_NUMBERS, *"6 13 100 101 109 110 126 127 138 144 148 166 203".split())  # noqa: SIM905
 
 
 def suggestion(typed: str, known: Iterable[str]) -> str:
@@ -57,7 +61,7 @@ def whole_number(lowest: int, highest: int) -> Callable[[str], int]:
 
 
 port = whole_number(1, 65535)
-pdu_size = whole_number(4096, 16 * 1024 * 1024)
+pdu_size = whole_number(512, 16 * 1024 * 1024)
 
 
 def switch(text: str) -> bool:
@@ -89,6 +93,19 @@ def storage_classes(text: str) -> tuple[str, ...]:
     if not all(word == PRIVATE_CLASSES or re.fullmatch(r"(?=.{1,64}$)[0-9]+(\.[0-9]+)+", word) for word in found):
         raise ValueError(f"expected SOP Class UIDs, which `conformance` lists, or {PRIVATE_CLASSES}")
     return found
+
+
+def character_set(text: str) -> str:
+    """Parse a value of Specific Character Set into the standard's spelling. Commas can stand for its backslashes."""
+    terms = [re.sub(r"[^A-Z0-9]", "", one) for one in re.split(r"[\\,]", text.upper())]
+    if len(terms) == 1 and terms[0] in _UNIVERSAL_SETS:
+        return _UNIVERSAL_SETS[terms[0]]
+    numbers = [re.sub("^ISO(2022)?IR", "", term) or "6" for term in terms]
+    if not all(number in _ISO_IR_NUMBERS for number in numbers):
+        raise ValueError("expected DICOM's terms, such as GB18030, 'ISO_IR 144' or 'ISO 2022 IR 13,ISO 2022 IR 87'")
+    if len(numbers) == 1 and numbers[0] not in _MULTI_BYTE_NUMBERS:
+        return f"ISO_IR {numbers[0]}"
+    return "\\".join("" if number == "6" else f"ISO 2022 IR {number}" for number in numbers)
 
 
 def duration_s(text: str) -> int:

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 from appliance.errors import ApplianceError
-from appliance.settings import parsing
+from appliance.settings import parsing, small_pdus
 from appliance.settings.rules import conditions
 from appliance.settings.rules.conditions import Conditions
 
@@ -74,7 +74,7 @@ class Station:
     def from_record(cls, record: Mapping[str, Any]) -> "Station":
         """Check and normalise a station, as typed or as read from JSON."""
         try:
-            port, rights, pdu = (record.get(key) for key in ("port", "rights", "max_pdu_bytes"))
+            port, rights, pdu = record.get("port"), record.get("rights"), small_pdus.size_in(record, "max_pdu_bytes")
             options: dict[str, Any] = {key: parsing.switch(str(record.get(key, False))) for key in _SWITCHES}
             options |= {key: str(record[key]) for key in ("charset", "worklist_charset") if record.get(key) is not None}
             station = cls(
