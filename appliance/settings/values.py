@@ -55,7 +55,9 @@ class Settings:
         "The partition's instances may take so many MiB, on any tier; then A701. 0 is no limit",
     )
     max_pdu_bytes: int = _setting(131_072, parsing.pdu_size, "The largest PDU that we ask peers to send")
-    max_query_responses: int = _setting(200, whole_number(1, 10**9), "Answers to one query; then status A700")
+    max_query_responses: int = _setting(
+        200, whole_number(1, 10**9), "Answers to one search; then status A700. What a study or series holds comes whole"
+    )
     capped_answers: str = _setting(
         "failure",
         one_of("failure", "success"),
@@ -93,6 +95,14 @@ class Settings:
     )
     full_validation: bool = _setting(False, switch, "Refuse objects that lack a Type 1 attribute or Pixel Data (A907)")
     case_insensitive_names: bool = _setting(True, switch, "Match person names without regard to case")
+    case_insensitive_text: bool = _setting(
+        False, switch, "Match a query's other text without regard to case too, such as IDs and descriptions"
+    )
+    site_charset: str = _setting(
+        "",
+        optional(parsing.character_set),
+        "The character set for text that a query's or an edited instance's own cannot hold; otherwise Latin-1 or UTF-8",
+    )
     strict_queries: bool = _setting(
         False, switch, "Refuse queries that are not hierarchical, unless relational queries were negotiated"
     )

@@ -47,7 +47,7 @@ def call(
     offers = [(IMPLICIT,)] if station.implicit_only else list(filter(None, enabled))
     contexts = [Context(2 * at + 1, sop_class, offer) for at, offer in enumerate(offers)]
     association = outbound.call(station, settings, contexts, tick, {sop_class: roles} if roles else {})
-    peer = Conversation(association, station)
+    peer = Conversation(association, station, settings.site_charset)
     try:
         if not association.contexts:
             raise NotOfferedError(f"it does not take {name_of(sop_class)}")
@@ -62,10 +62,11 @@ def call(
 class Conversation:
     """Requests and responses, with their data sets decoded, on an outbound association for one SOP class."""
 
-    def __init__(self, association: Association, station: Station) -> None:
+    def __init__(self, association: Association, station: Station, site_charset: str = "") -> None:
         self.on_request: Callable[[Command], None] | None = None
         self._association = association
         self._override = charsets.named(station.charset) if station.charset else None
+        self._site_charset = site_charset
         self._context_id = min(association.contexts, default=0)
         self._unfinished: Iterator[Command] | None = None
         self._is_cancellable = self._has_ended = False
@@ -81,7 +82,7 @@ class Conversation:
     def stream(self, command: Attributes, data: Attributes | bytes) -> Iterator[tuple[Command, Attributes]]:
         """Send a request, and yield each response with its data set, up to and including the final one."""
         if not isinstance(data, bytes):
-            charset = charsets.for_answer(attributes.texts(data), charsets.DEFAULT)
+            charset = charsets.for_answer(attributes.texts(data), charsets.DEFAULT, self._site_charset)
             declared: Attributes = {"SpecificCharacterSet": charset.term} if charset.term else {}
             data = attributes.encode(data | declared, layout_of(self.syntax), charset)
         self._unfinished = self._association.converse(self._context_id, command, data, self.on_request)

@@ -8,6 +8,7 @@ from decimal import Decimal, InvalidOperation
 
 from appliance.archive.attributes import normal
 from appliance.encoding.dataset.attributes import NUMBER_FORMATS, UNSPLIT_VRS, Attributes, text_of, vr_of
+from appliance.settings.values import Settings
 
 MAX_PATTERN_CHARACTERS = 1024
 MAX_ALTERNATIVES = 256  # In one key that is not a list of UIDs.
@@ -30,6 +31,12 @@ class Rules:
 
     ignore_name_case: bool = True
     combine_date_time: bool = False
+    ignore_text_case: bool = False
+
+    @classmethod
+    def of(cls, settings: Settings, *, combine_date_time: bool) -> "Rules":
+        """Return the rules for a peer's query. Retrieves, restrictions and the site's own rules keep the defaults."""
+        return cls(settings.case_insensitive_names, combine_date_time, settings.case_insensitive_text)
 
 
 def is_universal(wanted: str | list[Attributes]) -> bool:
@@ -43,6 +50,8 @@ def has_wildcard(text: str) -> bool:
 
 
 def alternatives(text: str, vr: str) -> list[str]:
+    if vr == "AT":  # Each value is two numbers: the group and the element.
+        return re.findall(r"[^\\]+(?:\\[^\\]+)?", text)
     return [text] if vr in UNSPLIT_VRS else [value for value in text.split("\\") if value]
 
 
@@ -102,6 +111,9 @@ def _value_test(key: str, wanted: str, vr: str, rules: Rules) -> _ValueTest:
         return _moment_test(key, wanted, vr)
     if (vr in ("IS", "DS") or vr in NUMBER_FORMATS) and (number := _number(wanted)) is not None:
         return lambda stored: _number(stored) == number
+    if rules.ignore_text_case:
+        test = _text_test(normal.fold_letters(wanted))
+        return lambda stored: test(normal.fold_letters(stored))
     return _text_test(wanted)
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import cache
 
 _DATE = re.compile(r"(\d{4})[./-]?(\d{2})[./-]?(\d{2})", re.ASCII)
 _TIME = re.compile(r"(\d{2})(?::?(\d{2})(?::?(\d{2})(?:[.,](\d{0,6})\d*)?)?)?", re.ASCII)
@@ -42,3 +43,18 @@ def fold_letters(text: str) -> str:
 def fold(text: str) -> str:
     """Drop case in full: `ß` and `SS` become the same."""
     return fold_letters(text).casefold()
+
+
+def spellings(character: str) -> set[str]:
+    """Return every character that `fold_letters` makes the same as this one."""
+    return {character, folded := fold_letters(character), *_cased_letters().get(folded, "")}
+
+
+@cache
+def _cased_letters() -> dict[str, str]:
+    """Map each folded letter to the others that fold to it. Unicode has cases in its first two planes only."""
+    letters: dict[str, str] = {}
+    for one in map(chr, range(0x20000)):
+        if (one.lower() != one or one.upper() != one) and (folded := fold_letters(one)) != one:
+            letters[folded] = letters.get(folded, "") + one
+    return letters

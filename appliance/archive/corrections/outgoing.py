@@ -17,14 +17,16 @@ from appliance.encoding.dataset.amend import amend
 from appliance.encoding.dataset.source import Source, open_source
 
 # Raise it when the same journal gives other bytes, so that copies exported before are replaced.
-_RULES = "2"
+_RULES = "3"
 
 
 def version_of(storage: TieredStorage, file: StoredFile) -> str:
     """Return a digest that changes with an instance's content and with each edit of its study. It reads no file."""
     with storage.partition.reading() as db:
         edits = correction_table.edits_of_instance(db, file.sop_instance_uid)
-    return hashlib.sha256(" ".join([_RULES, file.sha256, *edits]).encode()).hexdigest() if edits else file.sha256
+    if not edits:
+        return file.sha256
+    return hashlib.sha256(" ".join([_RULES, storage.settings.site_charset, file.sha256, *edits]).encode()).hexdigest()
 
 
 @contextmanager
@@ -51,8 +53,9 @@ def opened(
                 amendments = applying.amendments(db, as_received, configuration.settings.patient_identity)
             if amendments:
                 override, scratch = recovery.charset_of(meta, configuration), partition.files.incoming
+                site_charset = configuration.settings.site_charset
                 with tempfile.TemporaryFile(dir=scratch) as copy:
-                    amend(source, file.syntax, override, amendments, copy, scratch, tick)
+                    amend(source, file.syntax, override, amendments, copy, scratch, tick, site_charset)
                     yield copy.fileno(), replace(file, offset=0, length=os.fstat(copy.fileno()).st_size)
                 return
         yield fd, file

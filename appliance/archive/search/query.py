@@ -53,7 +53,7 @@ class Query:
     ) -> None:
         self._db = db
         self._restriction = restriction if restriction and restriction.wanted else None
-        self._level = level
+        self._level, self._rules = level, rules
         self._wanted: list[Attributes] = [{} for _ in Level]
         for keyword, value in wanted.items():
             if (home := level_of(keyword, level, keys)) is not None and not is_universal(value):
@@ -153,9 +153,10 @@ class Query:
         for level, condition in by_uid.items():
             if level in self._uids:
                 return f"{real} AND {condition}", (self._uids[level],)
-        if bounds := terms.narrowest(wanted):
-            return (
-                f"{real} AND s.id IN (SELECT study FROM study_terms WHERE keyword = ? AND term BETWEEN ? AND ?)",
-                bounds,
+        if narrowing := terms.ranges(wanted, self._rules):
+            keyword, ranges = narrowing
+            within = " UNION ALL ".join(
+                ["SELECT study FROM study_terms WHERE keyword = ? AND term BETWEEN ? AND ?"] * len(ranges)
             )
+            return f"{real} AND s.id IN ({within})", tuple(one for bounds in ranges for one in (keyword, *bounds))
         return real, ()

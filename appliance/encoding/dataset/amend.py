@@ -21,16 +21,14 @@ from appliance.encoding.dataset.elements import (
     Element,
     Walker,
     encode_header,
-    standard_vr,
 )
+from appliance.encoding.dataset.recode import MAX_VALUE_BYTES, recode
 from appliance.encoding.dataset.source import FileSource, MalformedError, Source
 from appliance.encoding.dataset.syntaxes import DEFLATED, IMPLICIT_LAYOUT, Layout, layout_of
-from appliance.encoding.dataset.transcode import ConversionError, NewValue, transcode
+from appliance.encoding.dataset.transcode import ConversionError, transcode
 
 _ORIGINALS, _MODIFIED = tag_of("OriginalAttributesSequence"), tag_of("ModifiedAttributesSequence")
 _ID, _ISSUER = tag_of("PatientID"), tag_of("IssuerOfPatientID")
-_TEXT_VRS = frozenset({"SH", "LO", "ST", "LT", "UC", "UT", "PN"})
-_MAX_VALUE_BYTES = 64 << 20
 
 Tick = Callable[[], None]
 
@@ -62,6 +60,7 @@ def amend(
     target: BinaryIO,
     scratch: Path,
     tick: Tick,
+    site_charset: str = "",
 ) -> None:
     """Write the data set to `target` with the amendments applied in order, in the same transfer syntax.
 
@@ -75,7 +74,7 @@ def amend(
             _write(_spliced(opener, layout, charset, amendments), syntax, target, tick)
             return
         with tempfile.TemporaryFile(dir=scratch) as recoded:
-            charset = _recode(opener, layout, charset, texts, recoded, tick)
+            charset = recode(opener, layout, charset, texts, site_charset, recoded, tick)
             size = recoded.tell()
             recoded.flush()
             parts = _spliced(lambda: FileSource(recoded.fileno(), 0, size), layout, charset, amendments)
@@ -112,7 +111,7 @@ def _spliced(
     tags |= {span.tag for span in spans if _is_erased(span.tag, amendments)}
     source, stored = opener(), dict[int, bytes]()
     for span in (span for span in spans if span.tag in tags):
-        if span.end - span.start > _MAX_VALUE_BYTES:
+        if span.end - span.start > MAX_VALUE_BYTES:
             raise ConversionError("a value that is to be changed is too long")
         source.skip_to(span.start)
         stored.setdefault(span.tag, source.read(span.end - span.start))
@@ -184,39 +183,3 @@ def _items_of(span: _Span, whole: bytes) -> bytes:
 
 def _wrapped(tag: int, content: bytes, layout: Layout) -> bytes:
     return encode_header(tag, "SQ", len(content), layout) + content
-
-
-def _recode(
-    opener: Callable[[], Source], layout: Layout, old: CharacterSet, more: list[str], target: BinaryIO, tick: Tick
-) -> CharacterSet:
-    """Rewrite the data set with all text in a character set that can also hold `more`, and return that set."""
-    walker = Walker(opener())
-    found = list(_texts(walker, 0, walker.data_set(layout), old))
-    new = charsets.for_answer([*more, *(text for *_, text in found)], charsets.DEFAULT)
-    edits: dict[int, dict[int, NewValue | None]] = {}
-    for start, tag, vr, text in [*found, (0, SPECIFIC_CHARACTER_SET, "CS", new.term)]:
-        data = new.encode(text)
-        edits.setdefault(start, {})[tag] = NewValue(vr, len(data), [data])
-    transcode(opener(), layout, target, layout, keep_encapsulated=True, edits=edits, tick=tick)
-    return new
-
-
-def _texts(
-    walker: Walker, start: int, elements: Iterator[Element], charset: CharacterSet
-) -> Iterator[tuple[int, int, str, str]]:
-    """Yield each text value that goes beyond ASCII, after its item's start, its tag and its VR.
-
-    An item with a character set of its own is left alone.
-    """
-    for element in elements:
-        vr = element.vr if element.vr not in ("", "UN") else standard_vr(element.tag)
-        if element.tag == SPECIFIC_CHARACTER_SET and start:
-            for _ in elements:
-                pass
-        elif element.is_sequence:
-            for item, nested in walker.items(element):
-                yield from _texts(walker, item.start, nested, charset)
-        elif vr in _TEXT_VRS and element.length <= _MAX_VALUE_BYTES:
-            data = walker.source.read(element.length)
-            if not data.isascii() or b"\x1b" in data:
-                yield start, element.tag, vr, charset.decode(data, vr).rstrip(" \0")

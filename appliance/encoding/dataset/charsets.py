@@ -7,20 +7,23 @@ import codecs
 import encodings
 import pkgutil
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
 from pydicom import charset
 
+from appliance.encoding.dataset import code_extensions
+
+LATIN_1, UTF_8 = "ISO_IR 100", "ISO_IR 192"
 _DEFAULT = charset.default_encoding
 # Latin-9 entered the standard after pydicom's tables were made.
 _CODECS = {**charset.python_encoding, "ISO_IR 203": "iso8859_15", "ISO 2022 IR 203": "iso8859_15"}
 charset.CODES_TO_ENCODINGS.setdefault(b"\x1b-b", "iso8859_15")
-charset.ENCODINGS_TO_CODES.setdefault("iso8859_15", b"\x1b-b")
 
 _ESCAPABLE = list(dict.fromkeys(charset.CODES_TO_ENCODINGS.values()))
+_FIRST_CJK = "\u2e80"
 _GB2312_ESCAPE = "\x1b$)A"
 # Multi-byte sets that exist only as code extensions: without an escape, text is in the default repertoire.
 _EXTENSION_ONLY = ("ISO 2022 IR 87", "ISO 2022 IR 159", "ISO 2022 IR 149", "ISO 2022 IR 58")
@@ -56,27 +59,17 @@ class CharacterSet:
         return value.decode("latin-1")
 
     def encode(self, text: str) -> bytes:
+        """Write text, with `?` for what the set cannot hold."""
         if text.isascii():
             return text.encode("ascii")
-        # PS3.5 6.1.2.5.3: each delimiter returns to the first set, so each part brings its own escape.
-        return b"".join(self._encode_part(part) for part in re.split(r"([\^=\\\r\n\t\f])", text))
-
-    def _encode_part(self, part: str) -> bytes:
-        if part.isascii():
-            return part.encode("ascii")
-        encoded = charset.encode_string(part, self.codecs)
-        # pydicom leaves this set's escape to Python's codec, which writes none.
-        if "iso_ir_58" in self.codecs and b"\x1b" not in encoded:
-            return _GB2312_ESCAPE.encode() + encoded
-        return encoded
+        if self.term and (numbers := code_extensions.numbers_of(self.term)):
+            return code_extensions.encode(text, numbers)
+        return text.encode(self.codecs[0], "replace")
 
     def can_hold(self, text: str) -> bool:
-        if self.codecs[0] == _DEFAULT and re.search("[\x80-\xff]", text):
-            return False  # pydicom would write Latin-1 here, undeclared.
-        try:
-            return self.decode(self.encode(text)) == text
-        except UnicodeError:
-            return False
+        if self.codecs == (_DEFAULT,):
+            return text.isascii()
+        return self.decode(self.encode(text)) == text
 
 
 DEFAULT = CharacterSet("", (_DEFAULT,))
@@ -101,18 +94,50 @@ def named(declared: str) -> CharacterSet:
     return CharacterSet(term, tuple(_CODECS[term] for term in known))
 
 
-def for_answer(texts: Iterable[str], asked_in: CharacterSet) -> CharacterSet:
+def for_answer(texts: Iterable[str], asked_in: CharacterSet, site: str = "") -> CharacterSet:
     """Choose a character set that can hold the texts.
 
-    The caller's own set comes first, then Latin-1, which old equipment knows, then UTF-8.
+    The caller's own set comes first, then the one that `site` names, then Latin-1, which old equipment knows, then
+    UTF-8. A Japanese set is extended by the other Japanese ones, and GBK to GB18030: their readers may know no UTF-8.
     """
     beyond_ascii = [text for text in texts if not text.isascii()]
     if not beyond_ascii:
         return asked_in if asked_in.term else DEFAULT
-    for candidate in (asked_in, named("ISO_IR 100")):
+    for candidate in (asked_in, named(site), named(LATIN_1)):
         if candidate.term and all(map(candidate.can_hold, beyond_ascii)):
             return candidate
-    return named("ISO_IR 192")
+        if wider := _wider_in_its_language(candidate, beyond_ascii):
+            return wider
+    return named(UTF_8)
+
+
+def extended(
+    base: CharacterSet, texts: Sequence[str], choices: Sequence[int] = code_extensions.ALL
+) -> CharacterSet | None:
+    """Return a set that holds the texts, and in which all that was written in `base` reads the same; else None.
+
+    It is `base` with code extensions from among `choices`, or the set of which `base` is a part.
+    """
+    if base.term and (numbers := list(code_extensions.numbers_of(base.term))):
+        while lacking := code_extensions.lacking("".join(texts), numbers):
+            if not (best := code_extensions.best_for(lacking, choices)):
+                return None
+            numbers.append(best)
+            base = named("\\".join("" if number == 6 else f"ISO 2022 IR {number}" for number in numbers))
+    elif base.term == "GBK" and not all(map(base.can_hold, texts)):
+        base = named("GB18030")
+    return base if base.term and all(map(base.can_hold, texts)) else None
+
+
+def _wider_in_its_language(base: CharacterSet, texts: Sequence[str]) -> CharacterSet | None:
+    if base.term == "GBK":
+        return extended(base, texts)
+    numbers = code_extensions.numbers_of(base.term)
+    if set(numbers).isdisjoint(code_extensions.JAPANESE):
+        return None
+    # JIS X 0212 has accented Latin letters too, but a name with those is better served by a set that is widely read.
+    is_japanese = all(c >= _FIRST_CJK for c in code_extensions.lacking("".join(texts), numbers))
+    return extended(base, texts, code_extensions.JAPANESE) if is_japanese else None
 
 
 def readings(value: bytes) -> set[str]:

@@ -172,8 +172,9 @@ def _records(members: Iterable[Member]) -> Iterator[Record]:
 
 def _body(kind: str, member: Member, reference: Attributes) -> bytes:
     keys = keys_of(kind, member.attributes, member.sop_class_uid, member.sop_instance_uid)
-    highest = max("".join(texts(keys)), default="")  # Latin-1 where it will do, since old viewers know no UTF-8.
-    charset = charsets.named("ISO_IR 192" if highest > "\xff" else "ISO_IR 100" if highest > "\x7f" else "")
+    # Latin-1 where it will do, and else the instance's own set, since old viewers know no UTF-8.
+    own = text_of(member.attributes, "SpecificCharacterSet") if max("".join(texts(keys)), default="") > "\xff" else ""
+    charset = charsets.for_answer(texts(keys), charsets.named(own))
     if charset.term:
         keys["SpecificCharacterSet"] = charset.term
     return encode(keys | reference | {"DirectoryRecordType": kind}, EXPLICIT_LAYOUT, charset)

@@ -71,9 +71,14 @@ class AnswerForm:
 
 
 def encode_answer(
-    answer: Attributes, asked: Attributes, asked_in: CharacterSet, layout: Layout, private_vrs: Mapping[str, str]
+    answer: Attributes,
+    asked: Attributes,
+    asked_in: CharacterSet,
+    layout: Layout,
+    private_vrs: Mapping[str, str],
+    site_charset: str = "",
 ) -> bytes:
-    charset = charsets.for_answer(attributes.texts(answer), asked_in)
+    charset = charsets.for_answer(attributes.texts(answer), asked_in, site_charset)
     if charset.term or "SpecificCharacterSet" in asked:
         answer = answer | {"SpecificCharacterSet": charset.term}
     return attributes.encode(answer, layout, charset, private_vrs)

@@ -2,6 +2,7 @@
 
 import logging
 import sqlite3
+import sys
 from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
@@ -40,10 +41,11 @@ def find(exchange: Exchange, service: Service, storage: TieredStorage, icons: Ic
     level, settings = service.level_of(identifier), exchange.settings
     if settings.availability_unasked:
         identifier = _AVAILABILITY | identifier
-    keys, most = storage.partition.keys(), settings.max_query_responses
+    keys = storage.partition.keys()
+    most = sys.maxsize if _is_listing(identifier, service, level) else settings.max_query_responses
     if not exchange.negotiated(_RELATIONAL):
         _check_hierarchy(identifier, service, level, keys, strict=settings.strict_queries)
-    rules = Rules(settings.case_insensitive_names, exchange.negotiated(_COMBINED_DATE_TIME))
+    rules = Rules.of(settings, combine_date_time=exchange.negotiated(_COMBINED_DATE_TIME))
     restriction, spanned = restriction_of(exchange, keys), [one for one in behind_us(exchange) if one.span]
     span, merger = Span(spanned, settings, federation, restriction), Merger(identifier, level, settings)
     form = AnswerForm(identifier, level, keys, rules, settings.ae_title, restriction)
@@ -72,7 +74,7 @@ def find(exchange: Exchange, service: Service, storage: TieredStorage, icons: Ic
                 check_cancel()
                 if count == most:
                     raise CappedError(f"more than {count} matches; narrow the query")
-                send(encode_answer(answer, identifier, charset, layout, form.private_vrs))
+                send(encode_answer(answer, identifier, charset, layout, form.private_vrs, settings.site_charset))
                 count += 1
         check_cancel()
         if span.is_capped:
@@ -91,6 +93,15 @@ def find(exchange: Exchange, service: Service, storage: TieredStorage, icons: Ic
         final = Status.CANCELLED
     log.info("%s: C-FIND at %s level, %d answers, status %04X", exchange.caller, level.name, count, final)
     exchange.respond(final, comment)
+
+
+def _is_listing(identifier: Attributes, service: Service, level: Level) -> bool:
+    """Tell whether a query lists what lies within entities that it names by their unique keys, or those themselves.
+
+    Only the others are searches, which `max_query_responses` caps. A viewer shows a listing as if it were whole.
+    """
+    named = (text_of(identifier, UNIQUE_KEYS[one]) for one in service.levels if one <= level)
+    return any(not is_universal(value) and not has_wildcard(value) for value in named)
 
 
 def _check_hierarchy(identifier: Attributes, service: Service, level: Level, keys: Keys, *, strict: bool) -> None:

@@ -25,7 +25,7 @@ def find_worklist(exchange: Exchange, volume: OnlineVolume) -> None:
     identifier, asked_in = exchange.read_identifier()
     asked = {key: value for key, value in without_bulk(identifier).items() if key not in _NOT_KEYS}
     # Table K.6-1: a range of days and a range of times are one period.
-    rules = Rules(exchange.settings.case_insensitive_names, combine_date_time=True)
+    rules = Rules.of(exchange.settings, combine_date_time=True)
     try:
         matches = compile_keys(asked, rules)
     except BadKeyError as error:
@@ -42,7 +42,9 @@ def find_worklist(exchange: Exchange, volume: OnlineVolume) -> None:
         if exchange.association.cancelled():
             break
         answer = {key: select(entry.attributes.get(key, ""), wanted, rules) for key, wanted in asked.items()}
-        charset = _stations_charset(exchange) or charsets.for_answer(attributes.texts(answer), asked_in)
+        charset = _stations_charset(exchange) or charsets.for_answer(
+            attributes.texts(answer), asked_in, exchange.settings.site_charset
+        )
         answer = _within(answer, charset)
         if charset.term or "SpecificCharacterSet" in identifier:
             answer["SpecificCharacterSet"] = charset.term

@@ -62,7 +62,7 @@ def _page(
     The page is complete before any of it is sent, so that a slow client holds no snapshot of the index.
     """
     storage, service = client.storage, resources.service_url()
-    keys, rules = storage.partition.keys(), Rules(storage.settings.case_insensitive_names, combine_date_time=True)
+    keys, rules = storage.partition.keys(), Rules.of(storage.settings, combine_date_time=True)
     form = AnswerForm(asked.identifier, level, keys, rules, storage.settings.ae_title, Restriction((), keys))
     icon_of, answers = partial(Icons(storage).of, tick=no_tick), []
     with storage.reading() as db:

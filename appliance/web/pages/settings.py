@@ -15,7 +15,7 @@ views = Blueprint("settings", __name__)
 _GROUPS = {
     "Associations": "ae_title|unknown_|inactivity|request_|response_|pending_|max_pdu|.*associations|.*transfer_syntax",
     "Storing": "min_free|quota|duplicates|patient_|bin_|lossy|full_validation",
-    "Queries and retrieves": "max_query|moves_|span_|partial_|prefetch|case_|strict_|extra_query",
+    "Queries and retrieves": "max_query|moves_|span_|partial_|prefetch|case_|site_charset|strict_|extra_query",
     "Queue and workflow": "retry_|jobs_|auto_routing|route_|study_|commitment_|worklist_",
     "Volumes": "volume_|copy_|.*water|free_|scrub_|retention",
     "Security": "tls_|audit_|web_|cors_",

@@ -134,11 +134,12 @@ def test_the_index_agrees_with_a_naive_matcher(tmp_path, seed):
     + [{key: "1.2"} for key in list(UIDS.values())[1:]],
     ids=lambda wanted: next(iter(wanted)),
 )
-def test_a_selective_query_scans_no_table(tmp_path, level, wanted):
+@pytest.mark.parametrize("rules", [Rules(), Rules(ignore_text_case=True)], ids=["case", "no case"])
+def test_a_selective_query_scans_no_table(tmp_path, level, wanted, rules):
     db = build(tmp_path / "index", [])
     statements = []
     db.set_trace_callback(statements.append)
-    assert list(Query(db, level, wanted, KEYS, Rules()).matches()) == []
+    assert list(Query(db, level, wanted, KEYS, rules).matches()) == []
     plan = [row[3] for row in db.execute(f"EXPLAIN QUERY PLAN {statements[0]}")]
     assert plan
     assert [step for step in plan if step.startswith("SCAN") and "json_each" not in step] == []

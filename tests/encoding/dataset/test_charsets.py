@@ -85,3 +85,19 @@ def test_a_false_or_missing_declaration_loses_no_letter(term, codec):
 )
 def test_an_answer_declares_a_set_that_holds_it(asked, text, term):
     assert charsets.for_answer([text], charsets.named(asked)).term == term
+
+
+@pytest.mark.parametrize(
+    ("term", "text", "encoded"),
+    [
+        # PS3.5 H.3.2.
+        ("ISO 2022 IR 13\\ISO 2022 IR 87", "ﾔﾏﾀﾞ=山田", b"\xd4\xcf\xc0\xde=\x1b$B;3ED\x1b(J"),
+        ("ISO 2022 IR 13\\ISO 2022 IR 87", "山ﾔ", b"\x1b$B;3\x1b(J\xd4"),
+        ("ISO_IR 13", "ﾔ ﾏ1", b"\xd4 \xcf1"),
+        ("\\ISO 2022 IR 87", "45°", b"45\x1b$B!k\x1b(B"),
+        ("ISO 2022 IR 100\\ISO 2022 IR 87", "山^é", b"\x1b$B;3\x1b(B\x1b-A^\xe9"),
+        ("ISO 2022 IR 144\\ISO 2022 IR 100", "Жé^Ж", b"\xb6\x1b-A\xe9\x1b-L^\xb6"),
+    ],
+)
+def test_the_first_set_is_active_again_before_each_delimiter_and_at_the_end(term, text, encoded):
+    assert agrees(term, text, encoded)

@@ -144,6 +144,14 @@ def test_a_stations_own_limit_is_not_taken_for_the_end(archive, neighbour):
     assert (len(answers), final.Status) == (1, 0xA700)
 
 
+def test_a_series_in_another_archive_is_listed_past_the_limit(archive, neighbour):
+    neighbour.join(archive, "--span")
+    first, *_ = neighbour.store(*series(4))
+    for one in (archive, neighbour):
+        one.set(max_query_responses=2)
+    assert len(archive.find("IMAGE", SeriesInstanceUID=first.SeriesInstanceUID)) == 4
+
+
 def test_two_appliances_that_span_each_other_ask_once_whatever_their_titles(archive, neighbour):
     neighbour.join(archive, "--span", "--forward-moves")
     archive.run("partition", "add", "OTHER")

@@ -4,7 +4,7 @@ from pydicom import Dataset
 
 from tests.support.corpus import SPECIMENS
 from tests.support.objects import CT, EXPLICIT, IMPLICIT, data_set, element, image, new_uid, series, spliced, to_bytes
-from tests.support.peer import FIND, ONLY_FIND, PATIENT_FIND
+from tests.support.peer import FIND, ONLY_FIND, PATIENT_FIND, PATIENT_GET
 
 
 def statuses(archive, level, identifier=None, model=FIND, **keys):
@@ -117,6 +117,29 @@ def test_a_setting_adds_any_attribute_as_a_key(archive):
     assert matches(archive, before, KVP="120")
 
 
+def test_a_key_of_each_vr_can_be_added_at_each_level(archive):
+    keys = {
+        "PATIENT": {"MilitaryRank": ("Major", "Minor"), "PregnancyStatus": (4, 1)},
+        "STUDY": {"RequestingPhysician": ("Who^Dr", "No^Dr"), "AdmittingDate": ("20200102", "20200103-")},
+        "SERIES": {"PatientPosition": ("HFS", "FFS"), "PerformedStationAETitle": ("CT1", "CT2")},
+        "IMAGE": {
+            "EchoNumbers": (2, 3),
+            "AcquisitionDateTime": ("20200102030405", "2021"),
+            "FrameIncrementPointer": (0x00181063, 0x00181065),
+            "DiffusionBValue": (1000.0, 0.0),
+            "DerivationDescription": ("made", "found"),
+            "IrradiationEventUID": ("1.2.3", "1.2.4"),
+            "AnatomicRegionSequence": ([data_set(CodeValue="A")], [data_set(CodeValue="B")]),
+        },
+    }
+    archive.set(extra_query_keys=",".join(f"{level}:{key}" for level in keys for key in keys[level]))
+    archive.store(image(**{key: values[0] for level in keys.values() for key, values in level.items()}))
+    for level, of_level in keys.items():
+        for key, (stored, other) in of_level.items():
+            (answer,) = archive.find(level, PATIENT_FIND, **{key: stored})
+            assert (answer[key].value, archive.find(level, PATIENT_FIND, **{key: other})) == (stored, []), key
+
+
 def test_sequences_match_by_item_and_return_only_what_was_asked(shared):
     requests = [data_set(RequestedProcedureID=f"R{n}", ScheduledProcedureStepID=f"S{n}") for n in (1, 2)]
     (instance,) = shared.store(image(RequestAttributesSequence=requests))
@@ -156,6 +179,34 @@ def test_names_ignore_case_unless_the_setting_says_otherwise(archive):
     assert len(archive.find("STUDY", **query)) == 1
     archive.set(case_insensitive_names="off")
     assert not matches(archive, instance, **query)
+
+
+def test_other_text_ignores_case_only_with_the_setting_and_never_in_a_retrieve(archive):
+    values = {"PatientID": "ab12", "AccessionNumber": "LongAccessionNo1", "StudyID": "Ωk", "StudyDescription": "Head"}
+    archive.store(image(SpecificCharacterSet="ISO_IR 192", **values))
+    queries = [{key: form} for key, text in values.items() for form in (text.swapcase(), text.swapcase()[:-1] + "*")]
+    for setting, count in (("off", 0), ("on", 1)):
+        archive.set(case_insensitive_text=setting)
+        for keys in [*queries, {"ModalitiesInStudy": "ct"}]:
+            assert len(archive.find("STUDY", SpecificCharacterSet="ISO_IR 192", **keys)) == count, keys
+    with archive.peer(PATIENT_GET, CT, roles={CT: (0, 1)}) as peer:
+        assert (peer.get("PATIENT", PatientID="AB12")[-1].Status, peer.received) == (0, [])
+
+
+def test_an_answer_stays_japanese_for_a_japanese_caller_or_site(archive):
+    name, both = "ﾔﾏﾀﾞ ﾀﾛｳ=山田^太郎", ["ISO 2022 IR 13", "ISO 2022 IR 87"]
+    archive.store(image(SpecificCharacterSet="ISO_IR 192", PatientName=name))
+    for site, asked_in, answered_in in (
+        ("none", "ISO_IR 13", both),
+        ("none", ["", "ISO 2022 IR 87"], ["", "ISO 2022 IR 87", "ISO 2022 IR 13"]),
+        ("none", ..., "ISO_IR 192"),
+        ("iso 2022 ir 13, iso 2022 ir 87", ..., both),
+        ("gb18030", "ISO_IR 100", "GB18030"),
+    ):
+        archive.set(site_charset=site)
+        (answer,) = archive.find("STUDY", SpecificCharacterSet=asked_in, PatientName="")
+        assert (answer.SpecificCharacterSet, answer.PatientName) == (answered_in, name)
+    assert "expected DICOM's terms" in archive.refuse("set", "site_charset", "cp1251")
 
 
 CHARSET_FILES = [name for name in SPECIMENS if name.startswith("chr")]
@@ -246,6 +297,26 @@ def test_the_response_limit_ends_with_a700_only_when_there_are_more(archive):
     assert statuses(archive, "IMAGE") == [0xFF00] * 3 + [0]
     archive.store(image())
     assert statuses(archive, "IMAGE") == [0xFF00] * 3 + [0xA700]
+
+
+def test_the_limit_is_for_searches_and_a_listing_comes_whole(archive):
+    archive.set(max_query_responses=1)
+    first, _ = archive.store(*series(2))
+    _, other = archive.store(image(StudyInstanceUID=first.StudyInstanceUID), image())
+    in_study = {"StudyInstanceUID": first.StudyInstanceUID}
+    for model, level, keys, count in (
+        (FIND, "IMAGE", in_study | {"SeriesInstanceUID": first.SeriesInstanceUID}, 2),
+        (FIND, "IMAGE", {"SeriesInstanceUID": first.SeriesInstanceUID}, 2),
+        (FIND, "IMAGE", in_study | {"SeriesInstanceUID": ""}, 3),
+        (FIND, "SERIES", in_study, 2),
+        (FIND, "STUDY", {"StudyInstanceUID": [first.StudyInstanceUID, other.StudyInstanceUID]}, 2),
+        (PATIENT_FIND, "SERIES", in_study | {"PatientID": "P1"}, 2),
+        (PATIENT_FIND, "STUDY", {"PatientID": "P1"}, 2),
+        (ONLY_FIND, "STUDY", {"PatientID": "P1"}, 2),
+    ):
+        assert statuses(archive, level, model=model, **keys) == [0xFF00] * count + [0], (level, keys)
+    for model, keys in ((PATIENT_FIND, {"PatientID": "P*"}), (FIND, {"StudyInstanceUID": "*"})):
+        assert statuses(archive, "SERIES", model=model, **keys) == [0xFF00, 0xA700]
 
 
 def test_a_capped_answer_can_end_with_success_for_viewers_that_need_it(archive):
