@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from appliance.encoding.dataset import classes, syntaxes
 from appliance.encoding.dataset.part10 import IMPLEMENTATION_CLASS_UID
 from appliance.scu.delivery import usable_syntaxes
+from appliance.services import get_syntaxes
+from appliance.services.get_syntaxes import StoredSyntaxes
 from appliance.services.models import COMMITMENT, MANAGEMENT, STORAGE, Service, service_of
-from appliance.services.retrieval import get_syntaxes
-from appliance.services.retrieval.get_syntaxes import StoredSyntaxes
 from appliance.settings.configuration import Configuration
 from appliance.settings.parsing import PRIVATE_CLASSES
 from appliance.settings.partitions import DEFAULT

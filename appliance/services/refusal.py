@@ -1,5 +1,7 @@
 """How a service refuses a request."""
 
+from collections.abc import Iterable
+
 from appliance.encoding.dataset.attributes import Attributes, tag_of
 
 
@@ -11,7 +13,11 @@ class RefusedError(Exception):
         self.status, self.fields = status, fields
 
 
-def offending(*keys: str) -> Attributes:
+def offending(key: str = "", *more: str) -> Attributes:
     """The field of a response that names the attributes at fault (PS3.7 Annex C)."""
-    numbers = [str(number) for key in keys if key for number in divmod(tag_of(key), 0x10000)]
-    return {"OffendingElement": "\\".join(numbers)} if numbers else {}
+    return {"OffendingElement": tag_list([key, *more])} if key else {}
+
+
+def tag_list(keys: Iterable[str]) -> str:
+    """Return the tags of these attributes as a value of VR AT."""
+    return "\\".join(str(number) for key in keys for number in divmod(tag_of(key), 0x10000))

@@ -47,7 +47,8 @@ def fold(text: str) -> str:
 
 def spellings(character: str) -> set[str]:
     """Return every character that `fold_letters` makes the same as this one."""
-    return {character, folded := fold_letters(character), *_cased_letters().get(folded, "")}
+    folded = fold_letters(character)
+    return {character, folded, *_cased_letters().get(folded, "")}
 
 
 @cache

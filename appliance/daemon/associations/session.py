@@ -19,7 +19,7 @@ from appliance.daemon.associations.traces import Trace, Traces
 from appliance.services.admission import Caller, Decision, decide, may_use_reserve
 from appliance.services.audit_recorder import AuditRecorder
 from appliance.services.exchange import Exchange
-from appliance.services.retrieval.get_syntaxes import stored_syntaxes
+from appliance.services.get_syntaxes import stored_syntaxes
 from appliance.settings.configuration import Configuration
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.data_directory.refusals import Refusals

@@ -1,7 +1,7 @@
 import pytest
 from pydicom import uid
 
-from appliance.services.retrieval.get_syntaxes import StoredSyntaxes, choose
+from appliance.services.get_syntaxes import StoredSyntaxes, choose
 from tests.support.corpus import SPECIMENS
 from tests.support.objects import CT, EXPLICIT, IMPLICIT, image
 from tests.support.peer import GET
