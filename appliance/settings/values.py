@@ -95,14 +95,6 @@ class Settings:
     )
     full_validation: bool = _setting(False, switch, "Refuse objects that lack a Type 1 attribute or Pixel Data (A907)")
     case_insensitive_names: bool = _setting(True, switch, "Match person names without regard to case")
-    case_insensitive_text: bool = _setting(
-        False, switch, "Match a query's other text without regard to case too, such as IDs and descriptions"
-    )
-    site_charset: str = _setting(
-        "",
-        optional(parsing.character_set),
-        "The character set for text that a query's or an edited instance's own cannot hold; otherwise Latin-1 or UTF-8",
-    )
     strict_queries: bool = _setting(
         False, switch, "Refuse queries that are not hierarchical, unless relational queries were negotiated"
     )
@@ -210,6 +202,14 @@ class Settings:
     mail_to: tuple[str, ...] = _setting((), parsing.mail_addresses, "Who is sent alarms by mail")
     mail_from: str = _setting(
         "", optional(parsing.mail_address), "The sender of that mail; otherwise appliance@ and the host name"
+    )
+    case_insensitive_text: bool = _setting(
+        False, switch, "Match a query's other text without regard to case too, such as IDs and descriptions"
+    )
+    site_charset: str = _setting(
+        "",
+        optional(parsing.character_set),
+        "The character set for text that a query's or an edited instance's own cannot hold; otherwise Latin-1 or UTF-8",
     )
     mirror_check_days: int = _setting(
         30, whole_number(0, 3650), "The mirror's disks are compared this long after the last check ended; 0 is never"
