@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 
-from appliance.archive.database import index
+from appliance.archive.database.tables import instance_table, totals_table
 from appliance.archive.partitions.online import OnlineVolume, UnavailableError
 from appliance.encoding.convert import targets_of
 from appliance.encoding.dataset import syntaxes
@@ -34,8 +34,8 @@ class StoredSyntaxes:
 
 def stored_syntaxes(volume: OnlineVolume) -> StoredSyntaxes:
     with suppress(UnavailableError, sqlite3.Error), volume.partition().reading() as db:
-        pairs = index.newest_classes_and_syntaxes(db, SAMPLE_INSTANCES)
-        return StoredSyntaxes(pairs, index.totals(db).instances <= SAMPLE_INSTANCES)
+        pairs = instance_table.newest_classes_and_syntaxes(db, SAMPLE_INSTANCES)
+        return StoredSyntaxes(pairs, totals_table.get(db).instances <= SAMPLE_INSTANCES)
     return StoredSyntaxes()
 
 
