@@ -234,6 +234,9 @@ NAMES: dict[str, dict[str, str]] = {
     "archive.tiers.tiered_storage": {"Library": "TieredStorage"},
     "archive.tiers.tiered_storage:TieredStorage": {"tally": "counters"},
     "archive.volumes.timeouts": {"patiently": "call_with_stall_timeout"},
+    "archive.workflow.worklist": {
+        name: f"archive.workflow.entries:{name}" for name in ("STEP_KEYS", "ORDER_KEYS", "ORDER_SEQUENCES", "split")
+    },
     "audit.events": {"Trail": "AuditTrail"},
     "daemon.archives:Archive": {"keeper": "storage_policy", "take_stock": "refresh_state"},
     "daemon.associations.connections": {"Switchboard": "Connections"},

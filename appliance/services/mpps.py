@@ -4,7 +4,7 @@ import logging
 import sqlite3
 
 from appliance.archive.partitions.online import OnlineVolume
-from appliance.archive.workflow import steps, worklist
+from appliance.archive.workflow import entries, steps, worklist
 from appliance.archive.workflow.steps import STATUS
 from appliance.encoding.dataset.attributes import Attributes, items_of, new_uid, text_of
 from appliance.jobs.kinds import forward
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 IN_PROGRESS = "IN PROGRESS"
 # What each status makes of the worklist entry's Scheduled Procedure Step Status.
-_PROGRESS = {IN_PROGRESS: "STARTED", "COMPLETED": worklist.COMPLETED, "DISCONTINUED": "DISCONTINUED"}
+_PROGRESS = {IN_PROGRESS: entries.STARTED, "COMPLETED": entries.COMPLETED, "DISCONTINUED": entries.DISCONTINUED}
 
 
 def create(exchange: Exchange, volume: OnlineVolume) -> None:
@@ -63,7 +63,7 @@ def _record(db: sqlite3.Connection, exchange: Exchange, uid: str, attributes: At
     caller, status = exchange.caller, text_of(attributes, STATUS)
     steps.put(db, uid, caller.ae_title, attributes)
     for scheduled in items_of(attributes, "ScheduledStepAttributesSequence"):
-        worklist.note_progress(db, scheduled, text_of(attributes, "PatientID"), _PROGRESS[status])
+        worklist.note_progress(db, scheduled, text_of(attributes, "PatientID"), _PROGRESS[status], attributes)
     for station in exchange.configuration.stations:
         if station.forward_mpps and not station.has_title(caller.ae_title):
             forward.add(db, station.ae_title, uid, Operation(exchange.command.operation), exchange.context.syntax, data)

@@ -71,3 +71,9 @@ def test_a_poll_that_was_queued_does_not_ask_a_station_that_has_ceased_to_be_a_s
         poll.add(db, "RIS")
     idle.start()
     wait_for(lambda: idle.run("job", "list")[0]["state"] == "done")
+
+
+def test_what_is_mended_is_said(idle):
+    assert "MRI was taken as MR" in idle.run("worklist", "add", "MRN=1", "Modality=mri")["note"]
+    assert "99LOCAL" in idle.run("worklist", "edit", 1, "RequestedProcedureCodeSequence.CodeValue=P1")["note"]
+    assert "no CodeValue" in idle.refuse("worklist", "edit", 1, "RequestedProcedureCodeSequence.CodeValue=")

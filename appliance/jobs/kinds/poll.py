@@ -1,11 +1,12 @@
 """The job that copies another provider's worklist."""
 
 import sqlite3
+from collections import Counter
 from datetime import date, timedelta
 from functools import partial
 
-from appliance.archive.workflow import worklist
-from appliance.archive.workflow.worklist import STEPS
+from appliance.archive.workflow import entries, worklist
+from appliance.archive.workflow.entries import STEPS
 from appliance.encoding.dataset.attributes import Attributes
 from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt
@@ -16,10 +17,11 @@ from appliance.wire.dimse import Operation, is_pending, request
 
 WORKLIST = "1.2.840.10008.5.1.4.31"
 SUBJECT = "worklist"
+_MOST_NOTES = 10
 
 QUERY: Attributes = {
-    **dict.fromkeys((*worklist.ORDER_KEYS, *worklist.ORDER_SEQUENCES), ""),
-    STEPS: [dict.fromkeys((*worklist.STEP_KEYS, "ScheduledProtocolCodeSequence"), "")],
+    **dict.fromkeys((*entries.ORDER_KEYS, *entries.ORDER_SEQUENCES), ""),
+    STEPS: [dict.fromkeys((*entries.STEP_KEYS, *entries.STEP_SEQUENCES), "")],
 }
 
 
@@ -39,16 +41,17 @@ def run(attempt: Attempt) -> Verdict:
     with conversation.call(attempt.station(), attempt.settings, WORKLIST, attempt.checkpoint) as peer:
         for response, identifier in peer.stream(request(Operation.C_FIND, WORKLIST), query):
             if is_pending(response.status):
-                found += worklist.split(identifier)
+                found += entries.split(identifier)
             elif response.status:
                 return Verdict(Next.AGAIN, f"it ended its answer with {response.status:04X}")
             if len(found) > worklist.MAX_ENTRIES:
                 return Verdict(Next.AGAIN, f"it has more than {worklist.MAX_ENTRIES} entries")
     with attempt.saving() as db:
-        worklist.replace_source(db, attempt.job.station, found, partial(prefetch.on_order, db, attempt.configuration))
+        on_scheduled = partial(prefetch.on_order, db, attempt.configuration)
+        notes = worklist.replace_source(db, attempt.job.station, found, on_scheduled)
         queue.set_progress(db, attempt.job, len(found), len(found))
         queue.forget_earlier(db, attempt.job)
-    return Verdict(Next.DONE)
+    return Verdict(Next.DONE, "; ".join(f"{count} x {note}" for note, count in Counter(notes).most_common(_MOST_NOTES)))
 
 
 def _within(days: int, today: date) -> Attributes:
@@ -57,4 +60,4 @@ def _within(days: int, today: date) -> Attributes:
     The range starts yesterday, so that a step does not leave the list at midnight while its patient waits.
     """
     dates = f"{today - timedelta(1):%Y%m%d}-{today + timedelta(days):%Y%m%d}" if days else ""
-    return QUERY | {STEPS: [worklist.step_of(QUERY) | {"ScheduledProcedureStepStartDate": dates}]}
+    return QUERY | {STEPS: [entries.step_of(QUERY) | {"ScheduledProcedureStepStartDate": dates}]}

@@ -16,7 +16,7 @@ from appliance.archive.database.tables import copy_table, instance_table, study_
 from appliance.archive.search import priors
 from appliance.archive.search.computed import COMPUTED
 from appliance.archive.search.priors import Choice
-from appliance.archive.workflow import worklist
+from appliance.archive.workflow.entries import step_of
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs import queue, recall
 from appliance.jobs.attempt import Attempt
@@ -45,7 +45,7 @@ class _Prior:
 
 
 def on_order(db: sqlite3.Connection, configuration: Configuration, entry: Attributes) -> None:
-    step, wait_s = worklist.step_of(entry), 0.0
+    step, wait_s = step_of(entry), 0.0
     with suppress(ValueError, OverflowError):
         day = datetime.strptime(normal.moment(text_of(step, "ScheduledProcedureStepStartDate"), "DA") or "", "%Y%m%d")
         if day.date() < date.today():

@@ -19,7 +19,7 @@ from appliance.settings import parsing
 from appliance.settings.dates import DateOrder
 
 with deferred_imports():
-    from appliance.archive.workflow import schedule_files, steps, worklist
+    from appliance.archive.workflow import entries, schedule_cells, schedule_files, schedule_headings, steps, worklist
     from appliance.encoding.dataset import attributes
     from appliance.jobs.kinds import prefetch
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import sqlite3
 
     from appliance.archive.workflow.steps import Step
-    from appliance.archive.workflow.worklist import OnScheduled
+    from appliance.archive.workflow.worklist import Entry, OnScheduled
     from appliance.encoding.dataset.attributes import Attributes
 
 _DATE_ORDER = argument("--date-order", "how to read 01/02/2026: dmy or mdy", metavar="ORDER", choices=["dmy", "mdy"])
@@ -45,7 +45,7 @@ _STEP = {
 
 @command(
     "worklist import",
-    argument("names", "CSV or DICOM worklist files; on a host, also folders of .wl files", metavar="FILE", nargs="+"),
+    argument("names", "CSV, JSON or DICOM files; on a host, also folders of .wl files", metavar="FILE", nargs="+"),
     files.USB,
     argument("--encoding", "of a CSV file that is not Unicode, such as cp1251", metavar="NAME"),
     _DATE_ORDER,
@@ -57,16 +57,16 @@ def worklist_import(
     context: CommandContext, names: list[str], usb: bool, encoding: str | None, date_order: str | None
 ) -> object:
     """Add or update worklist entries from files. One mistake, and nothing is imported."""
-    entries, notes = [], []
+    found, notes = [], []
     for name in names if usb or context.confined else _with_folders_opened(names):
         content = files.read(context, name, schedule_files.MAX_FILE_BYTES, usb=usb)
         try:
             schedule = schedule_files.read(content, encoding, DateOrder(date_order) if date_order else None)
         except ApplianceError as error:
             raise PrivateError(f"{name}: {error}") from None
-        entries += schedule.entries
+        found += schedule.entries
         notes += [f"{name}: {note}" for note in schedule.notes]
-    numbers, new = _put(context, entries)
+    numbers, new = _put(context, found)
     return {"added": new, "updated": len(numbers) - new, "notes": notes}
 
 
@@ -87,22 +87,23 @@ def worklist_add(
     context: CommandContext, values: list[str], date_order: str | None, ask: bool = False, confirm: str = ""
 ) -> object:
     """Add an entry, or replace the one for the same patient, order and step. Without a date, it is for today."""
+    notes: list[str] = []
     try:
-        entry = schedule_files.entry_of(_cells(values), DateOrder(date_order) if date_order else None)
+        entry = schedule_cells.entry_of(_cells(values), DateOrder(date_order) if date_order else None, notes)
     except ValueError as error:
         raise PrivateError(str(error)) from None
     with context.volume() as volume, volume.partition().changing() as db:
         before = worklist.replaced_by(db, entry)
         (number,), _ = worklist.put(db, [entry], on_scheduled=_on_scheduled(context, db))
         if not before:
-            return {"id": number}
-        found = changes.of_entry(before.attributes, worklist.get(db, number).attributes)
+            return changes.noted({"id": number}, *notes)
+        found = _changes(before, worklist.get(db, number))
         rows = [one.row() for one in found]
         if ask and found:  # Asking rolls the transaction back.
             consequence = f"this replaces entry {number}, which is for the same patient, order and step"
             confirmation.require(confirm, "replace", consequence, objects=[number, *rows], shown=rows)
     note = f"it has replaced entry {number}: {changes.summary(found)}" if found else f"entry {number} was so already"
-    return {"id": number, "replaced": True, "changes": rows, "note": note}
+    return changes.noted({"id": number, "replaced": True, "changes": rows}, note, *notes)
 
 
 @command(
@@ -117,8 +118,9 @@ def worklist_add(
 )
 def worklist_edit(context: CommandContext, number: int, values: list[str], date_order: str | None) -> object:
     """Change what is named of a worklist entry, and keep the rest."""
+    notes: list[str] = []
     try:
-        new = schedule_files.values_of(_cells(values), DateOrder(date_order) if date_order else None)
+        new = schedule_cells.values_of(_cells(values), DateOrder(date_order) if date_order else None, notes)
     except ValueError as error:
         raise PrivateError(str(error)) from None
     with context.volume() as volume, volume.partition().changing() as db:
@@ -126,18 +128,22 @@ def worklist_edit(context: CommandContext, number: int, values: list[str], date_
             raise ApplianceError(
                 f"entry {number} is a copy from {before.source}, which would overwrite it; change it there"
             )
-        found = changes.of_entry(
-            before.attributes, worklist.edit(db, number, new, _on_scheduled(context, db)).attributes
-        )
+        found = _changes(before, worklist.edit(db, number, new, _on_scheduled(context, db), notes))
     note = changes.summary(found) or f"entry {number} was so already"
-    return {"id": number, "changes": [one.row() for one in found], "note": note}
+    return changes.noted({"id": number, "changes": [one.row() for one in found]}, note, *notes)
+
+
+def _changes(before: "Entry", after: "Entry") -> list[changes.Change]:
+    """Compare two versions of an entry as modalities see them, with the status that a performed step has given it."""
+    seen = ({entries.STATUS: one.status, entries.START_TIME: one.time} for one in (before, after))
+    return changes.of_entry(*map(entries.with_values, (before.attributes, after.attributes), seen))
 
 
 def _cells(values: list[str]) -> dict[str, str]:
     cells = {}
     for name, equals, text in (value.partition("=") for value in values):
-        if not equals or not (keyword := schedule_files.keyword_of(name)):
-            hint = parsing.suggestion(name, [*worklist.ORDER_KEYS, *worklist.STEP_KEYS])
+        if not equals or not (keyword := schedule_headings.keyword_of(name)):
+            hint = parsing.suggestion(name, [*entries.ORDER_KEYS, *entries.STEP_KEYS])
             raise PrivateError(f"'{name}' does not begin a KEYWORD=VALUE{hint}")
         cells[keyword] = text.strip()
     return cells
@@ -147,9 +153,9 @@ def _is_polled(context: CommandContext, source: str) -> bool:
     return any(one.worklist_source and one.has_title(source) for one in context.settings.load().stations)
 
 
-def _brief_list(entries: list[dict[str, Any]]) -> object:
+def _brief_list(rows: list[dict[str, Any]]) -> object:
     keys = ("date", "time", "modality", "station", "status", "patient_name", "patient_id", "accession")
-    return Text("  ".join([str(one["id"]), *filter(None, map(one.get, keys))]) for one in entries) or []
+    return Text("  ".join([str(one["id"]), *filter(None, map(one.get, keys))]) for one in rows) or []
 
 
 @command(
@@ -163,7 +169,7 @@ def _brief_list(entries: list[dict[str, Any]]) -> object:
 def worklist_list(context: CommandContext, grep: str, limit: int) -> object:
     """List the worklist entries, by their start."""
     with context.volume() as volume, volume.partition().reading() as db:
-        entries = worklist.current(db, date.today(), context.settings.load().settings.worklist_keep_days)
+        current = worklist.current(db, date.today(), context.settings.load().settings.worklist_keep_days)
         rows: list[dict[str, Any]] = [
             {
                 "id": one.id,
@@ -172,7 +178,7 @@ def worklist_list(context: CommandContext, grep: str, limit: int) -> object:
             }
             | {name: attributes.text_of(one.attributes, key) for name, key in _ORDER.items()}
             | {name: attributes.text_of(one.step, key) for name, key in _STEP.items()}
-            for one in entries
+            for one in current
             if any(grep.casefold() in text.casefold() for text in attributes.texts(one.attributes))
         ]
     return sorted(rows, key=lambda row: (row["date"], row["time"]))[:limit]
@@ -247,9 +253,9 @@ def _describe(db: "sqlite3.Connection", step: "Step") -> dict[str, Any]:
     }
 
 
-def _put(context: CommandContext, entries: list["Attributes"]) -> tuple[list[int], int]:
+def _put(context: CommandContext, found: list["Attributes"]) -> tuple[list[int], int]:
     with context.volume() as volume, volume.partition().changing() as db:
-        return worklist.put(db, entries, on_scheduled=_on_scheduled(context, db))
+        return worklist.put(db, found, on_scheduled=_on_scheduled(context, db))
 
 
 def _on_scheduled(context: CommandContext, db: "sqlite3.Connection") -> "OnScheduled":

@@ -8,7 +8,7 @@ from appliance.deferred import deferred_imports
 from appliance.settings.stations import Right, Station
 
 with deferred_imports():
-    from appliance.archive.workflow import worklist
+    from appliance.archive.workflow import entries
 
 if TYPE_CHECKING:
     from appliance.encoding.dataset.attributes import Attributes
@@ -37,8 +37,8 @@ def of_station(before: Station, after: Station) -> list[Change]:
 
 
 def of_entry(before: "Attributes", after: "Attributes") -> list[Change]:
-    old, new = (entry | worklist.step_of(entry) for entry in (before, after))
-    keywords = [key for key in old | new if key != worklist.STEPS and (old.get(key) or None) != (new.get(key) or None)]
+    old, new = (entry | entries.step_of(entry) for entry in (before, after))
+    keywords = [key for key in old | new if key != entries.STEPS and (old.get(key) or None) != (new.get(key) or None)]
     return [Change(key, _text(old.get(key)), _text(new.get(key))) for key in keywords]
 
 

@@ -4,12 +4,11 @@ import logging
 import unicodedata
 from datetime import date
 
-from appliance.archive.attributes.matching import BadKeyError, Rules, compile_keys, is_universal
+from appliance.archive.attributes.matching import BadKeyError, Rules
 from appliance.archive.partitions.online import OnlineVolume
-from appliance.archive.workflow import worklist
-from appliance.archive.workflow.worklist import COMPLETED, STATUS, Entry
+from appliance.archive.workflow import offers, worklist
 from appliance.encoding.dataset import attributes, charsets
-from appliance.encoding.dataset.attributes import Attributes, text_of, without_bulk
+from appliance.encoding.dataset.attributes import Attributes, without_bulk
 from appliance.encoding.dataset.charsets import CharacterSet
 from appliance.services.exchange import Exchange
 from appliance.services.query.answers import select
@@ -27,21 +26,17 @@ def find_worklist(exchange: Exchange, volume: OnlineVolume) -> None:
     # Table K.6-1: a range of days and a range of times are one period.
     rules = Rules.of(exchange.settings, combine_date_time=True)
     try:
-        matches = compile_keys(asked, rules)
+        query = offers.Query(asked, rules, exchange.caller.ae_title)
     except BadKeyError as error:
         raise RefusedError(Status.IDENTIFIER_DOES_NOT_MATCH, str(error), offending(error.key)) from None
-    wants_completed = not is_universal(text_of(worklist.step_of(asked), STATUS))
     with volume.partition().reading() as db:
-        entries = worklist.current(db, date.today(), exchange.settings.worklist_keep_days)
-        found = [
-            one for one in entries if (wants_completed or one.step[STATUS] != COMPLETED) and matches(one.attributes)
-        ]
+        found = query.answers(worklist.current(db, date.today(), exchange.settings.worklist_keep_days))
 
     count, send = 0, exchange.answerer(Status.PENDING)
-    for entry in sorted(found, key=_start):
+    for entry in found:
         if exchange.association.cancelled():
             break
-        answer = {key: select(entry.attributes.get(key, ""), wanted, rules) for key, wanted in asked.items()}
+        answer = {key: select(entry.get(key, ""), wanted, rules) for key, wanted in asked.items()}
         charset = _stations_charset(exchange) or charsets.for_answer(
             attributes.texts(answer), asked_in, exchange.settings.site_charset
         )
@@ -53,10 +48,6 @@ def find_worklist(exchange: Exchange, volume: OnlineVolume) -> None:
     final = Status.CANCELLED if exchange.association.cancelled() else Status.SUCCESS
     log.info("%s: worklist query, %d answers, status %04X", exchange.caller, count, final)
     exchange.respond(final)
-
-
-def _start(entry: Entry) -> list[str]:
-    return [text_of(entry.step, f"ScheduledProcedureStepStart{part}") for part in ("Date", "Time")]
 
 
 def _stations_charset(exchange: Exchange) -> CharacterSet | None:

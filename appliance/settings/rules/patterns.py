@@ -24,7 +24,7 @@ _WHOLE_NUMBERS = ("IS", "US", "SS", "UL", "SL", "UV", "SV")
 _FREE_TEXT = ("LT", "ST", "UT", "UR")  # A backslash is a character in these.
 _MODALITY_KEYS = ("Modality", "ModalitiesInStudy")
 # PS3.16 CID 29 and CID 32.
-_MODALITIES = """
+MODALITIES = """
     AR ASMT AU BDUS BI BMD CFM CR CT CTPROTOCOL DG DMS DOC DX ECG EEG EMG EOG EPS ES FID GM HC HD IO IOL IVOCT IVUS KER
     KO LEN LS M3D MG MR NM OAM OCT OP OPM OPT OPTBSV OPTENF OPV OSS OT PA PLAN POS PR PT PX REG RESP RF RG RTDOSE
     RTIMAGE RTPLAN RTRECORD RTSTRUCT RWV SEG SM SMR SR SRF STAIN TEXTUREMAP TG US VA XA XC
@@ -54,7 +54,7 @@ def read(keyword: str, vr: str, pattern: str) -> str:
 def doubt(keyword: str, vr: str, pattern: str) -> str | None:
     """Return a warning if a pattern that `read` has returned can match, but may not be what was meant."""
     if keyword in _MODALITY_KEYS:
-        odd = [one for one in pattern.split("\\") if one and one not in _MODALITIES and not _has_wildcard(one)]
+        odd = [one for one in pattern.split("\\") if one and one not in MODALITIES and not _has_wildcard(one)]
         return f"{', '.join(odd)} is not among the standard's usual modalities" if odd else None
     if vr == "DS" and "," in pattern:
         return f"the comma in {keyword} is read as a decimal point; for either of two values, write 'A\\B'"
@@ -116,7 +116,7 @@ def _modalities(text: str) -> list[str]:
     found = []
     for item in _items(text.upper()):
         words = [_MODALITY_NAMES.get(word, word) for word in re.split(r"[\s/+]+", item.strip(_QUOTES + "[]"))]
-        if len(words) > 1 and not set(words) <= set(_MODALITIES):
+        if len(words) > 1 and not set(words) <= set(MODALITIES):
             raise ValueError("expected modalities such as CT, or 'CT\\MR' for either")
         if not all(re.fullmatch(r"[A-Z0-9_*?]{1,16}", word) for word in words):
             raise ValueError("a modality is a code such as CT, of letters and digits; * stands for any")

@@ -88,3 +88,20 @@ def test_a_source_is_asked_for_every_day_or_for_those_of_the_setting(archive):
         first, last = (datetime.strptime(one, "%Y%m%d").date() for one in wait_for(lambda: asked[-1]).split("-"))
     assert (last - first).days == 8
     assert first < date.today() < last
+
+
+@pytest.mark.filterwarnings("ignore:The PN component length", "ignore:Invalid value for VR DA")
+def test_a_sources_faults_are_mended_and_its_job_says_so(archive):
+    def on_find(_):
+        for patient, day in (("A", "20990101"), ("B", "20991341")):
+            steps = [data_set(Modality="MRI", ScheduledProcedureStepStartDate=day)]
+            yield 0xFF00, data_set(PatientID=patient, PatientName="N" * 73, ScheduledProcedureStepSequence=steps)
+
+    with listening(0, [WORKLIST], [(evt.EVT_C_FIND, on_find)]) as server:
+        archive.run("station", "add", "RIS", "127.0.0.1", server.server_address[1], "--worklist-source")
+        reason = reaches(archive, the_job(archive, "poll"), "done")["reason"]
+    asked = {"Modality": "MR", "ScheduledStationAETitle": "MODALITY", "ScheduledProcedureStepStartTime": "0700-1900"}
+    (answer,) = query_worklist(archive, asked, PatientName="")
+    assert (answer.PatientID, answer.PatientName) == ("A", "N" * 64)
+    assert answer.ScheduledProcedureStepSequence[0].ScheduledStationAETitle == "MODALITY"
+    assert "MRI was taken as MR" in reason and "1 x an entry was left out" in reason and "NNN" not in reason
