@@ -10,7 +10,7 @@ from appliance.encoding.dataset import classes, syntaxes
 from appliance.jobs.kinds import changes, commit, forward, migrate, notify, poll, remote
 from appliance.scu.delivery import usable_syntaxes
 from appliance.services.admission import is_disabled
-from appliance.services.models import MANAGEMENT, SERVICES, STORAGE, Service
+from appliance.services.models import MANAGEMENT, MANAGEMENT_WITH_GET, SERVICES, STORAGE, Service
 from appliance.settings.values import Settings
 from appliance.wire import conversation
 from appliance.wire.dimse import Operation
@@ -48,7 +48,7 @@ _CALLS = (
     _Call(forward.PERFORMED_STEP, "A step's message, for a station with `--forward-mpps`", syntaxes=()),
     _Call(notify.STUDY_CONTENT, "New instances, for `--notify study-content`"),
     _Call(notify.AVAILABILITY, "New instances, for `--notify availability`"),
-    _Call(changes.STUDY_MANAGEMENT, "An edit or a deleted study, for `--notify changes`", "SCP"),
+    _Call(changes.STUDY_MANAGEMENT, "An edit, a study's progress or its deletion, for `--notify changes`", "SCP"),
     _Call(changes.DETAILED_MANAGEMENT, "A deletion, for `--notify changes`", "SCP"),
 )
 
@@ -56,6 +56,7 @@ _CALLS = (
 def roles() -> Table:
     # Whoever receives a class's events is its SCU.
     held = {(uid, "SCU" if service is MANAGEMENT else "SCP") for uid, service in SERVICES.items()}
+    held |= {(uid, "SCU") for uid, service in SERVICES.items() if service is MANAGEMENT_WITH_GET}
     held |= {(call.sop_class, call.role) for call in _CALLS}
     return [{"SOP class": _STORAGE, "UID": "", "SCU": "yes", "SCP": "yes"}] + [
         {"SOP class": name_of(uid), "UID": uid} | {role: _yes((uid, role) in held) for role in ("SCU", "SCP")}
@@ -66,7 +67,7 @@ def roles() -> Table:
 def accepted() -> Table:
     def row(name: str, service: Service) -> dict[str, str]:
         operations = (one.name.replace("_", "-") for one in (service.operation, service.second_operation) if one)
-        rights = (f"`{one}`" for one in (service.right, service.second_right) if one)
+        rights = (f"`{one}`" for one in (service.right, service.second_right, service.second_operation_right) if one)
         return {"SOP class": name, "Requests": ", ".join(operations), "Right": " or ".join(rights)}
 
     return [row("Storage", STORAGE), *(row(name_of(uid), SERVICES[uid]) for uid in _in_order(SERVICES))]

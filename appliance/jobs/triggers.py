@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from appliance.archive.attributes.matching import BadKeyError, Rules, Test, compile_keys
 from appliance.archive.correction_records.journal import Correction
+from appliance.archive.database.tables import progress_table
 from appliance.archive.indexing.hierarchy import Entry
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs import queue
@@ -43,6 +44,8 @@ def on_stored(db: sqlite3.Connection, number: int, entry: Entry, configuration: 
 
 
 def on_corrected(db: sqlite3.Connection, number: int, correction: Correction, configuration: Configuration) -> None:
+    for edit in correction.edits:
+        progress_table.forget(db, edit.study, edit.changes)
     changes.add(db, correction, configuration)
 
 

@@ -9,7 +9,7 @@ from appliance.encoding.dataset.part10 import IMPLEMENTATION_CLASS_UID
 from appliance.scu.delivery import usable_syntaxes
 from appliance.services import get_syntaxes
 from appliance.services.get_syntaxes import StoredSyntaxes
-from appliance.services.models import COMMITMENT, MANAGEMENT, STORAGE, Service, service_of
+from appliance.services.models import COMMITMENT, MANAGEMENT, MANAGEMENT_WITH_GET, STORAGE, Service, service_of
 from appliance.settings.configuration import Configuration
 from appliance.settings.parsing import PRIVATE_CLASSES
 from appliance.settings.partitions import DEFAULT
@@ -160,7 +160,7 @@ class _Negotiation:
         if service is None:
             self.notes[f"we do not offer {syntaxes.name_of(context.sop_class[:LONGEST_UID])}"] = None
             return replace(context, syntaxes=(), result=Result.ABSTRACT_SYNTAX_NOT_SUPPORTED)
-        right = service.right_of(self._caller.rights)
+        right = service.right_of(self._caller.rights, service.operation if self._reports(context, service) else None)
         result = self._storage_result(context.sop_class) if service is STORAGE else self._require(right)
         if result is not Result.ACCEPTED:
             return replace(context, syntaxes=(), result=result)
@@ -184,6 +184,17 @@ class _Negotiation:
             syntax = get_syntaxes.choose(offered, stored.expected(sop_class), elsewhere)
             by_id[number] = replace(by_id[number], syntaxes=(syntax,))
         return list(by_id.values())
+
+    def _reports(self, context: Context, service: Service) -> bool:
+        """Tell whether the caller proposes study management only to report events, and not for N-GET.
+
+        It shows that by role selection, or as EA does, by proposing the two classes and nothing else.
+        """
+        if service is not MANAGEMENT_WITH_GET:
+            return False
+        if roles := self._request.roles.get(context.sop_class):
+            return not roles.scu
+        return {service_of(one.sop_class) for one in self._request.contexts} == {MANAGEMENT, MANAGEMENT_WITH_GET}
 
     def _receives(self, sop_class: str) -> bool:
         roles = self._request.roles.get(sop_class)
@@ -225,7 +236,7 @@ class _Negotiation:
             granted = Roles(scu=asked.scu and may_store, scp=asked.scp and Right.RETRIEVE in self._caller.rights)
             if granted.scu or granted.scp:
                 self.roles[sop_class] = granted
-        elif asked and service in (COMMITMENT, MANAGEMENT) and (asked.scu or asked.scp):
+        elif asked and service in (COMMITMENT, MANAGEMENT, MANAGEMENT_WITH_GET) and (asked.scu or asked.scp):
             self.roles[sop_class] = asked  # As SCP, it brings a report or an event.
         if options := self._request.extended.get(sop_class):
             if service is STORAGE:

@@ -54,7 +54,7 @@ class AuditRecorder:
         self._tell_arrivals(keep=_MAX_OPEN_STUDIES)
 
     def queried(self, sop_class: str, identifier: bytes, syntax: str, status: int) -> None:
-        failure = _failure(Status.SUCCESS if status == Status.CANCELLED else status)
+        failure = _failure(Status.SUCCESS if status in (Status.CANCELLED, Status.ATTRIBUTE_LIST_ERROR) else status)
         self._trail.queried(self._caller, Query(sop_class, identifier, syntax), failure)
 
     def retrieved(self, files: Iterable[StoredFile], destination: Station | None, status: int) -> None:

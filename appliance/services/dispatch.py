@@ -12,9 +12,9 @@ from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.unavailable import UnavailableError
 from appliance.jobs.queue import Priority
 from appliance.jobs.requesters import WaitingRequesters
-from appliance.services import commitment, management, migration, mpps
+from appliance.services import commitment, management, migration, mpps, study_progress
 from appliance.services.exchange import Exchange
-from appliance.services.models import MANAGEMENT, MIGRATION, WORKLIST, service_of
+from appliance.services.models import MANAGEMENT, MANAGEMENT_WITH_GET, MIGRATION, WORKLIST, service_of
 from appliance.services.other_archives.federation import Federation
 from appliance.services.query.find import find
 from appliance.services.query.worklist import find_worklist
@@ -22,7 +22,7 @@ from appliance.services.refusal import RefusedError
 from appliance.services.retrieval.move_queue import MoveQueue
 from appliance.services.retrieval.retrieve import retrieve
 from appliance.services.store import store
-from appliance.wire.dimse import Operation
+from appliance.wire.dimse import Operation, is_warning
 from appliance.wire.framing import EndedError
 from appliance.wire.status import Status
 
@@ -54,7 +54,7 @@ class Services:
             context, record = exchange.context, exchange.record
             operation = _NAMES.get(exchange.command.operation, "other")
             self.storage.counters.answered(operation, _ending(record.status), time.monotonic() - began)
-            if exchange.command.operation == Operation.C_FIND and record.identifier is not None:
+            if exchange.command.operation in (Operation.C_FIND, Operation.N_GET) and record.identifier is not None:
                 exchange.audit.queried(context.sop_class, record.identifier, context.syntax, record.status)
 
     def _answer(self, exchange: Exchange) -> None:
@@ -95,8 +95,8 @@ class Services:
                 is_for_it = command.operation in offered
                 status = Status.CLASS_NOT_SUPPORTED if is_for_it else Status.UNRECOGNIZED_OPERATION
             raise RefusedError(status, "the SOP class was not negotiated for this context")
-        if service.right_of(exchange.caller.rights) not in exchange.caller.rights:
-            raise RefusedError(Status.NOT_AUTHORIZED, f"this station has no right to {service.right}")
+        if (right := service.right_of(exchange.caller.rights, command.operation)) not in exchange.caller.rights:
+            raise RefusedError(Status.NOT_AUTHORIZED, f"this station has no right to {right}")
         if exchange.is_reserved:
             _require_urgency(exchange)
         match command.operation:
@@ -108,10 +108,12 @@ class Services:
                 migration.take_request(exchange, self.storage)
             case Operation.N_ACTION:
                 commitment.take_request(exchange, self.volume, self.requesters)
-            case Operation.N_EVENT_REPORT if service is MANAGEMENT:
+            case Operation.N_EVENT_REPORT if service in (MANAGEMENT, MANAGEMENT_WITH_GET):
                 management.take_event(exchange, self.storage)
             case Operation.N_EVENT_REPORT:
                 commitment.take_report(exchange, self.volume)
+            case Operation.N_GET:
+                study_progress.answer_get(exchange, self.storage)
             case Operation.N_CREATE:
                 mpps.create(exchange, self.volume)
             case Operation.N_SET:
@@ -128,7 +130,7 @@ def _ending(status: int) -> Ending:
     """Classify a request's last status as success, warning or failure. One that is still pending was broken off."""
     if status in (Status.SUCCESS, Status.CANCELLED):
         return Ending.SUCCESS
-    return Ending.WARNING if status >> 12 == 0xB else Ending.FAILURE  # PS3.7 Annex C.
+    return Ending.WARNING if is_warning(status) else Ending.FAILURE
 
 
 def _require_urgency(exchange: Exchange) -> None:

@@ -11,13 +11,14 @@ from appliance.archive.correction_records.correction_table import IndexedCorrect
 from appliance.archive.corrections import values
 from appliance.archive.corrections.editor import CorrectionEditor
 from appliance.archive.database import identities
-from appliance.archive.database.tables import instance_table
+from appliance.archive.database.tables import instance_table, progress_table
 from appliance.archive.files import StoredFile
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.actor import Actor
 from appliance.encoding.dataset.attributes import Attributes, items_of, text_of
 from appliance.errors import ApplianceError
 from appliance.jobs.kinds.changes import DELETED, DETAILED_MANAGEMENT, REFERENCES, UPDATED
+from appliance.services import study_progress
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError
 from appliance.services.restrictions import restriction_of
@@ -30,15 +31,15 @@ _RIGHTS = {DELETED: Right.DELETE, UPDATED: Right.EDIT}
 
 
 def take_event(exchange: Exchange, storage: TieredStorage) -> None:
-    """Apply a Study Deleted or Study Updated event. Success is answered once the correction is on the disk."""
+    """Apply an event. Success is answered once the correction, or the study's progress, is on the disk."""
     event = exchange.command.number("EventTypeID") or 0
     if not 0 < event <= UPDATED:
-        raise RefusedError(Status.NO_SUCH_EVENT, f"the events are {DELETED}, deleted, and {UPDATED}, updated")
-    if event not in _RIGHTS:  # The others tell of a study's progress, which an archive does not keep.
-        return exchange.respond(Status.SUCCESS)
-    if _RIGHTS[event] not in exchange.caller.rights:
+        raise RefusedError(Status.NO_SUCH_EVENT, f"the events are 1 to {UPDATED}")
+    if event in _RIGHTS and _RIGHTS[event] not in exchange.caller.rights:
         raise RefusedError(Status.NOT_AUTHORIZED, f"this station has no right to {_RIGHTS[event]}")
     told = exchange.read_message()[1] if exchange.command.has_data else {}
+    if event in study_progress.EVENTS:
+        return study_progress.take_event(exchange, storage, event, told)
     title = exchange.caller.ae_title
     what = "study deleted" if event == DELETED else "study updated"
     corrector = CorrectionEditor(storage, Actor(title, exchange.caller.address), what, title)
@@ -62,7 +63,11 @@ def _update(exchange: Exchange, corrector: CorrectionEditor, told: Attributes) -
         raise RefusedError(Status.INVALID_ARGUMENT_VALUE, str(error)) from None
     if not exchange.caller.is_appliance:
         wanted = {key: text for key, text in wanted.items() if text}  # Type 2: empty is what it does not know.
-    return corrector.edit(lambda db: {_study(db, exchange, corrector, told): wanted}), True
+    made = corrector.edit(lambda db: {_study(db, exchange, corrector, told): wanted})
+    if wanted.keys() & study_progress.KEYS:  # The update outranks earlier events, also where it needed no edit.
+        with corrector.partition.changing() as db:
+            progress_table.forget(db, study_progress.study_named(db, exchange, told), wanted)
+    return made, True
 
 
 def _delete(exchange: Exchange, corrector: CorrectionEditor, told: Attributes) -> tuple[IndexedCorrection | None, bool]:

@@ -1,6 +1,6 @@
 """The query/retrieve information models (PS3.4 C.6), and which service a SOP class belongs to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from appliance.archive.attributes.keys import Level
 from appliance.encoding.dataset import classes
@@ -22,9 +22,14 @@ class Service:
     levels: tuple[Level, ...] = ()
     second_operation: Operation | None = None
     second_right: Right | None = None  # Either will do.
+    second_operation_right: Right | None = None  # The second operation needs this one instead.
 
-    def right_of(self, rights: frozenset[Right]) -> Right:
-        return self.second_right if self.second_right and self.second_right in rights else self.right
+    def right_of(self, rights: frozenset[Right], operation: int | None = None) -> Right:
+        """Return the right that an operation needs, or the class as a whole. Of alternatives, it is one in `rights`."""
+        choices = [self.right, self.second_right]
+        if self.second_operation_right and operation != self.operation:
+            choices = [*([] if operation else choices), self.second_operation_right]
+        return next((one for one in choices if one in rights), choices[0]) or self.right
 
     def level_of(self, identifier: Attributes) -> Level:
         name = text_of(identifier, "QueryRetrieveLevel").upper()
@@ -41,6 +46,7 @@ STORAGE = Service(Operation.C_STORE, Right.STORE)
 COMMITMENT = Service(Operation.N_ACTION, Right.COMMIT, second_operation=Operation.N_EVENT_REPORT)
 MIGRATION = Service(Operation.N_ACTION, Right.RETRIEVE)
 MANAGEMENT = Service(Operation.N_EVENT_REPORT, Right.EDIT, second_right=Right.DELETE)
+MANAGEMENT_WITH_GET = replace(MANAGEMENT, second_operation=Operation.N_GET, second_operation_right=Right.QUERY)
 WORKLIST = Service(Operation.C_FIND, Right.WORKLIST)
 
 _MODELS = {
@@ -59,7 +65,7 @@ SERVICES = {
     forward.PERFORMED_STEP: Service(Operation.N_CREATE, Right.MPPS, second_operation=Operation.N_SET),
     migrate.MIGRATION: MIGRATION,
     poll.WORKLIST: WORKLIST,
-    changes.STUDY_MANAGEMENT: MANAGEMENT,
+    changes.STUDY_MANAGEMENT: MANAGEMENT_WITH_GET,
     changes.DETAILED_MANAGEMENT: MANAGEMENT,
 } | {
     f"1.2.840.10008.5.1.4.1.2.{model}.{number}": Service(operation, right, levels)

@@ -23,6 +23,7 @@ class Operation(IntEnum):
     C_MOVE = 0x0021
     C_ECHO = 0x0030
     N_EVENT_REPORT = 0x0100
+    N_GET = 0x0110
     N_SET = 0x0120
     N_ACTION = 0x0130
     N_CREATE = 0x0140
@@ -113,7 +114,7 @@ def is_out_of_resources(status: int) -> bool:
 
 
 def request(operation: Operation, sop_class_uid: str, sop_instance_uid: str = "") -> Attributes:
-    role = "Requested" if operation in (Operation.N_SET, Operation.N_ACTION) else "Affected"
+    role = "Requested" if operation in (Operation.N_GET, Operation.N_SET, Operation.N_ACTION) else "Affected"
     command: Attributes = {"CommandField": str(operation), f"{role}SOPClassUID": sop_class_uid}
     if sop_instance_uid:
         command[f"{role}SOPInstanceUID"] = sop_instance_uid

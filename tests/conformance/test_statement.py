@@ -161,7 +161,7 @@ MODULES = {
     "Storage commitment": "services/commitment",
     "Modality worklist": "services/query/worklist",
     "Performed procedure steps": "services/mpps",
-    "Study management": "services/management",
+    "Study management": "services/management services/study_progress",
     "Migration": "services/migration",
 }
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 
 from appliance.archive.attributes import normal
-from appliance.encoding.dataset.attributes import NUMBER_FORMATS, UNSPLIT_VRS, Attributes, text_of, vr_of
+from appliance.encoding.dataset import charsets
+from appliance.encoding.dataset.attributes import NUMBER_FORMATS, UNSPLIT_VRS, Attributes, decode_value, text_of, vr_of
 from appliance.settings.values import Settings
 
 MAX_PATTERN_CHARACTERS = 1024
@@ -70,6 +71,13 @@ def compile_keys(keys: Attributes, rules: Rules) -> Test:
     return lambda attributes: all(test(attributes) for test in tests)
 
 
+def compile_private(key: str, wanted: str, vr: str, rules: Rules) -> Test:
+    """A test of one private key, whose VR the dictionary does not have. Its value may have come without one."""
+    if vr in NUMBER_FORMATS and _number(wanted) is None:
+        wanted = decode_value(wanted.encode("latin-1", "replace"), vr, True, charsets.DEFAULT)
+    return _key_test(key, wanted.strip(" \0"), rules, vr)
+
+
 def parse_range(key: str, text: str, vr: str) -> tuple[str, str]:
     """The first and last moment that a single value or a range covers."""
     if len(text) <= 64:
@@ -84,13 +92,13 @@ def parse_range(key: str, text: str, vr: str) -> tuple[str, str]:
     raise BadKeyError(f"{key} is not a valid {'time' if vr == 'TM' else 'date'} or range", key)
 
 
-def _key_test(key: str, wanted: str | list[Attributes], rules: Rules) -> Test:
+def _key_test(key: str, wanted: str | list[Attributes], rules: Rules, vr: str = "") -> Test:
     if not isinstance(wanted, str):
         item_tests = [compile_keys(item, rules) for item in wanted if not is_universal([item])]
         return lambda attributes: (
             isinstance(items := attributes.get(key), list) and any(test(item) for item in items for test in item_tests)
         )
-    vr = vr_of(key)
+    vr = vr or vr_of(key)
     values = alternatives(wanted, vr)
     tests: list[_ValueTest]
     if vr == "UI" and not has_wildcard(wanted):

@@ -72,6 +72,7 @@ MIGRATIONS = [
     IndexMigration(6, script(*_tables("compression"))),
     IndexMigration(7, script("archive/database/later_records")),
     IndexMigration(8, lambda db: None),  # Only a backfill: see partitions/refile_backfill.py.
+    IndexMigration(9, script(*_tables("progress")), backed_up=("study_progress",)),
 ]
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from appliance.archive.attributes.keys import Level
+from appliance.archive.database.tables import progress_table
 
 ARM_CREATOR = "1.2.840.113708.794.1.1.2.0"
 EA_CREATOR = "Applicare/RadStore/Version 1.0"
@@ -103,8 +104,10 @@ _AT_ONE_LEVEL = {
         ("TransferSyntaxUID", "AvailableTransferSyntaxUID"), f"SELECT syntax FROM {_UNDER[Level.IMAGE]}"
     ),
 }
+_REPORTED: dict[str, dict[Level, Compute]] = {progress_table.STATUS: {Level.STUDY: progress_table.status_of}}
 COMPUTED: Mapping[Level, Mapping[str, Compute]] = {
-    level: {key: _sql(select) for key, select in own.items()} | {key: by[level] for key, by in _AT_EVERY_LEVEL.items()}
+    level: {key: _sql(select) for key, select in own.items()}
+    | {key: by[level] for key, by in (_AT_EVERY_LEVEL | _REPORTED).items() if level in by}
     for level, own in _AT_ONE_LEVEL.items()
 }
 

@@ -1,4 +1,4 @@
-"""The job that tells a station of a correction, by Detached Study Management, which later editions have retired."""
+"""The job that tells a station of a correction or of a study's progress, by the retired Detached Study Management."""
 
 import sqlite3
 from contextlib import suppress
@@ -44,8 +44,21 @@ def add(db: sqlite3.Connection, correction: Correction, configuration: Configura
         notices = [
             (one.study, {"values": {key: one.before[key] for key in one.before.keys() & one.changes}}) for one in edits
         ]
+    _queue(db, notices, correction.station, configuration)
+
+
+def add_progress(
+    db: sqlite3.Connection, study: str, event: int, reported: Attributes, source: str, configuration: Configuration
+) -> None:
+    """Queue an event of a study's progress for the stations that want it, except the one that reported it."""
+    _queue(db, [(study, {"values": reported, "event": event})], source, configuration)
+
+
+def _queue(
+    db: sqlite3.Connection, notices: list[tuple[str, dict[str, object]]], source: str, configuration: Configuration
+) -> None:
     for station in configuration.stations:
-        if CHANGES in station.notify and not station.has_title(correction.station):
+        if CHANGES in station.notify and not station.has_title(source):
             for study, detail in notices:
                 queue.add(db, Kind.CHANGE, station.ae_title, study, detail=detail | {"shared": _is_shared(db, study)})
 
@@ -56,7 +69,7 @@ def run(attempt: Attempt) -> Verdict:
             if detail.get("shared") or _is_shared(db, attempt.job.subject):
                 return Verdict(Next.FAILED, _SHARED)
         values: Attributes = {key: text for key, text in detail["values"].items() if is_editable(key)}
-        return _tell(attempt, STUDY_MANAGEMENT, UPDATED, values)
+        return _tell(attempt, STUDY_MANAGEMENT, detail.get("event", UPDATED), values)
     with attempt.partition.reading() as db:
         known = correction_table.with_id(db, detail["deletion"])
     if not known or known.fate == Action.UNDO or not (deletion := known.correction.deletion):

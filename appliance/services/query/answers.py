@@ -4,10 +4,10 @@ import sqlite3
 from collections.abc import Callable, Mapping
 
 from appliance.archive.attributes.keys import Keys, Level
-from appliance.archive.attributes.matching import Rules, compile_keys, is_universal
+from appliance.archive.attributes.matching import Rules, Test, compile_keys, compile_private, is_universal
 from appliance.archive.database.tables import instance_table
 from appliance.archive.files import StoredFile
-from appliance.archive.search.computed import COMPUTED, PRIVATE, Compute
+from appliance.archive.search.computed import COMPUTED, EA_CREATOR, PRIVATE, Compute
 from appliance.archive.search.query import Match, level_of
 from appliance.archive.search.restriction import Restriction
 from appliance.encoding.dataset import attributes, charsets
@@ -30,6 +30,7 @@ class AnswerForm:
         self._stored: dict[str, Level] = {}
         self._computed: dict[str, tuple[Level, Compute]] = {}
         self.private_vrs: dict[str, str] = {}
+        self._matched: list[str] = []
         self._wants_icon = level is Level.IMAGE and _ICON in asked
         self.complete = True  # Whether every key is supported. Those that are not are left out.
         for key in asked.keys() - _ALWAYS_ANSWERED - ({_ICON} if self._wants_icon else set()):
@@ -54,6 +55,13 @@ class AnswerForm:
             answer[_ICON] = select(icon_of(file), self._asked[_ICON], self._rules)
         return answer
 
+    def private_test(self) -> Test:
+        """Return the test of a filled answer against the private keys that have a value. Raises BadKeyError."""
+        tests = [
+            compile_private(key, text_of(self._asked, key), self.private_vrs[key], self._rules) for key in self._matched
+        ]
+        return lambda answer: all(test(answer) for test in tests)
+
     def _add_private(self, key: str, level: Level) -> bool:
         """Answer a private key in whichever block the caller reserved. False if it is not supported."""
         group, number = divmod(tag_of(key), 0x10000)
@@ -67,7 +75,9 @@ class AnswerForm:
         self._fixed[creator_key] = creator
         self._computed[key] = (level, private.by_level[level])
         self.private_vrs[key] = private.vr
-        return is_universal(self._asked[key])  # It is returned, but not matched.
+        if creator == EA_CREATOR and not is_universal(text_of(self._asked, key).strip(" \0")):
+            self._matched.append(key)
+        return creator == EA_CREATOR or is_universal(self._asked[key])  # ARM's are returned, but not matched.
 
 
 def encode_answer(

@@ -70,7 +70,7 @@ def find(exchange: Exchange, service: Service, storage: TieredStorage, icons: Ic
     layout = exchange.layout
     try:
         with closing(span), storage.reading() as db:
-            for answer in answers(db):
+            for answer in filter(form.private_test(), answers(db)):
                 check_cancel()
                 if count == most:
                     raise CappedError(f"more than {count} matches; narrow the query")

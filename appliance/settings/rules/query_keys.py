@@ -35,12 +35,12 @@ STANDARD = {
     """,
 }
 
-# No image holds these: the index works them out.
+# The index works these out. Only Study Status ID can be in an image too.
 COMPUTED = {
     "PATIENT": "NumberOfPatientRelatedStudies NumberOfPatientRelatedSeries NumberOfPatientRelatedInstances",
     "STUDY": """
         NumberOfStudyRelatedSeries NumberOfStudyRelatedInstances ModalitiesInStudy SOPClassesInStudy
-        InstanceAvailability StorageMediaFileSetID StorageMediaFileSetUID
+        InstanceAvailability StorageMediaFileSetID StorageMediaFileSetUID StudyStatusID
     """,
     "SERIES": "NumberOfSeriesRelatedInstances",
     "IMAGE": "TransferSyntaxUID AvailableTransferSyntaxUID",

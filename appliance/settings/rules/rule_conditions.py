@@ -45,7 +45,7 @@ def read_one(name: str, pattern: str, subject: Subject) -> tuple[str, str]:
         keyword = "ModalitiesInStudy" if subject is Subject.STUDY else "Modality"
     if (vr := _vr(keyword)) == "SQ":
         raise KeywordError(f"{keyword} is a sequence; a rule matches only plain attributes")
-    if subject in (Subject.ARRIVAL, Subject.INSTANCE) and keyword in query_keys.computed():
+    if subject in (Subject.ARRIVAL, Subject.INSTANCE) and keyword in query_keys.computed() - query_keys.indexed(()):
         raise ApplianceError(f"{keyword} is not in an image, so a condition on it never matches")
     try:
         return keyword, patterns.read(keyword, vr, pattern)

@@ -94,6 +94,20 @@ def test_private_keys_are_answered_in_the_block_that_the_caller_reserved(shared,
     assert {tag: response.identifier.get_item(tag).value.decode().strip() for tag in expected} == expected
 
 
+@pytest.mark.parametrize("syntax", [EXPLICIT, IMPLICIT])
+def test_the_private_keys_of_ea_are_matched(shared, syntax):
+    (instance,) = shared.store(image())
+    for number, vr, matching, other in (
+        (0x1E, "LO", "MOD*Y", "CT1"),
+        (0x21, "SL", 1, 2),
+        (0x13, "DT", "2020-", "2019"),
+    ):
+        for value, expected in ((matching, [0xFF00, 0]), (other, [0])):
+            identifier = data_set(SOPInstanceUID=instance.SOPInstanceUID)
+            identifier.private_block(0x3113, "Applicare/RadStore/Version 1.0", create=True).add_new(number, vr, value)
+            assert statuses(shared, "IMAGE", identifier, (FIND, [syntax])) == expected, value
+
+
 def test_an_instances_own_icon_and_syntax_are_returned(shared):
     icon = data_set(
         PhotometricInterpretation="MONOCHROME2", Rows=2, Columns=2, BitsAllocated=8, PixelData=b"\x00\xff \x80"
