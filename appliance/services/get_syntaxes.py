@@ -10,7 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from appliance.archive.database.tables import instance_table, totals_table
-from appliance.archive.partitions.online import OnlineVolume, UnavailableError
+from appliance.archive.partitions.online import OnlineVolume
+from appliance.archive.unavailable import UnavailableError
 from appliance.encoding.convert import targets_of
 from appliance.encoding.dataset import syntaxes
 
