@@ -9,6 +9,7 @@ from appliance.archive.correction_records.journal import Action
 from appliance.archive.corrections.editor import CorrectionEditor
 from appliance.archive.corrections.journal_copies import check_journal
 from appliance.archive.partitions import journal_repair
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.workflow import steps, worklist
 from appliance.audit.audit_log import ITSELF, AuditLog
@@ -43,16 +44,16 @@ class Housekeeping:
         sources = [station.ae_title for station in configuration.stations if station.worklist_source]
         self._polls = {title: self._polls.get(title) or PeriodicTask(f"polling {title}") for title in sources}
         for title, task in self._polls.items():
-            task.run_if_due(partial(_poll, storage, title), every_s=settings.worklist_poll_s)
+            task.run_if_due(partial(_poll, storage.online, title), every_s=settings.worklist_poll_s)
         self._journal.run_if_due(lambda: storage.partition.follow_journal())
         self._journal_repair.run_if_due(
             lambda: journal_repair.rewrite_damaged_files(storage.partition), every_s=_HOUR_S
         )
         self._journal_check.run_if_due(partial(self._check_journal, storage), every_s=_CHECK_JOURNAL_EVERY_S)
         self._worklist.run_if_due(
-            partial(_expire_worklist, storage), every_s=_HOUR_S, under=settings.worklist_keep_days
+            partial(_expire_worklist, storage.online), every_s=_HOUR_S, under=settings.worklist_keep_days
         )
-        self._steps.run_if_due(partial(_expire_steps, storage), every_s=_HOUR_S)
+        self._steps.run_if_due(partial(_expire_steps, storage.online), every_s=_HOUR_S)
         self._bin.run_if_due(partial(_empty_bin, storage), every_s=_HOUR_S, under=settings.bin_days)
 
     def faults(self) -> dict[str, str]:
@@ -65,18 +66,18 @@ class Housekeeping:
         self.correction_faults = check_journal(storage)
 
 
-def _poll(storage: TieredStorage, title: str) -> None:
-    with storage.partition.changing() as db:
+def _poll(online: OnlineVolume, title: str) -> None:
+    with online.partition().changing() as db:
         poll.add(db, title)
 
 
-def _expire_worklist(storage: TieredStorage) -> None:
-    with storage.partition.changing() as db:
-        worklist.expire(db, date.today(), storage.settings.worklist_keep_days)
+def _expire_worklist(online: OnlineVolume) -> None:
+    with online.partition().changing() as db:
+        worklist.expire(db, date.today(), online.settings.worklist_keep_days)
 
 
-def _expire_steps(storage: TieredStorage) -> None:
-    with storage.partition.changing() as db:
+def _expire_steps(online: OnlineVolume) -> None:
+    with online.partition().changing() as db:
         steps.expire(db)
 
 

@@ -16,6 +16,7 @@ from appliance.archive.indexing import recovery
 from appliance.archive.indexing.stubs import Stub
 from appliance.archive.partitions.maintenance import Problem, Report
 from appliance.archive.partitions.online import MB
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers import erased_lists
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
@@ -27,6 +28,7 @@ from appliance.encoding.dataset.source import InflatingSource, Source
 from appliance.encoding.dataset.syntaxes import DEFLATED
 from appliance.lifecycle import leftovers
 from appliance.lifecycle.leftovers import Kind
+from appliance.settings.file import SettingsFile
 
 _HEAD_BYTES = (MB // 16, MB, 16 * MB)  # As much is read as it takes to reach the pixels.
 _BATCH_FILES = 100
@@ -39,18 +41,18 @@ def adopt(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick, *, take
     and so are earlier arrivals of their instances unless `take_all` is set.
     """
     report, folder = Report(problems=journal_copies.adopt(storage, volumes, tick)), layout.images(storage.name)
-    report.problems += erased_lists.adopt(storage, list(volumes), tick)
+    report.problems += erased_lists.adopt(storage.online, list(volumes), tick)
     listings = [zip(volume.paths(folder, tick), itertools.repeat(at)) for at, volume in enumerate(volumes)]
     found = ((path, volumes[at]) for path, at in heapq.merge(*listings))
     for _, of_minute in itertools.groupby(found, lambda one: one[0].rpartition("/")[0]):
         new: dict[str, Stub] = {}
-        for path, volume in _unknown(storage, list(of_minute)):
+        for path, volume in _unknown(storage.partition, list(of_minute)):
             try:
-                stub = new.get(path) or _read_stub(storage, volume, path, tick)
+                stub = new.get(path) or _read_stub(storage.settings_file, volume, path, tick)
             except DamagedFileError as error:
                 report.problems.append(Problem(f"{volume.name}:{path}", "", str(error)))
                 continue
-            if (kind := leftovers.judge(storage, volume, stub.meta)) is Kind.ERASED:
+            if (kind := leftovers.judge(storage.online, volume, stub.meta)) is Kind.ERASED:
                 with storage.partition.changing() as db:
                     sweep_table.add(db, [layout.minute_in(path)])
             elif kind is Kind.EARLIER and not take_all:
@@ -62,8 +64,8 @@ def adopt(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick, *, take
     return report
 
 
-def _unknown(storage: TieredStorage, found: list[tuple[str, Volume]]) -> list[tuple[str, Volume]]:
-    with storage.partition.reading() as db:
+def _unknown(partition: Partition, found: list[tuple[str, Volume]]) -> list[tuple[str, Volume]]:
+    with partition.reading() as db:
         return [
             (path, volume)
             for path, volume in found
@@ -71,13 +73,13 @@ def _unknown(storage: TieredStorage, found: list[tuple[str, Volume]]) -> list[tu
         ]
 
 
-def _read_stub(storage: TieredStorage, volume: Volume, path: str, tick: Tick) -> Stub:
+def _read_stub(settings_file: SettingsFile, volume: Volume, path: str, tick: Tick) -> Stub:
     for size in _HEAD_BYTES:
         start = volume.head(path, size, tick) or b""
         meta, offset = checked_header(path, start)
         source = Source(start[offset:])
         source = InflatingSource(source) if meta.syntax == DEFLATED else source
-        found = recovery.scan_for_index(source, meta, storage.settings_file.current())
+        found = recovery.scan_for_index(source, meta, settings_file.current())
         if len(start) < size or PIXEL_DATA in found.filled:
             break
     if len(start) < min(size, offset + meta.length):
@@ -143,7 +145,7 @@ def _add_copies(
                 copy_table.add(db, file.number, copy)
 
 
-def still_lost(storage: TieredStorage, problems: list[Problem]) -> list[Problem]:
+def still_lost(partition: Partition, problems: list[Problem]) -> list[Problem]:
     """Return the problems that a reindex met, without those whose instances a volume has brought back."""
-    with storage.partition.reading() as db:
+    with partition.reading() as db:
         return [one for one in problems if not instance_table.current_file(db, one.sop_instance_uid)]

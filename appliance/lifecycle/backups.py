@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from appliance.archive.database.tables import volume_table
 from appliance.archive.files import DamagedFileError
-from appliance.archive.tiers.tiered_storage import TieredStorage
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
 from appliance.archive.volumes.volume import Volume
@@ -32,33 +32,33 @@ MAX_LINE_BYTES = 32 << 20
 _NAME = re.compile(rf"(?:\w+/)?{layout.RECORDS}/([0-9]{{8}}T[0-9]{{6}}Z-[0-9a-f]{{8}})\.jsonl\.gz")
 
 
-def back_up(storage: TieredStorage, volume: Volume, tick: Tick) -> str:
+def back_up(online: OnlineVolume, volume: Volume, tick: Tick) -> str:
     """Write a backup to a volume, verify it by reading it back, and remove our oldest ones.
 
     Returns its name. Raises VolumeError.
     """
-    ours = _our_mark(storage)
+    ours = _our_mark(online)
     name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{ours}"
     with suppress(OSError):  # A full disk must not stop the backup.
-        Origins(storage.directory).add(name)
-    with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as file:
-        with gzip.open(file, "wt", encoding="ascii") as lines, storage.partition.reading() as db:
-            data_format = label.directory_format(storage.directory.path)
-            print(json.dumps({"format": data_format, "tables": storage.settings_file.tables()}), file=lines)
+        Origins(online.directory).add(name)
+    with tempfile.TemporaryFile(dir=online.partition().files.incoming) as file:
+        with gzip.open(file, "wt", encoding="ascii") as lines, online.partition().reading() as db:
+            data_format = label.directory_format(online.directory.path)
+            print(json.dumps({"format": data_format, "tables": online.settings_file.tables()}), file=lines)
             for row in backup_rows.saved(db):
                 print(json.dumps(row), file=lines)
         file.seek(0)
-        volume.write(_path(storage, name), file.fileno(), tick)
-        with _fetched(storage, volume, name, tick) as again:
+        volume.write(_path(online, name), file.fileno(), tick)
+        with _fetched(online, volume, name, tick) as again:
             if _digest(file) != _digest(again):
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
-    with storage.partition.changing() as db:
+    with online.partition().changing() as db:
         volume_table.know(db, volume.id, volume.name)
         backup_rows.note_backup(db, name)
         volume_table.note_backed_up(db, volume.id)
     # Another archive's stay: they are what a new appliance is restored from.
-    for old in [one for one in names(storage, volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
-        volume.remove(_path(storage, old), tick)
+    for old in [one for one in names(online, volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
+        volume.remove(_path(online, old), tick)
     return name
 
 
@@ -66,29 +66,29 @@ def is_due(db: sqlite3.Connection, volume: Volume, age_s: float) -> bool:
     return not volume_table.is_backed_up(db, volume.id, age_s)
 
 
-def names(storage: TieredStorage, volume: Volume, tick: Tick) -> list[str]:
+def names(online: OnlineVolume, volume: Volume, tick: Tick) -> list[str]:
     """List the partition's backups on a volume, oldest first."""
-    return [match[1] for path in volume.paths(_folder(storage), tick) if (match := _NAME.fullmatch(path))]
+    return [match[1] for path in volume.paths(_folder(online), tick) if (match := _NAME.fullmatch(path))]
 
 
-def likeliest(storage: TieredStorage, found: list[str]) -> str:
+def likeliest(online: OnlineVolume, found: list[str]) -> str:
     """Choose the backup to restore by default: the newest of another appliance, or else our own newest.
 
     A new appliance may have made a backup of its own already, which is not the one that is wanted.
     """
-    return max(found, key=lambda name: (not name.endswith(_our_mark(storage)), name))
+    return max(found, key=lambda name: (not name.endswith(_our_mark(online)), name))
 
 
-def is_ours(storage: TieredStorage, name: str) -> bool:
+def is_ours(online: OnlineVolume, name: str) -> bool:
     """Tell whether a backup was made from this data disk."""
-    return name.endswith(_our_mark(storage))
+    return name.endswith(_our_mark(online))
 
 
-def is_from_this_index(storage: TieredStorage, name: str) -> bool:
+def is_from_this_index(online: OnlineVolume, name: str) -> bool:
     """Tell whether the index has had all of a backup's rows. Any that it lacks were done or removed since."""
-    with storage.partition.reading() as db:
+    with online.partition().reading() as db:
         first = backup_rows.first_backup(db)
-    return is_ours(storage, name) and first is not None and first <= name
+    return is_ours(online, name) and first is not None and first <= name
 
 
 def nearest(found: list[str], other: str) -> str | None:
@@ -101,23 +101,23 @@ def nearest(found: list[str], other: str) -> str | None:
 
 
 @contextmanager
-def opened(storage: TieredStorage, volume: Volume, name: str, tick: Tick) -> Iterator["Backup"]:
-    with _fetched(storage, volume, name, tick) as file:
-        yield Backup(storage, name, file)
+def opened(online: OnlineVolume, volume: Volume, name: str, tick: Tick) -> Iterator["Backup"]:
+    with _fetched(online, volume, name, tick) as file:
+        yield Backup(online, name, file)
 
 
 class Backup:
     """A backup that has been fetched from a volume and checked, ready to be restored."""
 
-    def __init__(self, storage: TieredStorage, name: str, file: IO[bytes]) -> None:
+    def __init__(self, online: OnlineVolume, name: str, file: IO[bytes]) -> None:
         """Read the backup to its end, so that a damaged one is refused before anything changes."""
-        self._storage, self._file = storage, file
+        self._online, self._file = online, file
         try:
             lines = self._lines()
             head = next(lines)
             label.check_format(head["format"], Path(name))
             self.tables: Tables = check_tables(head["tables"])
-            storage.settings_file.interpret(self.tables)
+            online.settings_file.interpret(self.tables)
             for _ in lines:
                 pass
         except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, StopIteration):
@@ -127,7 +127,7 @@ class Backup:
         """Merge the backup's rows of these tables into the index, each only once. Jobs get new numbers."""
         lines = self._lines()
         next(lines)
-        with self._storage.partition.changing() as db:
+        with self._online.partition().changing() as db:
             backup_rows.restore(db, lines, tables)
 
     def _lines(self) -> Iterator[Any]:
@@ -138,11 +138,11 @@ class Backup:
 
 
 @contextmanager
-def _fetched(storage: TieredStorage, volume: Volume, name: str, tick: Tick) -> Iterator[IO[bytes]]:
-    with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as file:
+def _fetched(online: OnlineVolume, volume: Volume, name: str, tick: Tick) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile(dir=online.partition().files.incoming) as file:
 
         def work(pulse: Tick) -> None:
-            for chunk in volume.store.read(_path(storage, name)):
+            for chunk in volume.store.read(_path(online, name)):
                 pulse()
                 file.write(chunk)
 
@@ -161,13 +161,13 @@ def _digest(file: IO[bytes]) -> bytes:
     return digest.digest()
 
 
-def _folder(storage: TieredStorage) -> str:
-    return layout.own_root(storage.name) + layout.RECORDS
+def _folder(online: OnlineVolume) -> str:
+    return layout.own_root(online.name) + layout.RECORDS
 
 
-def _path(storage: TieredStorage, name: str) -> str:
-    return f"{_folder(storage)}/{name}.jsonl.gz"
+def _path(online: OnlineVolume, name: str) -> str:
+    return f"{_folder(online)}/{name}.jsonl.gz"
 
 
-def _our_mark(storage: TieredStorage) -> str:
-    return hashlib.sha256(str(label.read_label(storage.online.root)).encode()).hexdigest()[:8]
+def _our_mark(online: OnlineVolume) -> str:
+    return hashlib.sha256(str(label.read_label(online.root)).encode()).hexdigest()[:8]

@@ -16,7 +16,8 @@ from appliance.archive.database.tables import compression_table, copy_table, ins
 from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
 from appliance.archive.intake.ingest import Announcement, Failure, NotStoredError, Original, ingest
-from appliance.archive.partitions.online import MB
+from appliance.archive.partitions.online import MB, OnlineVolume
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers import study_states
 from appliance.archive.tiers.tiered_storage import NoRoomError, TieredStorage
 from appliance.archive.volumes.store import Tick
@@ -67,13 +68,13 @@ def matcher(rule: CompressionRule) -> Test:
         raise ApplianceError(f"a compression rule has a bad condition: {error}") from None
 
 
-def due(storage: TieredStorage, tick: Tick, *, after: int = 0, study: str | None = None) -> Iterator[Due]:
+def due(online: OnlineVolume, tick: Tick, *, after: int = 0, study: str | None = None) -> Iterator[Due]:
     """Yield the online images that a compression rule is still to be applied to, in order of file number.
 
     Files that arrive meanwhile are not included.
     """
-    rules = sorted(storage.settings_file.current().compression, key=lambda rule: not rule.is_lossy)
-    with storage.partition.reading() as db:
+    rules = sorted(online.settings_file.current().compression, key=lambda rule: not rule.is_lossy)
+    with online.partition().reading() as db:
         if study is None:
             last = totals_table.get(db).last_file
             spans = [(first, min(first + _STEP - 1, last)) for first in range(after + 1, last + 1, _STEP)]
@@ -81,7 +82,7 @@ def due(storage: TieredStorage, tick: Tick, *, after: int = 0, study: str | None
             spans = [(file.number, file.number) for file in instance_table.files_of(db, study, current_only=True)]
     for span in spans if rules else ():
         tick()
-        with storage.partition.reading() as db:
+        with online.partition().reading() as db:
             found = list(_due_within(db, span, rules))
         yield from found
 
@@ -123,7 +124,7 @@ def apply(storage: TieredStorage, one: Due, tick: Tick) -> list[Result]:
             with partition.files.open_checked(file, tick) as fd:  # Not through `open`, which would recall it.
                 results.append(_compress(storage, fd, Original(file, checked_meta(fd, file)), rule, tick))
         except ConversionError as error:
-            _note(storage, file, rule, str(error))
+            _note(storage.partition, file, rule, str(error))
             results.append(Result.LEFT_ALONE)
         except DamagedFileError as fault:
             storage.note_damage(file, ONLINE, fault)
@@ -134,7 +135,7 @@ def apply(storage: TieredStorage, one: Due, tick: Tick) -> list[Result]:
         if results[-1] is Result.POSTPONED:
             break
         if results[-1] is Result.COPIED:
-            _note(storage, file, rule, None)
+            _note(storage.partition, file, rule, None)
     return results
 
 
@@ -200,14 +201,14 @@ def _label(rule: CompressionRule) -> str:
     return f"{rule.method} {rule.level}" if rule.level else rule.method
 
 
-def _note(storage: TieredStorage, file: StoredFile, rule: CompressionRule, reason: str | None) -> None:
-    with storage.partition.changing() as db:
+def _note(partition: Partition, file: StoredFile, rule: CompressionRule, reason: str | None) -> None:
+    with partition.changing() as db:
         compression_table.note(db, file.number, _label(rule), reason)
 
 
-def forget_the_gone(storage: TieredStorage) -> None:
-    with storage.partition.reading() as db:
+def forget_the_gone(partition: Partition) -> None:
+    with partition.reading() as db:
         gone = compression_table.orphans(db)
     if gone:
-        with storage.partition.changing() as db:
+        with partition.changing() as db:
             compression_table.forget(db, gone)

@@ -8,6 +8,7 @@ from appliance.archive.database.tables import totals_table
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.lifecycle import compression
+from appliance.settings.values import Settings
 
 log = logging.getLogger(__name__)
 
@@ -15,12 +16,12 @@ _DAY_S = 86_400
 _LONGEST_QUIET_S = 60
 
 
-def quiet_s(storage: TieredStorage) -> float:
+def quiet_s(settings: Settings) -> float:
     """Return how long a study must be unused before the originals of its compressed files are discarded.
 
     Encoding waits half as long after a file arrives, so that the volumes mostly get only the compressed file.
     """
-    return min(storage.settings.copy_quiet_s, _LONGEST_QUIET_S)
+    return min(settings.copy_quiet_s, _LONGEST_QUIET_S)
 
 
 class Compressor:
@@ -32,14 +33,17 @@ class Compressor:
     def work(self) -> bool:
         storage = self._storage
         if self._terms != (terms := self._parameters_now()):
-            compression.forget_the_gone(storage)
+            compression.forget_the_gone(storage.partition)
             self._terms, self._reached = terms, 0
         with storage.partition.reading() as db:
             if (last := totals_table.get(db).last_file) == self._reached:
                 return False
         results = Counter[str]()
-        for one in compression.due(storage, self._tick, after=self._reached):
-            if self._terms != self._parameters_now() or 0 <= time.time() - one.received_s < quiet_s(storage) / 2:
+        for one in compression.due(storage.online, self._tick, after=self._reached):
+            if (
+                self._terms != self._parameters_now()
+                or 0 <= time.time() - one.received_s < quiet_s(storage.settings) / 2
+            ):
                 self._reached = one.file.number - 1
                 break
             results.update(compression.apply(storage, one, self._tick))

@@ -22,8 +22,8 @@ from appliance.archive.database.tables import (
 )
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
 from appliance.archive.partitions.maintenance import Problem
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers import erased, erased_lists
-from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick
 from appliance.archive.volumes.volume import Volume, checked_header
@@ -62,20 +62,20 @@ class Leftover:
         return Problem(f"{volume.name}:{self.path}", self.sop_instance_uid, self.kind.value.format(volume.name))
 
 
-def find(storage: TieredStorage, volume: Volume, tick: Tick) -> Iterator[Leftover]:
+def find(online: OnlineVolume, volume: Volume, tick: Tick) -> Iterator[Leftover]:
     """Yield a volume's unrecorded files, except the copies that `serve` records by itself. Raises VolumeError."""
     with suppress(OSError, sqlite3.Error):  # The data disk may be full or read-only.
-        erased_lists.catch_up(storage)
-    paths = (path for path in volume.paths(layout.images(storage.name), tick) if not layout.is_record(path))
-    yield from (one for one in _examine(storage, volume, paths, tick) if one.kind is not Kind.COPY)
+        erased_lists.catch_up(online)
+    paths = (path for path in volume.paths(layout.images(online.name), tick) if not layout.is_record(path))
+    yield from (one for one in _examine(online, volume, paths, tick) if one.kind is not Kind.COPY)
     for path in volume.paths(layout.DRAFTS, tick):
-        if (meta := _header_of_draft(volume, path, tick)) and judge(storage, volume, meta) is Kind.ERASED:
+        if (meta := _header_of_draft(volume, path, tick)) and judge(online, volume, meta) is Kind.ERASED:
             yield Leftover(path, Kind.ERASED, meta.sop_instance_uid)
 
 
-def judge(storage: TieredStorage, volume: Volume, meta: FileMeta) -> Kind:
+def judge(online: OnlineVolume, volume: Volume, meta: FileMeta) -> Kind:
     """Say what the file with this header is, given that the index has no record of it on that volume."""
-    with storage.partition.reading() as db:
+    with online.partition().reading() as db:
         gone, holders = erased.arrivals_of(db, meta.sop_instance_uid), _holders(db, meta)
         is_erased = meta.received in gone or _just_after(meta.received) in gone
         if is_erased and not any(_may_need(db, file, meta) for file in holders):
@@ -87,15 +87,15 @@ def judge(storage: TieredStorage, volume: Volume, meta: FileMeta) -> Kind:
             return Kind.EARLIER
         current = instance_table.current_file(db, meta.sop_instance_uid)
         may_be_original = current and instance_table.received(db, current) == _just_after(meta.received)
-    return Kind.ERASED if current and may_be_original and _replaces(storage, current, meta) else Kind.UNINDEXED
+    return Kind.ERASED if current and may_be_original and _replaces(online, current, meta) else Kind.UNINDEXED
 
 
-def sweep(storage: TieredStorage, volume: Volume, tick: Tick) -> bool:
+def sweep(online: OnlineVolume, volume: Volume, tick: Tick) -> bool:
     """Remove erased files from the folders where some may lie, and dead drafts. Raises VolumeError.
 
     Returns False if a write was under way that may still add such a file. The next call then searches again.
     """
-    partition, mark = storage.partition, swept_mark(volume.id)
+    partition, mark = online.partition(), swept_mark(volume.id)
     with partition.reading() as db:
         has_news = erased.has_new_corrections(db)
     if has_news:
@@ -106,12 +106,12 @@ def sweep(storage: TieredStorage, volume: Volume, tick: Tick) -> bool:
     if not due:
         return True
     partition.files.clear_drafts(unless_empty=True)
-    is_complete = remove_dead_drafts(storage, volume, tick)
-    folders = [layout.folder_of(storage.name, minute) for minute in due]
-    listed = folders if len(folders) <= _MOST_FOLDERS_LISTED else [layout.images(storage.name)]
+    is_complete = remove_dead_drafts(online, volume, tick)
+    folders = [layout.folder_of(online.name, minute) for minute in due]
+    listed = folders if len(folders) <= _MOST_FOLDERS_LISTED else [layout.images(online.name)]
     paths = (path for folder in listed for path in volume.paths(folder, tick) if layout.minute_in(path) in due)
-    found = [one for one in _examine(storage, volume, paths, tick) if one.kind is Kind.ERASED]
-    if count := remove(storage, volume, found, tick):
+    found = [one for one in _examine(online, volume, paths, tick) if one.kind is Kind.ERASED]
+    if count := remove(online, volume, found, tick):
         log.warning("volume %s: removed %d unrecorded files of erased instances", volume.name, count)
     if is_complete:
         with partition.changing() as db:
@@ -123,17 +123,17 @@ def swept_mark(volume: str) -> str:
     return f"swept on {volume}"
 
 
-def remove_dead_drafts(storage: TieredStorage, volume: Volume, tick: Tick) -> bool:
+def remove_dead_drafts(online: OnlineVolume, volume: Volume, tick: Tick) -> bool:
     """Remove the drafts whose writers have died, except those of images that are not erased.
 
     Such a draft may be another archive's. Returns False, and removes none, if a write does not end. Raises VolumeError.
     """
     drafts = volume.call(lambda _: volume.store.drafts(), tick)
-    if not WriteLock(storage.directory).wait_for_writers():
+    if not WriteLock(online.directory).wait_for_writers():
         return False
     # They were listed before the wait, so their writers are gone.
     headers = {name: _header_of_draft(volume, name, tick) for name in drafts}
-    if going := [name for name, meta in headers.items() if not meta or judge(storage, volume, meta) is Kind.ERASED]:
+    if going := [name for name, meta in headers.items() if not meta or judge(online, volume, meta) is Kind.ERASED]:
         volume.call(lambda _: volume.store.remove_drafts(going), tick)
     return True
 
@@ -145,42 +145,42 @@ def _header_of_draft(volume: Volume, name: str, tick: Tick) -> FileMeta | None:
     return None
 
 
-def remove(storage: TieredStorage, volume: Volume, found: list[Leftover], tick: Tick) -> int:
+def remove(online: OnlineVolume, volume: Volume, found: list[Leftover], tick: Tick) -> int:
     """Remove these files, except any that has been recorded meanwhile. Returns how many went."""
     if found:
-        with storage.partition.changing() as db:  # A DICOMDIR from before the index was lost may name them.
+        with online.partition().changing() as db:  # A DICOMDIR from before the index was lost may name them.
             volume_table.know(db, volume.id, volume.name)
             volume_table.add_changes(db, volume.id)
     count = 0
     for one in found:
-        if not _is_recorded(storage, volume, one.path):
+        if not _is_recorded(online, volume, one.path):
             volume.remove(one.path, tick)
             count += 1
     return count
 
 
-def _examine(storage: TieredStorage, volume: Volume, paths: Iterable[str], tick: Tick) -> Iterator[Leftover]:
+def _examine(online: OnlineVolume, volume: Volume, paths: Iterable[str], tick: Tick) -> Iterator[Leftover]:
     for path in paths:
-        if not _is_recorded(storage, volume, path):
-            one = _read(storage, volume, path, tick)
-            if one and not _is_recorded(storage, volume, path):  # Copying goes on meanwhile.
+        if not _is_recorded(online, volume, path):
+            one = _read(online, volume, path, tick)
+            if one and not _is_recorded(online, volume, path):  # Copying goes on meanwhile.
                 yield one
 
 
-def _read(storage: TieredStorage, volume: Volume, path: str, tick: Tick) -> Leftover | None:
+def _read(online: OnlineVolume, volume: Volume, path: str, tick: Tick) -> Leftover | None:
     try:
         if (start := volume.head(path, part10.MAX_HEADER_BYTES, tick)) is None:
             return None
         meta, offset = checked_header(path, start)
     except DamagedFileError:
         return Leftover(path, Kind.UNREADABLE)
-    kind = judge(storage, volume, meta)
+    kind = judge(online, volume, meta)
     is_cut_off = len(start) < min(part10.MAX_HEADER_BYTES, offset + meta.length)
     return Leftover(path, Kind.UNREADABLE if is_cut_off and kind is Kind.UNINDEXED else kind, meta.sop_instance_uid)
 
 
-def _is_recorded(storage: TieredStorage, volume: Volume, path: str) -> bool:
-    with storage.partition.reading() as db:
+def _is_recorded(online: OnlineVolume, volume: Volume, path: str) -> bool:
+    with online.partition().reading() as db:
         return copy_table.is_recorded(db, volume.id, path)
 
 
@@ -199,10 +199,10 @@ def _may_need(db: sqlite3.Connection, file: StoredFile, meta: FileMeta) -> bool:
     return instance_table.received(db, file) == meta.received
 
 
-def _replaces(storage: TieredStorage, current: StoredFile, original: FileMeta) -> bool:
+def _replaces(online: OnlineVolume, current: StoredFile, original: FileMeta) -> bool:
     """Whether a sound online file was made from the original by lossless compression."""
     if original.syntax in syntaxes.UNCOMPRESSED and current.syntax in LOSSLESS_SYNTAXES.values():
-        with suppress(DamagedFileError), storage.partition.files.open_checked(current) as fd:
+        with suppress(DamagedFileError), online.partition().files.open_checked(current) as fd:
             return checked_meta(fd, current).origin == original.fingerprint
     return False
 

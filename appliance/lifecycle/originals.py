@@ -14,6 +14,8 @@ from appliance.archive.database.tables import (
 )
 from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
+from appliance.archive.partitions.online import OnlineVolume
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers import copying, erasure
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
@@ -34,12 +36,12 @@ class Replaced:
     study: str
 
 
-def waiting(storage: TieredStorage, tick: Tick, since: int = 0) -> list[Replaced]:
+def waiting(online: OnlineVolume, tick: Tick, since: int = 0) -> list[Replaced]:
     """List the originals that lossless compression has replaced, from the file number `since` on.
 
     What a sender or a lossy rule has replaced is not among them.
     """
-    with storage.partition.reading() as db:
+    with online.partition().reading() as db:
         rows = version_table.replaced(db, since, syntaxes.UNCOMPRESSED, LOSSLESS_SYNTAXES.values())
         pairs = [
             Replaced(
@@ -47,7 +49,7 @@ def waiting(storage: TieredStorage, tick: Tick, since: int = 0) -> list[Replaced
             )
             for old, new, study in rows
         ]
-    return [pair for pair in pairs if _is_made_from(storage, pair, tick)]
+    return [pair for pair in pairs if _is_made_from(online.partition(), pair, tick)]
 
 
 def discard(storage: TieredStorage, tick: Tick, *, study: str | None = None, since: int = 0, quiet_s: float = 0) -> int:
@@ -56,7 +58,7 @@ def discard(storage: TieredStorage, tick: Tick, *, study: str | None = None, sin
     A study that was used in the last `quiet_s` may still be being sent, and waits.
     """
     partition, count = storage.partition, 0
-    pairs = [pair for pair in waiting(storage, tick, since) if study in (None, pair.study)]
+    pairs = [pair for pair in waiting(storage.online, tick, since) if study in (None, pair.study)]
 
     def choose(batch: list[Replaced], db: sqlite3.Connection) -> list[StoredFile]:
         going = [pair for pair in batch if _may_go(storage, db, pair, quiet_s)]
@@ -71,10 +73,10 @@ def discard(storage: TieredStorage, tick: Tick, *, study: str | None = None, sin
     return count
 
 
-def _is_made_from(storage: TieredStorage, pair: Replaced, tick: Tick) -> bool:
+def _is_made_from(partition: Partition, pair: Replaced, tick: Tick) -> bool:
     tick()
     try:
-        with storage.partition.files.path(pair.current.number).open("rb") as file:
+        with partition.files.path(pair.current.number).open("rb") as file:
             origin = checked_meta(file.fileno(), pair.current).origin
     except (OSError, DamagedFileError):  # It is away, or a matter for the scrub.
         return False

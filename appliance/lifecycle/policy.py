@@ -147,12 +147,12 @@ class StoragePolicy:
         self._compress()
         has_more = self._copy()
         self._retain()
-        erased_lists.catch_up(storage)
+        erased_lists.catch_up(storage.online)
         began = time.monotonic()
         is_time = not has_more and began >= self._dicomdir_at
         for volume in (one for one in storage.volumes().values() if one.is_ready()):
             try:
-                upkeep.tidy(storage, volume, self._tick, with_dicomdir=is_time)
+                upkeep.tidy(storage.online, volume, self._tick, with_dicomdir=is_time)
             except VolumeError as error:
                 volume.rest(error)
         if is_time:  # A large volume's DICOMDIR takes minutes.
@@ -186,15 +186,15 @@ class StoragePolicy:
     def _free(self) -> None:
         storage, settings = self._storage, self._storage.settings
         low = min(settings.low_water_percent, settings.high_water_percent)
-        fill = freeing.fill_percent(storage) if storage.volumes() else 0
+        fill = freeing.fill_percent(storage.online) if storage.volumes() else 0
         self._is_freeing = fill > (low if self._is_freeing else settings.high_water_percent) or fill >= 100
         if not self._is_freeing:
             self._cannot_free = None
         elif time.monotonic() >= self._free_at:
             # While the gate is open, what has just come or was just fetched may stay.
             idle_s = 0 if fill >= 100 else settings.copy_quiet_s
-            freed = freeing.free_until(storage, lambda: freeing.is_below(storage, low), idle_s, self._tick)
-            is_short = not freeing.is_below(storage, settings.high_water_percent)
+            freed = freeing.free_until(storage, lambda: freeing.is_below(storage.online, low), idle_s, self._tick)
+            is_short = not freeing.is_below(storage.online, settings.high_water_percent)
             self._cannot_free = freed.obstacle if is_short else None
             self._free_at = time.monotonic() + (_IN_VAIN_WAIT_S if freed.obstacle and not freed.files else 0)
 
@@ -212,7 +212,7 @@ class StoragePolicy:
         if (began := time.monotonic()) >= self._discard_at:
             spent = time.thread_time()
             with suppress(ApplianceError):  # They wait for a reindex to end.
-                if not originals.discard(self._storage, self._tick, quiet_s=quiet_s(self._storage)):
+                if not originals.discard(self._storage, self._tick, quiet_s=quiet_s(self._storage.settings)):
                     self._discard_at = began + _IN_VAIN_FACTOR * (time.thread_time() - spent)
 
     def _retain(self) -> None:
@@ -228,7 +228,7 @@ class StoragePolicy:
                     most = max(FEW_STUDIES, MOST_DELETED_UNASKED * study_table.count(db))
                 if len(expired) > most:
                     raise ApplianceError(f"{len(expired)} studies have expired at once; check the clock and the rules")
-                for deletion in retention.delete(storage, expired, self._tick):
+                for deletion in retention.delete(storage.online, expired, self._tick):
                     log.warning("%s", deletion)
                     AuditLog(storage.directory).record(ITSELF, deletion)
         except UnavailableError:

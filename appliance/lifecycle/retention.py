@@ -14,6 +14,8 @@ from appliance.archive.attributes.matching import BadKeyError, Rules
 from appliance.archive.database.tables import copy_table, discard_table, instance_table, stock_table, study_table
 from appliance.archive.files import Files, StoredFile
 from appliance.archive.indexing import stubs
+from appliance.archive.partitions.online import OnlineVolume
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.search.query import Query, level_of
 from appliance.archive.tiers import erased, erased_lists, erasure, study_states
 from appliance.archive.tiers.subjects import studies_of
@@ -43,8 +45,8 @@ class Expired:
     files: tuple[int, ...]
 
 
-def query_of(storage: TieredStorage, db: sqlite3.Connection, rule: RetentionRule) -> Query:
-    keys = storage.partition.keys()
+def query_of(partition: Partition, db: sqlite3.Connection, rule: RetentionRule) -> Query:
+    keys = partition.keys()
     for keyword, _ in rule.when:
         if level_of(keyword, Level.STUDY, keys) is None:  # A query would pass over it, and so match every study.
             raise ApplianceError(f"{keyword} is not in the index; add it to extra_query_keys, and run `reindex`")
@@ -63,7 +65,7 @@ def expired(storage: TieredStorage, now: float, tick: Tick) -> list[Expired]:
     study_states.notice(storage.partition)
     with storage.reading() as db:
         for rule in sorted(configuration.retention, key=lambda rule: rule.keep_s):
-            longest |= {study.row: rule for _, study in query_of(storage, db, rule).matches(tick)}
+            longest |= {study.row: rule for _, study in query_of(storage.partition, db, rule).matches(tick)}
         found = []
         for uid in stock_table.oldest_first(db) if longest else ():
             tick()
@@ -80,20 +82,20 @@ def expired(storage: TieredStorage, now: float, tick: Tick) -> list[Expired]:
     return found
 
 
-def delete(storage: TieredStorage, studies: Iterable[Expired], tick: Tick, actor: Actor = ITSELF) -> Iterator[str]:
+def delete(online: OnlineVolume, studies: Iterable[Expired], tick: Tick, actor: Actor = ITSELF) -> Iterator[str]:
     """Delete expired studies, and yield a line for the audit log about each.
 
     A study that has grown or was pinned since it was judged stays.
     """
-    partition, trail = storage.partition, AuditTrail(storage.directory, storage.settings_file)
+    partition, trail = online.partition(), AuditTrail(online.directory, online.settings_file)
     told: list[Study] = []
 
     def choose(one: Expired, arrivals: set[tuple[str, str]], db: sqlite3.Connection) -> list[StoredFile]:
         files = instance_table.files_of(db, one.study)
-        if one.study in storage.settings_file.current().pins or tuple(file.number for file in files) != one.files:
+        if one.study in online.settings_file.current().pins or tuple(file.number for file in files) != one.files:
             return []
         if trail.is_on:
-            told[:] = studies_of(storage.online, instance_table.files_of(db, one.study, current_only=True))
+            told[:] = studies_of(online, instance_table.files_of(db, one.study, current_only=True))
         stock_table.remove(db, one.study)
         erased.add(db, ((uid, received, one.study) for uid, received in arrivals))
         return files
@@ -108,7 +110,7 @@ def delete(storage: TieredStorage, studies: Iterable[Expired], tick: Tick, actor
                 trail.deleted(actor, study)
             yield f"study {one.study} is deleted under retention rule {one.rule}: {len(files)} files"
     with suppress(OSError):  # `serve` writes the list when the disk allows.
-        erased_lists.catch_up(storage)
+        erased_lists.catch_up(online)
 
 
 def _arrivals(db: sqlite3.Connection, files: Files, study: str) -> set[tuple[str, str]]:
@@ -126,17 +128,17 @@ def _received(files: Files, file: StoredFile) -> str | None:
     return stub.meta.received if (stub := stubs.read_if_sound(files.stub(file.number))) else None
 
 
-def remove_discards(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
+def remove_discards(online: OnlineVolume, volume: Volume, tick: Tick) -> None:
     """Remove from a volume the copies that the index lists as discarded. Raises VolumeError."""
     while True:
-        with storage.partition.reading() as db:
+        with online.partition().reading() as db:
             if not (some := discard_table.paths_on(db, volume.id, _DISCARDS_AT_ONCE)):
                 return
             # A discard from an old backup may name a file that is a copy again.
             paths = [path for path in some if not copy_table.is_copy(db, volume.id, path)]
         for path in paths:
             volume.remove(path, tick)
-        with storage.partition.changing() as db:
+        with online.partition().changing() as db:
             discard_table.remove(db, volume.id, some)
 
 

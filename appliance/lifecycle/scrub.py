@@ -12,6 +12,7 @@ from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.indexing import stubs
 from appliance.archive.partitions.maintenance import Problem, Progress, Report
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers import stubbing
 from appliance.archive.tiers.copying import UNREADABLE, copy_study
 from appliance.archive.tiers.tiered_storage import TieredStorage
@@ -42,11 +43,11 @@ def held_after(db: sqlite3.Connection, place: str, after: int) -> list[HeldCopy]
     return [HeldCopy(file, path) for file, path in copy_table.on_volume_after(db, place, after, _STEP)]
 
 
-def all_held(storage: TieredStorage, place: str) -> Iterator[HeldCopy]:
+def all_held(online: OnlineVolume, place: str) -> Iterator[HeldCopy]:
     """Yield every copy in a place. It reads in short snapshots, or the index's log could not be trimmed for hours."""
     after = 0
     while True:
-        with storage.partition.reading() as db:
+        with online.partition().reading() as db:
             if not (some := held_after(db, place, after)):
                 return
         yield from some
@@ -77,7 +78,7 @@ def _complete_stub(storage: TieredStorage, file: StoredFile, tick: Tick) -> None
             return
     if not (stub := stubs.read_if_sound(storage.partition.files.stub(file.number))) or stub.icon is None:
         with suppress(*UNREADABLE):
-            stubbing.save(storage, file.number, stubbing.make(storage, file, tick))
+            stubbing.save(storage.partition, file.number, stubbing.make(storage, file, tick))
 
 
 def in_one_go(storage: TieredStorage, tick: Tick, progress: Progress) -> tuple[int, int]:
@@ -87,7 +88,7 @@ def in_one_go(storage: TieredStorage, tick: Tick, progress: Progress) -> tuple[i
         last = totals_table.get(db).last_file
         stock_table.retry_obstacles(db)
     for place in places(storage):
-        for held in all_held(storage, place):
+        for held in all_held(storage.online, place):
             found += bool(examine(storage, place, held, tick))
             read += 1
             progress(min(held.file.number, last), last)
@@ -106,7 +107,7 @@ def verify_volumes(storage: TieredStorage, tick: Tick, progress: Progress) -> Re
     with storage.partition.reading() as db:
         last = totals_table.get(db).last_file
     for volume in (storage.volumes()[place] for place in places(storage)[1:]):
-        for held in all_held(storage, volume.id):
+        for held in all_held(storage.online, volume.id):
             report.files += 1
             try:
                 volume.check(held.path, held.file, tick)
@@ -114,7 +115,7 @@ def verify_volumes(storage: TieredStorage, tick: Tick, progress: Progress) -> Re
                 report.problems.append(Problem(f"{volume.name}:{held.path}", held.file.sop_instance_uid, str(error)))
                 damaged.append((held.file, volume.id, error))
             progress(min(held.file.number, last), last)
-        report.problems += [one.problem(volume) for one in leftovers.find(storage, volume, tick)]
+        report.problems += [one.problem(volume) for one in leftovers.find(storage.online, volume, tick)]
     for file, place, fault in damaged:
         storage.note_damage(file, place, fault)
     return report

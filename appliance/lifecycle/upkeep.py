@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from appliance.archive.corrections import journal_copies
 from appliance.archive.database.tables import copy_table, volume_table
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers import erased_lists
-from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import FullError, Tick
 from appliance.archive.volumes.volume import Volume
@@ -17,53 +17,53 @@ from appliance.lifecycle import backups, leftovers, retention
 
 
 def tidy(
-    storage: TieredStorage, volume: Volume, tick: Tick, *, with_dicomdir: bool = True, backup_age_s: float = 86_400
+    online: OnlineVolume, volume: Volume, tick: Tick, *, with_dicomdir: bool = True, backup_age_s: float = 86_400
 ) -> bool:
     """Do a volume's due upkeep: copy the corrections and the erased lists, remove erased files, and back up.
 
     A retired volume gets only `remove_erased`. Returns that function's result in either case. Raises VolumeError.
     """
     if volume.entry.retired:
-        is_complete = remove_erased(storage, volume, tick, with_dicomdir=with_dicomdir)
+        is_complete = remove_erased(online, volume, tick, with_dicomdir=with_dicomdir)
         volume.recover()
         return is_complete
-    erased_lists.catch_up(storage)
+    erased_lists.catch_up(online)
     try:
-        journal_copies.copy_to(storage, volume, tick)
-        erased_lists.copy_to(storage, volume, tick)
+        journal_copies.copy_to(online, volume, tick)
+        erased_lists.copy_to(online, volume, tick)
     except FullError:
-        remove_erased(storage, volume, tick, with_dicomdir=with_dicomdir)
+        remove_erased(online, volume, tick, with_dicomdir=with_dicomdir)
         raise
-    is_complete = remove_erased(storage, volume, tick, with_dicomdir=with_dicomdir)
-    with storage.partition.reading() as db:
+    is_complete = remove_erased(online, volume, tick, with_dicomdir=with_dicomdir)
+    with online.partition().reading() as db:
         needs_backup = backups.is_due(db, volume, backup_age_s)
     if needs_backup:
-        backups.back_up(storage, volume, tick)
+        backups.back_up(online, volume, tick)
         volume.recover()  # That was written and read back.
     return is_complete
 
 
-def remove_erased(storage: TieredStorage, volume: Volume, tick: Tick, *, with_dicomdir: bool = True) -> bool:
+def remove_erased(online: OnlineVolume, volume: Volume, tick: Tick, *, with_dicomdir: bool = True) -> bool:
     """Remove the files of erased instances, and bring the DICOMDIR up to date. Raises VolumeError.
 
     Returns False if a write that is under way may still leave such a file.
     """
-    erased_lists.catch_up(storage)
-    retention.remove_discards(storage, volume, tick)
-    is_complete = leftovers.sweep(storage, volume, tick)
-    with storage.partition.reading() as db:
+    erased_lists.catch_up(online)
+    retention.remove_discards(online, volume, tick)
+    is_complete = leftovers.sweep(online, volume, tick)
+    with online.partition().reading() as db:
         changes = volume_table.changes(db, volume.id)
     if changes and with_dicomdir and volume.entry.offline:
-        _write_dicomdir(storage, volume, tick)
-        with storage.partition.changing() as db:
+        _write_dicomdir(online, volume, tick)
+        with online.partition().changing() as db:
             volume_table.add_changes(db, volume.id, -changes)
     return is_complete
 
 
-def _write_dicomdir(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
-    root = layout.own_root(storage.name)
-    with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as file:
-        with storage.partition.reading() as db:
+def _write_dicomdir(online: OnlineVolume, volume: Volume, tick: Tick) -> None:
+    root = layout.own_root(online.name)
+    with tempfile.TemporaryFile(dir=online.partition().files.incoming) as file:
+        with online.partition().reading() as db:
             file_set_id = volume.name.upper().replace("-", "_")
             dicomdir.write(file, file_set_id, layout.file_set_uid(volume.id), _members(db, volume, root), tick)
         file.flush()

@@ -104,7 +104,7 @@ def export(
             progress(done, len(instances))
 
         try:
-            if target.holds(file.sop_instance_uid, outgoing.version_of(storage, file)):
+            if target.holds(file.sop_instance_uid, outgoing.version_of(storage.partition, file)):
                 result.already_there += 1
             else:
                 syntax = _syntax_for(instance, profile)
@@ -151,7 +151,7 @@ def _syntax_for(instance: Instance, profile: Profile) -> str:
 def _copy(
     storage: TieredStorage, instance: Instance, syntax: str, target: FileSet, profile: Profile, tick: Callable[[], None]
 ) -> None:
-    version, drafting = outgoing.version_of(storage, instance.file), file_set.drafting(target.folder.root)
+    version, drafting = outgoing.version_of(storage.partition, instance.file), file_set.drafting(target.folder.root)
     with outgoing.opened(storage, instance.file, tick) as (fd, file), drafting as (draft, stream):
         offset = stream.write(file_set.header(file.sop_class_uid, file.sop_instance_uid, syntax, version))
         # Readers refuse a data set of odd length, so the value that makes it odd gets its padding.

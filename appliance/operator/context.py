@@ -16,6 +16,7 @@ from appliance.operator import storage_log
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.file import SettingsFile
 from appliance.settings.partitions import DEFAULT
+from appliance.settings.values import Settings
 from appliance.system import updates
 
 with deferred_imports():
@@ -120,9 +121,9 @@ class CommandContext:
             with context.storage() as storage:
                 yield storage
 
-    def partition_column(self, storage: "TieredStorage") -> dict[str, str]:
+    def partition_column(self, settings: Settings) -> dict[str, str]:
         """Return a `partition` column for a result's row, or no column if the command covers only one partition."""
-        return {"partition": storage.settings.ae_title} if len(self.all_partitions()) > 1 else {}
+        return {"partition": settings.ae_title} if len(self.all_partitions()) > 1 else {}
 
     def confirm_if_attended(self, typed: str, phrase: str, consequence: str, **scope: Any) -> None:
         """As `confirmation.require`, but a script that gives no `--confirm` goes ahead unasked."""

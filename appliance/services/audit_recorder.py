@@ -9,9 +9,9 @@ from pathlib import Path
 from appliance import durable
 from appliance.archive.files import StoredFile
 from appliance.archive.intake.ingest import Stored
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.partitions.partition import Outcome
 from appliance.archive.tiers.subjects import studies_of
-from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.alerts import Alerts
 from appliance.audit.events import AuditTrail, node
 from appliance.audit.message import Code, Party, Query, Study
@@ -36,9 +36,9 @@ class _Arrival:
 class AuditRecorder:
     """The audit recorder for one caller. No method raises. A `status` is that of the final response."""
 
-    def __init__(self, storage: TieredStorage, caller: Party, alerts: Alerts) -> None:
-        self._storage, self._alerts = storage, alerts
-        self._trail = AuditTrail(storage.directory, storage.settings_file)
+    def __init__(self, online: OnlineVolume, caller: Party, alerts: Alerts) -> None:
+        self._online, self._alerts = online, alerts
+        self._trail = AuditTrail(online.directory, online.settings_file)
         self._caller = caller
         self._arrivals: dict[tuple[str, str, str], _Arrival] = {}
 
@@ -60,7 +60,7 @@ class AuditRecorder:
     def retrieved(self, files: Iterable[StoredFile], destination: Station | None, status: int) -> None:
         """Record that files were retrieved. Without a destination they went to the caller, by C-GET."""
         if self._trail.is_on:
-            self.retrieved_studies(studies_of(self._storage.online, files), destination, status)
+            self.retrieved_studies(studies_of(self._online, files), destination, status)
 
     def retrieved_studies(self, studies: Iterable[Study], destination: Station | None, status: int) -> None:
         receiver = node(destination.ae_title, destination.host) if destination else self._caller

@@ -218,6 +218,10 @@ def test_a_program_written_against_the_release_runs_with_its_names_and_keywords(
         import dataclasses, sys
         from pathlib import Path
         from appliance.archive.tiers import copying, freeing
+        from appliance.archive.tiers import adoption, records, scrub
+        from appliance.archive import compression
+        from appliance.jobs import compressor
+        from appliance.services.witness import Witness
         from appliance.archive.tiers.library import Library
         from appliance.jobs.trip import Setback
         from appliance.operator.dispatch import execute
@@ -235,6 +239,15 @@ def test_a_program_written_against_the_release_runs_with_its_names_and_keywords(
         with site.library() as library:
             assert isinstance(library, Library) and library.tally is library.tally
             assert freeing.fill_percent(library) == freeing.fill_percent(library=library) > 0
+            # These now take the online volume, the partition or the settings.
+            assert list(scrub.all_held(library, "")) == list(scrub.all_held(place="", library=library)) == []
+            assert records.likeliest(library, ["a"]) == records.likeliest(library=library, found=["a"]) == "a"
+            assert adoption.still_lost(library, []) == adoption.still_lost(library=library, problems=[]) == []
+            assert compression.forget_the_gone(library) is compression.forget_the_gone(library=library) is None
+            assert compressor.quiet_s(library) == compressor.quiet_s(library=library) == 60
+            assert site.mark_of(library) == site.mark_of(library=library) == {}
+            for witness in (Witness(library, None, None), Witness(library=library, caller=None, alerts=None)):
+                assert witness._online is library.online
             assert copying.wanted_copies(library=library) == 0
             assert library.partition.files.card(1).suffix == ".card"
         assert DataDirectory.in_use is site.directory

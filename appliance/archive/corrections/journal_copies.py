@@ -17,6 +17,7 @@ from appliance.archive.files import DamagedFileError
 from appliance.archive.partitions import journal_repair
 from appliance.archive.partitions.journal_repair import LostRecord
 from appliance.archive.partitions.maintenance import Problem
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
@@ -27,16 +28,16 @@ _NAME = re.compile(r".*/[0-9]{8,}-([0-9a-f]{32})\.json")
 _AT_ONCE = 100
 
 
-def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
+def copy_to(online: OnlineVolume, volume: Volume, tick: Tick) -> None:
     """Write the corrections that a volume lacks, and read each back. Raises VolumeError."""
-    partition, mark, there = storage.partition, journal_repair.COPIED_MARK + volume.id, None
+    partition, mark, there = online.partition(), journal_repair.COPIED_MARK + volume.id, None
     while True:
         with partition.reading() as db:
             if not (some := correction_table.after(db, mark_table.get(db, mark), _AT_ONCE)):
                 return
-        there = there or {identifier: path for path, identifier in _listed(storage, volume, tick)}
+        there = there or {identifier: path for path, identifier in _listed(online, volume, tick)}
         for known in some:
-            name = f"{layout.corrections(storage.name)}/{known.number:08d}-{known.correction.id}.json"
+            name = f"{layout.corrections(online.name)}/{known.number:08d}-{known.correction.id}.json"
             if _read(volume, path := there.get(known.correction.id, name), tick) == known.correction:
                 continue
             with tempfile.TemporaryFile(dir=partition.files.incoming) as file:
@@ -51,8 +52,8 @@ def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
 
 def adopt(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick) -> list[Problem]:
     """Apply the volumes' corrections that the index lacks, in their original order. Returns the damaged ones."""
-    restore_lost(storage, volumes, tick)
-    found = [(*one, volume) for volume in volumes for one in _listed(storage, volume, tick)]
+    restore_lost(storage.online, volumes, tick)
+    found = [(*one, volume) for volume in volumes for one in _listed(storage.online, volume, tick)]
     damaged: dict[str, Problem] = {}
     for path, identifier, volume in sorted(found, key=lambda one: one[0]):
         with storage.partition.reading() as db:
@@ -72,16 +73,16 @@ def check_journal(storage: TieredStorage, tick: Tick = lambda: None) -> list[str
         journal_repair.index_restored_files(partition)
         for volume in storage.volumes().values() if journal_repair.lost_records(partition) else ():
             with suppress(VolumeError):
-                restore_lost(storage, [] if volume.absence() else [volume], tick)
+                restore_lost(storage.online, [] if volume.absence() else [volume], tick)
     return journal_repair.faults(partition)
 
 
-def restore_lost(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick) -> None:
+def restore_lost(online: OnlineVolume, volumes: Sequence[Volume], tick: Tick) -> None:
     """Restore from these volumes the records that the data disk and the index have both lost. Raises VolumeError."""
-    partition = storage.partition
+    partition = online.partition()
     for volume in volumes:
         lost = journal_repair.lost_records(partition)
-        listed = list(_listed(storage, volume, tick)) if lost else []
+        listed = list(_listed(online, volume, tick)) if lost else []
         for record in lost:
             with partition.reading() as db:
                 paths = [path for path, its in listed if _may_be(db, record, path, its)]
@@ -99,8 +100,8 @@ def _may_be(db: sqlite3.Connection, record: LostRecord, path: str, identifier: s
     return path.endswith(f"/{record.number:08d}-{identifier}.json") and not correction_table.with_id(db, identifier)
 
 
-def _listed(storage: TieredStorage, volume: Volume, tick: Tick) -> Iterator[tuple[str, str]]:
-    paths = volume.paths(layout.corrections(storage.name), tick)
+def _listed(online: OnlineVolume, volume: Volume, tick: Tick) -> Iterator[tuple[str, str]]:
+    paths = volume.paths(layout.corrections(online.name), tick)
     return ((path, match[1]) for path in paths if (match := _NAME.fullmatch(path)))
 
 

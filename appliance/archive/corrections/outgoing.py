@@ -10,6 +10,7 @@ from dataclasses import replace
 from appliance.archive.correction_records import applying, correction_table
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing import recovery
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers.read_ahead import ReadAhead
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
@@ -20,13 +21,14 @@ from appliance.encoding.dataset.source import Source, open_source
 _RULES = "3"
 
 
-def version_of(storage: TieredStorage, file: StoredFile) -> str:
+def version_of(partition: Partition, file: StoredFile) -> str:
     """Return a digest that changes with an instance's content and with each edit of its study. It reads no file."""
-    with storage.partition.reading() as db:
+    with partition.reading() as db:
         edits = correction_table.edits_of_instance(db, file.sop_instance_uid)
     if not edits:
         return file.sha256
-    return hashlib.sha256(" ".join([_RULES, storage.settings.site_charset, file.sha256, *edits]).encode()).hexdigest()
+    charset = partition.configuration().settings.site_charset
+    return hashlib.sha256(" ".join([_RULES, charset, file.sha256, *edits]).encode()).hexdigest()
 
 
 @contextmanager

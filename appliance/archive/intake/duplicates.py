@@ -12,6 +12,7 @@ from contextlib import suppress
 from appliance.archive.corrections import outgoing
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing import recovery
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers.copying import UNREADABLE
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.encoding.convert import convert
@@ -24,8 +25,8 @@ from appliance.encoding.dataset.transcode import ConversionError
 _PADDING = 0xFFFCFFFC
 
 
-def is_origin(storage: TieredStorage, stored: StoredFile, meta: FileMeta) -> bool:
-    entry = recovery.read_entry(storage.partition.files, stored.number, storage.partition.configuration())[0]
+def is_origin(partition: Partition, stored: StoredFile, meta: FileMeta) -> bool:
+    entry = recovery.read_entry(partition.files, stored.number, partition.configuration())[0]
     return entry is not None and entry.meta.origin == meta.fingerprint
 
 
@@ -44,7 +45,7 @@ def is_equivalent(
     """
     with suppress(*UNREADABLE, ConversionError, MalformedError):
         ours = [] if only_edited else [storage.open(stored, _never, keep=False)]
-        if outgoing.version_of(storage, stored) != stored.sha256:
+        if outgoing.version_of(storage.partition, stored) != stored.sha256:
             ours.append(outgoing.opened(storage, stored, _never, keep=False))
         theirs = _digest(storage, fd, arriving) if ours else None
         for opening in ours:

@@ -134,7 +134,7 @@ def _reconsider(storage: TieredStorage, draft: durable.Draft, entry: Entry) -> O
     partition, may_replace = storage.partition, storage.settings.duplicates == "replace"
     with partition.reading() as db:
         stored = instance_table.current_file(db, entry.meta.sop_instance_uid)
-    if stored and duplicates.is_origin(storage, stored, entry.meta):
+    if stored and duplicates.is_origin(storage.partition, stored, entry.meta):
         if duplicates.is_at_hand(storage, stored):
             return Outcome.IDENTICAL
         may_replace = True  # The sender deletes its copy on Success.

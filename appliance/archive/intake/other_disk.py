@@ -13,7 +13,7 @@ from appliance.archive.database.tables import bin_table, instance_table, totals_
 from appliance.archive.files import DamagedFileError, Files, StoredFile
 from appliance.archive.indexing import stubs
 from appliance.archive.intake.ingest import Announcement, NotStoredError, ingest
-from appliance.archive.partitions.partition import Outcome
+from appliance.archive.partitions.partition import Outcome, Partition
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.audit_log import ITSELF
 from appliance.encoding.dataset import part10
@@ -70,7 +70,7 @@ def _adopt_corrections(storage: TieredStorage, theirs: Files, result: TakenIn) -
 
 def _take_image(storage: TieredStorage, theirs: Files, number: int, result: TakenIn) -> None:
     if theirs.is_missing(number):
-        return _check_stub(storage, theirs, number, result)
+        return _check_stub(storage.partition, theirs, number, result)
     with theirs.path(number).open("rb", buffering=0) as opened:
         meta, offset = part10.read_meta(opened.fileno())
         chunks = _checked_chunks(opened.fileno(), meta, offset)
@@ -79,7 +79,7 @@ def _take_image(storage: TieredStorage, theirs: Files, number: int, result: Take
             is_superseded = _is_superseded(db, meta)
         if is_deleted:
             if belongs_in_bin:
-                _put_in_bin(storage, meta, chunks)
+                _put_in_bin(storage.partition, meta, chunks)
             result.deleted += 1
         elif is_superseded or ingest(storage, _announcement(meta), chunks).outcome is Outcome.IDENTICAL:
             result.already_stored += 1
@@ -88,14 +88,14 @@ def _take_image(storage: TieredStorage, theirs: Files, number: int, result: Take
     return None
 
 
-def _check_stub(storage: TieredStorage, theirs: Files, number: int, result: TakenIn) -> None:
+def _check_stub(partition: Partition, theirs: Files, number: int, result: TakenIn) -> None:
     """Account for a file of which the other disk has only a stub file.
 
     It can come only from a volume, so this raises DamagedFileError unless it is stored or deleted here.
     """
     if not (stub := stubs.read_if_sound(theirs.stub(number))):
         raise DamagedFileError("it is on a volume, and its stub file is damaged; use `volume scan`")
-    with storage.partition.reading() as db:
+    with partition.reading() as db:
         if correction_table.is_deleted(db, stub.meta):
             result.deleted += 1
         elif any(_is_same_image(file, stub.meta) for file in instance_table.versions(db, stub.meta.sop_instance_uid)):
@@ -142,12 +142,11 @@ def _is_same_image(file: StoredFile, meta: FileMeta) -> bool:
     return file.holds(meta) or f"{file.syntax}:{file.sha256}" == meta.origin
 
 
-def _put_in_bin(storage: TieredStorage, meta: FileMeta, chunks: Iterator[bytes]) -> None:
+def _put_in_bin(partition: Partition, meta: FileMeta, chunks: Iterator[bytes]) -> None:
     """Store a deleted file straight in the bin.
 
     Ingest would make it current. Indexing it as after a crash files it by its deletion.
     """
-    partition = storage.partition
     with closing(partition.files.draft()) as draft:
         draft.write(header := meta.encode(), 0)
         position = len(header)

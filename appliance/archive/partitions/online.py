@@ -22,6 +22,7 @@ from appliance.settings.data_directory import index_records, label
 from appliance.settings.data_directory.directory import DataDirectory
 from appliance.settings.data_directory.disk_stamp import OUT_OF_DATE, DiskStamp
 from appliance.settings.file import SettingsFile
+from appliance.settings.values import Settings
 from appliance.system import updates
 
 log = logging.getLogger(__name__)
@@ -57,10 +58,10 @@ class OnlineVolume:
         """Only the one `serve` process owns the drafts, and clears those that a crash left."""
         # For so long after damage was found, a caller waits for the repair, which on a small archive is enough.
         self.repair_wait_s: float = BRIEF_REPAIR_WAIT_S if owns_drafts else _REPAIR_WAIT_S
+        self.directory, self.settings_file = directory, settings
         self.root = directory.online
         self.partition_root = self.root / "partitions" / settings.partition
         self._hold, self._serve_lock = directory.hold, directory.serve_lock
-        self._settings = settings
         self._listener = listener
         self._owns_drafts = owns_drafts
         self._lock = threading.Lock()
@@ -68,6 +69,15 @@ class OnlineVolume:
         self._device = 0
         self._stamp = None if updates.is_appliance() else DiskStamp(directory)
         self._stamped: tuple[int, int] | None = None  # How far the partition had come when the disk was stamped.
+
+    @property
+    def name(self) -> str:
+        """The partition's name."""
+        return self.settings_file.partition
+
+    @property
+    def settings(self) -> Settings:
+        return self.settings_file.current().settings
 
     def partition(self) -> Partition:
         """Return the open partition. Each call checks that its disk is still there, and opens it again if need be."""
@@ -136,7 +146,7 @@ class OnlineVolume:
         with suppress(FileNotFoundError):
             return self._hold.read_text(errors="replace") or "storage is on hold"
         stat = os.statvfs(self.root)
-        free_mb, needed_mb = stat.f_bavail * stat.f_frsize // MB, self._settings.current().settings.min_free_mb
+        free_mb, needed_mb = stat.f_bavail * stat.f_frsize // MB, self.settings.min_free_mb
         if free_mb < needed_mb:
             return f"disk full: {free_mb} MB free, min_free_mb is {needed_mb}"
         return "disk full: no inodes left" if stat.f_files and not stat.f_favail else None
@@ -196,7 +206,7 @@ class OnlineVolume:
         is_alone = not self._is_served()
         partition = Partition(
             self.partition_root,
-            self._settings.current,
+            self.settings_file.current,
             self._listener,
             repair=is_alone,
             check_log=is_alone or self._owns_drafts,

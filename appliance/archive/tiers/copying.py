@@ -170,7 +170,7 @@ def _record(storage: TieredStorage, made: list[tuple[int, Copy]]) -> None:
         if stub := stubs.read_if_sound(partition.files.stub(number)):
             with partition.reading() as db:
                 stub = replace(stub, copies=copy_table.of_file(db, number))
-            stubbing.save(storage, number, stub)
+            stubbing.save(storage.partition, number, stub)
     made.clear()
 
 

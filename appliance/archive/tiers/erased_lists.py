@@ -18,8 +18,8 @@ from appliance import durable
 from appliance.archive.database.tables import erased_table, mark_table
 from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.partitions.maintenance import Problem
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers import erased
-from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import Tick, VolumeError
 from appliance.archive.volumes.volume import Volume
@@ -32,82 +32,82 @@ _MAX_ROWS = 20_000
 _MAX_BYTES = 64 << 20
 
 
-def catch_up(storage: TieredStorage) -> None:
+def catch_up(online: OnlineVolume) -> None:
     """Read the lists that a new index lacks, and write a list of the erasures that are in none."""
-    partition = storage.partition
+    partition = online.partition()
     with partition.reading() as db:
         is_read = mark_table.get(db, _READ)
-    if not is_read and _folder(storage).exists():
-        _read_own(storage)
+    if not is_read and _folder(online).exists():
+        _read_own(online)
     while True:
         with partition.reading() as db:
             if not (rows := erased_table.unlisted(db, _MAX_ROWS)):
                 return
         name = f"{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(4)}.json.gz"
-        _save(storage, name, gzip.compress(json.dumps(rows).encode()))
+        _save(online, name, gzip.compress(json.dumps(rows).encode()))
         with partition.changing() as db:
             erased_table.note_listed(db, rows)
             erased_table.note_list(db, ONLINE, name)
 
 
-def copy_to(storage: TieredStorage, volume: Volume, tick: Tick) -> None:
+def copy_to(online: OnlineVolume, volume: Volume, tick: Tick) -> None:
     """Write the lists that a volume lacks. Raises VolumeError."""
-    with storage.partition.reading() as db:
+    with online.partition().reading() as db:
         names = erased_table.lists_missing_on(db, volume.id)
     for name in names:
-        path = f"{layout.erased_lists(storage.name)}/{name}"
-        if (content := _read_if_sound(_folder(storage) / name)) and volume.head(path, _MAX_BYTES, tick) != content:
-            with tempfile.TemporaryFile(dir=storage.partition.files.incoming) as file:
+        path = f"{layout.erased_lists(online.name)}/{name}"
+        if (content := _read_if_sound(_folder(online) / name)) and volume.head(path, _MAX_BYTES, tick) != content:
+            with tempfile.TemporaryFile(dir=online.partition().files.incoming) as file:
                 file.write(content)
                 file.flush()
                 volume.write(path, file.fileno(), tick)
             if volume.head(path, _MAX_BYTES, tick) != content:
                 raise VolumeError(f"volume {volume.name}: it does not give back what was written")
-        with storage.partition.changing() as db:
+        with online.partition().changing() as db:
             erased_table.note_list(db, volume.id, name)
 
 
-def adopt(storage: TieredStorage, volumes: list[Volume], tick: Tick) -> list[Problem]:
+def adopt(online: OnlineVolume, volumes: list[Volume], tick: Tick) -> list[Problem]:
     """Take in the volumes' lists that the data disk lacks. Returns those of which no volume has a good copy."""
-    catch_up(storage)
+    catch_up(online)
     damaged: dict[str, Problem] = {}
     for volume in volumes:
-        for path in volume.paths(layout.erased_lists(storage.name), tick):
-            if not _NAME.fullmatch(name := path.rpartition("/")[2]) or _read_if_sound(_folder(storage) / name):
+        for path in volume.paths(layout.erased_lists(online.name), tick):
+            if not _NAME.fullmatch(name := path.rpartition("/")[2]) or _read_if_sound(_folder(online) / name):
                 continue
             if rows := _decode(content := volume.head(path, _MAX_BYTES, tick) or b""):
-                _save(storage, name, content)
-                _take(storage, name, rows)
+                _save(online, name, content)
+                _take(online, name, rows)
                 damaged.pop(name, None)
             else:
                 damaged[name] = Problem(f"{volume.name}:{path}", "", "this list of erased instances is damaged")
     return list(damaged.values())
 
 
-def _read_own(storage: TieredStorage) -> None:
-    for path in sorted(_folder(storage).glob("*.json.gz")):
+def _read_own(online: OnlineVolume) -> None:
+    for path in sorted(_folder(online).glob("*.json.gz")):
         if rows := _decode(_read_if_sound(path)):
-            _take(storage, path.name, rows)
+            _take(online, path.name, rows)
         else:
             log.error("%s is damaged; `reindex` takes it from a volume", path)
-    with storage.partition.changing() as db:
+    with online.partition().changing() as db:
         mark_table.put(db, _READ, 1)
 
 
-def _take(storage: TieredStorage, name: str, rows: list[erased_table.Arrival]) -> None:
-    with storage.partition.changing() as db:
+def _take(online: OnlineVolume, name: str, rows: list[erased_table.Arrival]) -> None:
+    with online.partition().changing() as db:
         erased.add(db, rows, is_listed=True)
         erased_table.note_list(db, ONLINE, name)
 
 
-def _folder(storage: TieredStorage) -> Path:
-    return storage.partition.files.root / "erased"
+def _folder(online: OnlineVolume) -> Path:
+    return online.partition().files.root / "erased"
 
 
-def _save(storage: TieredStorage, name: str, content: bytes) -> None:
-    files = storage.partition.files
-    durable.make_directory(_folder(storage), inside=files.root)
-    durable.write_file(_folder(storage) / name, content, drafts=files.incoming)
+def _save(online: OnlineVolume, name: str, content: bytes) -> None:
+    files = online.partition().files
+    durable.make_directory(_folder(online), inside=files.root)
+    durable.write_file(_folder(online) / name, content, drafts=files.incoming)
 
 
 def _read_if_sound(path: Path) -> bytes:

@@ -14,7 +14,7 @@ from appliance.archive.database import index
 from appliance.archive.database.tables import copy_table, instance_table, stock_table
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions.maintenance import Progress
-from appliance.archive.partitions.online import MB
+from appliance.archive.partitions.online import MB, OnlineVolume
 from appliance.archive.tiers import stubbing, study_states
 from appliance.archive.tiers.copying import UNREADABLE, copy_study, counted, has_its_copies
 from appliance.archive.tiers.tiered_storage import OfflineError, TieredStorage
@@ -37,15 +37,15 @@ class Freed:
     obstacle: str | None = None  # The first reason why something stayed.
 
 
-def fill_percent(storage: TieredStorage) -> float:
+def fill_percent(online: OnlineVolume) -> float:
     """Return how full the data disk is, as `df` counts but without `min_free_mb`. At 100 the admission gate closes."""
-    disk = shutil.disk_usage(storage.online.root)
-    spare = disk.free - storage.settings.min_free_mb * MB
+    disk = shutil.disk_usage(online.root)
+    spare = disk.free - online.settings.min_free_mb * MB
     return 100 * disk.used / (disk.used + spare) if spare > 0 else 100
 
 
-def is_below(storage: TieredStorage, percent: int) -> bool:
-    return (fill := fill_percent(storage)) <= percent and fill < 100
+def is_below(online: OnlineVolume, percent: int) -> bool:
+    return (fill := fill_percent(online)) <= percent and fill < 100
 
 
 def free_until(

@@ -8,10 +8,12 @@ from appliance.archive.database.tables import copy_table, instance_table, versio
 from appliance.archive.files import StoredFile
 from appliance.archive.indexing import recovery, stubs
 from appliance.archive.indexing.stubs import Stub
+from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
 from appliance.encoding.dataset.attributes import Attributes, without_bulk
 from appliance.encoding.dataset.source import open_source
+from appliance.encoding.decoders import Decoders
 from appliance.encoding.icons import icon_of
 
 _ICONS_IN_MEMORY = 1000
@@ -24,14 +26,13 @@ def make(storage: TieredStorage, file: StoredFile, tick: Tick) -> Stub:
         meta = storage.header_of(fd, file)
         source = open_source(fd, file.offset, meta.length, meta.syntax)
         found = recovery.scan_for_index(source, meta, storage.settings_file.current()).attributes
-        icon = before.icon if before and before.icon is not None else _icon(storage, fd, file, tick)
+        icon = before.icon if before and before.icon is not None else _icon(storage.decoders, fd, file, tick)
     with storage.partition.reading() as db:
         known, is_earlier = copy_table.of_file(db, file.number), version_table.is_earlier(db, file.number)
     return Stub(meta, file.offset, without_bulk(found), known, icon, is_earlier, before.unknown if before else {})
 
 
-def save(storage: TieredStorage, number: int, stub: Stub) -> None:
-    partition = storage.partition
+def save(partition: Partition, number: int, stub: Stub) -> None:
     with partition.writing() as db:
         if instance_table.is_indexed(db, number):
             durable.make_directory(partition.files.stub(number).parent, inside=partition.files.root)
@@ -62,13 +63,13 @@ class Icons:
         if (stub := stubs.read_if_sound(files.stub(file.number))) and stub.icon is not None:
             return stub.icon
         with suppress(OSError), files.path(file.number).open("rb") as opened:
-            return _icon(self._storage, opened.fileno(), file, tick)
+            return _icon(self._storage.decoders, opened.fileno(), file, tick)
         return None
 
 
-def _icon(storage: TieredStorage, fd: int, file: StoredFile, tick: Tick) -> list[Attributes] | None:
+def _icon(decoders: Decoders, fd: int, file: StoredFile, tick: Tick) -> list[Attributes] | None:
     try:
-        icon = icon_of(storage.decoders, fd, file.offset, file.length, file.syntax, tick)
+        icon = icon_of(decoders, fd, file.offset, file.length, file.syntax, tick)
     except OSError:  # It may pass.
         return None
     return [icon] if icon else []

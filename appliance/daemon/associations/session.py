@@ -154,7 +154,7 @@ class Session:
         reasons = [*filter(None, [decision.refusal]), *decision.notes[:_MAX_NOTES]]
         self._trace = self._host.traces.record(self.address, request, answer, reasons)
         recorder = AuditRecorder(
-            archive.services.storage, node(self._caller.ae_title, self._caller.address), self._host.alerts
+            archive.services.storage.online, node(self._caller.ae_title, self._caller.address), self._host.alerts
         )
         if decision.refusal:
             log.warning("%s: refused: %s", self._caller, decision.refusal)

@@ -8,9 +8,9 @@ from appliance.archive.attributes.keys import Keys, Level
 from appliance.archive.attributes.matching import Rules
 from appliance.archive.database.tables import instance_table
 from appliance.archive.files import StoredFile
+from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.search.query import Query
 from appliance.archive.tiers.subjects import studies_of
-from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.audit.events import AuditTrail, node
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs import items, queue, recall
@@ -76,16 +76,16 @@ def _send(attempt: Attempt, station: Station, waiting: Sequence[Item]) -> Verdic
     try:
         Transfer(station, attempt.settings, attempt.storage, progress, fields).run(at_hand)
     finally:
-        _audit(attempt.storage, station, progress.sent, is_whole=len(progress.sent) == len(waiting))
+        _audit(attempt.storage.online, station, progress.sent, is_whole=len(progress.sent) == len(waiting))
     if offline and not progress.kind:
         return Verdict(Next.LATER, f"waiting for volume {min(offline.values())}", attempt.settings.retry_interval_s)
     return progress.kind
 
 
-def _audit(storage: TieredStorage, station: Station, sent: Sequence[StoredFile], *, is_whole: bool) -> None:
-    if (trail := AuditTrail(storage.directory, storage.settings_file)).is_on:
+def _audit(online: OnlineVolume, station: Station, sent: Sequence[StoredFile], *, is_whole: bool) -> None:
+    if (trail := AuditTrail(online.directory, online.settings_file)).is_on:
         receiver, failure = node(station.ae_title, station.host), "" if is_whole else "other instances were not sent"
-        trail.sent(None, receiver, studies_of(storage.online, sent), failure)
+        trail.sent(None, receiver, studies_of(online, sent), failure)
 
 
 class _Progress:

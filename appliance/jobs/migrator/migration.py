@@ -39,7 +39,7 @@ def run(attempt: Attempt) -> Verdict:
     if not migration:  # A job that a later one has replaced is dropped, and then this verdict has no effect.
         cure = f"drop this job and use `migrator start {attempt.job.station}`, which skips what is here"
         return Verdict(Next.FAILED, f"a volume's backup does not hold a migration's progress; {cure}")
-    erased_lists.catch_up(attempt.storage)
+    erased_lists.catch_up(attempt.storage.online)
     try:
         return _list(attempt, migration) or _Moves(attempt).run() or _conclude(attempt, migration)
     except UnknownDestinationError as error:

@@ -64,7 +64,9 @@ def scrub_now(context: CommandContext) -> object:
     for storage in context.storages():
         some_read, some_found = scrub.in_one_go(storage, context.dialog.waiting, context.dialog.progress)
         with storage.partition.reading() as db:
-            left += [asdict(one) | context.partition_column(storage) for one in damage_table.listed(db, _LISTED)]
+            left += [
+                asdict(one) | context.partition_column(storage.settings) for one in damage_table.listed(db, _LISTED)
+            ]
             read, found, count = read + some_read, found + some_found, count + sum(damage_table.count(db))
     result = {"copies": read, "found_damaged": found, "absent": _absent(context), "not_repaired": left}
     if left:
@@ -80,7 +82,9 @@ def damage(context: CommandContext, limit: int) -> object:
     found = []
     for storage in context.storages():
         with storage.partition.reading() as db:
-            found += [asdict(one) | context.partition_column(storage) for one in damage_table.listed(db, limit)]
+            found += [
+                asdict(one) | context.partition_column(storage.settings) for one in damage_table.listed(db, limit)
+            ]
     return sorted(found, key=lambda one: one["has_good_copy"])[:limit]
 
 
@@ -93,7 +97,7 @@ def reindex(context: CommandContext) -> dict[str, object]:
         reports.append(report := maintenance.reindex(storage.partition, context.dialog.progress))
         adopted = adoption.adopt(storage, _there(storage), context.dialog.waiting)
         report.files, from_volumes = report.files + adopted.files, from_volumes + adopted.files
-        report.problems = adoption.still_lost(storage, report.problems) + adopted.problems
+        report.problems = adoption.still_lost(storage.partition, report.problems) + adopted.problems
     more = {"from_volumes": from_volumes, "absent": _absent(context)} if context.settings.load().volumes else {}
     cure = "the index was rebuilt; send those instances again, or restore their files and repeat this"
     return _conclude(reports, cure, more)
@@ -112,12 +116,12 @@ def volume_scan(context: CommandContext, name: str, take_all: bool = False) -> d
         volume = present(context, storage, name)
         reports.append(adoption.adopt(storage, [volume], tick, take_all=take_all))
         try:
-            upkeep.remove_erased(storage, volume, tick, with_dicomdir=False)
+            upkeep.remove_erased(storage.online, volume, tick, with_dicomdir=False)
         except store.VolumeError as error:
             reports[-1].problems.append(maintenance.Problem(volume.name, "", f"erased files may be left: {error}"))
         with suppress(store.VolumeError):  # A volume that is read-only can still be scanned.
-            leftovers.remove_dead_drafts(storage, volume, tick)
-            upkeep.remove_erased(storage, volume, tick)
+            leftovers.remove_dead_drafts(storage.online, volume, tick)
+            upkeep.remove_erased(storage.online, volume, tick)
     return _conclude(reports, "the rest is indexed, and another volume may have good copies")
 
 
@@ -132,7 +136,7 @@ def volume_clean(context: CommandContext, name: str, unindexed: bool, confirm: s
     """Erase the files on a volume that the archive does not know, which `verify` reports."""
     tick, going, spared = context.dialog.waiting, {}, 0
     for storage in context.storages():
-        found = list(leftovers.find(storage, present(context, storage, name), tick))
+        found = list(leftovers.find(storage.online, present(context, storage, name), tick))
         going[storage.name] = [one for one in found if unindexed or one.kind is not leftovers.Kind.UNINDEXED]
         spared += len(found) - len(going[storage.name])
     shown = [
@@ -146,8 +150,10 @@ def volume_clean(context: CommandContext, name: str, unindexed: bool, confirm: s
         confirmation.require(confirm, f"erase {len(shown)} files", consequence, objects=objects, shown=shown)
     count = 0
     for storage in context.storages():
-        count += leftovers.remove(storage, volume := present(context, storage, name), going.get(storage.name, []), tick)
-        upkeep.remove_erased(storage, volume, tick)
+        count += leftovers.remove(
+            storage.online, volume := present(context, storage, name), going.get(storage.name, []), tick
+        )
+        upkeep.remove_erased(storage.online, volume, tick)
     left = f" {spared} sound images that the index lacks were left; see `volume scan`, or add --unindexed."
     return f"{count} unknown files are erased.{left * bool(spared)}"
 
@@ -167,21 +173,21 @@ def volume_restore(
     tick, all_partitions = context.dialog.waiting, replace(context, partition=DEFAULT)
     with all_partitions.storage() as storage:
         volume = present(context, storage, name)
-        if not (found := backups.names(storage, volume, tick)):
+        if not (found := backups.names(storage.online, volume, tick)):
             raise ApplianceError(f"volume {volume.name} has no backup; `volume scan` indexes its images")
-        if (backup := backup or backups.likeliest(storage, found)) not in found:
+        if (backup := backup or backups.likeliest(storage.online, found)) not in found:
             raise ApplianceError(f"volume {volume.name} has no such backup; it has {', '.join(found[-20:])}")
-        with backups.opened(storage, volume, backup, tick) as saved:
-            is_ours = backups.is_ours(storage, backup)
+        with backups.opened(storage.online, volume, backup, tick) as saved:
+            is_ours = backups.is_ours(storage.online, backup)
             notes = _restore_settings(all_partitions, backup, saved.tables, confirm, is_ours, replace_settings)
     reports = []
     for storage in all_partitions.storages():
         volume = present(context, storage, name)
-        own = backups.nearest(backups.names(storage, volume, tick), backup)
-        if own and backups.is_from_this_index(storage, own):
+        own = backups.nearest(backups.names(storage.online, volume, tick), backup)
+        if own and backups.is_from_this_index(storage.online, own):
             own = None
             notes.append(f"{storage.settings.ae_title}: its jobs and worklist are newer than the backup, and stay")
-        with backups.opened(storage, volume, own, tick) if own else nullcontext() as its:
+        with backups.opened(storage.online, volume, own, tick) if own else nullcontext() as its:
             if its:
                 its.restore_rows("discards", "worklist", "performed_steps")
             reports.append(adoption.adopt(storage, _there(storage), tick))

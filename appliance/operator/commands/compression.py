@@ -91,8 +91,8 @@ def compression_status(context: CommandContext) -> object:
             reasons = compression_table.left_alone(db)
         return {
             "rules": len(context.settings.load().compression),
-            "waiting": sum(1 for _ in lifecycle_compression.due(storage, context.dialog.waiting)),
-            "originals_to_discard": len(originals.waiting(storage, context.dialog.waiting)),
+            "waiting": sum(1 for _ in lifecycle_compression.due(storage.online, context.dialog.waiting)),
+            "originals_to_discard": len(originals.waiting(storage.online, context.dialog.waiting)),
             "stored": [
                 {"syntax": syntaxes.name_of(uid), "instances": n, "mb": round(size / online.MB, 1)}
                 for uid, n, size in stored
@@ -113,10 +113,10 @@ def compression_run(context: CommandContext, uid: str | None) -> object:
         with storage.partition.reading() as db:
             if uid is not None and not study_table.has_study(db, uid):
                 raise ApplianceError(f"there is no study {uid}; `study list` shows them")
-        if not context.settings.load().compression and not originals.waiting(storage, tick):
+        if not context.settings.load().compression and not originals.waiting(storage.online, tick):
             raise ApplianceError("there is no rule, so nothing is compressed; see `compression add`")
-        total, since = sum(1 for _ in lifecycle_compression.due(storage, tick, study=uid)), 0
-        for done, one in enumerate(lifecycle_compression.due(storage, tick, study=uid), 1):
+        total, since = sum(1 for _ in lifecycle_compression.due(storage.online, tick, study=uid)), 0
+        for done, one in enumerate(lifecycle_compression.due(storage.online, tick, study=uid), 1):
             results.update(lifecycle_compression.apply(storage, one, tick))
             context.dialog.progress(done, max(done, total))
             if done % _DISCARD_EVERY_FILES == 0:

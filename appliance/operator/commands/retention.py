@@ -39,7 +39,7 @@ def retention_add(context: CommandContext, keep: str, when: list[tuple[str, str]
     """Say how long studies are kept. Nothing is deleted unasked until the setting `retention` is on."""
     rule = RetentionRule(0, keep, single_conditions(when))
     with context.storage() as storage, storage.reading() as db:
-        lifecycle_retention.query_of(storage, db, rule)
+        lifecycle_retention.query_of(storage.partition, db, rule)
     present = context.settings.load()
     going = confirm_expiry(context, confirm, replace(present, retention=(*present.retention, rule)))
     result = added(context.settings.add_retention_rule(rule), present.retention)
@@ -86,7 +86,7 @@ def retention_run(context: CommandContext, dry_run: bool, confirm: str) -> objec
             consequence = f"this deletes {len(expired)} studies for good"
             confirmation.require(confirm, f"delete {len(expired)} studies", consequence, **_scope(storage, expired))
         count = 0
-        for deletion in lifecycle_retention.delete(storage, expired, context.dialog.waiting, context.actor):
+        for deletion in lifecycle_retention.delete(storage.online, expired, context.dialog.waiting, context.actor):
             AuditLog(context.directory).record(context.actor, deletion)
             context.dialog.progress(count := count + 1, len(expired))
         said = f"{count} studies are deleted."

@@ -107,7 +107,7 @@ def volume_free(context: CommandContext, everything: bool) -> object:
     """Copy and free the least recently used studies now, down to the low water mark."""
 
     def is_enough() -> bool:
-        return not everything and freeing.is_below(storage, storage.settings.low_water_percent)
+        return not everything and freeing.is_below(storage.online, storage.settings.low_water_percent)
 
     if not context.settings.load().volumes:
         raise ApplianceError("there is no volume; add one with `volume add`")
@@ -139,7 +139,7 @@ def _tidy_volumes(context: CommandContext, storage: "TieredStorage") -> None:
     for volume in storage.volumes().values():
         with suppress(store.VolumeError):
             if not volume.absence():
-                upkeep.tidy(storage, volume, context.dialog.waiting)
+                upkeep.tidy(storage.online, volume, context.dialog.waiting)
 
 
 @command("study pin", _STUDY, WHOSE, access=Access.ACT, examples=[_UID], private="patient")

@@ -31,6 +31,7 @@ with deferred_imports():
     from appliance.lifecycle import inventory, upkeep
 
 if TYPE_CHECKING:
+    from appliance.archive.partitions.partition import Partition
     from appliance.archive.tiers.tiered_storage import TieredStorage
     from appliance.archive.volumes.bucket import Credentials
     from appliance.archive.volumes.volume import Volume
@@ -221,7 +222,9 @@ def volume_requests(context: CommandContext) -> object:
     found = []
     for storage in context.storages():
         with storage.partition.reading() as db:
-            found += [asdict(request) | context.partition_column(storage) for request in recall.media_requests(db)]
+            found += [
+                asdict(request) | context.partition_column(storage.settings) for request in recall.media_requests(db)
+            ]
     return found
 
 
@@ -280,18 +283,18 @@ def volume_sync(context: CommandContext, name: str) -> str:
     if (entry := named(context, name)).retired:
         return f"{entry.name} is retired, so no backup was written; only erased files are removed from it."
     said = f"The records are backed up to {entry.name}{', and its DICOMDIR is up to date' * entry.offline}."
-    if waiting := sum(map(_waiting_for_copies, context.storages())):
+    if waiting := sum(_waiting_for_copies(storage.partition) for storage in context.storages()):
         said += f" Studies that still wait for their copies: {waiting}."
     return said
 
 
-def _waiting_for_copies(storage: "TieredStorage") -> int:
-    study_states.notice(storage.partition)
-    with storage.partition.reading() as db:
+def _waiting_for_copies(partition: "Partition") -> int:
+    study_states.notice(partition)
+    with partition.reading() as db:
         return stock_table.count_to_copy(db)
 
 
 def tidy(context: CommandContext, name: str) -> None:
     for storage in context.storages():
-        if not upkeep.tidy(storage, present(context, storage, name), context.dialog.waiting, backup_age_s=0):
+        if not upkeep.tidy(storage.online, present(context, storage, name), context.dialog.waiting, backup_age_s=0):
             raise ApplianceError("a copy is still being written, and may be of an erased instance; try again")

@@ -119,7 +119,7 @@ class Client:
 
     @contextmanager
     def corrected(self, file: StoredFile) -> Iterator[tuple[int, StoredFile]]:
-        is_edited = outgoing.version_of(self.storage, file) != file.sha256
+        is_edited = outgoing.version_of(self.storage.partition, file) != file.sha256
         with outgoing.opened(self.storage, file, no_tick) if is_edited else self.opened(file) as found:
             yield found
 

@@ -25,7 +25,9 @@ from appliance.services.admission import is_disabled
 from appliance.services.audit_recorder import AuditRecorder
 from appliance.services.refusal import RefusedError
 from appliance.services.store import note_outcome
+from appliance.settings.file import SettingsFile
 from appliance.settings.stations import charset_for_title
+from appliance.settings.values import Settings
 from appliance.web import context
 from appliance.web.dicomweb import negotiation, replies, resources, uploads
 from appliance.web.dicomweb.instances import DICOM
@@ -86,7 +88,7 @@ def store(**uids: str) -> Response:
     parts, receipt = _parts(), _Receipt(str(client), resources.service_url())
     if reason := client.storage.online.gate():
         raise UnavailableError(f"storage is refused: {reason}")
-    with closing(AuditRecorder(client.storage, client.party, context.host().alerts)) as recorder:
+    with closing(AuditRecorder(client.storage.online, client.party, context.host().alerts)) as recorder:
         try:
             for part in parts:
                 _take(client.storage, part, study_uid, recorder, receipt)
@@ -120,10 +122,10 @@ def _take(storage: TieredStorage, part: Upload, study_uid: str, recorder: AuditR
     try:
         head = _head(part.chunks)
         content = _recognised(part, head)
-        announced = _announcement(storage, content, study_uid)
+        announced = _announcement(storage.settings_file, content, study_uid)
         reference["ReferencedSOPClassUID"] = announced.sop_class_uid[:_SHOWN_UID_CHARACTERS]
         reference["ReferencedSOPInstanceUID"] = announced.sop_instance_uid[:_SHOWN_UID_CHARACTERS]
-        _require_support(storage, announced)
+        _require_support(storage.settings, announced)
         stored = ingest(storage, announced, chain([head[content.offset :]], part.chunks))
     except NotStoredError as error:
         receipt.refuse(reference, error.failure, str(error))
@@ -159,7 +161,7 @@ def _recognised(part: Upload, head: bytes) -> Content:
     return content
 
 
-def _announcement(storage: TieredStorage, content: Content, study_uid: str) -> Announcement:
+def _announcement(settings_file: SettingsFile, content: Content, study_uid: str) -> Announcement:
     """Describe an upload for ingest: its SOP class, instance UID and transfer syntax.
 
     Tools that change a data set often leave a stale header, so the data set counts for more.
@@ -170,15 +172,15 @@ def _announcement(storage: TieredStorage, content: Content, study_uid: str) -> A
     )
     declared = text_of(content.meta, "TransferSyntaxUID")
     syntax = content.syntax if declared in syntaxes.UNCOMPRESSED else declared
-    charset = charset_for_title(storage.settings_file.current().stations, SOURCE_AE_TITLE)
+    charset = charset_for_title(settings_file.current().stations, SOURCE_AE_TITLE)
     return Announcement(sop_class, uid, syntax, SOURCE_AE_TITLE, charset, study_uid=study_uid)
 
 
-def _require_support(storage: TieredStorage, announced: Announcement) -> None:
+def _require_support(settings: Settings, announced: Announcement) -> None:
     """Refuse a transfer syntax or SOP class that we do not accept, as association negotiation does for C-STORE."""
-    if announced.syntax not in usable_syntaxes(storage.settings, None):
+    if announced.syntax not in usable_syntaxes(settings, None):
         raise RefusedError(_SYNTAX_NOT_SUPPORTED, f"we do not take {syntaxes.name_of(announced.syntax[:64])}")
     if announced.sop_class_uid and not classes.is_storage(announced.sop_class_uid):
         raise RefusedError(_CLASS_NOT_SUPPORTED, "its SOP class is not one for storage")
-    if announced.sop_class_uid and is_disabled(announced.sop_class_uid, storage.settings):
+    if announced.sop_class_uid and is_disabled(announced.sop_class_uid, settings):
         raise RefusedError(_CLASS_NOT_SUPPORTED, "its SOP class is in disabled_storage_classes")
