@@ -27,6 +27,7 @@ from appliance.errors import ApplianceError
 from appliance.media import file_set
 from appliance.media.file_set import FileSet
 from appliance.media.folders import Folder
+from appliance.media.loose_files import LooseFiles
 from appliance.media.profiles import Calibration, Profile
 from appliance.settings.data_directory.label import LABEL_NAME
 
@@ -59,8 +60,15 @@ def instances_of(
     partition: Partition, study_uid: str, tick: Callable[[], None], patient: str | None = None
 ) -> list[Instance]:
     """A study's instances. If its UID stands under several patients, `patient` must say whose."""
+    return matching(partition, {"StudyInstanceUID": study_uid}, tick, patient)
+
+
+def matching(
+    partition: Partition, wanted: Attributes, tick: Callable[[], None], patient: str | None = None
+) -> list[Instance]:
+    """The instances that match some unique keys. They must be one patient's, unless `patient` says whose are meant."""
     with partition.reading() as db:
-        query = Query(db, Level.IMAGE, {"StudyInstanceUID": study_uid}, partition.keys(), Rules())
+        query = Query(db, Level.IMAGE, wanted, partition.keys(), Rules())
         if not (matches := list(query.matches(tick))):
             return []
         chosen = identities.choose(db, {match[0].row for match in matches}, patient)
@@ -88,13 +96,13 @@ def refuse_volume(root: Path) -> None:
 def export(
     storage: TieredStorage,
     instances: Sequence[Instance],
-    target: FileSet,
+    target: FileSet | LooseFiles,
     profile: Profile,
     progress: Callable[[int, int], None],
 ) -> Exported:
-    """Add instances to a file set and commit it.
+    """Add instances to a file set, or a folder with no DICOMDIR, and commit it.
 
-    An instance that cannot be exported is left out. A failure of the medium raises OSError, and nothing is added.
+    An instance that cannot be exported is left out. A failing medium raises OSError, and a file set gains nothing.
     """
     result = Exported()
     for done, instance in enumerate(instances):
@@ -149,7 +157,12 @@ def _syntax_for(instance: Instance, profile: Profile) -> str:
 
 
 def _copy(
-    storage: TieredStorage, instance: Instance, syntax: str, target: FileSet, profile: Profile, tick: Callable[[], None]
+    storage: TieredStorage,
+    instance: Instance,
+    syntax: str,
+    target: FileSet | LooseFiles,
+    profile: Profile,
+    tick: Callable[[], None],
 ) -> None:
     version, drafting = outgoing.version_of(storage.partition, instance.file), file_set.drafting(target.folder.root)
     with outgoing.opened(storage, instance.file, tick) as (fd, file), drafting as (draft, stream):

@@ -59,6 +59,13 @@ def updating(root: Path) -> Iterator["FileSet"]:
 
     Files that were added and not committed are removed at the end.
     """
+    with locked_folder(root), closing(FileSet(root)) as opened:
+        yield opened
+
+
+@contextmanager
+def locked_folder(root: Path) -> Iterator[None]:
+    """Lock a folder against other exports, creating it if need be, and remove the drafts that one has left there."""
     if root.exists() and not root.is_dir():
         raise ApplianceError("that is not a folder; name one that is new, or holds a file set")
     durable.make_directory(root)
@@ -68,7 +75,7 @@ def updating(root: Path) -> Iterator["FileSet"]:
         except BlockingIOError:
             raise ApplianceError("another export is writing there; try again when it has finished") from None
         durable.remove(*(path for path in root.iterdir() if _DRAFT.fullmatch(path.name)))
-        yield stack.enter_context(closing(FileSet(root)))
+        yield
 
 
 class FileSet:
@@ -93,17 +100,17 @@ class FileSet:
         content = self._content(self._name_of(self.contents.find(sop_instance_uid)))
         if not content or text_of(content.attributes, "SOPInstanceUID") != sop_instance_uid:
             return False
-        return _origin(content) in (None, sha256)
+        return origin_of(content) in (None, sha256)
 
     def add(self, draft: durable.Draft, sop_class: str, uid: str, syntax: str, attributes: Attributes) -> None:
         study, series = (text_of(attributes, key) for key in ("StudyInstanceUID", "SeriesInstanceUID"))
-        folders = (_IMAGES, _short("S", study), _short("E", series))
+        folders = (_IMAGES, short_name("S", study), short_name("E", series))
         place = self.folder.root
         for name in folders:
             if (place := place / name).is_symlink() or (place.exists() and not place.is_dir()):
                 raise ApplianceError(f"something that is not a folder is named {name} there; export to another folder")
             durable.make_directory(place, inside=self.folder.root)
-        candidates = ((*folders, _short("I", f"{uid} {attempt}")) for attempt in itertools.count())
+        candidates = ((*folders, short_name("I", f"{uid} {attempt}")) for attempt in itertools.count())
         file_id = next(one for one in candidates if self._is_free(one, uid))
         draft.publish(place / file_id[-1])
         self._added.append(place / file_id[-1])
@@ -158,7 +165,7 @@ class FileSet:
 
     def _is_our_copy(self, name: str, uid: str) -> bool:
         content = self._content(name)
-        return bool(content and _origin(content) and text_of(content.attributes, "SOPInstanceUID") == uid)
+        return bool(content and origin_of(content) and text_of(content.attributes, "SOPInstanceUID") == uid)
 
     def _name_of(self, node: Node | None) -> str | None:
         return self.folder.find(file_id) if node and (file_id := file_id_of(node.keys)) else None
@@ -175,16 +182,17 @@ class FileSet:
 
 def _empty() -> tuple[str, Tree]:
     uid = new_uid()
-    name = _short("D", uid)
+    name = short_name("D", uid)
     return uid, Tree({"FileSetID": name}, dicomdir.identification(name), [])
 
 
-def _short(letter: str, text: str) -> str:
+def short_name(letter: str, text: str) -> str:
     """Derive an 8-character name from a UID. It is always the same, and says nothing of the patient."""
     return letter + base64.b32encode(hashlib.sha256(ascii(text).encode()).digest()).decode()[:7]
 
 
-def _origin(content: Content) -> str | None:
+def origin_of(content: Content) -> str | None:
+    """Return the version that `header` has named in a file, or None if we did not export it."""
     private = text_of(content.meta, "PrivateInformation").rstrip("\0")
     is_ours = text_of(content.meta, "PrivateInformationCreatorUID") == part10.IMPLEMENTATION_CLASS_UID
     return private.removeprefix(_ORIGIN) if is_ours and private.startswith(_ORIGIN) else None

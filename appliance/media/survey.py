@@ -68,6 +68,7 @@ class _Surveyor:
         self.skipped: dict[str, Skipped] = {}
         self.directories: dict[str, Content] = {}
         self._instances: set[int] = set()  # Hashes of their UIDs, which take less room.
+        self._own_reasons: dict[str, str] = {}  # Why the files that a DICOMDIR names were skipped.
         self._tick = tick
 
     def examine_all(self, *, other_sets: bool) -> None:
@@ -115,9 +116,10 @@ class _Surveyor:
         if name is None or (self.folder.root / name).is_dir():
             name, reason = str(start.joinpath(*reference.file_id)), "missing"
         elif skipped := self.skipped.get(name):
-            reason = skipped.reason.removeprefix(_NAMED)
+            reason = self._own_reasons.get(name, skipped.reason)
         else:
             return
+        self._own_reasons[name] = reason
         self.skipped[name] = Skipped(name, _NAMED + reason, is_fault=True, study_uid=reference.study_uid)
 
     def _add(self, name: str, content: Content) -> None:

@@ -365,3 +365,29 @@ def test_no_image_is_made_of_a_file_set_with_a_file_missing(idle, store, disc, t
     (disc / "77654033/CR1/6154").unlink()
     assert "77654033/CR1/6154, which is missing" in idle.refuse("export", store(image()), disc, "--iso")
     assert not (tmp_path / "disc.iso").exists()
+
+
+def test_a_series_and_an_instance_are_exported_without_the_rest_of_their_study(idle, store, folder):
+    first = series(2, **KEYS)
+    second = series(2, StudyInstanceUID=first[0].StudyInstanceUID, **KEYS)
+    store(*first, *second)
+    assert idle.run("series", "export", first[0].SeriesInstanceUID, folder)["added"] == 2
+    assert idle.run("instance", "export", second[1].SOPInstanceUID, folder)["added"] == 1
+    listed = pydicom.dcmread(folder / "DICOMDIR").DirectoryRecordSequence
+    assert {one.ReferencedSOPInstanceUIDInFile for one in listed if "ReferencedFileID" in one} == {
+        one.SOPInstanceUID for one in (*first, second[1])
+    }
+    assert "there is no series" in idle.refuse("series", "export", "1.2.3", folder)
+
+
+def test_without_a_dicomdir_a_file_is_named_by_its_uid_and_replaces_only_our_own_copy(idle, store, folder):
+    study = store(instance := image(**KEYS), syntax=IMPLICIT)
+    (theirs := folder / f"{instance.SOPInstanceUID}.dcm").write_text("not ours")
+    ours = folder / f"{instance.SOPInstanceUID}-2.dcm"
+    export = ("instance", "export", instance.SOPInstanceUID, folder, "--no-dicomdir", "--profile", "none")
+    assert (idle.run(*export)["added"], idle.run(*export)["already_there"]) == (1, 1)
+    assert data_set_bytes(ours) == to_bytes(instance, IMPLICIT)
+    idle.run("study", "edit", study, "StudyID=2")
+    assert (idle.run(*export)["added"], pydicom.dcmread(ours).StudyID) == (1, "2")
+    assert (set(folder.iterdir()), theirs.read_text()) == ({ours, theirs}, "not ours")
+    assert "not both" in idle.refuse(*export, "--iso")

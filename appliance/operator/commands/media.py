@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +25,7 @@ with deferred_imports():
     from appliance.archive.tiers import subjects as tiers_subjects
     from appliance.encoding.dataset import attributes
     from appliance.jobs import recall
-    from appliance.media import exporting, file_set, importing, iso, survey
+    from appliance.media import exporting, file_set, importing, iso, loose_files, survey
 
 if TYPE_CHECKING:
     from appliance.media.folders import Skipped
@@ -114,14 +115,21 @@ def brief_export(report: dict[str, Any]) -> object:
     return {key: value for key, value in report.items() if value or key == "added"}
 
 
-@command(
-    "export",
-    argument("uid", "the study's UID in `study list`", metavar="UID", type=str.strip),
+_EXPORT = (
     argument("path", f"a new folder, or one with a file set to add to; {_WHERE}", metavar="DIR", type=str.strip),
     argument(
         "--profile", f"{', '.join(PROFILES)} (default: general)", metavar="NAME", choices=PROFILES, default="general"
     ),
     argument("--iso", "also write the file set as the disc image DIR.iso", action="store_true", dest="as_image"),
+    argument("--no-dicomdir", "write only the files, as DIR/UID.dcm", action="store_true"),
+)
+_UID = argument("uid", "its UID", metavar="UID", type=str.strip)
+
+
+@command(
+    "export",
+    argument("uid", "the study's UID in `study list`", metavar="UID", type=str.strip),
+    *_EXPORT,
     WHOSE,
     access=Access.ACT,
     examples=["1.2.840.113619.2.55.3.1 /media/stick", "1.2.840.113619.2.55.3.1 disc --profile ultrasound --iso"],
@@ -129,33 +137,90 @@ def brief_export(report: dict[str, Any]) -> object:
     private=("path", "patient"),
 )
 def export(
-    context: CommandContext, uid: str, path: str, profile: str, as_image: bool, patient: str | None = None
+    context: CommandContext,
+    uid: str,
+    path: str,
+    profile: str,
+    as_image: bool,
+    patient: str | None = None,
+    no_dicomdir: bool = False,
 ) -> dict[str, object]:
     """Write a study to a folder with a DICOMDIR, or add it to one."""
-    require_exact("StudyInstanceUID", uid)
+    return _export(context, "study", {"StudyInstanceUID": uid}, patient, _Output(path, profile, as_image, no_dicomdir))
+
+
+@command(
+    "series export",
+    _UID,
+    *_EXPORT,
+    argument("--study", "from which study, if it came in several", metavar="UID", type=str.strip),
+    WHOSE,
+    access=Access.ACT,
+    examples=["1.2.840.113619.2.55.3.1.2 /media/stick"],
+    brief=brief_export,
+    private=("path", "patient"),
+)
+def series_export(
+    context: CommandContext, uid: str, study: str | None, patient: str | None, **output: Any
+) -> dict[str, object]:
+    """Write a series to a folder, as `export` does a study."""
+    wanted = {"SeriesInstanceUID": uid} | ({} if study is None else {"StudyInstanceUID": study})
+    return _export(context, "series", wanted, patient, _Output(**output))
+
+
+@command(
+    "instance export",
+    _UID,
+    *_EXPORT,
+    access=Access.ACT,
+    examples=["1.2.840.113619.2.55.3.1.2.7 /media/stick --no-dicomdir --profile none"],
+    brief=brief_export,
+    private="path",
+)
+def instance_export(context: CommandContext, uid: str, **output: Any) -> dict[str, object]:
+    """Write one instance to a folder, as `export` does a study."""
+    return _export(context, "instance", {"SOPInstanceUID": uid}, None, _Output(**output))
+
+
+@dataclass(frozen=True)
+class _Output:
+    path: str
+    profile: str
+    as_image: bool
+    no_dicomdir: bool
+
+
+def _export(
+    context: CommandContext, kind: str, wanted: dict[str, Any], patient: str | None, output: _Output
+) -> dict[str, object]:
+    for keyword, value in wanted.items():
+        require_exact(keyword, value)
+    if output.as_image and output.no_dicomdir:
+        raise ApplianceError("a disc image needs its DICOMDIR; give --iso or --no-dicomdir, not both")
+    profile = PROFILES[output.profile]
     with context.storage() as storage:
-        if not (instances := exporting.instances_of(storage.partition, uid, context.dialog.waiting, patient)):
-            raise NotFoundError(f"there is no study {uid}; `study list` shows them")
+        if not (instances := exporting.matching(storage.partition, wanted, context.dialog.waiting, patient)):
+            raise NotFoundError(f"there is no {kind} {next(iter(wanted.values()))}; `study list` shows them")
         if volumes := sorted(set(recall.request_offline(storage, [one.file for one in instances]).values())):
-            raise ApplianceError(f"the study is offline; attach volume {' and '.join(volumes)}, then export again")
-        with _place(context, path, writable=True) as place:
-            folder, image = iso.places(place) if as_image else (place, None)
+            raise ApplianceError(f"the {kind} is offline; attach volume {' and '.join(volumes)}, then export again")
+        with _place(context, output.path, writable=True) as place:
+            folder, image = iso.places(place) if output.as_image else (place, None)
             exporting.refuse_volume(folder)
             subjects = tiers_subjects.studies_of(storage.online, [one.file for one in instances])
             with (
-                file_set.updating(folder) as target,
+                (loose_files if output.no_dicomdir else file_set).updating(folder) as target,
                 _audited(context, AuditTrail.exported, folder, subjects) as failures,
             ):
-                result = exporting.export(storage, instances, target, PROFILES[profile], context.dialog.progress)
+                result = exporting.export(storage, instances, target, profile, context.dialog.progress)
                 if result.left_out:
                     failures.append(f"{len(result.left_out)} instances are left out")
                 report: dict[str, object] = {
-                    "profile": PROFILES[profile].title,
+                    "profile": profile.title,
                     "added": result.added,
                     "converted": result.converted,
                     "already_there": result.already_there,
                     "left_out": [{"uid": one, "reason": reason} for one, reason in result.left_out.items()],
-                    "remarks": Text(exporting.remarks(target, PROFILES[profile])),
+                    "remarks": Text([] if output.no_dicomdir else exporting.remarks(target, profile)),
                 }
                 if image and target.directory_name:
                     iso.write(target, image, context.dialog.progress)
@@ -170,19 +235,20 @@ def export(
 def _place(context: CommandContext, path: str, *, writable: bool) -> Iterator[Path]:
     """Yield the folder or file for an import or export, turning errors that may quote its path into PrivateError.
 
-    Folders are often named after the patient, so such an error must not be recorded.
+    Folders are often named after the patient, so such an error must not be recorded. Code in the block that quotes
+    the path raises PrivateError itself.
     """
     if not path:
         raise ApplianceError("the path is empty; name a folder")
     try:
-        with medium(context, path, writable=writable) as place:
+        with ExitStack() as stack:
+            try:
+                place = stack.enter_context(medium(context, path, writable=writable))
+            except ApplianceError as error:  # From `system`, which was told the path.
+                raise PrivateError(str(error)) from None
             yield place
     except OSError as error:
         raise PrivateError(f"{path}: {error.strerror or error}; check that disk, its room and its rights") from None
-    except ApplianceError as error:
-        if len(path) > 1 and path in str(error):
-            raise PrivateError(str(error)) from None
-        raise
 
 
 @contextmanager

@@ -53,6 +53,13 @@ _STUDIES = {
     "study-export": _of_study(
         "export", "Export as a disc image", "", labels={"profile": "Media profile"}, download=disc.download
     ),
+    "series-export": _of_series(
+        "series export",
+        "Export the series as a disc image",
+        "",
+        labels={"profile": "Media profile"},
+        download=disc.download,
+    ),
     "study-recall": _of_study(
         "study migrate",
         "Bring online",
@@ -154,7 +161,7 @@ _STATION = Action(
         "rights": CommaList([*map(str, Right)], [str(one) for one in Right if one in DEFAULT_RIGHTS]),
         "notify": CommaList(NOTIFICATIONS),
     },
-    rare=("max_pdu_bytes", "forward_mpps", "get_without_role"),
+    rare=("max_pdu_bytes", "forward_mpps", "get_without_role", "echo_first", "query_model", "delete_committed"),
     unlisted=("ask",),
     adapt=lambda values, changed: values | {"ask": True},
     did_nothing=notices.no_changes,
