@@ -7,13 +7,13 @@ from pydicom.uid import UID_dictionary
 
 from appliance.conformance.document import Table
 from appliance.encoding.dataset import classes, syntaxes
-from appliance.jobs.kinds import changes, commit, forward, migrate, notify, poll, remote
+from appliance.jobs.kinds import changes, commit, forward, migrate, notify, poll
 from appliance.scu.delivery import usable_syntaxes
+from appliance.scu.models import MODELS
 from appliance.services.admission import is_disabled
 from appliance.services.models import MANAGEMENT, MANAGEMENT_WITH_GET, SERVICES, STORAGE, Service
 from appliance.settings.values import Settings
 from appliance.wire import conversation
-from appliance.wire.dimse import Operation
 from appliance.wire.negotiation import VERIFICATION
 
 _STORAGE = "Storage: [these classes](#storage-sop-classes), and private ones"
@@ -34,14 +34,13 @@ class _Call:
 
 
 _CALLS = (
-    _Call(VERIFICATION, "`station echo`", syntaxes=(syntaxes.IMPLICIT,)),
-    *(
-        _Call(uid, "A query for a station with `--span`")
-        for uid, service in SERVICES.items()
-        if service.levels and service.operation is Operation.C_FIND and uid != remote.FIND
+    _Call(
+        VERIFICATION,
+        "`station echo`, and before each call to a station with `--echo-first`",
+        syntaxes=(syntaxes.IMPLICIT,),
     ),
-    _Call(remote.FIND, "The same; `remote find`, a forwarded move, a prefetch or the migrator"),
-    _Call(remote.MOVE, "`remote pull`, a forwarded move, a prefetch or the migrator"),
+    *(_Call(one.find, "`remote find`, `remote show`, a spanned query, or before a move") for one in MODELS),
+    *(_Call(one.move, "`remote pull`, a forwarded move, a prefetch or the migrator") for one in MODELS),
     _Call(commit.COMMITMENT, "After a send to a station with `--commit`"),
     _Call(commit.COMMITMENT, "Our report, if the requester has left", "SCP"),
     _Call(poll.WORKLIST, "A station with `--worklist-source`, every `worklist_poll_s`"),

@@ -5,12 +5,13 @@ import sqlite3
 import time
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
-from enum import Enum, IntEnum, StrEnum, auto
+from enum import Enum, StrEnum, auto
 from typing import Any
 
 from appliance import clock
 from appliance.errors import NotFoundError
 from appliance.jobs import items
+from appliance.scu.priority import Priority
 from appliance.settings.values import Settings
 
 MAX_HISTORY = 1000
@@ -30,6 +31,7 @@ class Kind(StrEnum):
     CHANGE = "change"  # News of a correction.
     PREFETCH = "prefetch"
     MIGRATOR = "migrator"
+    DELETE_COMMITTED = "delete-committed"
 
 
 class JobState(StrEnum):
@@ -37,21 +39,6 @@ class JobState(StrEnum):
     FAILED = "failed"  # The retry list.
     DONE = "done"
     DROPPED = "dropped"
-
-
-class Priority(IntEnum):
-    LOW = -1
-    NORMAL = 0
-    HIGH = 1
-
-    @classmethod
-    def from_wire(cls, number: int | None) -> "Priority":
-        """Convert the Priority field of a DIMSE request (PS3.7 table 9.3-1)."""
-        return {1: cls.HIGH, 2: cls.LOW}.get(number or 0, cls.NORMAL)
-
-    @property
-    def on_wire(self) -> str:
-        return str(self % 3)
 
 
 class Next(Enum):
@@ -207,6 +194,19 @@ def has_recent(db: sqlite3.Connection, kind: Kind, station: str, subject: str, w
         "AND (state IN ('pending', 'failed') OR (state = 'done' AND due > ?))"
     )
     return db.execute(sql, (subject, station, kind, time.time() - within_s)).fetchone() is not None
+
+
+def first_open_about(
+    db: sqlite3.Connection, subject: str, kinds: Collection[Kind], uids: Collection[str], item_kinds: Collection[Kind]
+) -> Job | None:
+    """Return an open job that is of `kinds` and has this subject, or is of `item_kinds` and has one of these items."""
+    listed = "IN (SELECT value FROM json_each(?))"
+    sql = (
+        f"SELECT {_COLUMNS} FROM jobs WHERE state IN ('pending', 'failed') AND (subject = ? AND kind {listed} "
+        f"OR kind {listed} AND EXISTS (SELECT 1 FROM job_items WHERE job = jobs.id AND +uid {listed})) LIMIT 1"
+    )
+    row = db.execute(sql, (subject, *(json.dumps([*one]) for one in (kinds, item_kinds, uids)))).fetchone()
+    return Job(*row) if row else None
 
 
 def pending_for(db: sqlite3.Connection, station: str, subject: str | None = None) -> list[Job]:

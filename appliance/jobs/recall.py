@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from appliance.deferred import deferred_imports
 from appliance.jobs import queue
-from appliance.jobs.queue import Kind, Priority
+from appliance.jobs.queue import Kind
+from appliance.scu.priority import Priority
 
 with deferred_imports():
     from appliance.archive.database.tables import study_table

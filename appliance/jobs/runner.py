@@ -13,7 +13,18 @@ from appliance.errors import CancelledError
 from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.housekeeping import Housekeeping
-from appliance.jobs.kinds import changes, forward, migrate, notify, poll, prefetch, remote, report, send
+from appliance.jobs.kinds import (
+    changes,
+    delete_committed,
+    forward,
+    migrate,
+    notify,
+    poll,
+    prefetch,
+    remote,
+    report,
+    send,
+)
 from appliance.jobs.migrator import migration
 from appliance.jobs.queue import Job, JobState, Kind, Next, Verdict
 from appliance.jobs.requesters import WaitingRequesters
@@ -36,6 +47,7 @@ _KINDS: Mapping[str, Callable[[Attempt], Verdict]] = {
     Kind.PULL: remote.run_pull,
     Kind.RECALL: migrate.run_recall,
     Kind.RELEASE: migrate.run_release,
+    Kind.DELETE_COMMITTED: delete_committed.run,
     Kind.MIGRATOR: migration.run,
 }
 _POLL_S = 0.5

@@ -1,1 +1,1 @@
-"""Send stored instances by C-STORE, for a retrieve or a job. Nothing here depends on the job queue."""
+"""Call out to other systems: send stored instances, query and ask for moves. Nothing here depends on the job queue."""

@@ -67,7 +67,7 @@ class Transfer:
             if self._breaks == MAX_BREAKS_IN_A_ROW:
                 return self._fail(list(waiting), f"{self._breaks} associations in a row broke", FailureKind.TEMPORARY)
             try:
-                association = outbound.call(self.station, self.settings, batch.contexts, self.progress.keep_alive)
+                association = self._call(batch)
             except outbound.CallError as error:
                 return self._fail(list(waiting), str(error), FailureKind.NO_ASSOCIATION)
             try:
@@ -86,6 +86,16 @@ class Transfer:
             else:
                 association.release()
         return None
+
+    def _call(self, batch: Batch) -> Association:
+        """Open an association. A stop waits for an instance in flight, but not for a station that does not answer."""
+        association: Association | None = None
+
+        def tick() -> None:
+            (self.progress.keep_alive if association else self.progress.checkpoint)()
+
+        association = outbound.call(self.station, self.settings, batch.contexts, tick)
+        return association
 
     def _send(self, sender: Sender, association: Association, waiting: deque[StoredFile]) -> None:
         progress = self.progress

@@ -11,6 +11,7 @@ from appliance.jobs.queue import Kind
 from appliance.jobs.requesters import WaitingRequesters
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError
+from appliance.settings.stations import find_destination
 from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
@@ -35,9 +36,11 @@ def take_request(exchange: Exchange, volume: OnlineVolume, requesters: WaitingRe
 
 
 def take_report(exchange: Exchange, volume: OnlineVolume) -> None:
-    told = exchange.read_message()[1]
+    told, caller = exchange.read_message()[1], exchange.caller
+    station = find_destination(exchange.configuration.stations, caller.ae_title)
+    reporter = station if station and station.has_address(caller.address) else None
     with volume.partition().changing() as db:
-        if not commit.settle(db, told, exchange.settings):
+        if not commit.settle(db, told, exchange.settings, reporter):
             raise RefusedError(Status.INVALID_ARGUMENT_VALUE, "no request with that Transaction UID is waiting")
     exchange.respond(Status.SUCCESS)
 

@@ -10,8 +10,8 @@ from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers.stubbing import Icons
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.unavailable import UnavailableError
-from appliance.jobs.queue import Priority
 from appliance.jobs.requesters import WaitingRequesters
+from appliance.scu.priority import Priority
 from appliance.services import commitment, management, migration, mpps, study_progress
 from appliance.services.exchange import Exchange
 from appliance.services.models import MANAGEMENT, MANAGEMENT_WITH_GET, MIGRATION, WORKLIST, service_of

@@ -8,7 +8,7 @@ from appliance.encoding.dataset.attributes import Attributes
 from appliance.encoding.dataset.charsets import CharacterSet
 from appliance.encoding.dataset.source import MalformedError
 from appliance.encoding.dataset.syntaxes import Layout, layout_of
-from appliance.jobs.queue import Priority
+from appliance.scu.priority import Priority
 from appliance.services.admission import Caller
 from appliance.services.audit_recorder import AuditRecorder
 from appliance.services.refusal import RefusedError, offending

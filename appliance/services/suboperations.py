@@ -9,7 +9,7 @@ from appliance.archive.files import StoredFile
 from appliance.encoding.dataset import attributes, charsets
 from appliance.encoding.dataset.attributes import Attributes
 from appliance.errors import CancelledError
-from appliance.jobs.kinds.remote import COUNTS, Moved
+from appliance.scu.move import COUNTS, Moved
 from appliance.scu.transfer import FailureKind
 from appliance.services.exchange import Exchange
 from appliance.wire.dimse import Command, is_warning

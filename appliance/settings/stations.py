@@ -20,7 +20,7 @@ CHANGES = "changes"  # Corrections, by Detached Study Management.
 NOTIFICATIONS = ("study-content", "availability", CHANGES)
 
 _CALLING_SWITCHES = ("commit", "forward_mpps", "worklist_source", "span", "forward_moves")
-_SWITCHES = ("implicit_only", "get_without_role", "tls", *_CALLING_SWITCHES)
+_SWITCHES = ("implicit_only", "get_without_role", "tls", "echo_first", "delete_committed", *_CALLING_SWITCHES)
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
@@ -36,6 +36,14 @@ class Right(StrEnum):
     MIGRATE = "migrate"  # To near-line.
     EDIT = "edit"
     DELETE = "delete"
+
+
+class QueryModel(StrEnum):
+    """The query/retrieve information models of PS3.4 C.6."""
+
+    STUDY_ROOT = "study-root"
+    PATIENT_ROOT = "patient-root"
+    PATIENT_STUDY_ONLY = "patient-study-only"
 
 
 # What changes, deletes or pushes away stored data is granted by name.
@@ -69,6 +77,9 @@ class Station:
     notify: tuple[str, ...] = ()
     span: bool = False
     forward_moves: bool = False
+    echo_first: bool = False
+    query_model: str | None = None  # None is the best that it accepts.
+    delete_committed: bool = False
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Station":
@@ -77,6 +88,8 @@ class Station:
             port, rights, pdu = record.get("port"), record.get("rights"), small_pdus.size_in(record, "max_pdu_bytes")
             options: dict[str, Any] = {key: parsing.switch(str(record.get(key, False))) for key in _SWITCHES}
             options |= {key: str(record[key]) for key in ("charset", "worklist_charset") if record.get(key) is not None}
+            if model := record.get("query_model"):
+                options["query_model"] = parsing.one_of(*map(str, QueryModel))(str(model))
             station = cls(
                 ae_title=parsing.ae_title(str(record.get("ae_title") or "")),
                 host=_parse_host(str(record.get("host") or "")),

@@ -214,6 +214,15 @@ class Settings:
     mirror_check_days: int = _setting(
         30, whole_number(0, 3650), "The mirror's disks are compared this long after the last check ended; 0 is never"
     )
+    retry_store_errors: bool = _setting(
+        False, switch, "An instance that a station answers with A9xx or Cxxx is tried again, as one with A7xx is"
+    )
+    migrator_ae_title: str = _setting(
+        "", optional(parsing.ae_title), "The calling AE title of the migrator's queries and moves; otherwise ae_title"
+    )
+    keep_committed_s: int = _setting(
+        3600, whole_number(0, 365 * _DAY_S), "What a station with --delete-committed has committed to stays this long"
+    )
 
     def __post_init__(self, origin: Path | None) -> None:
         vars(self)["origin"] = origin

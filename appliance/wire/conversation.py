@@ -1,5 +1,6 @@
 """Call a station to use one DICOM service whose messages fit in memory."""
 
+import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -38,19 +39,23 @@ def call(
     tick: Callable[[], None],
     offers: Sequence[tuple[str, ...]] = (SYNTAXES,),
     roles: Roles | None = None,
+    *,
+    alternatives: Sequence[str] = (),
 ) -> Iterator["Conversation"]:
     """Open an association to the station for one SOP class, and end it when the block ends.
 
-    `offers` are the transfer syntaxes of each context, best first. Raises CallError, or whatever `tick` raises.
+    `offers` are the transfer syntaxes of each context, best first. `alternatives` are SOP classes that will do if
+    the station does not accept that one, best first. Raises CallError, or whatever `tick` raises.
     """
     enabled = (tuple(one for one in offer if one not in settings.disabled_transfer_syntaxes) for offer in offers)
     offers = [(IMPLICIT,)] if station.implicit_only else list(filter(None, enabled))
-    contexts = [Context(2 * at + 1, sop_class, offer) for at, offer in enumerate(offers)]
+    proposed = itertools.product([sop_class, *alternatives], offers)
+    contexts = [Context(2 * at + 1, uid, offer) for at, (uid, offer) in enumerate(proposed)]
     association = outbound.call(station, settings, contexts, tick, {sop_class: roles} if roles else {})
     peer = Conversation(association, station, settings.site_charset)
     try:
         if not association.contexts:
-            raise NotOfferedError(f"it does not take {name_of(sop_class)}")
+            raise NotOfferedError(f"it does not take {name_of(sop_class)}{', nor another model' * bool(alternatives)}")
         yield peer
     except EndedError as error:
         peer.abort(error)
@@ -70,6 +75,10 @@ class Conversation:
         self._context_id = min(association.contexts, default=0)
         self._unfinished: Iterator[Command] | None = None
         self._is_cancellable = self._has_ended = False
+
+    @property
+    def sop_class(self) -> str:
+        return self._association.contexts[self._context_id].sop_class
 
     @property
     def syntax(self) -> str:

@@ -66,6 +66,8 @@ def call(
     tick: Callable[[], None] | None = None,
     roles: Mapping[str, Roles] | None = None,
 ) -> Association:
+    if station.echo_first:
+        echo(station, settings, tick)
     timeouts = timeouts_from(settings)
     request = AssociationParameters(
         station.ae_title, settings.ae_title, contexts, station.max_pdu_bytes or settings.max_pdu_bytes, roles or {}
@@ -101,17 +103,19 @@ def call(
     return Association(connection, accepted, pdu_limit(acceptance.max_pdu_bytes, station), timeouts)
 
 
-def echo(station: Station, settings: Settings) -> None:
+def echo(station: Station, settings: Settings, tick: Callable[[], None] | None = None) -> None:
     settings = replace(settings, response_timeout_s=min(settings.response_timeout_s, settings.request_timeout_s))
-    association = call(station, settings, [Context(1, VERIFICATION, (IMPLICIT,))])
+    association = call(replace(station, echo_first=False), settings, [Context(1, VERIFICATION, (IMPLICIT,))], tick)
     if not association.contexts:
         association.release()
         raise CallError("it accepts the association but not the Verification service")
     try:
         response = association.request(1, {"CommandField": str(Operation.C_ECHO), "AffectedSOPClassUID": VERIFICATION})
-    except EndedError as error:
+    except BaseException as error:
         association.connection.abort(error)
-        raise CallError(f"it accepts the association, but then {error}") from None
+        if isinstance(error, EndedError):
+            raise CallError(f"it accepts the association, but then {error}") from None
+        raise
     association.release()
     if status := response.number("Status"):
         raise CallError(f"it answers the echo with status {status:04X} {response.text('ErrorComment')}".rstrip())

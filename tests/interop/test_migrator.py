@@ -4,24 +4,12 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.support import dcmtk
+from tests.support.dcmqrscp import PATIENT_ROOT_ONLY, dcmqrscp
 from tests.support.objects import CT, series
 from tests.support.old_archive import ended, migrate
 from tests.support.orthanc import orthanc
 from tests.support.peer import Peer
 from tests.support.waiting import free_ports
-
-CONFIGURATION = """MaxPDUSize = 16384
-MaxAssociations = 16
-HostTable BEGIN
-{hosts}
-HostTable END
-VendorTable BEGIN
-VendorTable END
-AETable BEGIN
-QR {folder} RW (200, 1024mb) ANY
-AETable END
-"""
 
 
 @contextmanager
@@ -31,10 +19,7 @@ def running(title, folder, port, known, **options):
         with orthanc(folder / title, port, DicomModalities=modalities, SyncStorageArea=False, **options):
             yield
         return
-    (folder / title).mkdir()
-    hosts = "\n".join(f"{name.lower()} = ({name}, 127.0.0.1, {at})" for name, at in known.items())
-    (folder / "qr.cfg").write_text(CONFIGURATION.format(hosts=hosts, folder=folder / title))
-    with dcmtk.server("dcmqrscp", port, "-c", folder / "qr.cfg"):
+    with dcmqrscp(folder, port, known):
         yield
 
 
@@ -84,3 +69,24 @@ def test_everything_goes_to_a_third_station(archive, tmp_path, source, third):
         code, report = migrate(archive, source, "--to", third, "--parallel", "1" if third == "QR" else "4")
     assert (code, report["studies"]["whole"], report["instances"]["destination"]) == (0, 15, count), report
     assert archive.files() == []
+
+
+@pytest.mark.parametrize("cap", [0, 3])
+def test_everything_comes_from_orthanc_in_patient_root(archive, tmp_path, cap):
+    (port,) = free_ports(1)
+    archive.run("station", "add", "ORTHANC", "127.0.0.1", port, "--query-model", "patient-root")
+    with running("ORTHANC", tmp_path, port, {"arm": archive.port}, LimitFindResults=cap):
+        uids = fill("ORTHANC", port)
+        code, report = migrate(archive, "ORTHANC")
+    assert (code, report["studies"]["whole"], report["instances"]["destination"]) == (0, 15, len(uids)), report
+
+
+def test_a_third_station_without_study_root_is_counted(archive, tmp_path):
+    ports = dict(zip(("ORTHANC", "QR"), free_ports(2), strict=True))
+    for title, port in ports.items():
+        archive.run("station", "add", title, "127.0.0.1", port)
+    known = ports | {"arm": archive.port}
+    with running("ORTHANC", tmp_path, ports["ORTHANC"], known), dcmqrscp(tmp_path, ports["QR"], {}, *PATIENT_ROOT_ONLY):
+        count = len(fill("ORTHANC", ports["ORTHANC"]))
+        code, report = migrate(archive, "ORTHANC", "--to", "QR", "--parallel", "1")
+    assert (code, report["studies"]["whole"], report["instances"]["destination"]) == (0, 15, count), report

@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from appliance.archive.correction_records.journal import Action, Correction, Deletion, Edit
+from appliance.archive.correction_records.journal import COMMITTED, Action, Correction, Deletion, Edit
 from appliance.archive.unavailable import DamagedIndexError
 from appliance.encoding.dataset.part10 import FileMeta
 from appliance.errors import NotFoundError
@@ -14,6 +14,7 @@ _IN_BIN = "action = 'delete' AND fate = ''"
 _MOST_DECODED = 256
 # By the id and the step of an edit. Every instance of an edited study needs its records, which never change.
 _decoded: dict[tuple[str, str], Correction] = {}
+_causes: dict[str, str] = {}  # The `what` of deletions, by their id, since each of their instances may be asked about.
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,29 @@ def deletions_in(db: sqlite3.Connection, study: str) -> list[Deletion]:
 def fates_of_deletions(db: sqlite3.Connection, study: str) -> set[str]:
     """Return the fates of a study's deletions: empty for one in the bin, "undo" or "purge"."""
     return {fate for (fate,) in db.execute("SELECT fate FROM corrections WHERE deleted_in = ?", (study,))}
+
+
+def overrules_study(db: sqlite3.Connection, study: str) -> bool:
+    """Tell whether a correction keeps us from taking this study from another archive.
+
+    A deletion after commitment does not: it says that the study is kept there.
+    """
+    sql = "SELECT number, id FROM corrections WHERE deleted_in = ? AND fate != 'undo'"
+    return is_edited(db, study) or not all(_is_after_commitment(db, *row) for row in db.execute(sql, (study,)))
+
+
+def overrules_instance(db: sqlite3.Connection, sop_instance_uid: str) -> bool:
+    """As `overrules_study`, for the deletion of an instance."""
+    sql = "SELECT number, id FROM deletions JOIN corrections ON number = correction WHERE uid = ?"
+    return not all(_is_after_commitment(db, *row) for row in db.execute(sql, (sop_instance_uid,)))
+
+
+def _is_after_commitment(db: sqlite3.Connection, number: int, identifier: str) -> bool:
+    if (what := _causes.get(identifier)) is None:
+        if len(_causes) >= _MOST_DECODED:
+            _causes.clear()
+        what = _causes[identifier] = get(db, number).correction.what
+    return what == COMMITTED
 
 
 def last(db: sqlite3.Connection) -> int:

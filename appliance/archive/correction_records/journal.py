@@ -22,6 +22,7 @@ from appliance.settings.data_directory.label import LaterFormatError
 T = TypeVar("T")
 
 MOVE = "study move"  # The `what` of an edit that gives a study to another person.
+COMMITTED = "delete committed"  # The `what` of a deletion of our copy of what a station has committed to.
 UNKNOWN = "unknown"  # In the place of the action of a record that this version cannot apply.
 _WIDEST_GAP = 1000  # Between two records' numbers. Beyond it, the later file is a stray.
 MAX_BYTES = 64 << 20

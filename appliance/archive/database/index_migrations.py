@@ -73,6 +73,7 @@ MIGRATIONS = [
     IndexMigration(7, script("archive/database/later_records")),
     IndexMigration(8, lambda db: None),  # Only a backfill: see partitions/refile_backfill.py.
     IndexMigration(9, script(*_tables("progress")), backed_up=("study_progress",)),
+    IndexMigration(10, script("jobs/migrator/patients")),
 ]
 
 

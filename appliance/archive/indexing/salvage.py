@@ -33,7 +33,7 @@ _RECORDS = {
     "jobs": (("jobs",), "jobs"),
     "worklist entries": (("worklist",), "worklist"),
     "performed procedure steps": (("performed_steps",), None),
-    "migration records": (("migrations", "migration_slices", "migration_studies"), "migrations"),
+    "migration records": (("migrations", "migration_slices", "migration_studies", "migration_patients"), "migrations"),
 }
 _VOLUME_RECORDS = {
     "copies": "the records of copies on volumes",

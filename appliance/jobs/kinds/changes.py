@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from appliance.archive.correction_records import correction_table
-from appliance.archive.correction_records.journal import Action, Correction, Deletion
+from appliance.archive.correction_records.journal import COMMITTED, Action, Correction, Deletion
 from appliance.archive.corrections.values import is_editable
 from appliance.archive.database import identities
 from appliance.archive.database.tables import instance_table, series_table, study_table
@@ -36,6 +36,8 @@ def add(db: sqlite3.Connection, correction: Correction, configuration: Configura
 
     A correction that changes nothing is not made, so no notice circles among archives.
     """
+    if correction.what == COMMITTED:  # Only our copy has gone. On a notice, the others would delete theirs.
+        return
     notices: list[tuple[str, dict[str, object]]] = [(edit.study, {"values": edit.changes}) for edit in correction.edits]
     if correction.deletion and correction.deletion.study:
         notices = [(correction.deletion.study, {"deletion": correction.id})]

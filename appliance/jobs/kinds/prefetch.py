@@ -21,8 +21,10 @@ from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.jobs import queue, recall
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.items import Item
-from appliance.jobs.kinds import remote
-from appliance.jobs.queue import Kind, Next, Priority, Verdict
+from appliance.jobs.queue import Kind, Next, Verdict
+from appliance.scu.find import find
+from appliance.scu.move import move
+from appliance.scu.priority import Priority
 from appliance.settings.configuration import Configuration
 from appliance.settings.rules.prefetch import ARRIVAL, WORKLIST, PrefetchRule
 from appliance.settings.stations import Station
@@ -85,7 +87,7 @@ def run(attempt: Attempt) -> Verdict:
         candidates = [prior.attributes for prior in found if rule.id or not prior.holder]
         for uid in _choice(rule, current).among(candidates, date.today()):
             holders = [one.holder for one in found if text_of(one.attributes, "StudyInstanceUID") == uid]
-            if holders[0] and uid not in staged and (fault := _pull(attempt, holders[0], uid)):
+            if holders[0] and uid not in staged and (fault := _pull(attempt, holders[0], uid, current["PatientID"])):
                 faults.append(f"{holders[0].ae_title}: {fault}")
             else:
                 _stage(attempt, rule, uid, current)
@@ -133,13 +135,13 @@ def _held(
 def _held_by(attempt: Attempt, station: Station, current: Attributes, occasion: str) -> list[_Prior]:
     identifier: Attributes = dict.fromkeys(_KEPT[:-1], "")
     identifier |= {"QueryRetrieveLevel": "STUDY", "PatientID": current["PatientID"]}
-    answers = list(remote.find(station, attempt.settings, identifier, attempt.checkpoint))
+    answers = list(find(station, attempt.settings, identifier, attempt.checkpoint))
     with attempt.partition.reading() as db:
         return [
             _Prior(study, station)
             for study in answers
             if _is_prior(study, current, occasion, attempt.configuration)
-            and not correction_table.is_corrected(db, text_of(study, "StudyInstanceUID"))
+            and not correction_table.overrules_study(db, text_of(study, "StudyInstanceUID"))
         ]
 
 
@@ -165,12 +167,20 @@ def _choice(rule: PrefetchRule, current: Attributes) -> Choice:
     )
 
 
-def _pull(attempt: Attempt, station: Station, uid: str) -> str | None:
+def _pull(attempt: Attempt, station: Station, uid: str, patient_id: str) -> str | None:
     """Have a station move a study to us at low priority. Return what went wrong, or None."""
     title = attempt.settings.ae_title
     identifier: Attributes = {"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": uid}
     try:
-        moved = remote.move(station, attempt.settings, identifier, title, attempt.checkpoint, priority=Priority.LOW)
+        moved = move(
+            station,
+            attempt.settings,
+            identifier,
+            title,
+            attempt.checkpoint,
+            priority=Priority.LOW,
+            patient_ids=[patient_id],
+        )
     except CallError as error:
         return str(error)
     return None if moved.is_whole else moved.fault(title)

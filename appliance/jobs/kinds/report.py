@@ -23,7 +23,8 @@ from appliance.jobs import items, queue
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.items import Item
 from appliance.jobs.kinds.commit import COMMITMENT, COMMITMENT_INSTANCE, reference
-from appliance.jobs.queue import Kind, Next, Priority, Verdict
+from appliance.jobs.queue import Kind, Next, Verdict
+from appliance.scu.priority import Priority
 from appliance.settings.stations import find_destination
 from appliance.settings.values import Settings
 from appliance.wire import conversation

@@ -17,7 +17,8 @@ from appliance.jobs import items, queue, recall
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.items import Item
 from appliance.jobs.kinds import commit
-from appliance.jobs.queue import Next, Priority, Verdict
+from appliance.jobs.queue import Next, Verdict
+from appliance.scu.priority import Priority
 from appliance.scu.transfer import FailureKind, Transfer
 from appliance.settings.rules.routes import seconds_until_open
 from appliance.settings.stations import Station
@@ -93,19 +94,13 @@ class _Progress:
         self.kind: Verdict | None = None
         self.sent: list[StoredFile] = []
         self._attempt, self._job = attempt, attempt.job.id
-        self._is_connected = False
         self._items = {item.uid: item for item in waiting}
         self._on_success = items.mark_sent if station.commit else queue.finish_item
 
     def keep_alive(self) -> None:
-        # A shutdown waits for an instance in flight, but not for a station that does not answer.
-        if self._is_connected:
-            self._attempt.keep_alive()
-        else:
-            self._attempt.checkpoint()
+        self._attempt.keep_alive()
 
     def checkpoint(self) -> None:
-        self._is_connected = True
         self._attempt.checkpoint()
 
     def answered(self, file: StoredFile, response: Command) -> None:
@@ -114,11 +109,16 @@ class _Progress:
             self.failed([file], "the peer gave no status", FailureKind.TEMPORARY)
         elif status == 0 or is_warning(status):
             self.sent.append(file)
+            if status:
+                self._attempt.note(commit.note_warning, self._attempt.job)
             self._attempt.note(self._on_success, self._job, self._items[file.sop_instance_uid])
         elif is_out_of_resources(status):
             self.failed([file], f"the peer is out of resources ({status:04X})", FailureKind.TEMPORARY)
         else:  # The peer's own comment may name the patient, so it is not kept.
-            self.failed([file], f"the peer answered {status:04X}", FailureKind.PERMANENT)
+            is_error = status >> 8 == 0xA9 or status >> 12 == 0xC  # PS3.4 table B.2-1.
+            is_retried = is_error and self._attempt.settings.retry_store_errors
+            kind = FailureKind.TEMPORARY if is_retried else FailureKind.PERMANENT
+            self.failed([file], f"the peer answered {status:04X}", kind)
 
     def failed(self, files: list[StoredFile], cause: str, kind: FailureKind) -> None:
         if kind is not FailureKind.PERMANENT:

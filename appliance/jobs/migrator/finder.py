@@ -1,14 +1,15 @@
 """Query another archive for the migrator, and count or list a study's instances there."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack
 from functools import partial
 
+from appliance.archive.attributes.keys import Level
 from appliance.encoding.dataset.attributes import Attributes, integer_of, text_of
-from appliance.jobs.kinds.remote import FIND
+from appliance.scu import models
+from appliance.scu.models import Model, is_single_value
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
-from appliance.wire import conversation
 from appliance.wire.conversation import Conversation
 from appliance.wire.dimse import Operation, is_pending, request
 from appliance.wire.framing import EndedError
@@ -20,26 +21,42 @@ class _UncountableError(Exception):
 
 
 class Finder:
-    """Runs many Study Root C-FINDs over one association, which it opens when needed."""
+    """Runs many C-FINDs over one association, which it opens when needed.
 
-    def __init__(self, station: Station, settings: Settings, tick: Callable[[], None]) -> None:
-        self._call = partial(conversation.call, station, settings, FIND, tick)
+    `owners` gives the Patient IDs of a study's UID. It is used only if the station's model needs them.
+    """
+
+    def __init__(
+        self,
+        station: Station,
+        settings: Settings,
+        tick: Callable[[], None],
+        owners: Callable[[str], Collection[str]] = lambda uid: (),
+    ) -> None:
+        self._call = partial(models.call, station, settings, Operation.C_FIND, Level.STUDY, tick)
+        self._owners = owners
         self._stack = ExitStack()
-        self._peer: Conversation | None = None
+        self._open: tuple[Conversation, Model] | None = None
+
+    def model(self) -> Model:
+        """Return the model that the station has accepted. Raises CallError."""
+        return self._association()[1]
 
     def close(self) -> None:
-        self._peer = None
+        self._open = None
         self._stack.close()
 
-    def ask(self, level: str, keys: Mapping[str, str], take: Callable[[Attributes], None]) -> int:
+    def ask(self, level: str, keys: Mapping[str, str | list[Attributes]], take: Callable[[Attributes], None]) -> int:
         """Run one query, pass each answer to `take`, and return the final status.
 
         A peer that breaks off, as some do when asked too much, has failed this query only.
         """
-        may_be_stale = self._peer is not None
-        peer = self._peer = self._peer or self._stack.enter_context(self._call())
+        may_be_stale = self._open is not None
+        peer, model = self._association()
         try:
-            for response, answer in peer.stream(request(Operation.C_FIND, FIND), {**keys, "QueryRetrieveLevel": level}):
+            for response, answer in peer.stream(
+                request(Operation.C_FIND, model.find), {**keys, "QueryRetrieveLevel": level}
+            ):
                 may_be_stale = False
                 if is_pending(response.status):
                     take(answer)
@@ -78,15 +95,28 @@ class Finder:
             }
         except _UncountableError:
             return {}
-        return found if all(map(is_usable_uid, (*found, *found.values()))) else {}
+        return found if all(map(is_single_value, (*found, *found.values()))) else {}
+
+    def series(self, uid: str, silent_cap: int | None = None) -> list[str]:
+        """Return a study's Series Instance UIDs. Empty if the peer does not list them all."""
+        try:
+            answers = self._answers(uid, silent_cap, "SERIES", SeriesInstanceUID="")
+        except _UncountableError:
+            return []
+        found = list(dict.fromkeys(text_of(one, "SeriesInstanceUID") for one in answers))
+        return found if all(map(is_single_value, found)) else []
+
+    def _association(self) -> tuple[Conversation, Model]:
+        self._open = self._open or self._stack.enter_context(self._call())
+        return self._open
 
     def _answers(self, uid: str, silent_cap: int | None, level: str, **keys: str) -> list[Attributes]:
-        found: list[Attributes] = []
-        if self.ask(level, {"StudyInstanceUID": uid} | keys, found.append) or len(found) == silent_cap:
+        model, found = self.model(), list[Attributes]()
+        owners = self._owners(uid) if model.needs_patient and model.has(Level[level]) else ()
+        if not (identifiers := model.identifiers({"StudyInstanceUID": uid, **keys}, owners)):
             raise _UncountableError
+        for identifier in identifiers:
+            before = len(found)
+            if self.ask(level, identifier, found.append) or len(found) - before == silent_cap:
+                raise _UncountableError
         return found
-
-
-def is_usable_uid(uid: str) -> bool:
-    """Tell whether a UID is safe as a C-MOVE key. An empty key, a wildcard or a list might send anything."""
-    return bool(uid) and not set(uid) & set("*?\\")

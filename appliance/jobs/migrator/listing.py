@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from appliance.encoding.dataset.attributes import Attributes, integer_of, text_of
 from appliance.jobs.migrator import slices
 from appliance.jobs.migrator.slices import DAYS, SECONDS, Found, Scale, Slice
+from appliance.scu.models import is_single_value
 from appliance.wire.conversation import BrokenError
 from appliance.wire.status import Status
 
@@ -45,6 +46,9 @@ class Division:
 class Lister:
     """Queries a source slice by slice, learning its cap on answers and the keys that it matches by."""
 
+    # Slices that hold nothing, so that a source in good order does not refuse them.
+    _EMPTY: Sequence[Slice] = (Slice((DAYS.whole[1], DAYS.whole[1])),)
+
     def __init__(self, ask: Ask, root: Slice, largest: int = 0, largest_cut: int = 0) -> None:
         self.largest, self.largest_cut = largest, largest_cut
         self._ask, self._root = ask, root
@@ -52,18 +56,22 @@ class Lister:
         self._refusals = 0
 
     def examine(self, part: Slice, take: Callable[[Found], None]) -> Division:
-        answer = self._query(part, "", take)
-        self._require_health(answer)
-        self.largest = max(self.largest, answer.size)
-        if answer.status:
-            self.largest_cut = max(self.largest_cut, answer.size)
-        # A silent cap is constant, so a smaller answer is whole. So is one of a size at which the source says when
-        # it cuts. No cap is as low as 1.
-        elif answer.size < self.largest or answer.size <= max(self.largest_cut, 1):
+        if self._is_whole(answer := self._query(part, "", take)):
             return Division()
         if part.is_by_prefix:
             return Division(slices.by_patient(part, answer.sample) if _is_own(part, answer) else ())
         return self._divide(part, answer)
+
+    def _is_whole(self, answer: _Answer) -> bool:
+        """Learn from the answer to a slice, and tell whether it is certain to be complete."""
+        self._require_health(answer)
+        self.largest = max(self.largest, answer.size)
+        if answer.status:
+            self.largest_cut = max(self.largest_cut, answer.size)
+            return False
+        # A silent cap is constant, so a smaller answer is whole. So is one of a size at which the source says when
+        # it cuts. No cap is as low as 1.
+        return answer.size < self.largest or answer.size <= max(self.largest_cut, 1)
 
     def _divide(self, part: Slice, answer: _Answer) -> Division:
         parts, missed = list[Slice](), answer.sample
@@ -115,7 +123,7 @@ class Lister:
         self._refusals = self._refusals + 1 if answer.is_refusal else 0
         if self._refusals and (
             self._refusals > _MAX_REFUSALS_IN_A_ROW
-            or self._query(Slice((DAYS.whole[1], DAYS.whole[1])), _NO_STUDY).is_refusal
+            or any(self._query(one, _NO_STUDY).is_refusal for one in self._EMPTY)
         ):
             raise BrokenError(f"its queries fail with {answer.status:04X}; see its log, and that it lets us query")
 
@@ -128,9 +136,61 @@ class Lister:
             if len(answer.sample) < _SAMPLE_SIZE:
                 answer.sample.append(study)
 
-        keys = part.keys() | {"StudyInstanceUID": uid, "NumberOfStudyRelatedInstances": ""}
-        answer.status = self._ask("STUDY", keys, count)
+        answer.status = self._ask(*self._identifier(part, uid), count)
         return answer
+
+    def _identifier(self, part: Slice, uid: str) -> tuple[str, dict[str, str]]:
+        return "STUDY", part.keys() | {"StudyInstanceUID": uid, "NumberOfStudyRelatedInstances": ""}
+
+
+class PatientLister(Lister):
+    """Lists a source that lacks Study Root: first its patients, and then the studies of each.
+
+    A slice for one Patient ID asks for studies. Any other asks for patients, and is divided into one for each.
+    """
+
+    _EMPTY = (Slice(patient=_NO_STUDY), Slice(patient=f"{_NO_STUDY}*"))
+
+    def __init__(self, ask: Ask, root: Slice, largest: int = 0, largest_cut: int = 0) -> None:
+        super().__init__(ask, root, largest, largest_cut)
+        self._seen: set[str] = set()  # Slices overlap.
+
+    def examine(self, part: Slice, take: Callable[[Found], None]) -> Division:
+        if part.is_one_patient:
+            return super().examine(
+                part, lambda study: take(replace(study, patient_id=study.patient_id or part.patient))
+            )
+        ids: list[str] = []
+        answer = self._query(part, "", lambda patient: ids.append(patient.patient_id))
+        division = Division() if self._is_whole(answer) else self._divide_patients(part, answer)
+        ids += [one.patient for one in division.parts if one.is_one_patient]
+        new = [one for one in dict.fromkeys(ids) if one not in self._seen]
+        self._seen.update(new)
+        parts = [one for one in division.parts if not one.is_one_patient]
+        parts += [replace(part, patient=one) for one in new if is_single_value(one)]
+        if not all(map(is_single_value, new)):
+            doubt = "a patient's ID is empty or has a wildcard, and without Study Root its studies cannot be asked for"
+            return Division(parts, doubt, is_certain=True)
+        return replace(division, parts=parts)
+
+    def _divide_patients(self, part: Slice, answer: _Answer) -> Division:
+        if part.is_by_prefix:
+            return Division(slices.by_patient(part, answer.sample) if _is_own(part, answer) else ())
+        if answer.is_refusal or self._heeds_prefix(part, answer.sample):
+            return Division(slices.by_patient(part, answer.sample))
+        doubt = f"the answer may have been cut after {answer.size} patients; the source does not match by {_PATIENT_ID}"
+        return Division((), doubt, is_certain=True)
+
+    def _heeds(self, key: str, example: Found | None, holding: Slice, lacking: Slice) -> bool:
+        if key != _PATIENT_ID:
+            return super()._heeds(key, example, holding, lacking)
+        if not example:  # No ID begins with a letter or a digit, so there is nothing to try it on.
+            return True
+        found, others = self._query(holding, ""), self._query(lacking, "").sample
+        return bool(found.size or found.status) and example.patient_id not in (one.patient_id for one in others)
+
+    def _identifier(self, part: Slice, uid: str) -> tuple[str, dict[str, str]]:
+        return super()._identifier(part, uid) if part.is_one_patient else ("PATIENT", {"PatientID": part.patient})
 
 
 def _is_own(part: Slice, answer: _Answer) -> bool:

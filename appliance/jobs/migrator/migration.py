@@ -15,12 +15,12 @@ from appliance.archive.tiers import erased_lists
 from appliance.errors import CancelledError
 from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt
-from appliance.jobs.migrator import records
+from appliance.jobs.migrator import patients, records
 from appliance.jobs.migrator.finder import Finder
-from appliance.jobs.migrator.listing import Lister
+from appliance.jobs.migrator.listing import Lister, PatientLister
 from appliance.jobs.migrator.records import Migration, Study, StudyState
 from appliance.jobs.migrator.slices import Found
-from appliance.jobs.migrator.transfer import Transfer, UnknownDestinationError
+from appliance.jobs.migrator.transfer import Transfer, UnknownDestinationError, as_caller
 from appliance.jobs.queue import Next, Verdict
 from appliance.settings.rules.routes import seconds_until_open
 from appliance.settings.stations import find_destination
@@ -83,20 +83,25 @@ def _list(attempt: Attempt, migration: Migration) -> Verdict | None:
     job, (first_day, last_day), taken = migration.job, migration.days, 0
     with attempt.partition.reading() as db:
         stack = records.waiting_slices(db, job)
+    lister: Lister | None = None
 
     def take(study: Found) -> None:
         nonlocal taken
         if study.day is None or first_day <= study.day <= last_day:  # The source may ignore the dates.
             attempt.note(records.add_study, migration, study)
+            if isinstance(lister, PatientLister):
+                attempt.note(patients.add, job, study)
         if (taken := taken + 1) % records.BATCH == 0:
             attempt.save()
         attempt.checkpoint()
 
-    with closing(Finder(attempt.station(), attempt.settings, attempt.checkpoint)) as finder:
-        lister = Lister(finder.ask, migration.root, migration.largest, migration.largest_cut)
+    with closing(Finder(attempt.station(), as_caller(attempt.settings), attempt.checkpoint)) as finder:
         while stack:
             if verdict := _hold(attempt, needs_room=False):
                 return verdict
+            if not lister:
+                kind = PatientLister if finder.model().needs_patient else Lister
+                lister = kind(finder.ask, migration.root, migration.largest, migration.largest_cut)
             division = lister.examine(part := stack.pop(), take)
             stack += division.parts
             attempt.note(records.replace_slice, job, part, division.parts)
@@ -149,11 +154,21 @@ class _Moves:
         destination = find_destination(attempt.configuration.stations, title) if title else None
         if title and not destination:
             raise BrokenError(f"no station {title} has a port to call; add it with `station add AE HOST PORT`")
-        is_capped_silently = max(migration.largest_cut, 1) < migration.largest < self._studies_by_state.total()
+        with attempt.partition.reading() as db:
+            uncapped = records.largest_whole_answer(db, migration.job)
+        is_capped_silently = max(migration.largest_cut, 1) < migration.largest < uncapped
         silent_cap = migration.largest if is_capped_silently else None
-        with_deleted = bool(attempt.detail().get(records.WITH_DELETED))
+        detail = attempt.detail()
         return Transfer(
-            attempt.station(), destination, attempt.partition, attempt.settings, silent_cap, self._tick, with_deleted
+            attempt.station(),
+            destination,
+            attempt.partition,
+            attempt.settings,
+            silent_cap,
+            self._tick,
+            with_deleted=bool(detail.get(records.WITH_DELETED)),
+            by_series=bool(detail.get(records.BY_SERIES)),
+            job=migration.job,
         )
 
     def _tick(self) -> None:

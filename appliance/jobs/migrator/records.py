@@ -10,11 +10,12 @@ from enum import StrEnum
 from appliance import clock
 from appliance.errors import ApplianceError
 from appliance.jobs import queue
+from appliance.jobs.migrator import patients
 from appliance.jobs.migrator.slices import FIRST_DAY, LAST_DAY, Found, Slice
 from appliance.jobs.queue import Job, Kind
 
 BATCH = 500  # Studies in one transaction. Ingest waits for the same lock.
-WITH_DELETED = "with_deleted"  # In the job's detail.
+WITH_DELETED, BY_SERIES = "with_deleted", "by_series"  # In the job's detail.
 
 
 class StudyState(StrEnum):
@@ -82,21 +83,28 @@ def is_source(db: sqlite3.Connection, ae_title: str) -> bool:
     return db.execute(sql, (ae_title, queue.JobState.PENDING)).fetchone() is not None
 
 
-def add(db: sqlite3.Connection, plan: Plan, *, with_deleted: bool = False) -> Migration:
+def add(db: sqlite3.Connection, plan: Plan, *, with_deleted: bool = False, by_series: bool = False) -> Migration:
     (number,) = db.execute(
         "INSERT INTO migrations (job, source, destination, first_day, last_day, parallel, hours, started) "
         "VALUES (0, :source, :destination, :first_day, :last_day, :parallel, :hours, '') RETURNING id",
         vars(plan),
     ).fetchall()[0]
-    return begin(db, get(db, number), with_deleted=with_deleted)
+    return begin(db, get(db, number), with_deleted=with_deleted, by_series=by_series)
 
 
-def begin(db: sqlite3.Connection, migration: Migration, *, with_deleted: bool = False) -> Migration:
+def begin(
+    db: sqlite3.Connection, migration: Migration, *, with_deleted: bool = False, by_series: bool = False
+) -> Migration:
     """Queue a job that lists the source from the start. `with_deleted` has it fetch what was deleted here too."""
     job = queue.add(
-        db, Kind.MIGRATOR, migration.source, f"migration {migration.id}", detail={WITH_DELETED: with_deleted}
+        db,
+        Kind.MIGRATOR,
+        migration.source,
+        f"migration {migration.id}",
+        detail={WITH_DELETED: with_deleted, BY_SERIES: by_series},
     )
     db.execute("DELETE FROM migration_slices WHERE job = ?", (migration.job,))
+    patients.forget(db, migration.job)
     db.execute("INSERT INTO migration_slices (job, slice) VALUES (?, ?)", (job, migration.root.dump()))
     db.execute(
         "UPDATE migrations SET job = ?, started = ?, ended = NULL, paused = 0, largest = 0, largest_cut = 0, "
@@ -167,6 +175,14 @@ def add_study(db: sqlite3.Connection, migration: Migration, study: Found) -> Non
         "WHERE excluded.job > job OR (excluded.job = job AND excluded.expected > expected)",
         (migration.id, study.uid, migration.job, study.moment, study.instances),
     )
+
+
+def largest_whole_answer(db: sqlite3.Connection, job: int) -> int:
+    """Return the size that the listing's largest answer would have had with no cap.
+
+    That is all the studies; or, if it went by patient, all the patients or the studies of one.
+    """
+    return patients.most_listed(db, job) or count_by_state(db, job).total()
 
 
 def studies(db: sqlite3.Connection, job: int, state: StudyState, limit: int, after: Study | None = None) -> list[Study]:

@@ -53,6 +53,10 @@ class Slice:
     def is_by_prefix(self) -> bool:
         return self.patient.endswith("*")
 
+    @property
+    def is_one_patient(self) -> bool:
+        return bool(self.patient) and not self.is_by_prefix
+
     def keys(self) -> dict[str, str]:
         keys = {"StudyDate": "", "StudyTime": "", "PatientID": self.patient}
         if self.days:

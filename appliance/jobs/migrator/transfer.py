@@ -8,15 +8,15 @@ from appliance.archive.database.tables import instance_table, study_table
 from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers import erased
 from appliance.encoding.dataset.attributes import Attributes
-from appliance.jobs.kinds.remote import MOVE, Moved
-from appliance.jobs.migrator.finder import Finder, is_usable_uid
+from appliance.jobs.migrator import patients
+from appliance.jobs.migrator.finder import Finder
 from appliance.jobs.migrator.records import Study, StudyState
+from appliance.scu import find
+from appliance.scu.models import is_single_value
+from appliance.scu.move import Moved, move
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
-from appliance.wire import conversation
-from appliance.wire.conversation import BrokenError
-from appliance.wire.dimse import Operation, request
-from appliance.wire.framing import EndedError
+from appliance.wire.conversation import BrokenError, NotOfferedError
 from appliance.wire.outbound import CallError, RejectedError
 from appliance.wire.status import Status
 
@@ -48,6 +48,8 @@ class Transfer:
     silent_cap: int | None
     tick: Callable[[], None]
     with_deleted: bool = False  # What was deleted here is fetched too.
+    by_series: bool = False  # Each series has a move of its own.
+    job: int = 0  # Whose listing has recorded the studies' patients.
 
     @property
     def title(self) -> str:
@@ -58,8 +60,10 @@ class Transfer:
 
         Raises CallError if a station cannot be called.
         """
-        if not is_usable_uid(study.uid):
+        if not is_single_value(study.uid):
             return replace(study, state=StudyState.SHORT, reason="the source gives no usable UID for it")
+        if len(self._recorded_owners(study.uid)) > 1:  # The listing's count is that of one patient's part.
+            study = replace(study, expected=self._at_source(study.uid))
         if not self.destination and not self.with_deleted:
             with self.partition.reading() as db:
                 deleted, is_whole = erased.deleted_instances(db, study.uid), erased.was_deleted_whole(db, study.uid)
@@ -70,16 +74,16 @@ class Transfer:
         expected = study.expected or (self._at_source(study.uid) if known else None)
         if expected and known == expected:
             return self._judge(study, expected, held, _Move(sent=expected))
-        move = self._move(study.uid)
-        expected = max(expected or 0, move.total) or self._at_source(study.uid)
-        return self._judge(study, expected, self._held(study.uid), move)
+        moved = self._move_study(study.uid)
+        expected = max(expected or 0, moved.total) or self._at_source(study.uid)
+        return self._judge(study, expected, self._held(study.uid), moved)
 
     def _settle_rest(self, study: Study, deleted: set[str], was_deleted_whole: bool) -> Study:
         """Fetch only those of a study's instances that were not deleted here."""
         held = self._held(study.uid) or 0
         if was_deleted_whole and not held:
             return replace(study, held=0, state=StudyState.DELETED, reason="it was deleted here")
-        with closing(Finder(self.source, self.settings, self.tick)) as finder:
+        with self._finder(self.source) as finder:
             listed = finder.instances(study.uid, self.silent_cap)
         if not listed or len(listed) < (study.expected or 0):
             return self._judge_unlisted(study, held, len(deleted))
@@ -111,13 +115,13 @@ class Transfer:
         with self.partition.reading() as db:
             return {uid: series for uid, series in instances.items() if not instance_table.current_file(db, uid)}
 
-    def _judge(self, study: Study, expected: int | None, held: int | None, move: _Move) -> Study:
+    def _judge(self, study: Study, expected: int | None, held: int | None, moved: _Move) -> Study:
         if held is None:
-            is_short = move.fault or move.sent < (expected or 0)
+            is_short = moved.fault or moved.sent < (expected or 0)
         else:
-            is_short = held < expected if expected else move.fault or (not held and study.expected != 0)
+            is_short = held < expected if expected else moved.fault or (not held and study.expected != 0)
         if is_short:
-            state, reason = StudyState.SHORT, move.fault or f"the source sent {move.sent}, and reported no failure"
+            state, reason = StudyState.SHORT, moved.fault or f"the source sent {moved.sent}, and reported no failure"
         elif held is None:
             state, reason = StudyState.UNVERIFIED, f"{self.title} gives no count; the source says that it sent them"
         elif held and not expected:
@@ -126,22 +130,49 @@ class Transfer:
             state, reason = StudyState.SURPLUS, "the destination has more than the source"
         else:
             state, reason = StudyState.WHOLE, ""
-        held = move.sent if held is None else held
+        held = moved.sent if held is None else held
         return replace(study, expected=expected or study.expected, held=held, state=state, reason=reason)
 
+    def _move_study(self, uid: str) -> _Move:
+        """Move a study, by series if that is wanted and the source lists them."""
+        with self._finder(self.source) as finder:
+            series = finder.series(uid, self.silent_cap) if self.by_series else []
+        moves = [self._move(uid, {"QueryRetrieveLevel": "SERIES", "SeriesInstanceUID": one}) for one in series]
+        moves = moves or [self._move(uid)]
+        fault = next((one.fault for one in moves if one.fault), "")
+        # A series that failed without telling its size leaves the total unknown.
+        total = sum(one.total for one in moves) if all(one.total for one in moves) else 0
+        return _Move(sum(one.sent for one in moves), total, fault)
+
     def _move(self, uid: str, part: Attributes | None = None) -> _Move:
-        moved = Moved()
-        command = request(Operation.C_MOVE, MOVE) | {"MoveDestination": self.title}
         identifier: Attributes = {"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": uid} | (part or {})
-        with conversation.call(self.source, self.settings, MOVE, self.tick) as peer:
-            try:
-                for response, told in peer.stream(command, identifier):
-                    moved.follow(response, told)
-                    self.tick()
-            except EndedError as error:  # Perhaps by this study, which must not hold up the rest.
-                peer.abort(error)
-                return _Move(moved.sent, moved.total, f"the move broke off: {error}")
+        moved, owners = Moved(), self._recorded_owners(uid)
+
+        def observe(so_far: Moved) -> None:
+            nonlocal moved
+            moved = so_far
+
+        try:
+            move(self.source, self._as_caller, identifier, self.title, self.tick, observe, patient_ids=owners)
+        except BrokenError as error:  # Perhaps by this study, which must not hold up the rest.
+            if isinstance(error, NotOfferedError) and not part:
+                raise
+            return _Move(moved.sent, moved.total, f"the move broke off: {error}")
         return _Move(moved.sent, moved.total, self._fault(moved))
+
+    @property
+    def _as_caller(self) -> Settings:
+        return as_caller(self.settings)
+
+    def _finder(self, station: Station) -> closing[Finder]:
+        return closing(Finder(station, self._as_caller, self.tick, self._owners))
+
+    def _owners(self, uid: str) -> list[str]:
+        return self._recorded_owners(uid) or find.owners(self.source, self._as_caller, uid, self.tick)
+
+    def _recorded_owners(self, uid: str) -> list[str]:
+        with self.partition.reading() as db:
+            return patients.of_study(db, self.job, uid)
 
     def _fault(self, moved: Moved) -> str:
         if moved.status == Status.UNKNOWN_DESTINATION:
@@ -156,7 +187,7 @@ class Transfer:
         return "" if moved.is_whole else f"the move ended with {moved.status:04X}{hint}"
 
     def _at_source(self, uid: str) -> int | None:
-        with closing(Finder(self.source, self.settings, self.tick)) as finder:
+        with self._finder(self.source) as finder:
             return finder.count(uid, self.silent_cap) or None
 
     def _held(self, uid: str) -> int | None:
@@ -164,12 +195,17 @@ class Transfer:
             with self.partition.reading() as db:
                 return study_table.count_instances(db, uid)
         try:
-            with closing(Finder(self.destination, self.settings, self.tick)) as finder:
+            with self._finder(self.destination) as finder:
                 return finder.count(uid)
         except (BrokenError, RejectedError):  # It only stores, or does not let us query.
             return None
         except CallError as error:  # The source is not down for that.
             raise BrokenError(f"{self.title}: {error}") from None
+
+
+def as_caller(settings: Settings) -> Settings:
+    """Return the settings with which the migrator calls a station: under its own AE title, if it has one."""
+    return replace(settings, ae_title=settings.migrator_ae_title or settings.ae_title)
 
 
 def _instance_keys(instances: dict[str, str]) -> Iterator[Attributes]:

@@ -9,11 +9,12 @@ from appliance import confirmation
 from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError, NotFoundError
 from appliance.jobs import items, queue
-from appliance.jobs.queue import Job, JobState, Kind, Priority
+from appliance.jobs.queue import Job, JobState, Kind
 from appliance.operator.commands.studies import WHOSE
 from appliance.operator.context import CommandContext
 from appliance.operator.present import Parts
 from appliance.operator.table import CONFIRM, Access, argument, checked, command, limit_option
+from appliance.scu.priority import Priority
 from appliance.settings import parsing
 from appliance.settings.stations import Station, find_destination
 

@@ -28,6 +28,7 @@ _ID = argument(
     type=checked(parsing.whole_number(1, 10**15)),
 )
 _WITH_DELETED = argument("--with-deleted", "also fetch what was deleted here", action="store_true")
+_BY_SERIES = argument("--by-series", "ask for each series with a move of its own", action="store_true")
 
 
 def _day(text: str) -> str:
@@ -63,6 +64,7 @@ def _brief_list(found: list[dict[str, Any]]) -> object:
     ),
     argument("--hours", "work only in these hours", metavar="FROM-TO", type=checked(routes.hours)),
     _WITH_DELETED,
+    _BY_SERIES,
     examples=["OLDPACS", "OLDPACS --to VNA --from 2015-01-01 --parallel 2 --hours 19:00-06:00"],
     brief=_brief,
 )
@@ -75,6 +77,7 @@ def migrator_start(
     parallel: int,
     hours: str | None,
     with_deleted: bool = False,
+    by_series: bool = False,
 ) -> object:
     """Copy every study of another archive, newest first."""
     configuration = context.settings.load()
@@ -88,7 +91,7 @@ def migrator_start(
         raise ApplianceError("--from is later than --until; swap them")
     with _changing(context) as db:
         _require_no_twin(db, plan)
-        migration = records.add(db, plan, with_deleted=with_deleted)
+        migration = records.add(db, plan, with_deleted=with_deleted, by_series=by_series)
     notes = []
     if is_to_us and configuration.routes and configuration.settings.auto_routing:
         notes.append("Routes apply to migrated instances as to any other; see `route list`.")
@@ -121,7 +124,7 @@ def migrator_report(context: CommandContext, number: int | None, limit: int) -> 
         differing = _studies(db, migration, limit, StudyState.SHORT, StudyState.SURPLUS)
         unverified = _studies(db, migration, limit, StudyState.UNVERIFIED)
         deleted = _studies(db, migration, limit, StudyState.DELETED)
-    is_capped = migration.largest < by_state.total() or migration.largest_cut > 0
+        is_capped = migration.largest < records.largest_whole_answer(db, migration.job) or migration.largest_cut > 0
     gaps = [
         dict(zip(("date", "time", "patient_id"), part.keys().values(), strict=True)) | {"reason": doubt}
         for part, doubt, is_certain in doubts
@@ -173,15 +176,17 @@ def migrator_cancel(context: CommandContext, number: int | None) -> object:
     return _show(context, number)
 
 
-@command("migrator relist", _ID, _WITH_DELETED, examples=["1"], brief=_brief)
-def migrator_relist(context: CommandContext, number: int | None, with_deleted: bool = False) -> object:
+@command("migrator relist", _ID, _WITH_DELETED, _BY_SERIES, examples=["1"], brief=_brief)
+def migrator_relist(
+    context: CommandContext, number: int | None, with_deleted: bool = False, by_series: bool = False
+) -> object:
     """List the source again, and fetch what is new or short, but not what was deleted here."""
     with _changing(context) as db:
         migration = records.get(db, number)
         if job := records.open_job(db, migration):
             queue.drop(db, job, context.actor.name)
         _require_no_twin(db, migration)
-        records.begin(db, migration, with_deleted=with_deleted)
+        records.begin(db, migration, with_deleted=with_deleted, by_series=by_series)
     return _show(context, number)
 
 

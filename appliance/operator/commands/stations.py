@@ -18,7 +18,17 @@ from appliance.settings import parsing
 from appliance.settings.data_directory.refusals import Refusals
 from appliance.settings.rules import rule_conditions
 from appliance.settings.rules.rule_conditions import Subject
-from appliance.settings.stations import ANY, DEFAULT_RIGHTS, NOTIFICATIONS, Right, Station, find_caller, same_title
+from appliance.settings.stations import (
+    ANY,
+    DEFAULT_RIGHTS,
+    NOTIFICATIONS,
+    QueryModel,
+    Right,
+    Station,
+    find_caller,
+    same_title,
+)
+from appliance.settings.values import Settings
 
 with deferred_imports():
     from appliance.encoding.dataset import charsets
@@ -52,7 +62,9 @@ _SWITCHES = {
     "tls": "speak only TLS with it, in both directions",
     "implicit_only": "use only implicit VR little endian with it",
     "get_without_role": "serve its C-GET although it negotiates no SCP role",
+    "echo_first": "verify it with C-ECHO before each call",
     "commit": "after a send, ask it for storage commitment",
+    "delete_committed": "put in the bin here what it has committed to",
     "forward_mpps": "pass on performed procedure steps to it",
     "worklist_source": "copy its worklist into ours",
     "span": "pass queries on to it, and add its answers to ours",
@@ -89,6 +101,12 @@ _OPTIONS = (
         "--charset", "read its text as this, such as 'ISO_IR 144' or cp1251, whatever it declares", metavar="NAME"
     ),
     argument("--worklist-charset", "answer its worklist queries in this, such as 'ISO_IR 100'", metavar="NAME"),
+    argument(
+        "--query-model",
+        f"ask it only in this one of {', '.join(QueryModel)}",
+        metavar="MODEL",
+        choices=[*map(str, QueryModel), _NONE],
+    ),
     argument("--notify", f"tell it some of {','.join(NOTIFICATIONS)}", metavar="LIST"),
     *(argument(f"--{_flag(field)}", meaning, action="store_true") for field, meaning in _SWITCHES.items()),
 )
@@ -111,7 +129,8 @@ def station_add(context: CommandContext, ask: bool = False, confirm: str = "", *
     restrict, before = _restriction(record.pop("restrict", None)), context.settings.load()
     station = Station.from_record(_options(record) | {"restrict": restrict})
     namesakes = [one for one in before.stations if one.has_title(station.ae_title)]
-    if ask and namesakes:
+    old = next((one for one in namesakes if one.host == station.host), None)
+    if not _confirm_deletion(before.settings, old, station, confirm) and ask and namesakes:
         _ask_before_adding(context, station, namesakes, confirm)
     result, notes = _describe(station), []
     if replaced := context.settings.put_station(station):
@@ -134,6 +153,28 @@ def _ask_before_adding(context: CommandContext, station: Station, namesakes: lis
         needs = "" if station.port else destinations.needs(context, old)
         what = "; ".join(filter(None, [f"this replaces the station {old.ae_title} at {old.host}", needs]))
         confirmation.require(confirm, "replace", what, objects=objects, shown=[one.row() for one in found])
+
+
+def _confirm_deletion(settings: Settings, old: Station | None, new: Station, confirm: str) -> bool:
+    """Require confirmation if a station is to get `--delete-committed`, or another address with it.
+
+    Returns whether it did. That question shows every change, so no other is needed.
+    """
+    if not new.delete_committed:
+        return False
+    if not new.commit:
+        raise ApplianceError("--delete-committed needs --commit; give both, or turn both off")
+    if new.has_title(settings.ae_title):
+        raise ApplianceError("--delete-committed is not for a station with our own AE title, which may be ourselves")
+    if old and old.commit and old.delete_committed and (old.host, old.port) == (new.host, new.port):
+        return False
+    what = (
+        f"whatever is sent to {new.ae_title} at {new.host} and committed there will go to the bin here, and be erased "
+        f"after {settings.bin_days} days"
+    )
+    shown = [one.row() for one in changes.of_station(old, new)] if old else []
+    confirmation.require(confirm, "delete committed", what, objects=[new.to_record()], shown=shown)
+    return True
 
 
 def _namesake_note(station: Station, namesakes: list[Station]) -> str:
@@ -177,6 +218,7 @@ def station_edit(
         return Station.from_record(station.to_record() | values | {"restrict": kept | restrict})
 
     before, old = context.settings.load(), _named(context, ae_title, host, "change")
+    _confirm_deletion(before.settings, old, edit(old), confirm)
     if not edit(old).port and (needs := destinations.needs(context, old)):
         confirmation.require(confirm, "clear the port", needs, objects=[old.to_record()])
     old, new = context.settings.edit_station(old.ae_title, old.host, edit)
@@ -191,7 +233,7 @@ def station_edit(
 
 def _options(record: dict[str, Any]) -> dict[str, Any]:
     """The fields of a station's record, from what was typed."""
-    cleared = ("port", "max_pdu_bytes", "charset", "worklist_charset")
+    cleared = ("port", "max_pdu_bytes", "charset", "worklist_charset", "query_model")
     record = record | {key: None for key in cleared if str(record.get(key)).strip().lower() == _NONE and key in record}
     for name in filter(None, (record.get("charset"), record.get("worklist_charset"))):
         if charsets.named(name) is charsets.DEFAULT:

@@ -50,7 +50,8 @@ SERIES_COLUMNS = {
 WHOSE = argument("--patient", "whose, if the UID came with several identities", metavar="PATIENT", type=str.strip)
 
 
-def _dates(text: str) -> str:
+def days(text: str) -> str:
+    """Convert a typed day or range of days to a query key."""
     day = r"([0-9]{4})-?(0[1-9]|1[0-2])-?(0[1-9]|[12][0-9]|3[01])"
     if not (match := re.fullmatch(rf"(?:{day})?(\.\.|-)?(?:(?<=[.-]){day})?", text.strip())) or len(text) < 8:
         raise ValueError("expected a day such as 2026-12-21, or a range such as 2026-12-01..2026-12-21")
@@ -61,7 +62,7 @@ FILTERS = (
     argument("--name", "how the patient's name begins, or a pattern with * and ?", metavar="TEXT", default=""),
     argument("--id", "the patient's ID", metavar="TEXT", dest="patient_id", default=""),
     argument("--accession", "the accession number", metavar="TEXT", default=""),
-    argument("--date", "a day or a range of days", metavar="DAY", type=checked(_dates)),
+    argument("--date", "a day or a range of days", metavar="DAY", type=checked(days)),
     argument("--modality", "such as CT", metavar="CODE", default="", type=str.upper),
     limit_option(20),
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import partial
 
 from appliance.archive.attributes.keys import UNIQUE_KEYS, Level
 from appliance.archive.attributes.matching import BadKeyError, Rules, alternatives, compile_keys, is_universal
@@ -11,8 +12,9 @@ from appliance.archive.partitions.partition import Partition
 from appliance.archive.search import priors
 from appliance.archive.search.restriction import Restriction
 from appliance.encoding.dataset.attributes import Attributes, text_of
-from appliance.jobs.kinds import remote
-from appliance.jobs.kinds.remote import Moved
+from appliance.scu.find import find
+from appliance.scu.models import STUDY_ROOT_FIND
+from appliance.scu.move import Moved, move
 from appliance.services.exchange import Exchange
 from appliance.services.other_archives.federation import Federation, behind_us
 from appliance.services.other_archives.spanning import Span
@@ -62,7 +64,7 @@ class Forwarding:
                     **keys,
                     "QueryRetrieveLevel": "STUDY",
                 },
-                remote.FIND,
+                STUDY_ROOT_FIND,
                 MAX_STUDIES,
             )
         else:  # A relational retrieve, whose study nobody has named.
@@ -101,6 +103,11 @@ class Forwarding:
                 self.faults.setdefault("a station", "it gave only some of its studies")
         return self._found
 
+    def _owners(self, station: Station, study: str) -> list[str]:
+        """Return the Patient IDs under which a station has listed a study that is wanted."""
+        listed = (one for holder, one in self._listed() if text_of(one, _STUDY) == study and holder == station)
+        return list(dict.fromkeys(text_of(one, "PatientID") for one in listed))
+
     def _is_wanted(self, study: Attributes) -> bool:
         own = UNIQUE_KEYS[min(self._level, Level.STUDY)]
         keys = {key: value for key, value in self._wanted.items() if key == own or text_of(study, key)}
@@ -114,7 +121,7 @@ class Forwarding:
         below = {key: self._wanted[key] for key in (_SERIES, _INSTANCE) if self._wanted.get(key)}
         request: Attributes = {"QueryRetrieveLevel": max(self._level, Level.STUDY).name, _STUDY: study, **below}
         with self._partition.reading() as db:
-            is_known = study_table.has_study(db, study) or correction_table.is_corrected(db, study)
+            is_known = study_table.has_study(db, study) or correction_table.overrules_study(db, study)
         if not is_known:
             yield {key: value for key, value in request.items() if value}
         elif self._level is Level.IMAGE:
@@ -127,7 +134,8 @@ class Forwarding:
                     yield from self._lacking(images, self._children(station, images, _INSTANCE))
 
     def _children(self, station: Station, parent: Attributes, key: str) -> list[str]:
-        answers = remote.find(station, self._exchange.settings, parent | {key: ""}, self._progress.checkpoint)
+        owners, tick = self._owners(station, text_of(parent, _STUDY)), self._progress.checkpoint
+        answers = find(station, self._exchange.settings, parent | {key: ""}, tick, patient_ids=owners)
         with closing(answers):
             return list(dict.fromkeys(filter(None, (text_of(answer, key) for answer in answers))))
 
@@ -136,7 +144,7 @@ class Forwarding:
             uids = [
                 uid
                 for uid in uids
-                if not instance_table.current_file(db, uid) and not correction_table.was_deleted(db, uid)
+                if not instance_table.current_file(db, uid) and not correction_table.overrules_instance(db, uid)
             ]
         for at in range(0, len(uids), _UIDS_AT_ONCE):
             yield request | {_INSTANCE: "\\".join(uids[at : at + _UIDS_AT_ONCE])}
@@ -149,18 +157,19 @@ class Forwarding:
         """
         exchange, progress, moved = self._exchange, self._progress, Moved(Status.UNKNOWN_DESTINATION)
         settings, tick = exchange.settings, progress.checkpoint
+        ask = partial(
+            move, station, settings, piece, priority=exchange.priority, patient_ids=self._owners(station, study)
+        )
         with self._partition.reading() as db:
             destination = None if correction_table.is_edited(db, study) else self._destination
         try:
             if destination and not destination.tls:
-                moved = remote.move(
-                    station, settings, piece, destination.ae_title, tick, progress.relay, exchange.priority
-                )
+                moved = ask(destination.ae_title, tick, progress.relay)
             # Orthanc has no better word for a destination that it does not know than that it cannot process.
             if moved.status == Status.UNKNOWN_DESTINATION or (moved.status >> 12 == 0xC and not moved.sent):
                 self.has_pulled = True
                 progress.relay(Moved(moved.status))
-                moved = remote.move(station, settings, piece, settings.ae_title, tick, priority=exchange.priority)
+                moved = ask(settings.ae_title, tick)
                 # What has come to us is counted when we send it.
                 progress.relay(Moved(moved.status, {"Failed": moved.counts["Failed"]}, moved.failed_uids))
         finally:

@@ -5,25 +5,22 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 
 from appliance.archive.attributes.keys import Level
 from appliance.archive.attributes.matching import is_universal
 from appliance.archive.search.restriction import Restriction
 from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.errors import CancelledError
-from appliance.jobs.kinds import remote
-from appliance.jobs.kinds.remote import UnfinishedError
+from appliance.scu.find import UnfinishedError, find
+from appliance.scu.models import STUDY_ROOT_FIND
 from appliance.services.other_archives.federation import Federation
 from appliance.settings.stations import Station
 from appliance.settings.values import Settings
-from appliance.wire.conversation import NotOfferedError
 from appliance.wire.outbound import CallError
 from appliance.wire.status import Status
 
 log = logging.getLogger(__name__)
-
-PATIENT_ROOT, PATIENT_STUDY_ONLY = "1.2.840.10008.5.1.4.1.2.1.1", "1.2.840.10008.5.1.4.1.2.3.1"
 
 _TICK_S = 0.1
 
@@ -118,18 +115,13 @@ class Span:
                 yield from filter(self._restriction.matches, answers)
         elif not is_universal(uids := text_of(identifier, "StudyInstanceUID")):
             studies: Attributes = {"QueryRetrieveLevel": "STUDY", "StudyInstanceUID": uids}
-            for uid in [text_of(one, "StudyInstanceUID") for one in self._visible(station, studies, remote.FIND)]:
-                with closing(self._find(station, identifier | {"StudyInstanceUID": uid}, model)) as answers:
+            for study in list(self._visible(station, studies | {"PatientID": ""}, STUDY_ROOT_FIND)):
+                uid = text_of(study, "StudyInstanceUID")
+                below = identifier | {"StudyInstanceUID": uid}
+                with closing(self._find(station, below, model, [text_of(study, "PatientID")])) as answers:
                     yield from (one for one in answers if text_of(one, "StudyInstanceUID") == uid != "")
 
-    def _find(self, station: Station, identifier: Attributes, model: str) -> Generator[Attributes, None, None]:
-        """Query a station in the caller's information model or, if it lacks that, in another that has the level."""
-        is_of_patients = identifier["QueryRetrieveLevel"] == Level.PATIENT.name
-        *first, last = dict.fromkeys(
-            [model, *((PATIENT_ROOT, PATIENT_STUDY_ONLY) if is_of_patients else [remote.FIND])]
-        )
-        for one in first:
-            with suppress(NotOfferedError):
-                yield from remote.find(station, self._settings, identifier, self._tick, one)
-                return
-        yield from remote.find(station, self._settings, identifier, self._tick, last)
+    def _find(
+        self, station: Station, identifier: Attributes, model: str, patient_ids: Sequence[str] = ()
+    ) -> Generator[Attributes, None, None]:
+        return find(station, self._settings, identifier, self._tick, model, patient_ids=patient_ids)

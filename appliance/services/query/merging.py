@@ -41,8 +41,8 @@ class Merger:
         """Tell whether another archive's answer is about something edited or deleted here, which must not come back."""
         uid = text_of(answer, UNIQUE_KEYS[self._level])
         if self._level is Level.STUDY:
-            return correction_table.is_corrected(db, uid)
-        return self._level is Level.IMAGE and correction_table.was_deleted(db, uid)
+            return correction_table.overrules_study(db, uid)
+        return self._level is Level.IMAGE and correction_table.overrules_instance(db, uid)
 
     def as_ours(self, station: Station, answer: Attributes) -> Attributes:
         """Rewrite another archive's answer for our caller.

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from appliance.jobs.queue import Priority
+from appliance.scu.priority import Priority
 from appliance.settings.values import Settings
 
 _TICK_S = 0.25

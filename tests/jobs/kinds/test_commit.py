@@ -16,10 +16,11 @@ class Vault:
 
     def __init__(self, archive):
         self.archive, self.stored, self.requests = archive, [], []
+        self.store_status = 0
 
     def on_store(self, event):
         self.stored.append(event.request.AffectedSOPInstanceUID)
-        return 0
+        return self.store_status
 
     def on_action(self, event):
         self.requests.append((event.action_information, event.assoc))

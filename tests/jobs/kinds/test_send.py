@@ -2,6 +2,7 @@ import socket
 import threading
 
 import pytest
+from pynetdicom import evt
 
 from appliance.daemon.serve import SHUTDOWN_GRACE_S
 from tests.support import dcmtk
@@ -185,3 +186,40 @@ def test_a_job_that_is_due_already_is_not_said_to_be_retried(archive):
     job = send(archive, study)
     assert [one["retried"] for one in archive.run("job", "retry", job["id"])] == [False]
     assert "No job was retried" in archive.try_run("job", "retry", "--all")[1]
+
+
+def test_a9xx_and_cxxx_are_tried_again_if_the_setting_says_so(archive, destination):
+    archive.set(retry_interval_s=1, retry_store_errors=True)
+    study, answers = archive.store(*series(3)), [0xA900, 0xC005, 0x0122, 0, 0]
+    peer = destination(archive, on_store=lambda event: answers.pop(0))
+    job = reaches(archive, send(archive, study), "failed")
+    assert (job["done"], [one["uid"] for one in job["failures"]]) == (2, [study[2].SOPInstanceUID])
+    assert len(peer.requests) == 5
+
+
+def test_with_echo_first_nothing_is_sent_until_the_station_answers_an_echo(archive, destination):
+    archive.set(retry_count=0)
+    peer, answers = destination(archive, "--echo-first"), [0x0211, 0]
+    peer.server.bind(evt.EVT_C_ECHO, lambda event: answers.pop(0))
+    job = reaches(archive, send(archive, archive.store(image())), "failed")
+    assert ("answers the echo with status 0211" in job["reason"], peer.requests) == (True, [])
+    archive.run("job", "retry", job["id"])
+    assert (reaches(archive, job, "done")["done"], answers) == (1, [])
+
+
+def test_a_stop_does_not_wait_for_a_station_that_is_silent_when_it_is_called_again(archive, destination):
+    archive.set(request_timeout_s=3600)
+    called_again, go_on = threading.Event(), threading.Event()
+
+    def break_off(event):
+        peer.server.bind(evt.EVT_REQUESTED, lambda event: called_again.set() or go_on.wait())
+        event.assoc.abort()
+
+    peer = destination(archive, on_store=break_off)
+    send(archive, archive.store(*series(2)))
+    try:
+        assert called_again.wait(60)
+        archive.process.terminate()
+        assert archive.process.wait(SHUTDOWN_GRACE_S - 10) == 0
+    finally:
+        go_on.set()

@@ -3,7 +3,7 @@ from datetime import date, timedelta
 
 import pytest
 
-from appliance.jobs.migrator.listing import Lister
+from appliance.jobs.migrator.listing import Lister, PatientLister
 from appliance.jobs.migrator.slices import Slice
 from appliance.wire.conversation import BrokenError
 from tests.support.old_archive import Matcher
@@ -22,18 +22,21 @@ def row(number, day="20200101", time="120000", patient=None):
 
 
 class Listing:
-    def __init__(self, rows, matcher, most_queries=5000):
+    def __init__(self, rows, matcher, most_queries=5000, kind=Lister):
         self.missing, self.doubts, self.queries = {one["StudyInstanceUID"] for one in rows}, [], 0
 
         def ask(level, keys, take):
             self.queries += 1
             assert self.queries <= most_queries
-            answers, status = matcher.answer(rows, keys)
+            if kind is PatientLister and level == "STUDY":
+                assert keys["PatientID"].strip("*") == keys["PatientID"] != ""
+            patients = [{"PatientID": one} for one in dict.fromkeys(one["PatientID"] for one in rows)]
+            answers, status = matcher.answer(patients if level == "PATIENT" else rows, keys)
             for answer in answers:
                 take(answer)
             return status
 
-        lister, stack = Lister(ask, Slice()), [Slice()]
+        lister, stack = kind(ask, Slice()), [Slice()]
         while stack:
             division = lister.examine(Slice.load(stack.pop().dump()), lambda study: self.missing.discard(study.uid))
             stack += division.parts
@@ -102,3 +105,19 @@ def test_studies_with_neither_date_nor_id_behind_a_cap_are_reported():
 def test_a_source_whose_every_query_fails_is_not_divided():
     with pytest.raises(BrokenError, match="fail with C000"):
         Lister(lambda level, keys, take: 0xC000, Slice()).examine(Slice(), print)
+
+
+@pytest.mark.parametrize("cap", CAPS)
+def test_without_study_root_every_study_is_found_behind_a_cap_on_patients_and_on_studies(cap):
+    rows = [row(number, patient=f"P{number // 2}") for number in range(60)]
+    rows += [row(100 + day, day=f"202002{day:02}", patient="OFTEN") for day in range(1, 13)]
+    listing = Listing(rows, Matcher(cap=5, **CAPS[cap]), kind=PatientLister)
+    assert (listing.missing, [one.doubt for one in listing.doubts if one.is_certain]) == (set(), [])
+
+
+@pytest.mark.parametrize(
+    ("patient", "matcher"), [("", Matcher()), ("P?", Matcher()), ("P9", Matcher(cap=3, ignored=("PatientID",)))]
+)
+def test_without_study_root_patients_who_cannot_be_asked_for_are_told_of(patient, matcher):
+    listing = Listing([row(1), row(2), row(3), row(4, patient=patient)], matcher, kind=PatientLister)
+    assert any(one.is_certain for one in listing.doubts)

@@ -43,3 +43,15 @@ def test_a_source_that_lists_no_instances_is_not_asked_for_a_study_with_a_delete
     old.add([image(StudyInstanceUID=uid)])
     code, report = relist(archive)
     assert (code, old.moved, "--with-deleted" in report["differing"][0]["reason"]) == (1, [uid], True)
+
+
+def test_by_series_and_under_its_own_title_it_asks_for_each_series_to_be_sent_to_ours(archive, neighbour):
+    archive.join(neighbour)
+    archive.set(migrator_ae_title="MIGRATOR")
+    neighbour.run("station", "add", "MIGRATOR", "127.0.0.1")
+    neighbour.run("station", "edit", "arm", "--rights", "echo")
+    first = series(2)
+    neighbour.store(*first, *series(1, StudyInstanceUID=uid_of(first)))
+    code, report = migrate(archive, "OLD", "--by-series")
+    assert (code, report["studies"]["whole"], len(held(archive))) == (0, 1, 3)
+    assert neighbour.log.count("C-MOVE") == 2

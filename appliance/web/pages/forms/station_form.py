@@ -5,7 +5,7 @@ from collections.abc import Collection
 from appliance.errors import ApplianceError
 
 _WHEN_EMPTY = {"rights": "default"} | dict.fromkeys(
-    ("port", "max_pdu_bytes", "charset", "worklist_charset", "notify"), "none"
+    ("port", "max_pdu_bytes", "charset", "worklist_charset", "notify", "query_model"), "none"
 )
 
 
