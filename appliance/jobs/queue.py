@@ -22,6 +22,7 @@ class Kind(StrEnum):
     SEND = "send"
     REPORT = "report"  # Of storage commitment.
     STEP = "mpps"
+    STEP_EVENT = "mpps-event"
     CONTENT = "study-content"
     AVAILABILITY = "availability"
     POLL = "poll"
@@ -91,7 +92,7 @@ _ITS_OWN = (
 _IS_STUCK = f"f.state = 'failed' OR json_extract(f.detail, '$.{REFUSALS}') > 1"
 # The messages of one step, and the notices about one study, go in order. Different steps keep their order too, but
 # pass one that is on the retry list or that the station has refused twice.
-_IS_NEXT = f"""(kind NOT IN ('{Kind.STEP}', '{Kind.CHANGE}') OR NOT (
+_IS_NEXT = f"""(kind NOT IN ('{Kind.STEP}', '{Kind.STEP_EVENT}', '{Kind.CHANGE}') OR NOT (
     EXISTS ({_ITS_OWN.format("j")} AND f.id < j.id)
     OR kind = '{Kind.STEP}' AND EXISTS (
         SELECT 1 FROM jobs e WHERE e.state = 'pending' AND e.station = j.station AND e.priority = j.priority

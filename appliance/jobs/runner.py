@@ -39,6 +39,7 @@ _KINDS: Mapping[str, Callable[[Attempt], Verdict]] = {
     Kind.SEND: send.run,
     Kind.REPORT: report.run,
     Kind.STEP: forward.run,
+    Kind.STEP_EVENT: forward.run_notification,
     Kind.CONTENT: notify.run_content,
     Kind.AVAILABILITY: notify.run_availability,
     Kind.CHANGE: changes.run,

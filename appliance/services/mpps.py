@@ -30,7 +30,7 @@ def create(exchange: Exchange, volume: OnlineVolume) -> None:
     with volume.partition().changing() as db:
         if steps.get(db, uid):
             raise RefusedError(Status.DUPLICATE_INSTANCE, "a step with this UID exists")
-        _record(db, exchange, uid, _kept(values), data)
+        _record(db, exchange, uid, _kept(values), data, is_new_status=True)
     exchange.respond(Status.SUCCESS, fields={"AffectedSOPInstanceUID": uid})
 
 
@@ -47,7 +47,7 @@ def update(exchange: Exchange, volume: OnlineVolume) -> None:
             raise RefusedError(Status.INVALID_ATTRIBUTE_VALUE, f"the status must be one of {', '.join(_PROGRESS)}")
         # A message that changes nothing goes no further, or it could circle among archives for ever.
         if (changed := step.attributes | _kept(values)) != step.attributes:
-            _record(db, exchange, uid, changed, data)
+            _record(db, exchange, uid, changed, data, is_new_status=changed[STATUS] != IN_PROGRESS)
     exchange.respond(Status.SUCCESS)
 
 
@@ -59,12 +59,17 @@ def _kept(values: Attributes) -> Attributes:
     return values | {STATUS: _status(values) or IN_PROGRESS}
 
 
-def _record(db: sqlite3.Connection, exchange: Exchange, uid: str, attributes: Attributes, data: bytes) -> None:
+def _record(
+    db: sqlite3.Connection, exchange: Exchange, uid: str, attributes: Attributes, data: bytes, *, is_new_status: bool
+) -> None:
     caller, status = exchange.caller, text_of(attributes, STATUS)
     steps.put(db, uid, caller.ae_title, attributes)
     for scheduled in items_of(attributes, "ScheduledStepAttributesSequence"):
         worklist.note_progress(db, scheduled, text_of(attributes, "PatientID"), _PROGRESS[status], attributes)
-    for station in exchange.configuration.stations:
-        if station.forward_mpps and not station.has_title(caller.ae_title):
+    event = forward.STATUS_EVENTS[status] if is_new_status else forward.UPDATED_EVENT
+    for station in (one for one in exchange.configuration.stations if not one.has_title(caller.ae_title)):
+        if station.notify_mpps:
+            forward.add_notification(db, station.ae_title, uid, event)
+        if station.forward_mpps:
             forward.add(db, station.ae_title, uid, Operation(exchange.command.operation), exchange.context.syntax, data)
     log.info("%s: step %s is %s", caller, uid[:128], status)

@@ -211,6 +211,21 @@ def query_keys(text: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(_query_key(word) for word in typed))
 
 
+def worklist_keys(text: str) -> tuple[str, ...]:
+    """Parse the keys of a worklist query, each `Keyword` or `Keyword=PATTERN`, with commas between them."""
+    found = {}
+    for key in re.findall(r"\w+ *=[^,;]*|[^\s,;]+", "" if text.strip().lower() == "none" else text):
+        name, _, pattern = (part.strip() for part in key.partition("="))
+        keyword = _query_key(name).partition(":")[2]
+        vr = datadict.dictionary_VR(keyword)
+        if pattern and (vr == "SQ" or keyword == "SpecificCharacterSet" or not pattern.isprintable()):
+            raise ValueError(f"{keyword} cannot be matched with that")
+        if pattern and vr in ("DA", "TM") and not re.fullmatch(r"[0-9]*-?[0-9]*", pattern):
+            raise ValueError(f"{keyword} takes digits, or a range such as 0700-1900")
+        found[keyword] = f"{keyword}={pattern.upper() if vr == 'CS' else pattern}".removesuffix("=")
+    return tuple(found.values())
+
+
 def _query_key(word: str) -> str:
     level, _, name = word.rpartition(":")
     if level and level.upper() not in LEVELS:

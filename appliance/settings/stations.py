@@ -19,7 +19,7 @@ NAME_CACHE_S = 60
 CHANGES = "changes"  # Corrections, by Detached Study Management.
 NOTIFICATIONS = ("study-content", "availability", CHANGES)
 
-_CALLING_SWITCHES = ("commit", "forward_mpps", "worklist_source", "span", "forward_moves")
+_CALLING_SWITCHES = ("commit", "forward_mpps", "notify_mpps", "worklist_source", "span", "forward_moves")
 _SWITCHES = ("implicit_only", "get_without_role", "tls", "echo_first", "delete_committed", *_CALLING_SWITCHES)
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -80,6 +80,7 @@ class Station:
     echo_first: bool = False
     query_model: str | None = None  # None is the best that it accepts.
     delete_committed: bool = False
+    notify_mpps: bool = False
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Station":

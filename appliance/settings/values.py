@@ -223,6 +223,12 @@ class Settings:
     keep_committed_s: int = _setting(
         3600, whole_number(0, 365 * _DAY_S), "What a station with --delete-committed has committed to stays this long"
     )
+    retry_step_errors: bool = _setting(
+        False, switch, "A step's message is tried again whatever error a station answers, and not only a passing one"
+    )
+    worklist_poll_keys: tuple[str, ...] = _setting(
+        (), parsing.worklist_keys, "More keys for the query to worklist sources, as Keyword or Keyword=PATTERN"
+    )
 
     def __post_init__(self, origin: Path | None) -> None:
         vars(self)["origin"] = origin

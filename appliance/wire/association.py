@@ -181,7 +181,7 @@ class Association:
         return response
 
     def converse(
-        self, context_id: int, command: Attributes, data: bytes, on_request: Callable[[Command], None] | None
+        self, context_id: int, command: Attributes, data: bytes | None, on_request: Callable[[Command], None] | None
     ) -> Iterator[Command]:
         """Send a request, and give its responses for as long as they are asked for. The caller reads their data."""
         self.send(context_id, self._numbered(command), data)

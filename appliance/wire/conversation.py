@@ -84,13 +84,13 @@ class Conversation:
     def syntax(self) -> str:
         return self._association.contexts[self._context_id].syntax
 
-    def ask(self, command: Attributes, data: Attributes | bytes) -> Command:
+    def ask(self, command: Attributes, data: Attributes | bytes | None) -> Command:
         *_, (response, _) = self.stream(command, data)
         return response
 
-    def stream(self, command: Attributes, data: Attributes | bytes) -> Iterator[tuple[Command, Attributes]]:
+    def stream(self, command: Attributes, data: Attributes | bytes | None) -> Iterator[tuple[Command, Attributes]]:
         """Send a request, and yield each response with its data set, up to and including the final one."""
-        if not isinstance(data, bytes):
+        if isinstance(data, dict):
             charset = charsets.for_answer(attributes.texts(data), charsets.DEFAULT, self._site_charset)
             declared: Attributes = {"SpecificCharacterSet": charset.term} if charset.term else {}
             data = attributes.encode(data | declared, layout_of(self.syntax), charset)

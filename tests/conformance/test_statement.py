@@ -96,6 +96,7 @@ def test_the_service_proposes_what_is_stated_and_nothing_else(archive, disabled)
 
     with listening(0, [ECHO, CT], [(evt.EVT_REQUESTED, note), (evt.EVT_C_STORE, lambda _: 0)]) as server:
         everything = "--commit --forward-mpps --worklist-source --span --notify study-content,availability,changes"
+        everything += " --notify-mpps"
         archive.run("station", "add", "PEER", "127.0.0.1", server.server_address[1], *everything.split())
         kept, deleted = archive.store(image(), image())
         archive.run("station", "echo", "PEER")

@@ -1,5 +1,6 @@
 import pytest
 from pynetdicom import evt
+from pynetdicom.sop_class import ModalityPerformedProcedureStepNotification
 
 from tests.support.jobs import drained, reaches, restart, the_job
 from tests.support.objects import EXPLICIT, IMPLICIT, data_set, new_uid, series, to_bytes
@@ -104,3 +105,51 @@ def test_a_step_that_is_refused_joins_the_retry_list(archive):
     ):
         assert create(association, begun(), new_uid()) == 0
         assert reaches(archive, the_job(archive, "mpps"), "failed")["reason"] == "it answered 0106"
+
+
+def test_any_refusal_is_tried_again_if_that_is_set(archive):
+    answers = [0, 0x0106]
+    archive.set(retry_step_errors="yes", retry_interval_s=1)
+    with listening(0, [MPPS], [(evt.EVT_N_CREATE, lambda event: (answers.pop(), None))]) as server:
+        archive.run("station", "add", "RIS", "127.0.0.1", server.server_address[1], "--forward-mpps")
+        with calling(archive.port, MPPS) as association:
+            assert create(association, begun(), new_uid()) == 0
+        reaches(archive, the_job(archive, "mpps"), "done")
+    assert answers == []
+
+
+def test_an_operator_sends_a_finished_step_to_a_station_that_has_missed_it(archive):
+    uid, got = new_uid(), []
+    with calling(archive.port, MPPS) as association:
+        assert create(association, begun(SpecificCharacterSet="ISO_IR 192", PatientName="Łoś^Jan"), uid) == 0
+        assert update(association, final := ended(instances=series(1)), uid) == 0
+    handlers = [
+        (evt.EVT_N_CREATE, lambda event: (got.append(event.attribute_list) or 0, None)),
+        (evt.EVT_N_SET, lambda event: (got.append(event.modification_list) or 0, None)),
+    ]
+    with listening(0, [MPPS], handlers, [IMPLICIT]) as server:
+        archive.run("station", "add", "RIS", "127.0.0.1", server.server_address[1])
+        assert "there is no step" in archive.refuse("step", "send", "1.2.3", "RIS")
+        archive.run("step", "send", uid, "RIS")
+        drained(archive)
+    created, changed = got
+    assert (created.PerformedProcedureStepStatus, created.PatientName) == ("IN PROGRESS", "Łoś^Jan")
+    assert (created.PerformedSeriesSequence, changed) == ([], final)
+
+
+def test_a_station_is_notified_of_each_change_in_order(archive):
+    (one, two), port, got = (new_uid(), new_uid()), free_port(), {}
+    archive.set(retry_interval_s=1, retry_count=1000)
+    archive.run("station", "add", "RIS", "127.0.0.1", port, "--notify-mpps")
+    with calling(archive.port, MPPS) as association:
+        assert (create(association, begun(), one), create(association, begun(), two)) == (0, 0)
+        assert update(association, data_set(PerformedProcedureStepDescription="Head"), one) == 0
+        assert (update(association, ended(), one), update(association, ended("DISCONTINUED"), two)) == (0, 0)
+
+    def take(event):
+        got.setdefault(event.request.AffectedSOPInstanceUID, []).append(event.event_type)
+        return 0, None
+
+    with listening(port, [ModalityPerformedProcedureStepNotification], [(evt.EVT_N_EVENT_REPORT, take)], as_scu=True):
+        drained(archive)
+    assert got == {one: [1, 4, 2], two: [1, 3]}

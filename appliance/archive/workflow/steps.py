@@ -7,12 +7,19 @@ from datetime import UTC, datetime, timedelta
 
 from appliance.archive.database import index
 from appliance.archive.database.tables import instance_table
-from appliance.encoding.dataset.attributes import Attributes, items_of, text_of
+from appliance.encoding.dataset.attributes import Attributes, items_of, tag_of, text_of, without_bulk
 
 KEEP_DAYS = 90
 STATUS = "PerformedProcedureStepStatus"
 
 _REFERENCES = ("ReferencedImageSequence", "ReferencedNonImageCompositeSOPInstanceSequence")
+# PS3.4 table F.7.2-1: what an N-SET may not have, beside the patient's and the visit's attributes.
+_FIXED = """
+    ScheduledStepAttributesSequence ReferencedPatientSequence Modality StudyID PerformedProcedureStepID
+    PerformedStationAETitle PerformedStationName PerformedLocation PerformedProcedureStepStartDate
+    PerformedProcedureStepStartTime SOPClassUID SOPInstanceUID
+""".split()  # noqa: SIM905
+_FIXED_GROUPS = (0x0010, 0x0038)
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,20 @@ class Step:
     @property
     def status(self) -> str:
         return text_of(self.attributes, STATUS)
+
+    def standard_attributes(self) -> Attributes:
+        """Its attributes without the private and binary ones, and without the character set that they came in."""
+        return {key: value for key, value in without_bulk(self.attributes).items() if key != "SpecificCharacterSet"}
+
+    def as_created(self) -> Attributes:
+        """The attributes for an N-CREATE of this step, which has to show it in progress."""
+        unfinished = ("PerformedProcedureStepEndDate", "PerformedProcedureStepEndTime", "PerformedSeriesSequence")
+        return self.standard_attributes() | dict.fromkeys(unfinished, "") | {STATUS: "IN PROGRESS"}
+
+    def as_set(self) -> Attributes:
+        """The attributes for an N-SET that brings this step from its creation to its present state."""
+        found = self.standard_attributes().items()
+        return {key: value for key, value in found if key not in _FIXED and tag_of(key) >> 16 not in _FIXED_GROUPS}
 
     def instances(self) -> list[str]:
         series = items_of(self.attributes, "PerformedSeriesSequence")

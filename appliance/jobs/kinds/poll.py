@@ -12,6 +12,7 @@ from appliance.jobs import queue
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.kinds import prefetch
 from appliance.jobs.queue import Kind, Next, Verdict
+from appliance.settings.values import Settings
 from appliance.wire import conversation
 from appliance.wire.dimse import Operation, is_pending, request
 
@@ -20,6 +21,7 @@ SUBJECT = "worklist"
 _MOST_NOTES = 10
 
 QUERY: Attributes = {
+    "SpecificCharacterSet": "",  # Some providers declare theirs only if they are asked for it.
     **dict.fromkeys((*entries.ORDER_KEYS, *entries.ORDER_SEQUENCES), ""),
     STEPS: [dict.fromkeys((*entries.STEP_KEYS, *entries.STEP_SEQUENCES), "")],
 }
@@ -37,7 +39,7 @@ def run(attempt: Attempt) -> Verdict:
     if attempt.job.attempts >= attempt.settings.retry_count:  # So that a long outage is one row of the retry list.
         attempt.note(queue.forget_earlier, attempt.job)
     found: list[Attributes] = []
-    query = _within(attempt.settings.worklist_poll_days, date.today())
+    query = _query(attempt.settings, date.today())
     with conversation.call(attempt.station(), attempt.settings, WORKLIST, attempt.checkpoint) as peer:
         for response, identifier in peer.stream(request(Operation.C_FIND, WORKLIST), query):
             if is_pending(response.status):
@@ -54,10 +56,14 @@ def run(attempt: Attempt) -> Verdict:
     return Verdict(Next.DONE, "; ".join(f"{count} x {note}" for note, count in Counter(notes).most_common(_MOST_NOTES)))
 
 
-def _within(days: int, today: date) -> Attributes:
-    """Build the worklist query for the next `days` days, or for any date if that is 0.
+def _query(settings: Settings, today: date) -> Attributes:
+    """Build the worklist query, with the keys of `worklist_poll_keys` and for the next `worklist_poll_days`.
 
     The range starts yesterday, so that a step does not leave the list at midnight while its patient waits.
     """
-    dates = f"{today - timedelta(1):%Y%m%d}-{today + timedelta(days):%Y%m%d}" if days else ""
-    return QUERY | {STEPS: [entries.step_of(QUERY) | {"ScheduledProcedureStepStartDate": dates}]}
+    order, step = dict(QUERY), dict(entries.step_of(QUERY))
+    for keyword, _, pattern in (key.partition("=") for key in settings.worklist_poll_keys):
+        (step if keyword in entries.IN_STEP else order)[keyword] = pattern
+    if days := settings.worklist_poll_days:
+        step[entries.START_DATE] = f"{today - timedelta(1):%Y%m%d}-{today + timedelta(days):%Y%m%d}"
+    return order | {STEPS: [step]}

@@ -66,6 +66,7 @@ _SWITCHES = {
     "commit": "after a send, ask it for storage commitment",
     "delete_committed": "put in the bin here what it has committed to",
     "forward_mpps": "pass on performed procedure steps to it",
+    "notify_mpps": "notify it of each change to a performed procedure step",
     "worklist_source": "copy its worklist into ours",
     "span": "pass queries on to it, and add its answers to ours",
     "forward_moves": "retrieve what it holds as if it were ours",

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from appliance import confirmation
 from appliance.deferred import deferred_imports
-from appliance.errors import ApplianceError, PrivateError
+from appliance.errors import ApplianceError, NotFoundError, PrivateError
+from appliance.jobs import queue
 from appliance.operator import files
+from appliance.operator.commands import jobs
 from appliance.operator.context import CommandContext
 from appliance.operator.effects import changes
 from appliance.operator.present import Text
@@ -21,7 +23,7 @@ from appliance.settings.dates import DateOrder
 with deferred_imports():
     from appliance.archive.workflow import entries, schedule_cells, schedule_files, schedule_headings, steps, worklist
     from appliance.encoding.dataset import attributes
-    from appliance.jobs.kinds import prefetch
+    from appliance.jobs.kinds import forward, prefetch
 
 if TYPE_CHECKING:
     import sqlite3
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 
 _DATE_ORDER = argument("--date-order", "how to read 01/02/2026: dmy or mdy", metavar="ORDER", choices=["dmy", "mdy"])
 _ENTRY = argument("number", "its id in `worklist list`", metavar="ID", type=checked(parsing.whole_number(1, 10**15)))
+_STEP_UID = argument("uid", "its UID in `step list`", metavar="UID")
 _ORDER = {"patient_name": "PatientName", "patient_id": "PatientID", "accession": "AccessionNumber"}
 _ORDER |= {"born": "PatientBirthDate", "sex": "PatientSex", "procedure": "RequestedProcedureDescription"}
 _STEP = {
@@ -229,15 +232,28 @@ def step_list(context: CommandContext, missing: bool, limit: int) -> object:
         return list(itertools.islice((row for row in rows if row["missing"] or not missing), limit))
 
 
-@command(
-    "step show", argument("uid", "its UID in `step list`", metavar="UID"), access=Access.READ, examples=["2.25.4711"]
-)
+@command("step show", _STEP_UID, access=Access.READ, examples=["2.25.4711"])
 def step_show(context: CommandContext, uid: str) -> object:
     """Show a performed step, and the instances of it that have not arrived."""
     with context.volume() as volume, volume.partition().reading() as db:
-        if not (step := steps.get(db, uid.strip())):
-            raise ApplianceError(f"there is no step {uid}; `step list` shows them")
+        step = _step(db, uid)
         return _describe(db, step) | {"missing_uids": step.missing(db)}
+
+
+@command("step send", _STEP_UID, jobs.STATION, access=Access.ACT, examples=["2.25.4711 RIS"], brief=jobs.brief)
+def step_send(context: CommandContext, uid: str, station: str) -> object:
+    """Queue a performed step, as it now stands, to be sent to a station."""
+    title = jobs.destination(context, station).ae_title
+    with context.volume() as volume, volume.partition().changing() as db:
+        numbers = forward.add_whole(db, title, _step(db, uid), context.settings.load().settings)
+        queued = [queue.get(db, number) for number in numbers]
+    return jobs.describe(context, queued)
+
+
+def _step(db: "sqlite3.Connection", uid: str) -> "Step":
+    if not (step := steps.get(db, uid.strip())):
+        raise NotFoundError(f"there is no step {uid}; `step list` shows them")
+    return step
 
 
 def _describe(db: "sqlite3.Connection", step: "Step") -> dict[str, Any]:

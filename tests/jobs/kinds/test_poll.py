@@ -105,3 +105,20 @@ def test_a_sources_faults_are_mended_and_its_job_says_so(archive):
     assert (answer.PatientID, answer.PatientName) == ("A", "N" * 64)
     assert answer.ScheduledProcedureStepSequence[0].ScheduledStationAETitle == "MODALITY"
     assert "MRI was taken as MR" in reason and "1 x an entry was left out" in reason and "NNN" not in reason
+
+
+def test_more_keys_are_asked_for_and_matched_and_reach_the_modalities(archive):
+    asked = []
+
+    def on_find(event):
+        asked.append(event.identifier)
+        yield 0xFF00, data_set(PatientID="A", RequestingService="Surgery")
+
+    assert "did you mean Modality" in archive.refuse("set", "worklist_poll_keys", "Modalty=CT")
+    archive.set(worklist_poll_keys="requestingservice, Modality=ct, InstitutionName=St Mary*")
+    with listening(0, [WORKLIST], [(evt.EVT_C_FIND, on_find)]) as server:
+        archive.run("station", "add", "RIS", "127.0.0.1", server.server_address[1], "--worklist-source")
+        reaches(archive, the_job(archive, "poll"), "done")
+    assert (asked[0].ScheduledProcedureStepSequence[0].Modality, asked[0].InstitutionName) == ("CT", "St Mary*")
+    assert {"SpecificCharacterSet", "RequestingService"} <= set(asked[0].dir())
+    assert [one.RequestingService for one in query_worklist(archive, RequestingService="")] == ["Surgery"]

@@ -156,12 +156,25 @@ _STATION = Action(
     "lists.stations",
     notices.station_saved,
     labels={"ae_title": "AE title", "host": "Host", "port": "Port", "rights": "Rights", "tls": "TLS"}
-    | {"max_pdu_bytes": "Largest PDU", "forward_mpps": "Forward MPPS", "get_without_role": "C-GET without role"},
+    | {
+        "max_pdu_bytes": "Largest PDU",
+        "forward_mpps": "Forward MPPS",
+        "notify_mpps": "Notify of MPPS",
+        "get_without_role": "C-GET without role",
+    },
     shapes={
         "rights": CommaList([*map(str, Right)], [str(one) for one in Right if one in DEFAULT_RIGHTS]),
         "notify": CommaList(NOTIFICATIONS),
     },
-    rare=("max_pdu_bytes", "forward_mpps", "get_without_role", "echo_first", "query_model", "delete_committed"),
+    rare=(
+        "max_pdu_bytes",
+        "forward_mpps",
+        "notify_mpps",
+        "get_without_role",
+        "echo_first",
+        "query_model",
+        "delete_committed",
+    ),
     unlisted=("ask",),
     adapt=lambda values, changed: values | {"ask": True},
     did_nothing=notices.no_changes,
@@ -268,6 +281,7 @@ _TRAFFIC = {
         state=states.scheduled_patient,
         did_nothing=notices.no_changes,
     ),
+    "step-send": Action("step send", "Send the step", "lists.steps", notices.queued, ("uid",), {"station": "Station"}),
     "worklist-remove": Action(
         "worklist remove",
         "Remove the entry",
