@@ -14,7 +14,7 @@ from appliance.jobs.requesters import WaitingRequesters
 from appliance.scu.priority import Priority
 from appliance.services import commitment, management, migration, mpps, study_progress
 from appliance.services.exchange import Exchange
-from appliance.services.models import MANAGEMENT, MANAGEMENT_WITH_GET, MIGRATION, WORKLIST, service_of
+from appliance.services.models import MANAGEMENT, MANAGEMENT_WITH_GET, MIGRATION, STEP_RETRIEVE, WORKLIST, service_of
 from appliance.services.other_archives.federation import Federation
 from appliance.services.query.find import find
 from appliance.services.query.worklist import find_worklist
@@ -112,6 +112,8 @@ class Services:
                 management.take_event(exchange, self.storage)
             case Operation.N_EVENT_REPORT:
                 commitment.take_report(exchange, self.volume)
+            case Operation.N_GET if service is STEP_RETRIEVE:
+                mpps.get(exchange, self.volume)
             case Operation.N_GET:
                 study_progress.answer_get(exchange, self.storage)
             case Operation.N_CREATE:

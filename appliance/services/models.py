@@ -47,6 +47,7 @@ COMMITMENT = Service(Operation.N_ACTION, Right.COMMIT, second_operation=Operatio
 MIGRATION = Service(Operation.N_ACTION, Right.RETRIEVE)
 MANAGEMENT = Service(Operation.N_EVENT_REPORT, Right.EDIT, second_right=Right.DELETE)
 MANAGEMENT_WITH_GET = replace(MANAGEMENT, second_operation=Operation.N_GET, second_operation_right=Right.QUERY)
+STEP_RETRIEVE = Service(Operation.N_GET, Right.QUERY)
 WORKLIST = Service(Operation.C_FIND, Right.WORKLIST)
 
 _MODELS = {
@@ -63,6 +64,7 @@ SERVICES = {
     VERIFICATION: Service(Operation.C_ECHO, Right.ECHO),
     commit.COMMITMENT: COMMITMENT,
     forward.PERFORMED_STEP: Service(Operation.N_CREATE, Right.MPPS, second_operation=Operation.N_SET),
+    forward.STEP_RETRIEVE: STEP_RETRIEVE,
     migrate.MIGRATION: MIGRATION,
     poll.WORKLIST: WORKLIST,
     changes.STUDY_MANAGEMENT: MANAGEMENT_WITH_GET,

@@ -1,4 +1,4 @@
-"""Modality Performed Procedure Step (PS3.4 F.7)."""
+"""Modality Performed Procedure Step (PS3.4 F.7), and its retrieval (F.8)."""
 
 import logging
 import sqlite3
@@ -6,10 +6,12 @@ import sqlite3
 from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.workflow import entries, steps, worklist
 from appliance.archive.workflow.steps import STATUS
-from appliance.encoding.dataset.attributes import Attributes, items_of, new_uid, text_of
+from appliance.encoding.dataset.attributes import Attributes, encode, items_of, new_uid, text_of
 from appliance.jobs.kinds import forward
+from appliance.services import n_get
 from appliance.services.exchange import Exchange
 from appliance.services.refusal import RefusedError
+from appliance.settings.stations import same_title
 from appliance.wire.dimse import Operation
 from appliance.wire.status import Status
 
@@ -49,6 +51,18 @@ def update(exchange: Exchange, volume: OnlineVolume) -> None:
         if (changed := step.attributes | _kept(values)) != step.attributes:
             _record(db, exchange, uid, changed, data, is_new_status=changed[STATUS] != IN_PROGRESS)
     exchange.respond(Status.SUCCESS)
+
+
+def get(exchange: Exchange, volume: OnlineVolume) -> None:
+    """Answer an N-GET. A restriction is on studies and cannot be tested here, so such a station sees only its own."""
+    uid, caller = exchange.command.sop_instance, exchange.caller
+    exchange.record.identifier = encode({"SOPInstanceUID": uid}, exchange.layout)
+    with volume.partition().reading() as db:
+        step = steps.get(db, uid)
+    is_restricted = caller.station and caller.station.restrict
+    if not step or (is_restricted and not same_title(step.station, caller.ae_title)):
+        raise RefusedError(Status.NO_SUCH_INSTANCE, "no step has this UID")
+    n_get.answer(exchange, step.standard_attributes())
 
 
 def _status(values: Attributes) -> str:

@@ -9,12 +9,13 @@ from appliance.archive.database.tables import progress_table, study_table
 from appliance.archive.intake.ingest import MAX_UID_CHARACTERS
 from appliance.archive.search.computed import COMPUTED
 from appliance.archive.tiers.tiered_storage import TieredStorage
-from appliance.encoding.dataset import attributes, charsets
-from appliance.encoding.dataset.attributes import Attributes, key_of, text_of
+from appliance.encoding.dataset import attributes
+from appliance.encoding.dataset.attributes import Attributes, text_of
 from appliance.errors import ApplianceError
 from appliance.jobs.kinds import changes
+from appliance.services import n_get
 from appliance.services.exchange import Exchange
-from appliance.services.refusal import RefusedError, tag_list
+from appliance.services.refusal import RefusedError
 from appliance.services.restrictions import restriction_of
 from appliance.wire.status import Status
 
@@ -57,21 +58,9 @@ def study_named(db: sqlite3.Connection, exchange: Exchange, told: Attributes) ->
 
 def answer_get(exchange: Exchange, storage: TieredStorage) -> None:
     """Answer an N-GET with the attributes that it lists, or with all that have a value (PS3.7 10.1.2)."""
-    numbers = [int(number) for number in exchange.command.text("AttributeIdentifierList").split("\\") if number]
-    asked = [key_of(group << 16 | element) for group, element in zip(numbers[::2], numbers[1::2], strict=False)]
     study: Attributes = {"StudyInstanceUID": exchange.command.sop_instance}
     exchange.record.identifier = attributes.encode(study, exchange.layout)
-    known = _attributes_of(exchange, storage) | study
-    answer = {key: value for key, value in known.items() if key in asked or (value and not asked)}
-    charset = charsets.for_answer(attributes.texts(answer), charsets.DEFAULT, exchange.settings.site_charset)
-    if charset.term or "SpecificCharacterSet" in asked:
-        answer["SpecificCharacterSet"] = charset.term
-    unknown = tag_list(key for key in asked if key not in answer)
-    exchange.respond(
-        Status.ATTRIBUTE_LIST_ERROR if unknown else Status.SUCCESS,
-        fields={"AttributeIdentifierList": unknown} if unknown else None,
-        data=attributes.encode(answer, exchange.layout, charset) or None,
-    )
+    n_get.answer(exchange, _attributes_of(exchange, storage) | study)
 
 
 def _attributes_of(exchange: Exchange, storage: TieredStorage) -> Attributes:

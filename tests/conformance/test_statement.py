@@ -161,8 +161,8 @@ MODULES = {
     "Retrieve": "services/retrieval/retrieve services/suboperations services/retrieval/filters services/models",
     "Storage commitment": "services/commitment",
     "Modality worklist": "services/query/worklist",
-    "Performed procedure steps": "services/mpps",
-    "Study management": "services/management services/study_progress",
+    "Performed procedure steps": "services/mpps services/n_get",
+    "Study management": "services/management services/study_progress services/n_get",
     "Migration": "services/migration",
 }
 

@@ -1,6 +1,6 @@
 import pytest
 from pynetdicom import evt
-from pynetdicom.sop_class import ModalityPerformedProcedureStepNotification
+from pynetdicom.sop_class import ModalityPerformedProcedureStepNotification, ModalityPerformedProcedureStepRetrieve
 
 from tests.support.jobs import drained, reaches, restart, the_job
 from tests.support.objects import EXPLICIT, IMPLICIT, data_set, new_uid, series, to_bytes
@@ -153,3 +153,18 @@ def test_a_station_is_notified_of_each_change_in_order(archive):
     with listening(port, [ModalityPerformedProcedureStepNotification], [(evt.EVT_N_EVENT_REPORT, take)], as_scu=True):
         drained(archive)
     assert got == {one: [1, 4, 2], two: [1, 3]}
+
+
+def test_a_step_is_retrieved_but_not_by_a_restricted_station(archive):
+    uid, retrieve, name = new_uid(), ModalityPerformedProcedureStepRetrieve, 0x00100010
+    with calling(archive.port, MPPS, retrieve) as association:
+        assert create(association, begun(SpecificCharacterSet="ISO_IR 192", PatientName="Łoś^Jan"), uid) == 0
+        assert update(association, ended(), uid) == 0
+        status, whole = association.send_n_get([], retrieve, uid)
+        assert (status.Status, whole.PerformedProcedureStepStatus, whole.PatientID) == (0, "COMPLETED", "P1")
+        status, part = association.send_n_get([name, 0x00100030], retrieve, uid)
+        assert (status.Status, part.PatientName, "PatientID" in part) == (0x0107, "Łoś^Jan", False)
+        assert association.send_n_get([], retrieve, new_uid())[0].Status == 0x0112
+    archive.run("station", "add", "WARD", "127.0.0.1", "--restrict", "PatientID=P2")
+    with calling(archive.port, retrieve, title="WARD") as association:
+        assert association.send_n_get([], retrieve, uid)[0].Status == 0x0112
