@@ -44,6 +44,8 @@ def test_an_edited_entry_is_known_by_its_new_patient_and_order(idle):
     [
         ("2 Modality=MR", "no entry 2"),
         ("1 PatientID= PatientName=", "needs a PatientID or a PatientName"),
+        ("1 Surname=Roe", "give it whole"),
+        ("1 CodeValue=P1", "belongs in a sequence"),
         ("1 Modalty=MR", "did you mean Modality"),
         ("1 PatientBirthDate=2970-01-01", "future"),
     ],

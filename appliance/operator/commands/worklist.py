@@ -122,8 +122,11 @@ def worklist_add(
 def worklist_edit(context: CommandContext, number: int, values: list[str], date_order: str | None) -> object:
     """Change what is named of a worklist entry, and keep the rest."""
     notes: list[str] = []
+    cells = _cells(values)
+    if (schedule_headings.FAMILY_NAME in cells) != (schedule_headings.GIVEN_NAME in cells):
+        raise ApplianceError("that would drop the rest of the name; give it whole, as in PatientName=Doe^Jane")
     try:
-        new = schedule_cells.values_of(_cells(values), DateOrder(date_order) if date_order else None, notes)
+        new = schedule_cells.values_of(cells, DateOrder(date_order) if date_order else None, notes)
     except ValueError as error:
         raise PrivateError(str(error)) from None
     with context.volume() as volume, volume.partition().changing() as db:
