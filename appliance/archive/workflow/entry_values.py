@@ -109,7 +109,7 @@ def salvaged(keyword: str, text: str) -> str:
     if vr in UNSPLIT_VRS:
         return text[: _LONGEST.get(vr)].rstrip()
     parts = [text.replace("\\", "/")] if dictionary_VM(tag_of(keyword)) == "1" else text.split("\\")
-    return "\\".join(_cut_name(part) if vr == "PN" else part[: _LONGEST.get(vr)].strip() for part in parts)
+    return "\\".join((_cut_name(part) if vr == "PN" else part[: _LONGEST.get(vr)]).strip() for part in parts)
 
 
 def substitute_id(seed: str) -> str:
