@@ -45,6 +45,8 @@ class CharacterSet:
 
     def decode(self, value: bytes, vr: str = "LO") -> str:
         if b"\x1b" in value:
+            if vr != "PN":  # Corrections find their instances by name, so how a name reads must never change.
+                value = code_extensions.with_each_escape(value, code_extensions.numbers_of(self.term))
             # An escape sequence says which set follows, whether or not that was declared.
             delimiters = set(b"^=\\" if vr == "PN" else b"\r\n\t\f" + (b"" if vr in ("LT", "ST", "UT") else b"\\"))
             return charset.decode_bytes(value, [*self.codecs, *_ESCAPABLE], delimiters).replace(_GB2312_ESCAPE, "")

@@ -70,6 +70,25 @@ def encode(text: str, numbers: Sequence[int]) -> bytes:
     return b"".join(_encode_part(part, numbers) for part in re.split(r"([\^=\\\r\n\t\f])", text))
 
 
+def with_each_escape(data: bytes, numbers: Sequence[int]) -> bytes:
+    """Return text with an escape sequence before each run of upper bytes, for a reader that keeps one set at a time.
+
+    Two sets are active at once, so katakana needs no escape of its own after kanji, and equipment sends none.
+    """
+    first = _SETS[numbers[0]].escape if numbers and numbers[0] in _SETS else b""
+    result, lower, upper, last = bytearray(), b"", first, first  # `lower` is empty for ASCII.
+    for run in re.findall(rb"\x1b\$?[-()]?[@-~]?|[\x80-\xff]+|[^\x1b\x80-\xff]+", data):
+        if run.startswith(b"\x1b"):
+            is_upper = run[-2:-1] in (b")", b"-")
+            lower, upper, last = run if b"$" in run and not is_upper else b"", run if is_upper else upper, run
+        elif (needed := lower if run.isascii() else upper) not in (b"", last):
+            result += (last := needed)
+        elif not lower and re.search(rb"[\\\r\n\t\f]", run):
+            upper = first
+        result += run
+    return bytes(result)
+
+
 def _encode_part(part: str, numbers: Sequence[int]) -> bytes:
     first = numbers[0]
     data, upper = bytearray(), first  # `upper` is the set that a reader takes the bytes from A0 up to be in.

@@ -101,3 +101,16 @@ def test_an_answer_declares_a_set_that_holds_it(asked, text, term):
 )
 def test_the_first_set_is_active_again_before_each_delimiter_and_at_the_end(term, text, encoded):
     assert agrees(term, text, encoded)
+
+
+@pytest.mark.parametrize(
+    ("term", "encoded", "text"),
+    [
+        ("ISO 2022 IR 13\\ISO 2022 IR 87", b"\x1b$B;3\x1b(B \xd4\xcf", "山 ﾔﾏ"),
+        ("ISO 2022 IR 13\\ISO 2022 IR 87", b"\x1b$B;3\xd4ED\x1b(J", "山ﾔ田"),
+        ("\\ISO 2022 IR 87\\ISO 2022 IR 13", b"\x1b)I\xd4\x1b$B;3\x1b(B\xcf", "ﾔ山ﾏ"),
+        ("ISO 2022 IR 144\\ISO 2022 IR 100", b"\x1b-A\xe9\\\xb6\r\n\xb6", "é\\Ж\r\nЖ"),
+    ],
+)
+def test_the_upper_set_stays_active_across_kanji_until_a_delimiter(term, encoded, text):
+    assert charsets.named(term).decode(encoded) == text
