@@ -211,6 +211,9 @@ class Settings:
         optional(parsing.character_set),
         "The character set for text that a query's or an edited instance's own cannot hold; otherwise Latin-1 or UTF-8",
     )
+    moves_per_station: int = _setting(
+        0, whole_number(0, 256), "Moves that send to one destination at once; the others wait. 0 is no limit"
+    )
     mirror_check_days: int = _setting(
         30, whole_number(0, 3650), "The mirror's disks are compared this long after the last check ended; 0 is never"
     )

@@ -66,7 +66,7 @@ def retrieve(
         files = [file for file in files if file not in offline]
         storage.note_use(files)
         if station and files:
-            with move_queue.slot(exchange.priority, exchange.settings, progress.checkpoint):
+            with move_queue.slot(exchange.priority, exchange.settings, progress.checkpoint, station.ae_title.upper()):
                 Transfer(station, exchange.settings, storage, progress, _move_fields(exchange)).run(files)
         elif is_move:
             _stage(exchange, storage, files, progress)

@@ -34,6 +34,21 @@ def test_waiting_moves_start_in_the_order_of_their_priority(archive, destination
     ]
 
 
+def test_a_destination_gets_no_more_moves_than_its_limit_and_holds_up_no_other(archive, destination, neighbour):
+    go_on = threading.Event()
+    receiver = destination(archive, on_store=lambda event: 0 if go_on.wait(60) else 1)
+    archive.join(neighbour)
+    archive.set(moves_per_station=1, pending_interval_s=1)
+    (instance,) = archive.store(image())
+    with archive.peer(MOVE) as first, archive.peer(MOVE) as second, archive.peer(MOVE) as other:
+        for peer in (first, second):
+            assert ask_to_move(peer, instance, HIGH).read_message().Status == 0xFF00
+        assert ask_to_move(other, instance, LOW, to="OLD").responses()[-1].Status == 0
+        assert len(wait_for(lambda: receiver.requests)) == 1
+        go_on.set()
+        assert [peer.responses()[-1].Status for peer in (first, second)] == [0, 0]
+
+
 def test_a_reserved_turn_lets_a_high_priority_move_past(archive, destination):
     go_on = threading.Event()
     receiver = destination(archive, on_store=lambda event: 0 if event.request.Priority == HIGH or go_on.wait(60) else 1)
