@@ -1,7 +1,7 @@
 """Queue the jobs that bring studies online or release them. A recall that waits for a volume is a media request."""
 
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,7 +12,7 @@ from appliance.jobs.queue import Kind
 from appliance.scu.priority import Priority
 
 with deferred_imports():
-    from appliance.archive.database.tables import study_table
+    from appliance.archive.database.tables import archived_table, study_table
 
 if TYPE_CHECKING:
     from appliance.archive.files import StoredFile
@@ -29,6 +29,7 @@ class MediaRequest:
     study: str
     job: int
     since: str
+    archived: int = 0  # The files that the volume has in an archive class, and that its server has to restore.
 
 
 def ask(db: sqlite3.Connection, kind: Kind, study: str, priority: Priority = Priority.NORMAL) -> int:
@@ -57,13 +58,22 @@ def request_offline(
     return offline
 
 
+def cure(storage: "TieredStorage", names: Collection[str]) -> str:
+    """Say what the operator has to do for the offline files on these volumes."""
+    there = {volume.name for volume in storage.volumes().values() if volume.name in names and not volume.absence()}
+    steps = [f"run `volume unarchive {name}`" for name in sorted(there)]
+    if absent := sorted(set(names) - there):
+        steps.insert(0, f"attach volume {' and '.join(absent)}")
+    return " and ".join(steps)
+
+
 def note_volumes(db: sqlite3.Connection, job: int, names: Iterable[str]) -> None:
     queue.set_detail(db, job, {"volumes": sorted(set(names))})
 
 
 def media_requests(db: sqlite3.Connection) -> list[MediaRequest]:
     return [
-        MediaRequest(name, job.subject, job.id, job.created)
+        MediaRequest(name, job.subject, job.id, job.created, len(archived_table.needed_for(db, job.subject, name)))
         for job in queue.pending_for(db, LANE)
         for name in queue.detail(db, job).get("volumes", ())
     ]

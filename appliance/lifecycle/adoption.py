@@ -20,7 +20,7 @@ from appliance.archive.partitions.partition import Partition
 from appliance.archive.tiers import erased_lists
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes import layout
-from appliance.archive.volumes.store import Tick
+from appliance.archive.volumes.store import ArchivedError, Tick
 from appliance.archive.volumes.volume import Volume, checked_header
 from appliance.encoding.dataset.attributes import without_bulk
 from appliance.encoding.dataset.elements import PIXEL_DATA
@@ -51,6 +51,9 @@ def adopt(storage: TieredStorage, volumes: Sequence[Volume], tick: Tick, *, take
                 stub = new.get(path) or _read_stub(storage.settings_file, volume, path, tick)
             except DamagedFileError as error:
                 report.problems.append(Problem(f"{volume.name}:{path}", "", str(error)))
+                continue
+            except ArchivedError:
+                report.problems.append(leftovers.Leftover(path, Kind.ARCHIVED).problem(volume))
                 continue
             if (kind := leftovers.judge(storage.online, volume, stub.meta)) is Kind.ERASED:
                 with storage.partition.changing() as db:

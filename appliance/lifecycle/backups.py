@@ -18,7 +18,7 @@ from appliance.archive.database.tables import volume_table
 from appliance.archive.files import DamagedFileError
 from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.volumes import layout
-from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.archive.volumes.store import RetainedError, Tick, VolumeError
 from appliance.archive.volumes.volume import Volume
 from appliance.errors import ApplianceError
 from appliance.lifecycle import backup_rows
@@ -58,7 +58,8 @@ def back_up(online: OnlineVolume, volume: Volume, tick: Tick) -> str:
         volume_table.note_backed_up(db, volume.id)
     # Another archive's stay: they are what a new appliance is restored from.
     for old in [one for one in names(online, volume, tick) if one.endswith(ours) and one != name][: 1 - KEPT]:
-        volume.remove(_path(online, old), tick)
+        with suppress(RetainedError):  # It is tried again after each backup.
+            volume.remove(_path(online, old), tick)
     return name
 
 

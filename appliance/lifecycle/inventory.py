@@ -14,6 +14,7 @@ from appliance.archive.database.tables import (
     discard_table,
     erased_table,
     mark_table,
+    retained_table,
     stock_table,
     volume_table,
 )
@@ -95,7 +96,7 @@ def remove(storages: Sequence[TieredStorage], entry: VolumeEntry, confirm_loss: 
         if count := sum(map(len, lost)):
             confirm_loss(count)
         storages[0].settings_file.remove_volume(entry)
-        left = sum(discard_table.count_on(db, entry.id) for db in writers)
+        left = sum(discard_table.count_on(db, entry.id) + retained_table.count_on(db, entry.id) for db in writers)
         for db, numbers in zip(writers, lost, strict=True):
             with index.transaction(db):
                 copy_table.forget_volume(db, entry.id)

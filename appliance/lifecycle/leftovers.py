@@ -23,9 +23,9 @@ from appliance.archive.database.tables import (
 from appliance.archive.files import DamagedFileError, StoredFile, checked_meta
 from appliance.archive.partitions.maintenance import Problem
 from appliance.archive.partitions.online import OnlineVolume
-from appliance.archive.tiers import erased, erased_lists
+from appliance.archive.tiers import erased, erased_lists, removal
 from appliance.archive.volumes import layout
-from appliance.archive.volumes.store import Tick
+from appliance.archive.volumes.store import ArchivedError, Tick
 from appliance.archive.volumes.volume import Volume, checked_header
 from appliance.archive.volumes.write_lock import WriteLock
 from appliance.encoding.dataset import part10, syntaxes
@@ -47,6 +47,7 @@ class Kind(Enum):
     UNINDEXED = "the index does not know this file; `volume scan {0}` takes it in"
     EARLIER = "an earlier arrival of an erased instance; use `volume clean {0}`, or `volume scan {0} --all`"
     DUPLICATE = "a second file of an instance that has its copy there; `volume clean {0}` removes it"
+    ARCHIVED = "an unknown file in an archive class; restore it at the server, then use `volume scan {0}`"
     UNREADABLE = "this file is damaged, or is not the archive's; `volume clean {0}` removes it"
 
 
@@ -151,12 +152,8 @@ def remove(online: OnlineVolume, volume: Volume, found: list[Leftover], tick: Ti
         with online.partition().changing() as db:  # A DICOMDIR from before the index was lost may name them.
             volume_table.know(db, volume.id, volume.name)
             volume_table.add_changes(db, volume.id)
-    count = 0
-    for one in found:
-        if not _is_recorded(online, volume, one.path):
-            volume.remove(one.path, tick)
-            count += 1
-    return count
+    unrecorded = (one.path for one in found if not _is_recorded(online, volume, one.path))
+    return removal.remove_files(online, volume, unrecorded, tick)
 
 
 def _examine(online: OnlineVolume, volume: Volume, paths: Iterable[str], tick: Tick) -> Iterator[Leftover]:
@@ -174,6 +171,8 @@ def _read(online: OnlineVolume, volume: Volume, path: str, tick: Tick) -> Leftov
         meta, offset = checked_header(path, start)
     except DamagedFileError:
         return Leftover(path, Kind.UNREADABLE)
+    except ArchivedError:
+        return Leftover(path, Kind.ARCHIVED)
     kind = judge(online, volume, meta)
     is_cut_off = len(start) < min(part10.MAX_HEADER_BYTES, offset + meta.length)
     return Leftover(path, Kind.UNREADABLE if is_cut_off and kind is Kind.UNINDEXED else kind, meta.sop_instance_uid)

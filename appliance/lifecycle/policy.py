@@ -15,7 +15,7 @@ from typing import Any
 
 from appliance.archive.database.tables import damage_table, stock_table, study_table, volume_table
 from appliance.archive.database.tables.volume_table import ONLINE
-from appliance.archive.tiers import copying, erased_lists, freeing, study_states
+from appliance.archive.tiers import copying, erased_lists, freeing, removal, study_states
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.unavailable import UnavailableError
 from appliance.archive.volumes.store import FullError, VolumeError
@@ -102,7 +102,7 @@ class StoragePolicy:
         with storage.partition.reading() as db:
             requests, there = recall.media_requests(db), {one.name for one in volumes if not absences[one.id]}
         # Another volume than the one that was asked for may have a copy too.
-        if met := {request.job for request in requests if come or request.volume in there}:
+        if met := {request.job for request in requests if come or (request.volume in there and not request.archived)}:
             with storage.partition.changing() as db:
                 for job in queue.pending_for(db, recall.LANE):
                     if job.id in met:
@@ -112,6 +112,8 @@ class StoragePolicy:
             self.state = {
                 "volumes": len(volumes),
                 "requests": Counter(request.volume for request in requests),
+                "archived": sorted({request.volume for request in requests if request.archived} & there),
+                "retained": {one.name: text for one in volumes if (text := removal.what_stays([db], one.id))},
                 "absent": {
                     one.name: absences[one.id]
                     for one in volumes

@@ -17,7 +17,7 @@ from appliance.archive.indexing import stubs
 from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.partitions.partition import Partition
 from appliance.archive.search.query import Query, level_of
-from appliance.archive.tiers import erased, erased_lists, erasure, study_states
+from appliance.archive.tiers import erased, erased_lists, erasure, removal, study_states
 from appliance.archive.tiers.subjects import studies_of
 from appliance.archive.tiers.tiered_storage import TieredStorage
 from appliance.archive.volumes.store import Tick
@@ -136,8 +136,7 @@ def remove_discards(online: OnlineVolume, volume: Volume, tick: Tick) -> None:
                 return
             # A discard from an old backup may name a file that is a copy again.
             paths = [path for path in some if not copy_table.is_copy(db, volume.id, path)]
-        for path in paths:
-            volume.remove(path, tick)
+        removal.remove_files(online, volume, paths, tick)
         with online.partition().changing() as db:
             discard_table.remove(db, volume.id, some)
 

@@ -16,7 +16,7 @@ from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers import stubbing
 from appliance.archive.tiers.copying import UNREADABLE, copy_study
 from appliance.archive.tiers.tiered_storage import TieredStorage
-from appliance.archive.volumes.store import Tick
+from appliance.archive.volumes.store import ArchivedError, Tick
 from appliance.lifecycle import leftovers
 
 log = logging.getLogger(__name__)
@@ -57,11 +57,11 @@ def all_held(online: OnlineVolume, place: str) -> Iterator[HeldCopy]:
 def examine(
     storage: TieredStorage, place: str, held: HeldCopy, tick: Tick, pace: Tick | None = None
 ) -> DamagedFileError | None:
-    """Verify one copy, and record and return its damage if it has any. Raises VolumeError."""
+    """Verify one copy, and record and return its damage if it has any. Raises VolumeError, or its ArchivedError."""
     file = held.file
     try:
         if place != ONLINE:
-            storage.volumes()[place].check(held.path, file, tick, pace=pace)
+            storage.check_copy(place, held.path, file, tick, pace=pace)
         else:
             storage.partition.files.check_on_disk(file, pace or tick)
     except DamagedFileError as error:
@@ -89,8 +89,9 @@ def in_one_go(storage: TieredStorage, tick: Tick, progress: Progress) -> tuple[i
         stock_table.retry_obstacles(db)
     for place in places(storage):
         for held in all_held(storage.online, place):
-            found += bool(examine(storage, place, held, tick))
-            read += 1
+            with suppress(ArchivedError):
+                found += bool(examine(storage, place, held, tick))
+                read += 1
             progress(min(held.file.number, last), last)
         with storage.partition.changing() as db:
             volume_table.note_scrub_finished(db, place)
@@ -110,7 +111,9 @@ def verify_volumes(storage: TieredStorage, tick: Tick, progress: Progress) -> Re
         for held in all_held(storage.online, volume.id):
             report.files += 1
             try:
-                volume.check(held.path, held.file, tick)
+                storage.check_copy(volume.id, held.path, held.file, tick)
+            except ArchivedError:  # Like a copy on the shelf, it is neither read nor a problem.
+                report.files -= 1
             except DamagedFileError as error:
                 report.problems.append(Problem(f"{volume.name}:{held.path}", held.file.sop_instance_uid, str(error)))
                 damaged.append((held.file, volume.id, error))

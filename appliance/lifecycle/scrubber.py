@@ -9,7 +9,7 @@ from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import DamagedFileError
 from appliance.archive.partitions.online import MB
 from appliance.archive.tiers.tiered_storage import TieredStorage
-from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.archive.volumes.store import ArchivedError, Tick, VolumeError
 from appliance.encoding.dataset.source import CHUNK_BYTES
 from appliance.lifecycle import scrub
 from appliance.lifecycle.scrub import HeldCopy
@@ -56,6 +56,8 @@ class Scrubber:
         self._pace()  # For the seek.
         try:
             scrub.examine(self._storage, place, held, self._tick, self._pace)
+        except ArchivedError:
+            pass  # It is offline.
         except VolumeError as error:
             self._tries[place] = self._tries.get(place, 0) + 1 if self._storage.is_present(place) else 0
             if self._tries[place] < _MOST_TRIES:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from appliance.archive.corrections import journal_copies
 from appliance.archive.database.tables import copy_table, volume_table
 from appliance.archive.partitions.online import OnlineVolume
-from appliance.archive.tiers import erased_lists
+from appliance.archive.tiers import erased_lists, removal
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.store import FullError, Tick
 from appliance.archive.volumes.volume import Volume
@@ -49,6 +49,7 @@ def remove_erased(online: OnlineVolume, volume: Volume, tick: Tick, *, with_dico
     Returns False if a write that is under way may still leave such a file.
     """
     erased_lists.catch_up(online)
+    removal.retry_some(online, volume, tick)
     retention.remove_discards(online, volume, tick)
     is_complete = leftovers.sweep(online, volume, tick)
     with online.partition().reading() as db:

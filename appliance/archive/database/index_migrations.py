@@ -74,6 +74,7 @@ MIGRATIONS = [
     IndexMigration(8, lambda db: None),  # Only a backfill: see partitions/refile_backfill.py.
     IndexMigration(9, script(*_tables("progress")), backed_up=("study_progress",)),
     IndexMigration(10, script("jobs/migrator/patients")),
+    IndexMigration(11, script(*_tables("archived", "retained")), backed_up=("retained_files",)),
 ]
 
 

@@ -39,6 +39,7 @@ _VOLUME_RECORDS = {
     "copies": "the records of copies on volumes",
     "damage": "the records of damaged copies",
     "discards": "the list of deleted files that are still on volumes",
+    "retained_files": "the list of deleted files that volumes have refused to remove",
 }
 _LOST_ITEMS = "some of its instances were lost with a damaged index; send the study again, and drop this job"
 _LOST_MIGRATION = "its records were lost with a damaged index; use `migrator relist`"

@@ -51,11 +51,11 @@ def _of_best_copy(column: str) -> str:
     """Return SQL for a column of the copy `c`, on volume `v`, that a retrieve of instance `i` would read or ask for."""
     return (
         f"(SELECT {column} FROM sound_copies c JOIN volumes v ON v.id = c.volume WHERE c.file = i.id "
-        "ORDER BY is_present(v.id) DESC, v.wait_s + 1e6 / v.bytes_per_s LIMIT 1)"
+        "ORDER BY is_near(v.id, c.path) DESC, v.wait_s + 1e6 / v.bytes_per_s LIMIT 1)"
     )
 
 
-_IS_NEAR = _of_best_copy("is_present(v.id)")  # Null if no good copy is left.
+_IS_NEAR = _of_best_copy("is_near(v.id, c.path)")  # Null if no good copy is left.
 
 
 def _each(select: str, *levels: Level, only: str = "1") -> dict[Level, Compute]:

@@ -4,7 +4,6 @@ import logging
 import os
 import sqlite3
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from appliance.archive.database.tables import copy_table, damage_table, instance_table, stock_table, sweep_table
@@ -17,7 +16,7 @@ from appliance.archive.partitions.maintenance import Progress
 from appliance.archive.tiers import stubbing, study_states
 from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError, TieredStorage
 from appliance.archive.volumes import layout
-from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.archive.volumes.store import ArchivedError, Tick, VolumeError
 from appliance.archive.volumes.volume import Volume, checked_header
 from appliance.encoding.dataset import part10
 
@@ -136,12 +135,16 @@ def _repair_online(storage: TieredStorage, file: StoredFile, tick: Tick) -> Stor
 def _put(storage: TieredStorage, volume: Volume, fd: int, file: StoredFile, tick: Tick, spare_mb: int) -> str:
     """Write a file to a volume unless it is there, and return the path of a copy that was read back and matched."""
     for path in layout.paths_for(storage.name, os.pread(fd, file.offset, 0), storage.header_of(fd, file).received):
-        with suppress(DamagedFileError):  # Then it is written over.
+        try:
             if (start := volume.head(path, part10.MAX_HEADER_BYTES, tick)) is not None:
                 if not file.holds(checked_header(path, start)[0]):
                     continue
                 volume.check(path, file, tick)  # A crash came before its record, or the index was lost.
                 return path
+        except ArchivedError:  # It cannot be told whose file that is.
+            continue
+        except DamagedFileError:
+            pass  # It is written over.
         volume.write(path, fd, tick, reserve_mb=spare_mb)
         try:
             volume.check(path, file, tick)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from appliance import durable
 from appliance.archive.database import index
-from appliance.archive.database.tables import copy_table, instance_table, stock_table
+from appliance.archive.database.tables import archived_table, copy_table, instance_table, stock_table
 from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions.maintenance import Progress
 from appliance.archive.partitions.online import MB, OnlineVolume
@@ -126,13 +126,15 @@ def _may_go(storage: TieredStorage, file: StoredFile, has_matched: bool, tick: T
     with storage.partition.reading() as db:
         if not has_its_copies(storage, db, file):
             return False
-        holders = [storage.volumes()[copy.volume] for copy in counted(storage, copy_table.of_file(db, file.number))]
+        holders = counted(storage, copy_table.of_file(db, file.number))
     try:
-        return has_matched or storage.read_back(file, tick)[0].volume in {volume.id for volume in holders}
+        return has_matched or storage.read_back(file, tick)[0].volume in {copy.volume for copy in holders}
     except DamagedFileError:
         return False
     except OfflineError:
-        if storage.settings.free_shelved and all(volume.entry.offline for volume in holders):
+        with storage.partition.reading() as db:
+            near = [copy for copy in holders if not archived_table.has(db, copy.volume, copy.path)]
+        if storage.settings.free_shelved and all(storage.volumes()[copy.volume].entry.offline for copy in near):
             return True
         raise
 

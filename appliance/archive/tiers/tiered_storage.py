@@ -12,6 +12,7 @@ from pathlib import Path
 from appliance import durable
 from appliance.archive.database import index
 from appliance.archive.database.tables import (
+    archived_table,
     copy_table,
     damage_table,
     instance_table,
@@ -30,7 +31,7 @@ from appliance.archive.unavailable import UnavailableError
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.bucket import Bucket, Credentials
 from appliance.archive.volumes.folder import Folder
-from appliance.archive.volumes.store import Tick, VolumeError
+from appliance.archive.volumes.store import ArchivedError, Tick, VolumeError
 from appliance.archive.volumes.volume import Volume
 from appliance.archive.volumes.write_lock import WriteLock
 from appliance.encoding.dataset.part10 import FileMeta
@@ -48,10 +49,11 @@ _KEPT_FOR_THE_INDEX_MB = 8
 
 
 class OfflineError(ApplianceError):
-    """The file can be read only from a volume that is not attached."""
+    """The file can be read only from a volume that is not attached, or that has it in an archive class."""
 
-    def __init__(self, volume_name: str) -> None:
-        super().__init__(f"offline: volume {volume_name} is needed")
+    def __init__(self, volume_name: str, *, is_archived: bool = False) -> None:
+        cause = "has it in an archive class" if is_archived else "is needed"
+        super().__init__(f"offline: volume {volume_name} {cause}")
         self.volume_name = volume_name
 
 
@@ -99,18 +101,22 @@ class TieredStorage:
     def reading(self) -> Iterator[sqlite3.Connection]:
         """A snapshot of the index that can answer the keys of availability. It looks at a volume at most once."""
         with self.partition.reading() as db:
-            db.create_function("is_present", 1, cache(self.is_present))
+            db.create_function("is_near", 2, self._nearness(db))
             db.create_function("is_tape", 1, lambda one: one in self.volumes() and self.volumes()[one].entry.tape)
             db.create_function("file_set_uid", 1, layout.file_set_uid)
             yield db
 
-    def offline(self, files: Iterable[StoredFile]) -> dict[StoredFile, str]:
-        """Return the files that need a person to attach a volume, each with the name of the volume to ask for."""
-        by_number, is_present, found = {file.number: file for file in files}, cache(self.is_present), {}
+    def offline(self, files: Iterable[StoredFile], *, with_archived: bool = True) -> dict[StoredFile, str]:
+        """Return the files that need a person's help, each with the name of the volume to ask for.
+
+        Without `with_archived`, those that an attached bucket had in an archive class are left out, to be tried again.
+        """
+        by_number, found = {file.number: file for file in files}, {}
         with self.partition.reading() as db:
+            is_near = self._nearness(db, with_archived=with_archived)
             for number in sorted(copy_table.not_at_hand(db, by_number)):
                 sound = [copy for copy in copy_table.of_file(db, number) if copy.is_sound]
-                if sound and not any(is_present(copy.volume) for copy in sound):
+                if sound and not any(is_near(copy.volume, copy.path) for copy in sound):
                     found[by_number[number]] = self._best_to_ask_for(sound)
         return found
 
@@ -214,12 +220,16 @@ class TieredStorage:
         with self.partition.reading() as db:
             candidates = sorted(copy_table.of_file(db, file.number), key=lambda copy: self._is_retired(copy.volume))
         absent, trouble, fault = [], None, DamagedFileError("no volume has a copy")
+        archived: list[str] = []
         for copy in candidates:
             if not self.is_present(copy.volume):
                 absent.append(copy)
                 continue
             try:
-                return copy, self.volumes()[copy.volume].check(copy.path, file, tick, into=into() if into else None)
+                return copy, self.check_copy(copy.volume, copy.path, file, tick, into=into() if into else None)
+            except ArchivedError:
+                absent.append(copy)
+                archived.append(copy.volume_name)
             except DamagedFileError as error:
                 self.note_damage(file, copy.volume, error)
                 fault = DamagedFileError(f"on volume {copy.volume_name}, {error}")
@@ -228,8 +238,20 @@ class TieredStorage:
                 if not self.is_present(copy.volume):
                     absent.append(copy)
         if sound := [copy for copy in absent if copy.is_sound]:
-            raise OfflineError(self._best_to_ask_for(sound))
+            raise OfflineError(name := self._best_to_ask_for(sound), is_archived=name in archived)
         raise trouble or fault
+
+    def check_copy(
+        self, volume: str, path: str, file: StoredFile, tick: Tick, *, into: int | None = None, pace: Tick | None = None
+    ) -> int:
+        """Verify a recorded copy as `Volume.check` does, and keep track of whether it is in an archive class."""
+        try:
+            offset = self.volumes()[volume].check(path, file, tick, into=into, pace=pace)
+        except (ArchivedError, DamagedFileError) as error:
+            self._note_archived(volume, path, isinstance(error, ArchivedError))
+            raise
+        self._note_archived(volume, path, False)
+        return offset
 
     def save_rates(self, db: sqlite3.Connection) -> None:
         for volume in self.volumes().values():
@@ -283,6 +305,30 @@ class TieredStorage:
                 raise
         if was_damaged:  # Otherwise it was away, or another recall was quicker.
             log.warning("instance %s: its online copy is repaired", file.sop_instance_uid)
+
+    def _nearness(self, db: sqlite3.Connection, *, with_archived: bool = True) -> Callable[[str, str], bool]:
+        """Return a function that tells whether the copy on a volume at a path can be read without a person's help."""
+        is_present = cache(self.is_present)
+        return lambda volume, path: is_present(volume) and not (with_archived and self._is_archived(db, volume, path))
+
+    def _is_archived(self, db: sqlite3.Connection, volume: str, path: str) -> bool:
+        return self._is_bucket(volume) and archived_table.has(db, volume, path)
+
+    def _note_archived(self, volume: str, path: str, is_archived: bool) -> None:
+        if not self._is_bucket(volume):
+            return
+        with suppress(sqlite3.Error, OSError):  # Then the next read finds it out again.
+            with self.partition.reading() as db:
+                if archived_table.has(db, volume, path) == is_archived:
+                    return
+            with self.partition.changing() as db:
+                if is_archived:
+                    archived_table.add(db, volume, path)
+                else:
+                    archived_table.remove(db, volume, [path])
+
+    def _is_bucket(self, volume: str) -> bool:
+        return (found := self.volumes().get(volume)) is not None and found.entry.is_bucket
 
     def _best_to_ask_for(self, sound: list[Copy]) -> str:
         return min(sound, key=lambda copy: self._is_retired(copy.volume)).volume_name

@@ -13,14 +13,22 @@ from appliance import durable
 from appliance.archive.files import DamagedFileError
 from appliance.archive.partitions.online import MB, Space
 from appliance.archive.volumes.layout import DRAFTS, MAX_LABEL_BYTES, Label
-from appliance.archive.volumes.store import FullError, MissingError, Tick, VolumeError
+from appliance.archive.volumes.store import FullError, MissingError, RetainedError, Tick, VolumeError
+from appliance.deferred import deferred_imports
 from appliance.encoding.dataset.source import CHUNK_BYTES
 from appliance.errors import ApplianceError
 from appliance.settings.data_directory.label import LABEL_NAME
 
+with deferred_imports():
+    import psutil
+
 _SYNC_EVERY_BYTES = 64 * MB  # So that a slow disk shows progress, and is not taken for one that hangs.
 _STALE_DRAFT_S = 3600
 _MEDIUM_FAULTS = (errno.EIO, errno.EBADMSG, errno.EUCLEAN)
+# A soft mount gives EIO when its server does not answer in time (nfs(5)), so on these an error is no sign of damage.
+_NETWORK_FILE_SYSTEMS = {"nfs", "nfs4", "cifs", "smb3", "ceph", "lustre", "9p", "afs"} | {
+    f"fuse.{name}" for name in ("sshfs", "glusterfs", "ceph-fuse", "rclone", "s3fs")
+}
 
 
 class Folder:
@@ -45,9 +53,11 @@ class Folder:
         except (FileNotFoundError, NotADirectoryError):
             raise MissingError from None
         except OSError as error:
-            if error.errno in _MEDIUM_FAULTS:
-                raise DamagedFileError(f"the file cannot be read: {error.strerror}") from None
-            raise VolumeError(str(error.strerror)) from None
+            if error.errno not in _MEDIUM_FAULTS:
+                raise VolumeError(str(error.strerror)) from None
+            if _is_on_network(self._root):
+                raise VolumeError(f"its server does not answer, or fails: {error.strerror}") from None
+            raise DamagedFileError(f"the file cannot be read: {error.strerror}") from None
 
     def write(self, path: str, source: BinaryIO, tick: Tick) -> None:
         with self._labelled() as root:
@@ -66,20 +76,29 @@ class Folder:
 
     def remove(self, path: str) -> None:
         with self._labelled() as root:
-            durable.remove(root / path)
+            try:
+                durable.remove(root / path)
+            except PermissionError as error:  # As on write-once storage.
+                raise RetainedError(f"the file may not be removed: {error.strerror}") from None
+
+    def unarchive(self, path: str, days: int) -> bool:
+        return False
 
     def paths(self, folder: str) -> Iterator[str]:
         try:
-            entries = sorted(os.scandir(self._root / folder), key=lambda entry: entry.name)
+            entries = sorted(
+                (entry.name, entry.is_dir(follow_symlinks=False), entry.is_file(follow_symlinks=False))
+                for entry in os.scandir(self._root / folder)
+            )
         except FileNotFoundError:
             return
         except OSError as error:
             raise VolumeError(f"{folder}: {error.strerror}") from None
-        for entry in entries:
-            if entry.is_dir(follow_symlinks=False) and folder.count("/") < 8:
-                yield from self.paths(f"{folder}/{entry.name}")
-            elif entry.is_file(follow_symlinks=False):
-                yield f"{folder}/{entry.name}"
+        for name, is_folder, is_file in entries:
+            if is_folder and folder.count("/") < 8:
+                yield from self.paths(f"{folder}/{name}")
+            elif is_file:
+                yield f"{folder}/{name}"
 
     def space(self) -> Space | None:
         try:
@@ -120,6 +139,13 @@ class Folder:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise FullError("it is full") from None
             raise VolumeError(str(error.strerror)) from None
+
+
+def _is_on_network(folder: Path) -> bool:
+    """Tell from the table of mounts, since the file system itself may not answer."""
+    real = Path(os.path.realpath(folder))
+    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
+    return next((kinds[one] for one in (real, *real.parents) if one in kinds), None) in _NETWORK_FILE_SYSTEMS
 
 
 def _id_in(root: Path) -> str | None:

@@ -17,7 +17,15 @@ from appliance.archive.files import DamagedFileError, StoredFile
 from appliance.archive.partitions.online import MB, Space
 from appliance.archive.volumes import layout
 from appliance.archive.volumes.layout import Label
-from appliance.archive.volumes.store import FullError, MissingError, Store, Tick, VolumeError
+from appliance.archive.volumes.store import (
+    ArchivedError,
+    FullError,
+    MissingError,
+    RetainedError,
+    Store,
+    Tick,
+    VolumeError,
+)
 from appliance.archive.volumes.timeouts import begin, call_with_stall_timeout
 from appliance.archive.volumes.write_lock import WriteLock
 from appliance.encoding.dataset import part10
@@ -57,7 +65,7 @@ def read_label(store: Store) -> Label | None:
         return Label.decode(b"".join(store.read(LABEL_NAME, layout.MAX_LABEL_BYTES)))
     except MissingError:
         return None
-    except DamagedFileError as error:
+    except (DamagedFileError, ArchivedError) as error:
         raise VolumeError(f"its label: {error}") from None
 
 
@@ -121,12 +129,13 @@ class Volume:
         try:
             return call_with_stall_timeout(work, tick, self._stall_s())
         except VolumeError as error:
-            self._is_in_doubt = True
-            raise type(error)(f"volume {self.name}: {error}") from None
+            self._is_in_doubt |= not isinstance(error, ArchivedError | RetainedError)  # Those are about one file.
+            error.args = (f"volume {self.name}: {error}",)
+            raise error from None
         except (MissingError, DamagedFileError) as error:
             if absence := self._presence(afresh=True).absence:
                 raise VolumeError(f"volume {self.name}: {absence}") from None
-            raise DamagedFileError(str(error) or "the file is missing") from None
+            raise DamagedFileError("the file is missing" if isinstance(error, MissingError) else str(error)) from None
 
     def check(
         self, path: str, file: StoredFile, tick: Tick, *, into: int | None = None, pace: Tick | None = None
@@ -178,6 +187,9 @@ class Volume:
 
     def remove(self, path: str, tick: Tick) -> None:
         self.call(lambda _: self.store.remove(path), tick)
+
+    def unarchive(self, path: str, days: int, tick: Tick) -> bool:
+        return self.call(lambda _: self.store.unarchive(path, days), tick)
 
     def clear_drafts(self, tick: Tick) -> None:
         self.call(lambda _: self.store.clear_drafts(), tick)

@@ -47,7 +47,6 @@ def run_recall(attempt: Attempt) -> Verdict:
     storage, job, setbacks, done = attempt.storage, attempt.job, list[Exception](), 0
     with attempt.partition.reading() as db:
         files = instance_table.files_of(db, job.subject, current_only=True)
-    offline = storage.offline(files)
     storage.note_use(files)
 
     def observe(_: StoredFile, error: Exception | None) -> None:
@@ -56,7 +55,8 @@ def run_recall(attempt: Attempt) -> Verdict:
         setbacks.extend([error] if error else [])
         attempt.note(queue.set_progress, job, done, len(files))
 
-    attempt.note(recall.note_volumes, job.id, offline.values())
+    attempt.note(recall.note_volumes, job.id, storage.offline(files).values())
+    offline = storage.offline(files, with_archived=False)  # Only a read tells whether the server has restored one.
     bring_online(storage, [file for file in files if file not in offline], attempt.checkpoint, observe)
     wanted = sorted({*offline.values(), *(one.volume_name for one in setbacks if isinstance(one, OfflineError))})
     attempt.note(recall.note_volumes, job.id, wanted)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from appliance import confirmation
 from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
-from appliance.operator.commands.volumes import VOLUME, named, present
+from appliance.operator.commands.volumes import VOLUME, named, present, what_stays
 from appliance.operator.context import CommandContext
 from appliance.operator.effects import restoring
 from appliance.operator.table import CONFIRM, Access, FindingsError, argument, command, limit_option
@@ -122,6 +122,8 @@ def volume_scan(context: CommandContext, name: str, take_all: bool = False) -> d
         with suppress(store.VolumeError):  # A volume that is read-only can still be scanned.
             leftovers.remove_dead_drafts(storage.online, volume, tick)
             upkeep.remove_erased(storage.online, volume, tick)
+    if staying := what_stays(context, name):
+        reports[-1].problems.append(maintenance.Problem(volume.name, "", staying))
     return _conclude(reports, "the rest is indexed, and another volume may have good copies")
 
 
@@ -137,6 +139,7 @@ def volume_clean(context: CommandContext, name: str, unindexed: bool, confirm: s
     tick, going, spared = context.dialog.waiting, {}, 0
     for storage in context.storages():
         found = list(leftovers.find(storage.online, present(context, storage, name), tick))
+        found = [one for one in found if one.kind is not leftovers.Kind.ARCHIVED]  # Nobody can tell what those are.
         going[storage.name] = [one for one in found if unindexed or one.kind is not leftovers.Kind.UNINDEXED]
         spared += len(found) - len(going[storage.name])
     shown = [
@@ -155,7 +158,8 @@ def volume_clean(context: CommandContext, name: str, unindexed: bool, confirm: s
         )
         upkeep.remove_erased(storage.online, volume, tick)
     left = f" {spared} sound images that the index lacks were left; see `volume scan`, or add --unindexed."
-    return f"{count} unknown files are erased.{left * bool(spared)}"
+    said = f"{count} unknown files are erased.{left * bool(spared)}"
+    return f"{said} But {staying}." if (staying := what_stays(context, name)) else said
 
 
 @command(

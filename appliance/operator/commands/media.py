@@ -202,7 +202,7 @@ def _export(
         if not (instances := exporting.matching(storage.partition, wanted, context.dialog.waiting, patient)):
             raise NotFoundError(f"there is no {kind} {next(iter(wanted.values()))}; `study list` shows them")
         if volumes := sorted(set(recall.request_offline(storage, [one.file for one in instances]).values())):
-            raise ApplianceError(f"the {kind} is offline; attach volume {' and '.join(volumes)}, then export again")
+            raise ApplianceError(f"the {kind} is offline; {recall.cure(storage, volumes)}, then export again")
         with _place(context, output.path, writable=True) as place:
             folder, image = iso.places(place) if output.as_image else (place, None)
             exporting.refuse_volume(folder)

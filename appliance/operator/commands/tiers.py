@@ -90,10 +90,8 @@ def _recall(context: CommandContext, storage: "TieredStorage", files: list["Stor
     storage.note_use(files)
     migrate.bring_online(storage, files, context.dialog.waiting, observe)
     if offline := recall.request_offline(storage, files):
-        names = " and ".join(sorted(set(offline.values())))
-        raise ApplianceError(
-            f"{len(offline)} instances are offline; attach volume {names}, and `serve` ends the recall"
-        )
+        cure = recall.cure(storage, set(offline.values()))
+        raise ApplianceError(f"{len(offline)} instances are offline; {cure}, and `serve` ends the recall")
     if failures:
         raise ApplianceError(f"{len(failures)} of {len(files)} instances did not come: {failures[0]}")
 

@@ -2,6 +2,8 @@
 
 import os
 import uuid
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from datetime import datetime
@@ -17,7 +19,7 @@ from appliance.operator.commands.certificates import read_certificate_files
 from appliance.operator.context import CommandContext, NoAnswerError
 from appliance.operator.present import size_text
 from appliance.operator.table import CONFIRM, Access, argument, checked, command
-from appliance.settings import volumes
+from appliance.settings import parsing, volumes
 from appliance.settings.data_directory.directory import unmounted_parent
 from appliance.settings.partitions import DEFAULT
 from appliance.settings.volumes import BUCKET_SCHEME, VolumeEntry
@@ -25,12 +27,14 @@ from appliance.system import updates
 
 with deferred_imports():
     from appliance.access import certificates
-    from appliance.archive.database.tables import stock_table, volume_table
-    from appliance.archive.tiers import copying, study_states
+    from appliance.archive.database.tables import archived_table, stock_table, volume_table
+    from appliance.archive.tiers import copying, removal, study_states
     from appliance.archive.volumes import bucket, folder
     from appliance.lifecycle import inventory, upkeep
 
 if TYPE_CHECKING:
+    import sqlite3
+
     from appliance.archive.partitions.partition import Partition
     from appliance.archive.tiers.tiered_storage import TieredStorage
     from appliance.archive.volumes.bucket import Credentials
@@ -174,12 +178,16 @@ def _describe(entry: VolumeEntry) -> dict[str, object]:
     return {"name": entry.name, "tier": "offline" if entry.offline else "nearline", "location": entry.location}
 
 
+def _with_archived(location: str, count: int) -> str:
+    return f"{location}, {count} archived" if count else location
+
+
 def _brief(rows: list[dict[str, Any]]) -> object:
     return [
         {key: row[key] for key in ("name", "tier", "state", "files")}
         | {
             "free": "" if row["free_mb"] is None else size_text(row["free_mb"]),
-            "note": row["problem"] or row["location"],
+            "note": row["problem"] or _with_archived(row["location"], row["archived_files"]),
         }
         for row in rows
     ]
@@ -190,11 +198,13 @@ def volume_list(context: CommandContext) -> list[dict[str, object]]:
     """List the volumes, whether they are there, and what they hold."""
     troubles = (context.ask_serve("state", otherwise={}).get("storage") or {}).get("troubles", {})
     known: dict[str, tuple[int, float, float]] = {}
+    archived = Counter[str]()
     for storage in context.storages():
         with suppress(ApplianceError), storage.partition.reading() as db:  # The data disk may be what is lost.
             for one in volume_table.summaries(db):
                 count, scrubbed, backed_up = known.get(one.id, (0, one.scrubbed, one.backed_up))
                 known[one.id] = (count + one.copies, min(scrubbed, one.scrubbed), min(backed_up, one.backed_up))
+                archived[one.id] += archived_table.count_on(db, one.id)
     with context.storage() as storage:
         rows = []
         for volume in storage.volumes().values():
@@ -206,7 +216,7 @@ def volume_list(context: CommandContext) -> list[dict[str, object]]:
                 _describe(volume.entry)
                 | {"state": state, "problem": absence or troubles.get(volume.name), "files": count}
                 | (asdict(space) if space else {"free_mb": None, "total_mb": None})
-                | {"retired": volume.entry.retired, "id": volume.id}
+                | {"retired": volume.entry.retired, "id": volume.id, "archived_files": archived[volume.id]}
                 | {"scrub_period_began": _day(scrubbed), "backed_up": _day(backed_up)}
             )
         return rows
@@ -226,6 +236,35 @@ def volume_requests(context: CommandContext) -> object:
                 asdict(request) | context.partition_column(storage.settings) for request in recall.media_requests(db)
             ]
     return found
+
+
+@command(
+    "volume unarchive",
+    VOLUME,
+    argument(
+        "--days",
+        "how long they stay readable there (default: 7)",
+        metavar="N",
+        default=7,
+        type=checked(parsing.whole_number(1, 3650)),
+    ),
+    access=Access.ACT,
+    examples=["CEPH"],
+)
+def volume_unarchive(context: CommandContext, name: str, days: int) -> str:
+    """Ask a bucket to restore from its archive class the files that recalls wait for. A cloud charges for that."""
+    count = 0
+    for storage in context.storages():
+        volume = present(context, storage, name)
+        with storage.partition.reading() as db:
+            studies = {request.study for request in recall.media_requests(db) if request.volume == volume.name}
+            paths = [path for study in studies for path in archived_table.needed_for(db, study, volume.name)]
+        for done, path in enumerate(paths):
+            context.dialog.progress(done, len(paths))
+            count += volume.unarchive(path, days, context.dialog.waiting)
+    if not count:
+        return f"No recall waits for a file in an archive class of {volume.name}; `volume requests` lists the recalls."
+    return f"The server is restoring {count} files, which can take hours. `serve` then brings them online."
 
 
 @command(
@@ -281,11 +320,23 @@ def volume_sync(context: CommandContext, name: str) -> str:
     """Back up the records to a volume, and bring its DICOMDIR up to date, as before it goes on the shelf."""
     tidy(context, name)
     if (entry := named(context, name)).retired:
-        return f"{entry.name} is retired, so no backup was written; only erased files are removed from it."
-    said = f"The records are backed up to {entry.name}{', and its DICOMDIR is up to date' * entry.offline}."
-    if waiting := sum(_waiting_for_copies(storage.partition) for storage in context.storages()):
-        said += f" Studies that still wait for their copies: {waiting}."
-    return said
+        said = f"{entry.name} is retired, so no backup was written; only erased files are removed from it."
+    else:
+        said = f"The records are backed up to {entry.name}{', and its DICOMDIR is up to date' * entry.offline}."
+        if waiting := sum(_waiting_for_copies(storage.partition) for storage in context.storages()):
+            said += f" Studies that still wait for their copies: {waiting}."
+    return f"{said} But {staying}." if (staying := what_stays(context, name)) else said
+
+
+def what_stays(context: CommandContext, name: str) -> str | None:
+    """Say which files of erased instances the volume has refused to remove, if any."""
+
+    def indexes() -> Iterator["sqlite3.Connection"]:
+        for storage in context.storages():
+            with storage.partition.reading() as db:
+                yield db
+
+    return removal.what_stays(indexes(), named(context, name).id)
 
 
 def _waiting_for_copies(partition: "Partition") -> int:
@@ -296,5 +347,6 @@ def _waiting_for_copies(partition: "Partition") -> int:
 
 def tidy(context: CommandContext, name: str) -> None:
     for storage in context.storages():
-        if not upkeep.tidy(storage.online, present(context, storage, name), context.dialog.waiting, backup_age_s=0):
+        removal.retry_all(storage.online, volume := present(context, storage, name), context.dialog.waiting)
+        if not upkeep.tidy(storage.online, volume, context.dialog.waiting, backup_age_s=0):
             raise ApplianceError("a copy is still being written, and may be of an erased instance; try again")

@@ -6,7 +6,14 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 from appliance import durable
-from appliance.archive.database.tables import damage_table, discard_table, instance_table, volume_table
+from appliance.archive.database.tables import (
+    archived_table,
+    damage_table,
+    discard_table,
+    instance_table,
+    retained_table,
+    volume_table,
+)
 from appliance.archive.database.tables.instance_table import IS_INDEXED, STUDY_JOIN
 from appliance.archive.database.tables.volume_table import ONLINE
 from appliance.archive.files import Files, StoredFile
@@ -75,6 +82,8 @@ def forget_volume(db: sqlite3.Connection, volume: str) -> None:
     db.execute("DELETE FROM copies WHERE volume = ?", (volume,))
     damage_table.forget_volume(db, volume)
     discard_table.forget_volume(db, volume)
+    archived_table.forget_volume(db, volume)
+    retained_table.forget_volume(db, volume)
 
 
 def is_unsettled(db: sqlite3.Connection) -> bool:
@@ -137,7 +146,7 @@ def is_copy(db: sqlite3.Connection, volume: str, path: str) -> bool:
 
 def is_recorded(db: sqlite3.Connection, volume: str, path: str) -> bool:
     """Tell whether the index knows a volume's file, as a copy or as one that is to be removed."""
-    return is_copy(db, volume, path) or discard_table.has(db, volume, path)
+    return is_copy(db, volume, path) or discard_table.has(db, volume, path) or retained_table.has(db, volume, path)
 
 
 def is_away(db: sqlite3.Connection, number: int) -> bool:

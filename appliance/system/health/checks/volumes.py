@@ -1,4 +1,4 @@
-"""Check long-term storage as `serve` reports it: volumes, media requests, damaged images and retention."""
+"""Check long-term storage as `serve` reports it: volumes, media requests, damaged images, erasure and retention."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,10 +16,15 @@ def _storage(probes: Probes) -> dict[str, Any]:
 
 @check("media-request", "Attach that volume; the recall then ends by itself. `volume requests` lists the studies.")
 def media_request(probes: Probes) -> Iterator[Reading]:
-    """Warning: someone has asked for images on a volume that is not attached."""
-    requests = _storage(probes)["requests"]
+    """Warning: someone has asked for images on a volume that is not attached, or in a bucket's archive class."""
+    requests, archived = (state := _storage(probes))["requests"], state.get("archived", ())
     for name, count in requests.items():
-        yield Reading(State.WARNING, f"attach for {count} {'study' if count == 1 else 'studies'}", name)
+        studies = f"{count} {'study' if count == 1 else 'studies'}"
+        if name in archived:
+            advice = f"Run `volume unarchive {name}`. The recall ends by itself once the server has restored the files."
+            yield Reading(State.WARNING, f"unarchive for {studies}", name, advice)
+        else:
+            yield Reading(State.WARNING, f"attach for {studies}", name)
     if not requests:
         yield Reading(State.OK, "none")
 
@@ -46,6 +51,15 @@ def damaged_images(probes: Probes) -> Iterator[Reading]:
         yield Reading(State.WARNING, f"instances that wait for a repair: {state['damaged']}")
     else:
         yield Reading(State.OK, "none known")
+
+
+@check("erasure", "They are tried again daily, or when their lock ends. After lifting the cause, use `volume sync`.")
+def erasure(probes: Probes) -> Iterator[Reading]:
+    """Warning: a volume refuses to remove files of erased instances, as under Object Lock."""
+    retained = _storage(probes).get("retained", {})
+    yield from [Reading(State.WARNING, text, name) for name, text in retained.items()] or [
+        Reading(State.OK, "no volume has refused")
+    ]
 
 
 @check("retention", "Check the clock, and see `retention run --dry-run`. If that is right, use `retention run`.")

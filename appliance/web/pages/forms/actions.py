@@ -331,6 +331,12 @@ _MACHINE = {
     "volume-sync": _of_volume(
         "volume sync", "Sync", is_for_all_partitions=_from_default_partition, applies=states.is_in_use, unchanged="{0}"
     ),
+    "volume-unarchive": _of_volume(
+        "volume unarchive",
+        "Restore from the archive class",
+        warning="The server may charge for this, and can take hours.",
+        is_for_all_partitions=_from_default_partition,
+    ),
     "volume-retire": _of_volume(
         "volume retire",
         "Retire the volume",
