@@ -259,6 +259,7 @@ NAMES: dict[str, dict[str, str]] = {
     "jobs.runner:Runner": {"lines": "requesters"},
     "lifecycle.compression": {"left_alone": "archive.database.tables.compression_table:left_alone"},
     "lifecycle.policy": {"Keeper": "StoragePolicy"},
+    "lifecycle.retention": {"remove_discards": "lifecycle.upkeep:remove_discards"},
     "lifecycle.scrub": {
         "Damage": "archive.database.tables.damage_table:Damage",
         "Held": "HeldCopy",
@@ -329,9 +330,9 @@ PARAMETERS: dict[tuple[str, str], dict[str, str]] = {
         "lifecycle.backups": "back_up names likeliest opened Backup",
         "lifecycle.compression": "due",
         "lifecycle.originals": "waiting",
-        "lifecycle.retention": "delete remove_discards",
+        "lifecycle.retention": "delete",
         "lifecycle.scrub": "all_held",
-        "lifecycle.upkeep": "tidy",
+        "lifecycle.upkeep": "remove_discards tidy",
         "services.audit_recorder": "AuditRecorder",
     },
     ("library", "partition"): {

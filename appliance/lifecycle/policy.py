@@ -219,7 +219,7 @@ class StoragePolicy:
 
     def _retain(self) -> None:
         storage, configuration = self._storage, self._storage.settings_file.current()
-        rules = (configuration.settings.retention, configuration.retention, configuration.pins)
+        rules = (configuration.settings.retention, configuration.retention_rules, configuration.pins)
         if time.monotonic() < self._retain_at and rules == self._retained_under:
             return
         self._retained_under, refusal = rules, None
@@ -228,8 +228,10 @@ class StoragePolicy:
                 expired = retention.expired(storage, time.time(), self._tick)
                 with storage.partition.reading() as db:
                     most = max(FEW_STUDIES, MOST_DELETED_UNASKED * study_table.count(db))
-                if len(expired) > most:
-                    raise ApplianceError(f"{len(expired)} studies have expired at once; check the clock and the rules")
+                if len({one.study for one in expired}) > most:
+                    raise ApplianceError(
+                        f"{retention.amount(expired)} have expired at once; check the clock and the rules"
+                    )
                 for deletion in retention.delete(storage.online, expired, self._tick):
                     log.warning("%s", deletion)
                     AuditLog(storage.directory).record(ITSELF, deletion)

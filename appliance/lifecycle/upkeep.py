@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator
 
 from appliance.archive.corrections import journal_copies
-from appliance.archive.database.tables import copy_table, volume_table
+from appliance.archive.database.tables import copy_table, discard_table, volume_table
 from appliance.archive.partitions.online import OnlineVolume
 from appliance.archive.tiers import erased_lists, removal
 from appliance.archive.volumes import layout
@@ -13,7 +13,9 @@ from appliance.archive.volumes.store import FullError, Tick
 from appliance.archive.volumes.volume import Volume
 from appliance.encoding.directory import dicomdir
 from appliance.encoding.directory.dicomdir import Member
-from appliance.lifecycle import backups, leftovers, retention
+from appliance.lifecycle import backups, leftovers
+
+_DISCARDS_AT_ONCE = 200
 
 
 def tidy(
@@ -50,7 +52,7 @@ def remove_erased(online: OnlineVolume, volume: Volume, tick: Tick, *, with_dico
     """
     erased_lists.catch_up(online)
     removal.retry_some(online, volume, tick)
-    retention.remove_discards(online, volume, tick)
+    remove_discards(online, volume, tick)
     is_complete = leftovers.sweep(online, volume, tick)
     with online.partition().reading() as db:
         changes = volume_table.changes(db, volume.id)
@@ -59,6 +61,19 @@ def remove_erased(online: OnlineVolume, volume: Volume, tick: Tick, *, with_dico
         with online.partition().changing() as db:
             volume_table.add_changes(db, volume.id, -changes)
     return is_complete
+
+
+def remove_discards(online: OnlineVolume, volume: Volume, tick: Tick) -> None:
+    """Remove from a volume the copies that the index lists as discarded. Raises VolumeError."""
+    while True:
+        with online.partition().reading() as db:
+            if not (some := discard_table.paths_on(db, volume.id, _DISCARDS_AT_ONCE)):
+                return
+            # A discard from an old backup may name a file that is a copy again.
+            paths = [path for path in some if not copy_table.is_copy(db, volume.id, path)]
+        removal.remove_files(online, volume, paths, tick)
+        with online.partition().changing() as db:
+            discard_table.remove(db, volume.id, some)
 
 
 def _write_dicomdir(online: OnlineVolume, volume: Volume, tick: Tick) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from appliance.settings.rules.compression import CompressionRule
 from appliance.settings.rules.prefetch import PrefetchRule
-from appliance.settings.rules.retention import RetentionRule
+from appliance.settings.rules.retention import RetentionRule, SeriesRule
 from appliance.settings.rules.routes import Route
 from appliance.settings.rules.suspension import Suspension
 from appliance.settings.stations import Station, same_title
@@ -26,6 +26,12 @@ class Configuration:
     suspended: tuple[Suspension, ...] = ()
     # By a station's title in capitals, the jobs that were put on the retry list when it lost its port.
     held_jobs: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    series_retention: tuple[SeriesRule, ...] = ()
+
+    @property
+    def retention_rules(self) -> tuple[RetentionRule, ...]:
+        """The rules for studies, and those for series."""
+        return (*self.retention, *self.series_retention)
 
     def partition_called(self, title: str) -> str | None:
         return next((name for name, own in self.titles.items() if same_title(own, title)), None)

@@ -23,7 +23,7 @@ from appliance.settings.ports import GivenPorts
 from appliance.settings.rules import compression, prefetch, retention, rule_conditions, rule_numbers, suspension
 from appliance.settings.rules.compression import CompressionRule
 from appliance.settings.rules.prefetch import PrefetchRule
-from appliance.settings.rules.retention import MAX_PINS, RetentionRule
+from appliance.settings.rules.retention import MAX_PINS, RetentionRule, SeriesRule
 from appliance.settings.rules.routes import MAX_ROUTES, Route
 from appliance.settings.rules.rule_conditions import Subject
 from appliance.settings.rules.rule_numbers import RuleNumbers
@@ -177,6 +177,14 @@ class SettingsFile(TableFile[Configuration]):
 
     def remove_retention_rule(self, number: int) -> None:
         self._remove_numbered("retention_rules", number, f"there is no rule {number}; `retention list` shows them")
+
+    def add_series_rule(self, rule: SeriesRule) -> SeriesRule:
+        rule = replace(rule, when=rule_conditions.read(rule.when, Subject.QUERY))
+        return replace(rule, id=self._add_numbered("series_retention_rules", rule.to_record(), retention.MAX_RULES))
+
+    def remove_series_rule(self, number: int) -> None:
+        otherwise = f"there is no series rule {number}; `retention series list` shows them"
+        self._remove_numbered("series_retention_rules", number, otherwise)
 
     def add_prefetch_rule(self, rule: PrefetchRule) -> PrefetchRule:
         rule = replace(rule, when=rule_conditions.read(rule.when, Subject.INSTANCE))
@@ -399,6 +407,7 @@ def _configuration(tables: Tables, partition: str, values: dict[str, Any]) -> Co
         stations=tuple(Station.from_record(record) for _, record in rows("stations")),
         routes=tuple(Route.from_record(*row) for row in rows("routes")),
         retention=tuple(RetentionRule.from_record(*row) for row in rows("retention_rules")),
+        series_retention=tuple(SeriesRule.from_record(*row) for row in rows("series_retention_rules")),
         pins=_pins(tables, partition),
         prefetch=tuple(PrefetchRule.from_record(*row) for row in rows("prefetch_rules")),
         compression=tuple(CompressionRule.from_record(*row) for row in rows("compression_rules")),

@@ -13,8 +13,8 @@ from appliance.settings.partitions import DEFAULT, table_of
 from appliance.settings.rules import rule_numbers, suspension
 from appliance.settings.tables import Tables, append_row
 
-_RETENTION = "retention_rules"
-_KINDS = ("settings", "stations", "routes", "prefetch_rules", "compression_rules", _RETENTION)
+_RETENTION = ("retention_rules", "series_retention_rules")
+_KINDS = ("settings", "stations", "routes", "prefetch_rules", "compression_rules", *_RETENTION)
 
 
 class Origins:
@@ -57,8 +57,10 @@ def merged(here: Tables, backup: Tables) -> Tables:
     for partition in _partitions(here) & _partitions(result):
         names = {kind: table_of(partition, kind) for kind in _KINDS}
         # One side's switch with the other's rules would delete what neither meant to.
-        if here.get(names[_RETENTION]) or "retention" in _by_key("settings", here.get(names["settings"], {})):
-            result.pop(names[_RETENTION], None)
+        has_rules = any(here.get(names[kind]) for kind in _RETENTION)
+        if has_rules or "retention" in _by_key("settings", here.get(names["settings"], {})):
+            for kind in _RETENTION:
+                result.pop(names[kind], None)
             settings = result.get(names["settings"], {})
             result[names["settings"]] = {at: row for at, row in settings.items() if row.get("name") != "retention"}
         for kind, name in names.items():

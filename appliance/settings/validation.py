@@ -79,9 +79,8 @@ def _rule_faults(configuration: Configuration) -> Iterator[Fault]:
         name = f"prefetch rule {prefetch.id}"
         yield from _destination_faults(name, prefetch.stations, configuration)
         yield from _condition_faults(name, prefetch.when, Subject.INSTANCE, keys if ARRIVAL in prefetch.on else None)
-    for retention in configuration.retention:
-        name = f"retention rule {retention.id}"
-        yield from _condition_faults(name, retention.when, Subject.QUERY, keys | query_keys.computed())
+    for retention in configuration.retention_rules:
+        yield from _condition_faults(retention.name, retention.when, Subject.QUERY, keys | query_keys.computed())
     for compression in configuration.compression:
         yield from _condition_faults(f"compression rule {compression.id}", compression.when, Subject.INSTANCE, keys)
 

@@ -159,7 +159,7 @@ class Settings:
         30, whole_number(0, 3650), "Every copy is read again this long after the last pass ended; 0 is never"
     )
     scrub_mb_per_s: int = _setting(20, whole_number(1, 10**5), "The most that the scrub reads")
-    retention: bool = _setting(False, switch, "Apply the retention rules, which delete studies, once a day")
+    retention: bool = _setting(False, switch, "Apply the retention rules, which delete studies and series, once a day")
     worklist_poll_s: int = _setting(60, whole_number(1, _DAY_S), "How often worklist sources are asked")
     worklist_poll_days: int = _setting(
         0, whole_number(0, 3650), "Sources are asked for steps from yesterday until so many days ahead; 0 asks for all"

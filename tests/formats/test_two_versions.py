@@ -161,6 +161,7 @@ def test_the_released_volume_restores_as_it_did(context):
 def test_the_release_takes_over_what_todays_code_has_worked_on(context):
     archive = context.today()
     archive.run("route", "add", "VNA", "--when", "Modality=NM")
+    archive.run("retention", "series", "add", "1d", "--when", "Modality=CT")
     archive.run("station", "edit", "RIS", "--max-pdu", 32768)
     archive.run("worklist", "edit", archive.run("worklist", "list")[0]["id"], "Modality=MR")
     with serving(archive):
@@ -176,6 +177,7 @@ def test_the_release_takes_over_what_todays_code_has_worked_on(context):
 
     earlier = context.released()
     assert_same(hospital.records(earlier), records)
+    assert "1d" not in [rule["keep"] for rule in earlier.run("retention", "list")]
     earlier.run("reindex")
     earlier.run("settings", "restore", context.folder / "todays-backup.json", "--confirm", "restore")
     with serving(earlier):

@@ -40,9 +40,12 @@ def deleted_instances(db: sqlite3.Connection, study: str) -> set[str]:
     return {uid for uid in uids if not instance_table.current_file(db, uid)}
 
 
-def was_deleted_whole(db: sqlite3.Connection, study: str) -> bool:
-    """Tell whether retention or a deletion that stands took the study as a whole, and not only parts of it."""
-    is_expired = bool(erased_table.instances_of(db, study))
+def was_deleted_whole(db: sqlite3.Connection, study: str, instances: int | None) -> bool:
+    """Tell whether retention or a deletion that stands took the study as a whole, and not only parts of it.
+
+    Retention also erases single series, so it counts only if it took as many `instances` as the study has elsewhere.
+    """
+    is_expired = bool(instances and len(erased_table.instances_of(db, study)) >= instances)
     return is_expired or any(
         deletion.level == Level.STUDY.name for deletion in correction_table.deletions_in(db, study)
     )

@@ -66,7 +66,10 @@ class Transfer:
             study = replace(study, expected=self._at_source(study.uid))
         if not self.destination and not self.with_deleted:
             with self.partition.reading() as db:
-                deleted, is_whole = erased.deleted_instances(db, study.uid), erased.was_deleted_whole(db, study.uid)
+                deleted, is_whole = (
+                    erased.deleted_instances(db, study.uid),
+                    erased.was_deleted_whole(db, study.uid, study.expected),
+                )
             if deleted:
                 return self._settle_rest(study, deleted, is_whole)
         held = self._held(study.uid)

@@ -247,10 +247,8 @@ def _confirm_restore(
     """Require one confirmation for the changes to the settings and the studies that retention would then delete."""
     if going := restoring.forecast_restore(context, tables):
         consequence = f"{consequence}, and {going.consequence}"
-        shown = shown + [
-            {"what": f"study {uid}", "before": "stored", "after": "deleted"} for _, uid, _ in going.studies
-        ]
-    confirmation.require(confirm, "restore", consequence, objects=[*objects, *going.studies], shown=shown)
+        shown = shown + [{"what": one.name, "before": "stored", "after": "deleted"} for one in going.expired]
+    confirmation.require(confirm, "restore", consequence, objects=[*objects, *going.scope["objects"]], shown=shown)
     return [going.note] if going else []
 
 

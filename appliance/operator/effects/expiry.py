@@ -1,9 +1,10 @@
-"""Show the studies that retention would delete after a change to the settings, and ask before it is made."""
+"""Show the studies and series that retention would delete after a change to the settings, and ask before it is made."""
 
 import sqlite3
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from appliance.deferred import deferred_imports
 from appliance.errors import ApplianceError
@@ -18,39 +19,80 @@ with deferred_imports():
     from appliance.encoding.dataset import attributes
     from appliance.lifecycle import retention
 
+if TYPE_CHECKING:
+    from appliance.archive.partitions.online import OnlineVolume
+
 _UIDS_IN_A_NOTE = 10
 
 
 @dataclass
 class Forecast:
-    """The studies that retention would delete because of a change to the settings."""
+    """The studies and series that retention would delete because of a change to the settings."""
 
-    shown: list[dict[str, object]] = field(default_factory=list)  # A row for each study and each of its patients.
-    studies: list[tuple[str, str, tuple[int, ...]]] = field(default_factory=list)  # Partition, UID and files.
+    shown: list[dict[str, object]] = field(default_factory=list)  # A row for each of them and each of its patients.
+    going: list[tuple[str, "retention.Expired"]] = field(default_factory=list)  # Each with its partition.
     obstacles: list[str] = field(default_factory=list)  # Why there may be more.
 
     def __bool__(self) -> bool:
-        return bool(self.studies or self.obstacles)
+        return bool(self.going or self.obstacles)
 
     def __add__(self, other: "Forecast") -> "Forecast":
-        return Forecast(self.shown + other.shown, self.studies + other.studies, self.obstacles + other.obstacles)
+        return Forecast(self.shown + other.shown, self.going + other.going, self.obstacles + other.obstacles)
+
+    @property
+    def expired(self) -> list["retention.Expired"]:
+        return [one for _, one in self.going]
+
+    @property
+    def phrase(self) -> str:
+        """The words that confirm it."""
+        return f"delete {retention.amount(self.expired)}"
 
     @property
     def consequence(self) -> str:
-        count = "1 study" if len(self.studies) == 1 else f"{len(self.studies)} studies"
-        parts = [f"retention will delete {count} for good, from every tier"] if self.studies else []
+        count = retention.amount(self.expired, "1 study") if self.going else ""
+        parts = [f"retention will delete {count} for good, from every tier"] if count else []
         return "; ".join(parts + [f"what retention will delete cannot be told, since {why}" for why in self.obstacles])
 
     @property
     def scope(self) -> dict[str, Any]:
-        """The arguments that bind a confirmation to these studies."""
-        return {"objects": self.studies, "shown": self.shown}
+        """The arguments that bind a confirmation to these files."""
+        return {"objects": [(partition, one.study, one.files) for partition, one in self.going], "shown": self.shown}
 
     @property
     def note(self) -> str:
-        uids = [uid for _, uid, _ in self.studies]
+        uids = [one.series or one.study for one in self.expired]
         more = f" and {len(uids) - _UIDS_IN_A_NOTE} more" if len(uids) > _UIDS_IN_A_NOTE else ""
         return f"{self.consequence} ({', '.join(uids[:_UIDS_IN_A_NOTE])}{more})" if uids else self.consequence
+
+
+def forecast_of(online: "OnlineVolume", expired: Sequence["retention.Expired"], **columns: object) -> Forecast:
+    """Describe what has expired in one partition. Each row that is shown begins with `columns`."""
+    with online.partition().reading() as db:
+        shown = [
+            columns
+            | {"patient_name": attributes.text_of(who.attributes, "PatientName")}
+            | {"patient_id": attributes.text_of(who.attributes, "PatientID")}
+            | row
+            for one, row in zip(expired, rows_of(expired), strict=True)
+            for who in identities.of_study(db, one.study)
+        ]
+    return Forecast(shown, [(online.name, one) for one in expired])
+
+
+def rows_of(expired: Sequence["retention.Expired"]) -> list[dict[str, object]]:
+    """Return a row for each study or series. There is a column `series` only if a single series is among them."""
+    has_series = any(one.series for one in expired)
+    return [
+        {
+            "uid": one.study,
+            **({"series": one.series} if has_series else {}),
+            "last_day": one.last_day,
+            "rule": one.rule,
+            "files": len(one.files),
+        }
+        for one in expired
+    ]
 
 
 class _Proposed(SettingsFile):
@@ -72,7 +114,7 @@ def confirm_expiry(context: CommandContext, confirm: str, proposed: Configuratio
     present, answered = context.settings.load(), None
     # Someone at a terminal may take long to answer, so it is worked out again afterwards.
     while (going := forecast(context, present, proposed)) and going != answered:
-        context.confirm_if_attended(confirm, f"delete {len(going.studies)} studies", going.consequence, **going.scope)
+        context.confirm_if_attended(confirm, going.phrase, going.consequence, **going.scope)
         answered = going
     if going:
         return going.note
@@ -81,39 +123,31 @@ def confirm_expiry(context: CommandContext, confirm: str, proposed: Configuratio
 
 
 def forecast(context: CommandContext, present: Configuration | None, proposed: Configuration) -> Forecast:
-    """Work out which studies of this partition retention would delete under `proposed`, but not under `present`."""
+    """Work out what retention would delete in this partition under `proposed`, but not under `present`."""
     if not _deletes(proposed):
         return Forecast()
     try:
-        going = _expired(context, proposed)
-        anyway = {uid for _, uid, _ in _expired(context, present).studies} if present and _deletes(present) else set()
+        with context.storage() as storage:
+            going = _expired(context, storage, proposed)
+            before = _expired(context, storage, present) if present and _deletes(present) else []
+            anyway = {(one.study, one.series) for one in before}
+            going = [one for one in going if not anyway & {(one.study, one.series), (one.study, "")}]
+            mark = {"partition": proposed.settings.ae_title} if len(proposed.titles) > 1 else {}
+            return forecast_of(storage.online, going, **mark)
     except (ApplianceError, sqlite3.Error) as error:
         return Forecast(obstacles=[str(error)])
-    studies = [study for study in going.studies if study[1] not in anyway]
-    return Forecast([row for row in going.shown if row["uid"] not in anyway], studies)
 
 
 def _deletes(configuration: Configuration) -> bool:
     """Whether retention deletes anything under this configuration. A rule that cannot be tested stops it."""
     keys = query_keys.indexed(configuration.settings.extra_query_keys) | query_keys.computed()
-    is_testable = all(keyword in keys for rule in configuration.retention for keyword, _ in rule.when)
-    return configuration.settings.retention and bool(configuration.retention) and is_testable
+    is_testable = all(keyword in keys for rule in configuration.retention_rules for keyword, _ in rule.when)
+    return configuration.settings.retention and bool(configuration.retention_rules) and is_testable
 
 
-def _expired(context: CommandContext, configuration: Configuration) -> Forecast:
-    settings, found = _Proposed(context.settings, configuration), Forecast()
-    mark = {"partition": configuration.settings.ae_title} if len(configuration.titles) > 1 else {}
-    with context.storage() as real:
-        storage = tiered_storage.TieredStorage(context.directory, settings, real.online, real.decoders)
-        expired = retention.expired(storage, time.time(), context.dialog.waiting)
-        with storage.partition.reading() as db:
-            for one in expired:
-                found.studies.append((context.partition, one.study, one.files))
-                found.shown += [
-                    mark
-                    | {"patient_name": attributes.text_of(who.attributes, "PatientName")}
-                    | {"patient_id": attributes.text_of(who.attributes, "PatientID")}
-                    | {"uid": one.study, "last_day": one.last_day, "rule": one.rule, "files": len(one.files)}
-                    for who in identities.of_study(db, one.study)
-                ]
-    return found
+def _expired(
+    context: CommandContext, real: "tiered_storage.TieredStorage", configuration: Configuration
+) -> list["retention.Expired"]:
+    settings = _Proposed(context.settings, configuration)
+    storage = tiered_storage.TieredStorage(context.directory, settings, real.online, real.decoders)
+    return retention.expired(storage, time.time(), context.dialog.waiting)

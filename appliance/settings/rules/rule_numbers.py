@@ -16,7 +16,7 @@ from appliance.errors import ApplianceError
 from appliance.settings.partitions import table_of
 from appliance.settings.rules.compression import CompressionRule
 from appliance.settings.rules.prefetch import PrefetchRule
-from appliance.settings.rules.retention import RetentionRule
+from appliance.settings.rules.retention import RetentionRule, SeriesRule
 from appliance.settings.rules.routes import Route
 from appliance.settings.tables import Tables, check_tables, numbered, parse_json
 
@@ -27,6 +27,7 @@ READERS: Mapping[str, Callable[[int, Mapping[str, Any]], Rule]] = {
     "routes": Route.from_record,
     "prefetch_rules": PrefetchRule.from_record,
     "retention_rules": RetentionRule.from_record,
+    "series_retention_rules": SeriesRule.from_record,
     "compression_rules": CompressionRule.from_record,
 }
 

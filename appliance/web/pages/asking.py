@@ -20,7 +20,7 @@ READABLE = frozenset(
         *("study list", "study show", "study copies", "series show", "instance show", "patient show", "conflicts"),
         *("correction list", "correction show", "bin list", "job list", "job show", "route list", "route test"),
         *("station list", "station show", "station refused", "station trace", "worklist list", "step list"),
-        *("volume list", "volume requests", "damage", "alarm list"),
+        *("volume list", "volume requests", "damage", "alarm list", "retention list", "retention series list"),
     }
 )
 

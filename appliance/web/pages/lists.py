@@ -1,4 +1,4 @@
-"""The pages that are one or two tables: stations, routes, the queue, the worklist, volumes and the audit log."""
+"""The pages that are one or two tables: stations, rules, the queue, the worklist, volumes and the audit log."""
 
 from flask import Blueprint, render_template, request
 
@@ -34,6 +34,17 @@ def routes() -> str:
         found=Page.asked().of(result_of("route list")),
         is_on=result_of("settings")["auto_routing"],
         test=try_command("route test", uid=uid) if uid else Answer(),
+    )
+
+
+@views.get("/retention")
+def retention() -> str:
+    return render_template(
+        "retention.html",
+        for_studies=result_of("retention list"),
+        for_series=result_of("retention series list"),
+        is_on=result_of("settings")["retention"],
+        section="lists.volumes",
     )
 
 

@@ -2,6 +2,8 @@
 
 from tests.jobs.migrator.test_migration import old  # noqa: F401 (a fixture)
 from tests.lifecycle.test_leftovers import erase, expire
+from tests.lifecycle.test_retention import came_in_2001
+from tests.lifecycle.test_series_retention import THIN, thick_and_thin
 from tests.support.objects import image, series
 from tests.support.old_archive import ended, migrate
 from tests.support.volumes import uid_of
@@ -55,3 +57,15 @@ def test_by_series_and_under_its_own_title_it_asks_for_each_series_to_be_sent_to
     code, report = migrate(archive, "OLD", "--by-series")
     assert (code, report["studies"]["whole"], len(held(archive))) == (0, 1, 3)
     assert neighbour.log.count("C-MOVE") == 2
+
+
+def test_a_study_whose_only_series_here_has_expired_still_gets_its_others(archive, neighbour):
+    archive.join(neighbour)
+    thick, thin = thick_and_thin()
+    neighbour.store(*thick, *thin)
+    came_in_2001(archive, archive.store(*thin))
+    archive.run("retention", "series", "add", "1y", *THIN)
+    archive.run("retention", "run", "--confirm", "delete 1 series")
+    assert held(archive) == set()
+    assert migrate(archive, "OLD")[0] == 0
+    assert held(archive) == {one.SOPInstanceUID for one in thick}

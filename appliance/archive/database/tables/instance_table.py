@@ -143,6 +143,12 @@ def files_of(
     return [file for file in files if file.sop_instance_uid in own]
 
 
+def files_of_series(db: sqlite3.Connection, study: str, series: str) -> list[StoredFile]:
+    """Return the files of one series of a study in order, with their earlier versions."""
+    sql = f"{_CURRENT} AND +e.uid = :series UNION ALL {_EARLIER} AND +e.uid = :series"
+    return numbered(db, sorted(number for (number,) in db.execute(sql, {"study": study, "series": series})))
+
+
 def in_study_row(db: sqlite3.Connection, row: int) -> list[StoredFile]:
     """Return the current files of one row of `studies`."""
     return _current_where(db, "s.id = ?", row)
@@ -156,11 +162,6 @@ def in_part(db: sqlite3.Connection, study_row: int, level: Level, uid: str) -> l
 def of_patient(db: sqlite3.Connection, patient: int, study: str) -> list[StoredFile]:
     """Return the current files that a study has under one row of `patients`."""
     return _current_where(db, "s.uid = ? AND +s.parent = ?", study, patient)
-
-
-def arrivals_of_study(db: sqlite3.Connection, study: str) -> dict[str, str]:
-    """Return the time at which each current instance of a study arrived, by its UID."""
-    return dict(db.execute(f"SELECT i.uid, i.received FROM {STUDY_JOIN} WHERE s.uid = ?", (study,)))
 
 
 def arrivals_by_minute(db: sqlite3.Connection, since: float, noticed: int) -> list[tuple[str, str, int, int]]:

@@ -32,6 +32,14 @@ def with_uid(db: sqlite3.Connection, uid: str) -> list[LevelRow]:
     return [LevelRow(*row) for row in db.execute(f"{_ROWS} WHERE uid = ?", (uid,))]
 
 
+def of_study(db: sqlite3.Connection, study_row: int) -> list[LevelRow]:
+    return [LevelRow(*row) for row in db.execute(f"{_ROWS} WHERE parent = ? ORDER BY id", (study_row,))]
+
+
+def last_arrival(db: sqlite3.Connection, row: int) -> str:
+    return str(db.execute("SELECT max(received) FROM instances WHERE parent = ?", (row,)).fetchone()[0])
+
+
 def studies_of_shared_uids(db: sqlite3.Connection) -> list[list[str]]:
     """For each series that came in several studies, return the UIDs of those."""
     rows = db.execute(

@@ -71,6 +71,14 @@ def route(typed: Typed) -> Row:
     return _numbered(result_of("route list"), typed, "route")
 
 
+def study_rule(typed: Typed) -> Row:
+    return _numbered(result_of("retention list"), typed, "rule")
+
+
+def series_rule(typed: Typed) -> Row:
+    return _numbered(result_of("retention series list"), typed, "series rule")
+
+
 def job(typed: Typed) -> object:
     return _only(result_of("job show", number=typed.get("number")), "id", "kind", "station", "subject", "created")
 

@@ -83,6 +83,18 @@ def route(typed: Typed) -> Facts:
     return [(f"Route {found['id']}", _joined(*what))]
 
 
+def study_rule(typed: Typed) -> Facts:
+    return _retention_rule("Study", states.study_rule(typed))
+
+
+def series_rule(typed: Typed) -> Facts:
+    return _retention_rule("Series", states.series_rule(typed))
+
+
+def _retention_rule(kind: str, rule: states.Row) -> Facts:
+    return [(f"{kind} rule {rule['id']}", _joined(f"keep {rule['keep']}", *map("=".join, rule["when"].items())))]
+
+
 def order(typed: Typed) -> Facts:
     found = states.order(typed)
     what = _joined(wording.day(found["date"]), found["modality"], found["accession"], found["status"].lower())

@@ -1,5 +1,7 @@
 """An answer reaches only what its question showed."""
 
+import pytest
+
 from tests.support.corrections import fetched
 from tests.support.jobs import restart
 from tests.support.objects import image, series
@@ -122,6 +124,17 @@ def test_another_association_with_the_same_number_is_not_aborted(web, archive):
         assert wait_for(lambda: archive.run("association", "list"))[0]["id"] == first["id"]
         assert clerk.post("/do/association-abort", number=first["id"], sure="yes", shown=shown).status == 409
         assert archive.run("association", "list")
+
+
+@pytest.mark.parametrize(
+    ("kind", "form", "words"), [("study", "retention", []), ("series", "retention-series", ["series"])]
+)
+def test_a_retention_rule_is_added_and_removed_on_the_pages(clerk, shared, kind, form, words):
+    page = clerk.open(f"/do/{form}-add").press(f"Add a {kind} rule", keep="77y", when="Modality=XC")
+    (rule,) = [one for one in shared.run("retention", *words, "list") if one["keep"] == "77y"]
+    assert (rule["when"], "77y" in page.text) == ({"Modality": "XC"}, True)
+    clerk.open(f"/do/{form}-remove", number=rule["id"]).press(f"Remove the {kind} rule")
+    assert rule not in shared.run("retention", *words, "list")
 
 
 def test_switching_retention_on_shows_what_would_go_and_asks(clerk, shared):
