@@ -21,7 +21,10 @@ _PRIVATE_VALUES = {
     (EA_CREATOR, 0x02): "The study's row in the index. `reindex` can change it",
     (EA_CREATOR, 0x03): "The series' row. `reindex` can change it",
     (EA_CREATOR, 0x04): "The instance's row",
-    (EA_CREATOR, 0x12): "1 online, 4 online and on a volume, 5 not online",
+    (EA_CREATOR, 0x12): (
+        "The highest that applies: 1 online, 2 the gate is closed, so that nothing can be stored, 3 "
+        "its study is pinned, 4 on a volume, 5 not online"
+    ),
     (EA_CREATOR, 0x13): "When it was stored",
     (EA_CREATOR, 0x14): "When the study last arrived or was retrieved",
     (EA_CREATOR, 0x16): "Size in bytes",

@@ -1,6 +1,6 @@
 """Query keys that no single file holds: counts, sizes, availability, and the reference archives' private keys.
 
-Those that depend on which volumes are there need a connection from `TieredStorage.reading`.
+Those that depend on the volumes, the pins or the gate need a connection from `TieredStorage.reading`.
 """
 
 import sqlite3
@@ -116,8 +116,12 @@ _RETRIEVE_S = (
     f"CASE min(coalesce({_IS_NEAR}, 0)) WHEN 0 THEN -1 "
     f"WHEN 1 THEN 1 + CAST(sum({_of_best_copy(f'v.wait_s + {_SIZE} / v.bytes_per_s')}) AS INTEGER) ELSE 0 END"
 )
-# Writable, archived, out of cache.
-_STATE = f"CASE WHEN {_IS_AWAY} THEN 5 WHEN EXISTS (SELECT 1 FROM sound_copies WHERE file = i.id) THEN 4 ELSE 1 END"
+# Out of cache, archived, frozen, read-only or writable. EA's statement gives only these names.
+_STATE = (
+    f"CASE WHEN {_IS_AWAY} THEN 5 WHEN EXISTS (SELECT 1 FROM sound_copies WHERE file = i.id) THEN 4 "
+    "WHEN is_pinned((SELECT s.uid FROM series e JOIN studies s ON s.id = e.parent WHERE e.id = i.parent)) THEN 3 "
+    "WHEN is_gate_closed() THEN 2 ELSE 1 END"
+)
 _LAST_USED = (
     "coalesce((SELECT strftime('%Y%m%d%H%M%S+0000', used, 'unixepoch') FROM stock WHERE study = s.uid), "
     "(SELECT max(received) FROM series e JOIN instances i ON i.parent = e.id WHERE e.parent = s.id))"

@@ -99,11 +99,13 @@ class TieredStorage:
 
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
-        """A snapshot of the index that can answer the keys of availability. It looks at a volume at most once."""
+        """A snapshot of the index that can answer the computed keys. It looks at a volume at most once."""
         with self.partition.reading() as db:
             db.create_function("is_near", 2, self._nearness(db))
             db.create_function("is_tape", 1, lambda one: one in self.volumes() and self.volumes()[one].entry.tape)
             db.create_function("file_set_uid", 1, layout.file_set_uid)
+            db.create_function("is_pinned", 1, lambda study: study in self.settings_file.current().pins)
+            db.create_function("is_gate_closed", 0, cache(lambda: self.online.gate() is not None))
             yield db
 
     def offline(self, files: Iterable[StoredFile], *, with_archived: bool = True) -> dict[StoredFile, str]:

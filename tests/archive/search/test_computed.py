@@ -83,6 +83,12 @@ def test_ea_keys_give_state_place_ids_and_last_use(archive, folder):
     assert keys(x02="SL", x03="SL", x04="SL") == [2, 2, 3]
     state, storage, place = keys(x12="LO", x17="LO", x23="ST")
     assert (state, storage, archive.partition / place) == ("1", "", archive.file_of(study[1]))
+    archive.set(min_free_mb=10**7)
+    assert keys(x12="LO") == ["2"]
+    archive.run("study", "pin", uid_of(study))
+    assert keys(x12="LO") == ["3"]
+    archive.run("study", "unpin", uid_of(study))
+    archive.set(min_free_mb=1)
     migrate(archive, study)
     assert keys(x12="LO", x17="LO", x23="ST") == ["5", "NEAR", f"NEAR:{folder.path_of(study[1])}"]
     archive.query_index(f"UPDATE stock SET used = 86400 WHERE study = '{uid_of(study)}'")
