@@ -308,6 +308,7 @@ NAMES: dict[str, dict[str, str]] = {
     "web.dicomweb.reading:Client": {"library": "storage"},
     "web.dicomweb.search_keys": {"Question": "SearchRequest"},
     "web.pages.asking": {"glance": "try_command", "look": "result_of"},
+    "web.server": {"MAX_HEADER_BYTES": "web.connection:MAX_HEADER_BYTES"},
     "wire.connection": {"NudgedError": "WaitInterruptedError"},
     "wire.connection:Connection": {"nudge": "interrupt_wait"},
     "wire.negotiation": {"Terms": "AssociationParameters", "decode_terms": "decode_parameters"},

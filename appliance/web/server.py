@@ -30,7 +30,6 @@ from appliance.wire.tls_faults import TlsError
 
 log = logging.getLogger(__name__)
 
-MAX_HEADER_BYTES = 64 * 1024
 KEEP_ALIVE_S = 15
 
 
@@ -60,7 +59,6 @@ class _Server(uvicorn.Server):
                 proxy_headers=False,
                 timeout_keep_alive=KEEP_ALIVE_S,
                 timeout_graceful_shutdown=GRACE_S,
-                h11_max_incomplete_event_size=MAX_HEADER_BYTES,
             )
         )
         self._host, self._sockets = host, sockets
