@@ -3,6 +3,7 @@
 Werkzeug's parser is for forms, and refuses these parts.
 """
 
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from python_multipart.exceptions import FormParserError
 MAX_PARTS = 20_000
 MAX_HEADERS = 16  # Of one part.
 MAX_HEADER_BYTES = 4096
+_MAX_BLOCK_BYTES = MAX_HEADERS * (MAX_HEADER_BYTES + 2) + 2
+_FOLD = re.compile(rb"\r\n[ \t]+")
 
 
 class BadBodyError(Exception):
@@ -58,6 +61,7 @@ class _Parser:
         self._ready: deque[_Event] = deque()
         self._headers: dict[str, str] = {}
         self._name, self._value = bytearray(), bytearray()
+        self._block: bytearray | None = None  # A part's header lines so far, while the parser waits for them.
         self._has_ended = False
 
     def events(self, body: Iterable[bytes]) -> Iterator[_Event]:
@@ -65,6 +69,7 @@ class _Parser:
             parser = MultipartParser(
                 self._boundary,
                 {
+                    "on_part_begin": self._begin_part,
                     "on_header_field": lambda data, start, end: self._name.extend(data[start:end]),
                     "on_header_value": lambda data, start, end: self._value.extend(data[start:end]),
                     "on_header_end": self._end_header,
@@ -77,13 +82,38 @@ class _Parser:
                 max_header_size=MAX_HEADER_BYTES,
             )
             for chunk in body:
-                parser.write(chunk)
+                self._write(parser, chunk)
                 yield from self._taken()
         except FormParserError:  # Its text can quote the body.
             yield from self._taken()
             raise BadBodyError("a boundary or a part's headers are malformed or too long") from None
         if not self._has_ended:
             raise BadBodyError("the body ends before its closing boundary")
+
+    def _write(self, parser: MultipartParser, chunk: bytes) -> None:
+        """Pass a chunk on, with the parts' headers unfolded (RFC 5322 2.2.3), since the parser refuses folded ones.
+
+        The parser says where a part begins, so it is stopped after each line that may be a delimiter: one that holds
+        the boundary, and the chunk's first, which may have begun in the chunk before.
+        """
+        at, boundary = 0, self._boundary.encode("latin-1")
+        while at < len(chunk):
+            if self._block is None:
+                line = chunk.find(boundary, at) if at else 0
+                end = (line >= 0 and chunk.find(b"\n", line) + 1) or len(chunk)
+                parser.write(chunk[at:end])
+            else:
+                end = chunk.find(b"\n", at) + 1 or len(chunk)
+                self._block += chunk[at:end]
+                if len(self._block) > _MAX_BLOCK_BYTES:
+                    raise FormParserError
+                if self._block == b"\r\n" or self._block.endswith(b"\r\n\r\n"):
+                    block, self._block = self._block, None
+                    parser.write(_FOLD.sub(b" ", block))
+            at = end
+
+    def _begin_part(self) -> None:
+        self._block = bytearray()
 
     def _taken(self) -> Iterator[_Event]:
         while self._ready:

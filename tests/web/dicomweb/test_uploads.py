@@ -40,6 +40,15 @@ def test_a_body_that_is_cut_anywhere_gives_no_short_part():
         assert whole == sent[: len(whole)] != sent
 
 
+@pytest.mark.parametrize("step", [1, 2, 7, 31, 10_000])
+def test_a_folded_header_is_read_and_content_that_looks_like_one_is_unchanged(step):
+    sent = [b"\r\n a: b\r\n\tc\r\n\r\n", f"{BOUNDARY}\r\n folded".encode()]
+    body = multipart(*sent, headers="Content-Type:\r\n application/dicom;\r\n\ttransfer-syntax=1.2\r\nA: b\r\n")
+    parts = split((body[at : at + step] for at in range(0, len(body), step)), BOUNDARY)
+    read = [(one.media, b"".join(one.chunks)) for one in parts]
+    assert read == [("application/dicom; transfer-syntax=1.2", one) for one in sent]
+
+
 def test_a_part_that_is_left_unread_is_passed_over():
     parts = split([multipart(b"first", b"second")], BOUNDARY)
     next(parts)
@@ -51,9 +60,10 @@ def test_a_part_that_is_left_unread_is_passed_over():
     [
         multipart(b"", headers=f"A: {'b' * uploads.MAX_HEADER_BYTES}\r\n"),
         multipart(b"", headers="A: b\r\n" * (uploads.MAX_HEADERS + 1)),
+        multipart(b"", headers="A: b\r\n" + " c\r\n" * 20_000),
         multipart(*[b""] * (uploads.MAX_PARTS + 1), headers=""),
     ],
-    ids=["long header", "many headers", "many parts"],
+    ids=["long header", "many headers", "many folds", "many parts"],
 )
 def test_the_limits_hold(body):
     with pytest.raises(BadBodyError):
