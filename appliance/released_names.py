@@ -243,6 +243,7 @@ NAMES: dict[str, dict[str, str]] = {
     "audit.events": {"Trail": "AuditTrail"},
     "daemon.archives:Archive": {"keeper": "storage_policy", "take_stock": "refresh_state"},
     "daemon.associations.connections": {"Switchboard": "Connections"},
+    "encoding.dataset.transcode": {"swapped": "encoding.dataset.byte_order:swapped"},
     "jobs.attempt:Attempt": {"library": "storage", "lines": "requesters"},
     "jobs.housekeeping": {"Chores": "Housekeeping"},
     "jobs.items": {"add": "jobs.queue:add_items", "finish": "jobs.queue:finish_item"},

@@ -20,7 +20,7 @@ from pathlib import Path
 
 from appliance.deferred import deferred_imports
 from appliance.encoding.dataset.transcode import ConversionError
-from appliance.encoding.images.tasks import EncodingTask, FrameTask, IconTask, Task, View
+from appliance.encoding.images.tasks import BulkDataTask, EncodingTask, FrameTask, IconTask, Task, View
 
 with deferred_imports():
     from appliance.encoding.images import compress, decompress, rendering, thumbnail
@@ -188,9 +188,11 @@ def _work() -> None:
                     target, plain, scratch = (stack.enter_context(os.fdopen(fd, "r+b")) for fd in fds[1:])
                     compress.compress(EncodingTask(**fields), fds[0], target, plain, scratch)
             else:
-                task = Task(**fields)
+                task, is_bulk = Task(**fields), kind == BulkDataTask.__name__
                 with os.fdopen(fds[1], "wb") as native:
-                    decompress.decompress(fds[0], task.offset, task.length, task.syntax, native, task.target_syntax)
+                    decompress.decompress(
+                        fds[0], task.offset, task.length, task.syntax, native, task.target_syntax, is_bulk
+                    )
         except Exception as error:  # Codecs raise what they like.
             code = errno.ENOMEM if isinstance(error, MemoryError) else getattr(error, "errno", None)
             answer = _Answer(" ".join(str(error).split())[:300] or type(error).__name__, code)

@@ -21,12 +21,13 @@ from appliance.encoding.dataset.attributes import (
     tag_of,
     vr_of,
 )
+from appliance.encoding.dataset.byte_order import swapped
 from appliance.encoding.dataset.charsets import CharacterSet
 from appliance.encoding.dataset.elements import Element, Walker
 from appliance.encoding.dataset.scan import PIXEL_TAGS
 from appliance.encoding.dataset.source import MalformedError, Source
 from appliance.encoding.dataset.syntaxes import layout_of
-from appliance.encoding.dataset.transcode import PIXEL_REPRESENTATION, implied_vr, swapped
+from appliance.encoding.dataset.transcode import PIXEL_REPRESENTATION, implied_vr
 
 Model: TypeAlias = dict[str, dict[str, Any]]
 

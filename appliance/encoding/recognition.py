@@ -145,7 +145,7 @@ def _is_plausible(tags: list[int]) -> bool:
 
 
 def _compressed_syntax(walker: Walker, pixels: Element, declared: str) -> str:
-    if declared in syntaxes.ENCAPSULATED - syntaxes.DECODABLE:
+    if declared in (syntaxes.ENCAPSULATED - syntaxes.DECODABLE) | syntaxes.NATIVE_FRAMES:
         return declared
     fragments = (one for at, one in enumerate(walker.fragments(pixels)) if at and one.length)
     first = next(fragments, None)

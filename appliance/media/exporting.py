@@ -15,7 +15,7 @@ from appliance.archive.search.query import Query
 from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError, TieredStorage
 from appliance.archive.volumes.layout import MAX_LABEL_BYTES, Label
 from appliance.archive.volumes.store import VolumeError
-from appliance.encoding.convert import convert
+from appliance.encoding.convert import convert, needs_mending
 from appliance.encoding.dataset import part10, syntaxes
 from appliance.encoding.dataset.attributes import Attributes, items_of, tags_of, text_of
 from appliance.encoding.dataset.scan import scan
@@ -167,8 +167,7 @@ def _copy(
     version, drafting = outgoing.version_of(storage.partition, instance.file), file_set.drafting(target.folder.root)
     with outgoing.opened(storage, instance.file, tick) as (fd, file), drafting as (draft, stream):
         offset = stream.write(file_set.header(file.sop_class_uid, file.sop_instance_uid, syntax, version))
-        # Readers refuse a data set of odd length, so the value that makes it odd gets its padding.
-        if syntax != file.syntax or (file.length % 2 and syntax != syntaxes.DEFLATED):
+        if syntax != file.syntax or needs_mending(fd, file.offset, file.length, syntax):
             convert(storage.decoders, fd, file.offset, file.length, file.syntax, stream, syntax, tick)
         else:
             for chunk in FileSource(fd, file.offset, file.length).chunks(file.length):

@@ -12,7 +12,7 @@ from appliance.archive.tiers.read_ahead import ReadAhead
 from appliance.archive.tiers.tiered_storage import NoRoomError, OfflineError, TieredStorage
 from appliance.archive.unavailable import UnavailableError
 from appliance.archive.volumes.store import VolumeError
-from appliance.encoding.convert import convert, targets_of
+from appliance.encoding.convert import convert, needs_mending, targets_of
 from appliance.encoding.dataset import syntaxes
 from appliance.encoding.dataset.attributes import Attributes
 from appliance.encoding.dataset.syntaxes import name_of
@@ -125,8 +125,7 @@ class Sender:
             if successor := self.storage.successor(file):
                 return self.prepare(stack, successor, choose, tick, pad=pad)
             raise
-        # Receivers abort on a data set of odd length, so the value that makes it odd gets its padding.
-        if syntax == file.syntax and not (pad and file.length % 2 and syntax != syntaxes.DEFLATED):
+        if syntax == file.syntax and not (pad and needs_mending(fd, file.offset, file.length, syntax)):
             return syntax, FileRange(fd, file.offset, file.length)
         # A conversion can fail at its last frame. By way of a file, that costs only this instance.
         target = stack.enter_context(tempfile.TemporaryFile(dir=self.storage.partition.files.incoming))  # noqa: SIM115

@@ -1,6 +1,5 @@
 """Real files go in and come out: byte for byte, or converted and compared with what DCMTK makes of them."""
 
-import numpy as np
 import pydicom
 import pytest
 
@@ -76,29 +75,19 @@ def values(data_set, leave_out=()):
 @pytest.mark.parametrize("name", NATIVE)
 def test_native_conversion_agrees_with_dcmconv(archive, name, tmp_path):
     specimen = WHOLE[name]
+    misread = ["PixelData"] * name.startswith("rtdose_expb")  # By DCMTK. test_pixels.py compares these with a twin.
     for syntax, flag in ((IMPLICIT, "+ti"), (EXPLICIT, "+te"), (BIG, "+tb")):
         if syntax != specimen.syntax:
             dcmtk.run("dcmconv", flag, specimen.path, tmp_path / "theirs")
             ours = from_bytes(round_trip(archive, specimen, syntax), syntax)
-            assert values(ours) == values(pydicom.dcmread(tmp_path / "theirs"))
+            assert values(ours, misread) == values(pydicom.dcmread(tmp_path / "theirs"), misread)
 
 
 @pytest.mark.parametrize("name", COMPRESSED)
-def test_decompression_agrees_with_another_decoder(archive, name, tmp_path):
+def test_decompression_changes_only_what_describes_the_pixels(archive, name):
+    """test_pixels.py compares those."""
     specimen = WHOLE[name]
     ours = from_bytes(round_trip(archive, specimen, EXPLICIT))
-    if "JPEG 2000" in specimen.syntax.name or name == "SC_rgb_jpeg.dcm":  # DCMTK reads neither.
-        theirs = pydicom.dcmread(specimen.path)
-    else:
-        decoder = {"RLE": "dcmdrle", "JPEG": "dcmdjpeg", "JPEG-LS": "dcmdjpls"}[specimen.syntax.name.split()[0]]
-        dcmtk.run(decoder, specimen.path, tmp_path / "theirs")
-        theirs = pydicom.dcmread(tmp_path / "theirs")
-    difference = np.abs(ours.pixel_array.astype(np.int64) - theirs.pixel_array)
-    if specimen.syntax in syntaxes.JPEG_LOSSY:  # Decoders may round and interpolate differently.
-        assert difference.mean() < 1
-        assert ours.LossyImageCompression == "01"
-    else:
-        assert difference.max() == 0
     changed = ("PixelData", "PhotometricInterpretation", "PlanarConfiguration", "LossyImageCompression")
     assert values(ours, changed) == values(pydicom.dcmread(specimen.path), changed)
 

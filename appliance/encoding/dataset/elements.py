@@ -100,6 +100,7 @@ class Walker:
         self.source = source
         self._max_elements = max_elements
         self._count = 0
+        self.lacks_delimiter = False  # Whether zeros stood in the place of the one that ends Pixel Data.
 
     def data_set(
         self, layout: Layout, wanted: Container[int] | None = None, taker: Taker | None = None
@@ -127,7 +128,10 @@ class Walker:
             yield item, self._elements(item.layout, end, sequence.depth + 1, wanted)
 
     def fragments(self, pixels: Element) -> Iterator[Element]:
-        """The offset table and the fragments of encapsulated data."""
+        """The offset table and the fragments of encapsulated data.
+
+        Some writers end the image's own with zeros for a delimiter. `scan` checks that the frames are then whole.
+        """
         for item in self._item_headers(pixels, pixels.layout):
             if item.length == UNDEFINED:
                 raise MalformedError(f"a fragment of {format_tag(pixels.tag)} has no length", pixels.tag)
@@ -143,6 +147,10 @@ class Walker:
         end = None if parent.length == UNDEFINED else parent.start + parent.length
         while end is None or self.source.position < end:
             self._spend()
+            if (parent.tag, parent.depth) == (PIXEL_DATA, 0) and (head := self.source.peek(8)) and not any(head):
+                self.source.position += len(head)
+                self.lacks_delimiter = True
+                return
             group, number, length = _PLAIN[layout.little_endian].unpack(self.source.read(8))
             tag = group << 16 | number
             if tag == SEQUENCE_END:

@@ -13,13 +13,14 @@ from appliance.encoding.dataset.attributes import (
     Decoder,
     decode_value,
     integer_of,
+    tag_of,
     tags_of,
     text_of,
     vr_of,
 )
-from appliance.encoding.dataset.elements import UNDEFINED, Walker
-from appliance.encoding.dataset.source import MalformedError, Source
-from appliance.encoding.dataset.syntaxes import ENCAPSULATED, VIDEO, layout_of
+from appliance.encoding.dataset.elements import UNDEFINED, Element, Walker
+from appliance.encoding.dataset.source import CutOffError, MalformedError, Source
+from appliance.encoding.dataset.syntaxes import ENCAPSULATED, JPEG_FAMILY, VIDEO, layout_of
 
 MAX_INDEXED_BYTES = 64 * 1024  # For one attribute, with all that is nested in it.
 
@@ -29,6 +30,9 @@ IMAGE_TAGS = tags_of(
 )
 _ALWAYS = IMAGE_TAGS | tags_of("SpecificCharacterSet")
 PIXEL_TAGS = tags_of("PixelData FloatPixelData DoubleFloatPixelData")
+FLOAT_BITS = {tag_of("FloatPixelData"): 32, tag_of("DoubleFloatPixelData"): 64}
+_END_OF_IMAGE = b"\xff\xd9"
+_TAIL_BYTES = 10  # Of a frame: its last marker, and room for padding.
 
 
 @dataclass
@@ -40,6 +44,7 @@ class Scan:
     pixel_bytes: int | None = None  # Declared length of native pixel data.
     fragments: int | None = None  # Fragments of encapsulated pixel data that hold something.
     fault: MalformedError | None = None  # What stopped the scan; all before it was read.
+    lacks_delimiter: bool = False  # Zeros stand in the place of the one after the fragments.
 
     @property
     def lacks_pixels(self) -> bool:
@@ -69,8 +74,7 @@ def scan(
                 if element.length != UNDEFINED:
                     result.pixel_bytes = max(element.length, result.pixel_bytes or 0)
                 else:
-                    fragments = enumerate(walker.fragments(element))
-                    result.fragments = sum(1 for index, fragment in fragments if index and fragment.length)
+                    _count_fragments(walker, element, syntax, result)
     except MalformedError as fault:
         result.fault = fault
     if decoder.overridden:
@@ -79,6 +83,21 @@ def scan(
             {key: decode_value(value, vr_of(key), True, declared) for key, value in decoder.overridden.items()}
         ]
     return result
+
+
+def _count_fragments(walker: Walker, pixels: Element, syntax: str, result: Scan) -> None:
+    """Count the fragments, and raise if zeros end them before the last frame is whole."""
+    count, frame_ends, ends_frame = 0, 0, False
+    for index, fragment in enumerate(walker.fragments(pixels)):
+        if index and fragment.length:
+            tail = min(fragment.length, _TAIL_BYTES)
+            walker.source.skip_to(fragment.start + fragment.length - tail)
+            ends_frame = syntax not in JPEG_FAMILY or _END_OF_IMAGE in walker.source.read(tail)
+            count, frame_ends = count + 1, frame_ends + ends_frame
+    result.fragments, result.lacks_delimiter = count, walker.lacks_delimiter
+    frames = 1 if syntax in VIDEO else integer_of(result.attributes, "NumberOfFrames") or 1
+    if walker.lacks_delimiter and (not ends_frame or frame_ends < frames):
+        raise CutOffError("Pixel Data ends in zeros before its last frame is whole")
 
 
 def pixel_shortfall(result: Scan, syntax: str) -> str | None:

@@ -43,6 +43,13 @@ class Source:
             start = self.position - self._buffer_position
         return self._buffer[start : start + count]
 
+    def read_at(self, position: int, count: int) -> bytes:
+        """Read from anywhere, without moving. An `InflatingSource` cannot."""
+        start = position - self._buffer_position
+        if start < 0 or start + count > len(self._buffer):
+            raise CutOffError("the data set is cut off")
+        return self._buffer[start : start + count]
+
     def window(self) -> tuple[bytes, int]:
         """What is in memory already, and the position of its first byte."""
         return self._buffer, self._buffer_position
@@ -76,6 +83,9 @@ class FileSource(Source):
     def __init__(self, fd: int, offset: int, length: int) -> None:
         super().__init__()
         self._fd, self._offset, self._length = fd, offset, length
+
+    def read_at(self, position: int, count: int) -> bytes:
+        return FileSource(self._fd, self._offset + position, min(count, self._length - position)).read(count)
 
     def _fill(self, count: int) -> None:
         size = min(max(count, _READ_AHEAD_BYTES), self._length - self.position)

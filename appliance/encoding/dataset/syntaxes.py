@@ -26,14 +26,16 @@ def _family(*numbers: object) -> frozenset[str]:
 
 
 JPEG_LOSSLESS = _family(57, 70)
-JPEG_LOSSY = _family(50, 51)
+JPEG_LOSSY = _family(*range(50, 57))  # Sequential and progressive; the hierarchical processes are not among them.
 VIDEO = _family(*range(100, 109), *(f"{number}.1" for number in range(100, 107)))
-DECODABLE = JPEG_LOSSLESS | JPEG_LOSSY | _family(80, 81, 90, 91, 201, 202, 203) | {str(uid.RLELossless)}
-ENCAPSULATED = (
-    DECODABLE | VIDEO | _family(*range(52, 67), 92, 93, 110, 111, 112) | {UNCOMPRESSED_FRAMES, DEFLATED_FRAMES}
-)
+MPEG2, HEVC = _family(100, 101, "100.1", "101.1"), _family(107, 108)  # The other video is H.264.
+JPEG_FAMILY = _family(*range(50, 67), 70, 80, 81, *range(90, 94), 201, 202, 203)  # Their frames end with FF D9.
+NATIVE_FRAMES = frozenset({UNCOMPRESSED_FRAMES, DEFLATED_FRAMES})  # Encapsulated, but with no image codec.
+_LOSSLESS_FRAMES = JPEG_LOSSLESS | NATIVE_FRAMES | _family(80, 90, 201, 202) | {str(uid.RLELossless)}
+DECODABLE = _LOSSLESS_FRAMES | JPEG_LOSSY | _family(81, 91, 203)
+ENCAPSULATED = DECODABLE | VIDEO | JPEG_FAMILY | _family(110, 111, 112)
 UNCOMPRESSED = frozenset({*NATIVE, DEFLATED})
-LOSSLESS = UNCOMPRESSED | JPEG_LOSSLESS | _family(80, 90, 201, 202) | {str(uid.RLELossless)}  # Of those that we decode.
+LOSSLESS = UNCOMPRESSED | _LOSSLESS_FRAMES  # Of those that we decode.
 # JPIP is left out on purpose: such an object holds a link to its pixels, so Success would promise what we lack.
 SUPPORTED = ENCAPSULATED | UNCOMPRESSED
 

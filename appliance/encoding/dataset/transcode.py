@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from appliance.encoding.dataset.attributes import BINARY_VRS
+from appliance.encoding.dataset.byte_order import WORD_TYPES, pixel_word_vr, swapped
 from appliance.encoding.dataset.elements import (
     ITEM,
     ITEM_END,
+    PIXEL_DATA,
     SEQUENCE_END,
     UNDEFINED,
     Element,
@@ -21,12 +23,7 @@ from appliance.encoding.dataset.source import MalformedError, Source
 from appliance.encoding.dataset.syntaxes import Layout
 
 PIXEL_REPRESENTATION = 0x00280103
-# The array type that has the size of each VR's words.
-_WORD_TYPES = {
-    **dict.fromkeys(("US", "SS", "OW", "AT"), "H"),
-    **dict.fromkeys(("UL", "SL", "FL", "OF", "OL"), "I"),
-    **dict.fromkeys(("FD", "OD", "UV", "SV", "OV"), "Q"),
-}
+_BITS_ALLOCATED = 0x00280100
 
 
 class ConversionError(Exception):
@@ -77,7 +74,7 @@ class _Writer:
 
     def data_set(self, start: int, elements: Iterator[Element], signed: bool) -> None:
         edits = self.edits.get(start, {})
-        waiting = sorted(edits, reverse=True)
+        waiting, bits = sorted(edits, reverse=True), 0
         for element in elements:
             while waiting and waiting[-1] <= element.tag:
                 self._new(waiting[-1], edits[waiting.pop()])
@@ -85,10 +82,14 @@ class _Writer:
                 continue
             if element.tag == PIXEL_REPRESENTATION:
                 signed = any(self.walker.source.peek(min(element.length, 2)))
+            elif element.tag == _BITS_ALLOCATED:
+                bits = int.from_bytes(self.walker.source.peek(min(element.length, 2)), "big")  # For big endian alone.
             if element.is_sequence:
                 self._sequence(element, signed)
             elif element.is_encapsulated:
                 self._fragments(element)
+            elif element.tag == PIXEL_DATA and self.layout.little_endian and not element.layout.little_endian:
+                self._big_endian_pixels(element, bits)
             else:
                 chunks = self.walker.source.chunks(element.length)
                 self._value(
@@ -96,6 +97,12 @@ class _Writer:
                 )
         for tag in reversed(waiting):
             self._new(tag, edits[tag])
+
+    def _big_endian_pixels(self, pixels: Element, bits: int) -> None:
+        source = self.walker.source
+        word_vr = pixel_word_vr(source, pixels, bits)
+        chunks = (swapped(chunk, word_vr) for chunk in source.chunks(pixels.length))
+        self._value(pixels.tag, self._vr(pixels, signed=False), pixels.length, chunks, little_endian=True)
 
     def _vr(self, element: Element, signed: bool) -> str:
         if not element.vr:
@@ -120,7 +127,7 @@ class _Writer:
             self.target.write(chunk if little_endian == to_little_endian else swapped(chunk, vr))
             self.tick()
         if length % 2:
-            self.target.write(b"\0" if vr == "UI" or vr in BINARY_VRS or vr in _WORD_TYPES else b" ")
+            self.target.write(b"\0" if vr == "UI" or vr in BINARY_VRS or vr in WORD_TYPES else b" ")
 
     def _sequence(self, sequence: Element, signed: bool) -> None:
         start = self._open(sequence.tag, "SQ")
@@ -169,14 +176,3 @@ def implied_vr(tag: int, signed: bool) -> str:
     """Return the VR of an element written in implicit VR. Where the dictionary gives a choice, PS3.5 A.1 settles it."""
     known = standard_vr(tag)
     return "OW" if "OW" in known else "SS" if signed and "SS" in known else known[:2]
-
-
-def swapped(chunk: bytes, vr: str) -> bytes:
-    """Return a chunk of a value in the other byte order, by the word size of its VR."""
-    if vr not in _WORD_TYPES:
-        return chunk
-    words = array.array(_WORD_TYPES[vr])
-    whole = len(chunk) - len(chunk) % words.itemsize
-    words.frombytes(chunk[:whole])
-    words.byteswap()
-    return words.tobytes() + chunk[whole:]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from appliance.encoding.dataset.attributes import Attributes, integer_of, items_of, text_of
 from appliance.encoding.dataset.transcode import ConversionError
+from appliance.encoding.images.colour import to_rgb
 from appliance.encoding.images.lookup import Table, table_of
 from appliance.encoding.images.picture import Picture
 
@@ -20,7 +21,6 @@ Values = NDArray[np.float64]
 Step = Callable[[NDArray[Any]], Values]
 
 _LUMA = {"Red": 0.299, "Green": 0.587, "Blue": 0.114}  # PS3.3 C.7.6.3.1.2
-_FROM_YBR = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]])
 _CLIPPED_PERCENT = 0.5  # At each end of an automatic window, so that a few outliers do not set it.
 _SURVEY_SIDE = 256
 
@@ -45,17 +45,19 @@ def brightness_of(picture: Picture, for_display: bool) -> Step:
     With `for_display`, a picture of up to 8 bits is taken as ready to show, and gets no automatic window.
     """
     image, depth = picture.attributes, _Depth(picture)
-    colour = text_of(image, "PhotometricInterpretation")
+    colour, is_inverse = text_of(image, "PhotometricInterpretation"), False
     if picture.cells.ndim == 3:
         step = _luminance(colour, picture.cells.shape[2], depth.white)
     elif colour == "PALETTE COLOR" and (palette := _palette(image, depth.signed)):
         step = _weighted(palette)
     else:
         step = _grey(picture, depth, for_display)
+        # With MONOCHROME1 the shape states the same inversion, not a second one (PS3.3 C.8.11.3).
+        is_inverse = colour == "MONOCHROME1" or text_of(image, "PresentationLUTShape") == "INVERSE"
 
     def brightness(cells: NDArray[Any]) -> Values:
         result = np.clip(step(depth.stored(cells)), 0, 1)
-        return np.nan_to_num(1 - result if colour == "MONOCHROME1" else result)
+        return np.nan_to_num(1 - result if is_inverse else result)
 
     return brightness
 
@@ -111,11 +113,7 @@ def _weighted(primaries: list[Step]) -> Step:
 def _primaries(colour: str, samples: int, white: float) -> list[Step]:
     if samples != 3 or colour == "HSV":
         raise ConversionError("the colour model is unknown")
-    matrix, zero = np.eye(3), np.zeros(3)
-    if colour.startswith("YBR_FULL"):
-        matrix, zero = _FROM_YBR, np.array([0, 1, 1]) * (white + 1) / 2
-    elif colour.startswith("YBR_PARTIAL"):
-        matrix, zero = _FROM_YBR * 255 / [219, 224, 224], np.array([16, 128, 128]) * white / 255
+    matrix, zero = to_rgb(colour, white)
 
     def primary(weights: Values) -> Step:
         return lambda values: (values - zero) @ weights / white

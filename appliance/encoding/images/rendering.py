@@ -6,10 +6,11 @@ from dataclasses import replace
 import imagecodecs
 import numpy as np
 
-from appliance.encoding.dataset.attributes import Attributes, integer_of
+from appliance.encoding.dataset.attributes import Attributes
 from appliance.encoding.images.brightness import brightness_of, primaries_of
+from appliance.encoding.images.native import arranged, packed
 from appliance.encoding.images.picture import Picture, read_picture
-from appliance.encoding.images.pixels import dimensions
+from appliance.encoding.images.pixels import StoredFrames
 from appliance.encoding.images.tasks import FrameTask, View
 from appliance.encoding.images.thumbnail import scaled, true_size
 
@@ -17,17 +18,12 @@ MAX_SIDE = 16_384  # Of a result whose size the view leaves open.
 
 
 def frame_bytes(fd: int, task: FrameTask) -> bytes:
-    picture = read_picture(fd, task.offset, task.length, task.syntax, own_icon=False, frame=task.index)
-    return _rendered(picture, task.view) if task.view else _samples(picture)
-
-
-def _samples(picture: Picture) -> bytes:
-    cells, bits = picture.cells, dimensions(picture.attributes)[3]
-    if bits == 1:
-        return np.packbits(cells, bitorder="little").tobytes()
-    if cells.ndim == 3 and integer_of(picture.attributes, "PlanarConfiguration"):  # The reader goes by the metadata.
-        cells = cells.transpose(2, 0, 1)
-    return cells.astype(f"<{cells.dtype.kind}{bits // 8}", copy=False).tobytes()
+    """Return the frame as its view asks, or without one as the stored attributes describe it, which its reader has."""
+    place = (fd, task.offset, task.length, task.syntax)
+    picture = read_picture(*place, own_icon=False, frame=task.index, keep_colour=not task.view)
+    if task.view:
+        return _rendered(picture, task.view)
+    return b"".join(packed([arranged(picture.cells, StoredFrames(*place).native_image)]))
 
 
 def _rendered(picture: Picture, view: View) -> bytes:

@@ -14,6 +14,11 @@ class Task:
 
 
 @dataclass(frozen=True)
+class BulkDataTask(Task):
+    """A request to decompress for a reader who has the stored attributes, so that the pixels must agree with those."""
+
+
+@dataclass(frozen=True)
 class EncodingTask(Task):
     level: int = 0  # For lossy JPEG the quality, for lossy JPEG 2000 the ratio.
     uid: str = ""  # Of a lossy result that is a new instance, as is the next.
@@ -49,4 +54,4 @@ class FrameTask:
     length: int
     syntax: str
     index: int
-    view: View | None  # Without one, the frame's samples as they would be in Explicit VR Little Endian.
+    view: View | None  # Without one, the frame's samples in little endian, as the stored attributes say.

@@ -1,19 +1,22 @@
 """WADO-RS: retrieve bulk data, the values that metadata only links to (PS3.18 10.4.1.1.5)."""
 
+import os
+import tempfile
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import ExitStack
+from functools import partial
 
-from flask import Response, abort, request
+from flask import Response, abort
 from werkzeug.datastructures import Range
-from werkzeug.exceptions import RequestedRangeNotSatisfiable
 
 from appliance.encoding import json_model
-from appliance.encoding.convert import targets_of
+from appliance.encoding.convert import convert, targets_of
 from appliance.encoding.dataset import syntaxes
 from appliance.encoding.dataset.elements import PIXEL_DATA, Element, Walker
 from appliance.encoding.dataset.source import FileSource, Source, open_source
-from appliance.scu.delivery import Sender
-from appliance.web.dicomweb import frames, replies, resources
+from appliance.encoding.images.pixels import has_fragments
+from appliance.encoding.images.tasks import BulkDataTask
+from appliance.web.dicomweb import frames, negotiation, replies, resources, video
 from appliance.web.dicomweb.reading import Client, no_tick
 from appliance.web.dicomweb.replies import Chunks, Part
 from appliance.web.dicomweb.resources import Instance
@@ -23,11 +26,14 @@ def retrieve(path: str, **uids: str) -> Response:
     client = Client()
     (instance,) = client.within_reach(resources.find(uids))
     is_image = path.upper() == f"{PIXEL_DATA:08X}"
+    players = [one for one in negotiation.wishes() if one.allows_single and one.media.startswith("video/")]
+    if is_image and players and video.media_types(instance):
+        return video.retrieve(client, instance, players)
     media_range, as_stored = frames.choose(instance.file.syntax if is_image else syntaxes.EXPLICIT, is_one=True)
     if as_stored and not media_range.allows_multipart and instance.number("NumberOfFrames") > 1:
         abort(406, "several compressed frames come only as multipart/related")
     client.saw([instance])
-    span = request.range if not as_stored and request.range and len(request.range.ranges) == 1 else None
+    span = None if as_stored else replies.asked_range()
     parts = frames.parts(client, instance, None, True) if as_stored else _part(client, instance, path.split("/"), span)
     response = replies.multipart(parts) if media_range.allows_multipart else replies.single(parts)
     response.status_code = 206 if span else 200
@@ -55,18 +61,19 @@ def _part(client: Client, instance: Instance, path: Sequence[str], span: Range |
     with ExitStack() as stack:
         fd, file = stack.enter_context(client.corrected(instance.file))
         element = located(source := open_source(fd, file.offset, file.length, file.syntax), file.syntax, path)
-        if element.is_encapsulated:
-            if syntaxes.EXPLICIT not in targets_of(file.syntax):
-                abort(406, f"{syntaxes.name_of(file.syntax)} cannot be decompressed; ask for transfer-syntax=*")
-            _, data = Sender(client.storage).prepare(stack, instance.file, lambda _: syntaxes.EXPLICIT, no_tick)
-            element = located(source := FileSource(data.fd, data.offset, data.length), syntaxes.EXPLICIT, path)
-        chunks = json_model.bulk_chunks(source, element)
-        if not span:
-            yield Part(frames.PLAIN, chunks)
-        elif bounds := span.range_for_length(element.length):
-            start, end = bounds
-            yield Part(
-                frames.PLAIN, between(chunks, *bounds), {"Content-Range": f"bytes {start}-{end - 1}/{element.length}"}
-            )
-        else:
-            raise RequestedRangeNotSatisfiable(element.length, description=f"the value has {element.length} bytes")
+        is_image = element.tag == PIXEL_DATA
+        is_compressed = has_fragments(Walker(source), element, file.syntax) if is_image else element.is_encapsulated
+        if is_compressed and syntaxes.EXPLICIT not in targets_of(file.syntax):
+            abort(406, f"{syntaxes.name_of(file.syntax)} cannot be decompressed; ask for transfer-syntax=*")
+        # The byte order of pixels depends on more than their VR, so conversion settles that too.
+        if is_compressed or (is_image and not element.layout.little_endian):
+            copy = stack.enter_context(tempfile.TemporaryFile(dir=client.storage.partition.files.incoming))
+            decoders, place = client.storage.decoders, (file.offset, file.length, file.syntax)
+            if file.syntax in syntaxes.DECODABLE:
+                decoders.decompress(BulkDataTask(*place, syntaxes.EXPLICIT), fd, copy.fileno(), no_tick)
+            else:
+                convert(decoders, fd, *place, copy, syntaxes.EXPLICIT, no_tick)
+            source = FileSource(copy.fileno(), 0, os.fstat(copy.fileno()).st_size)
+            element = located(source, syntaxes.EXPLICIT, path)
+        read = partial(between, json_model.bulk_chunks(source, element))
+        yield replies.ranged(frames.PLAIN, element.length, read, span)

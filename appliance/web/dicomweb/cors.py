@@ -10,7 +10,7 @@ _PREFLIGHT = {
     "Access-Control-Allow-Headers": "Authorization, *",  # The Fetch standard's wildcard leaves that one out.
     "Access-Control-Max-Age": "600",
 }
-_EXPOSED = "Content-Disposition, Content-Range, Retry-After, Warning"
+_EXPOSED = "Accept-Ranges, Content-Disposition, Content-Range, Retry-After, Warning"
 
 
 def allow(response: Response) -> Response:

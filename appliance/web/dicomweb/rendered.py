@@ -1,4 +1,4 @@
-"""WADO-RS: rendered images and thumbnails (PS3.18 8.3.5), and encapsulated PDF as itself."""
+"""WADO-RS: rendered images and thumbnails (PS3.18 8.3.5), and encapsulated PDF and video as themselves."""
 
 import tempfile
 from collections.abc import Generator, Iterable, Sequence
@@ -18,7 +18,7 @@ from appliance.encoding.dataset.scan import scan
 from appliance.encoding.dataset.source import open_source
 from appliance.encoding.images.tasks import View
 from appliance.settings.parsing import whole_number
-from appliance.web.dicomweb import bulk, negotiation, replies, resources
+from appliance.web.dicomweb import bulk, negotiation, replies, resources, video
 from appliance.web.dicomweb.frames import decoded
 from appliance.web.dicomweb.instances import attached
 from appliance.web.dicomweb.negotiation import MediaRange
@@ -41,6 +41,8 @@ def rendered(frames: str | None = None, **uids: str) -> Response:
     client, instances, wishes = Client(), resources.find(uids), negotiation.wishes()
     if not frames and len(instances) == 1 and is_document(instances[0], wishes):
         return document(client, instances[0])
+    if not frames and len(instances) == 1 and video.media_types(instances[0]):
+        return video.retrieve(client, instances[0], wishes)
     images = _images(instances)
     is_one = bool(frames and "," not in frames) or (not frames and "SOPInstanceUID" in uids)
     media_range, view = choose(wishes, allows_single=not frames or is_one)

@@ -3,11 +3,13 @@
 import json
 import logging
 import secrets
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 
 from flask import Response, request
+from werkzeug.datastructures import Range
+from werkzeug.exceptions import RequestedRangeNotSatisfiable
 
 from appliance.encoding import xml_model
 from appliance.encoding.dataset.source import CHUNK_BYTES
@@ -32,6 +34,24 @@ class Part:
     media: str
     chunks: Iterable[bytes]
     headers: dict[str, str] = field(default_factory=dict)
+
+
+def asked_range() -> Range | None:
+    """Return the request's range of bytes. Several ranges are answered with the whole value (RFC 9110 14.2)."""
+    span = request.range
+    return span if span and span.units == "bytes" and len(span.ranges) == 1 else None
+
+
+def ranged(media: str, length: int, read: Callable[[int, int], Iterable[bytes]], span: Range | None) -> Part:
+    """Return a value of `length` bytes as a part, or a range of it. `read` is given the start and the end."""
+    if not span:
+        return Part(media, read(0, length), {"Content-Length": str(length)})
+    start, stop = span.ranges[0]
+    start, end = (max(length + start, 0), length) if start < 0 else (start, min(stop or length, length))
+    if start >= end:
+        raise RequestedRangeNotSatisfiable(length, description=f"the value has {length} bytes")
+    headers = {"Content-Length": str(end - start), "Content-Range": f"bytes {start}-{end - 1}/{length}"}
+    return Part(media, read(start, end), headers)
 
 
 def streamed(chunks: Chunks, content_type: str) -> Response:

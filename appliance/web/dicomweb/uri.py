@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from flask import Response, abort, request
 
-from appliance.web.dicomweb import instances, negotiation, rendered, resources
+from appliance.web.dicomweb import instances, negotiation, rendered, resources, video
 from appliance.web.dicomweb.parameters import decimal, parameter
 from appliance.web.dicomweb.reading import Client
 
@@ -26,6 +26,8 @@ def retrieve() -> Response:
     for media_range in wishes:
         if rendered.is_document(instance, [media_range]):
             return rendered.document(Client(), instance)
+        if media_range.media.startswith("video/") and video.media_types(instance):
+            return video.retrieve(Client(), instance, wishes)
         if instance.number("Rows") and (media_range.admits(rendered.JPEG) or media_range.admits(rendered.PNG)):
             break
         if media_range.admits(instances.DICOM):

@@ -55,6 +55,25 @@ def test_a_deflated_stream_that_is_cut_off_is_noticed():
         assert isinstance(scan_file(data[:size], DEFLATED).fault, CutOffError)
 
 
+@pytest.mark.parametrize(
+    ("fragments", "after", "is_whole"),
+    [
+        ([b"one\xff\xd9", b"two\xff\xd9"], bytes(8), True),
+        ([b"one\xff\xd9", b"tw", b"o\xff\xd9"], bytes(100_000), True),
+        ([b"one\xff\xd9", b"two\xff\xd9"], bytes(8) + element(0xFFFCFFFC, "OB", b"pads"), True),
+        ([b"one\xff\xd9", b"two\xff\xd9"], b"", False),
+        ([b"one\xff\xd9", b"tw\0\0\0"], bytes(8), False),
+        ([b"on", b"e\xff\xd9"], bytes(8), False),
+        ([b"one\xff\xd9", b"two\xff\xd9"], bytes(16) + b"more", False),
+    ],
+    ids=["eight", "many", "before an element", "none", "in a frame", "for a frame", "before junk"],
+)
+def test_zeros_stand_for_the_last_delimiter_only_after_whole_frames(fragments, after, is_whole):
+    items = b"".join(element(0xFFFEE000, "", one) for one in (b"", *fragments))
+    data = to_bytes(image(NumberOfFrames=2, PixelData=...)) + element(0x7FE00010, "OB", items, 0xFFFFFFFF) + after
+    assert (scan_file(data, uid.JPEGBaseline8Bit).fault is None) == is_whole
+
+
 def test_explicit_data_announced_as_implicit_is_read():
     assert scan(Source(to_bytes(image())), IMPLICIT, TAGS).attributes["PatientName"] == "Phantom^One"
 

@@ -13,7 +13,9 @@ from appliance.encoding.dataset.syntaxes import EXPLICIT_LAYOUT
 from appliance.encoding.dataset.transcode import ConversionError, transcode
 from appliance.encoding.images.decompress import decompress
 from tests.support import dcmtk
+from tests.support.encoded import by_pillow, j2k
 from tests.support.objects import BIG, EXPLICIT, data_set, element, from_bytes, image, save, spliced, to_bytes
+from tests.support.phantoms import pixels
 
 EIGHT_BITS = {"BitsAllocated": 8, "BitsStored": 8, "HighBit": 7}
 
@@ -28,10 +30,10 @@ def lossless(pixels, bits=8):
     return bytes(imagecodecs.jpeg8_encode(pixels, lossless=True, predictor=1, bitspersample=bits))
 
 
-def decompressed(instance, syntax=uid.JPEGLosslessSV1, to=EXPLICIT):
+def decompressed(instance, syntax=uid.JPEGLosslessSV1, to=EXPLICIT, **options):
     data, target = to_bytes(instance), io.BytesIO()
     with tempfile.TemporaryFile(buffering=0) as file:
-        decompress(file.fileno(), 0, file.write(data), syntax, target, to)
+        decompress(file.fileno(), 0, file.write(data), syntax, target, to, **options)
     return from_bytes(target.getvalue(), to)
 
 
@@ -65,6 +67,37 @@ def test_missing_frames_fail_the_conversion():
     instance = compressed(image(NumberOfFrames=3, **EIGHT_BITS), [lossless(np.zeros((4, 4), np.uint8))] * 2)
     with pytest.raises(ConversionError, match="2 of 3 frames"):
         decompressed(instance)
+
+
+@pytest.mark.parametrize(
+    ("cells", "declared"),
+    [
+        (pixels(8, 8)[:10], {"Rows": 64, "Columns": 10, **EIGHT_BITS}),
+        (pixels(16, 16), EIGHT_BITS),
+        (pixels(8, 8), {"SamplesPerPixel": 3, "PhotometricInterpretation": "RGB", **EIGHT_BITS}),
+        (pixels(8, 8, samples=3), EIGHT_BITS),
+    ],
+    ids=["rows and columns", "depth", "grey", "colour"],
+)
+def test_the_stream_overrules_the_attributes_and_they_are_changed_to_match(cells, declared):
+    instance = compressed(image(64, **declared), [j2k(cells)])
+    assert np.array_equal(decompressed(instance, uid.JPEG2000Lossless).pixel_array, cells)
+    with pytest.raises(ConversionError, match=r"rows, columns and samples|deeper"):
+        decompressed(instance, uid.JPEG2000Lossless, keep_attributes=True)
+
+
+@pytest.mark.parametrize(
+    ("declared", "options", "expected"), [("00", {}, "00"), (..., {}, "01"), ("00", {"irreversible": True}, "01")]
+)
+def test_the_data_set_is_believed_about_loss_only_where_the_stream_does_not_tell(declared, options, expected):
+    stream = by_pillow(pixels(8, 8), "JPEG2000", no_jp2=True, tile_size=(32, 32), **options)
+    instance = compressed(image(64, LossyImageCompression=declared, **EIGHT_BITS), [stream])
+    assert decompressed(instance, uid.JPEG2000).LossyImageCompression == expected
+
+
+def test_a_bare_stream_is_not_passed_off_as_uncompressed_pixels():
+    with pytest.raises(ConversionError, match="neither in fragments"):
+        decompressed(image(64, PixelData=j2k(pixels())), uid.JPEG2000Lossless)
 
 
 def test_padding_an_odd_fragment_moves_the_offset_table_along():
