@@ -21,6 +21,16 @@ class Specimen:
         return data_set_bytes(self.path)
 
 
+def images():
+    """Every image, in any folder and with or without a meta header, by its path below the package's data."""
+    found = {}
+    for folder in (Path(resources.files(package) / "data") for package in ("pydicom", "data_store")):
+        for path in sorted(one for one in folder.rglob("*") if one.suffix in ("", ".dcm") and one.is_file()):
+            if "BitsAllocated" in pydicom.dcmread(path, force=True, stop_before_pixels=True):
+                found[str(path.relative_to(folder)).removeprefix("test_files/")] = path
+    return found
+
+
 def specimens():
     """Every Part 10 file that names its syntax, class and instance, by file name."""
     folders = [resources.files("pydicom") / "data" / name for name in ("test_files", "charset_files")]
