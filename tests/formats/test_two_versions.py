@@ -12,6 +12,7 @@ import pytest
 from tests.formats import hospital
 from tests.formats.release import Installation, ReleasedArchive
 from tests.support.archive import Archive
+from tests.support.jobs import reaches, send, the_job
 from tests.support.objects import series
 from tests.support.volumes import copies_on
 
@@ -185,3 +186,27 @@ def test_the_release_takes_over_what_todays_code_has_worked_on(context):
         earlier.store(*series(1))
     assert archive.run("verify")["problems"] == []
     assert len(restored(context.released("successor"), context.folder / "shelf")["study list"]["studies"]) >= 2
+
+
+def test_the_release_keeps_a_deletion_after_commitment_that_it_cannot_carry_out(context):
+    archive, vault = context.today("sender"), context.today("vault")
+    vault.set(ae_title="VAULT")
+    archive.set(keep_committed_s=3600, retry_count=0, retry_store_errors=True, migrator_ae_title="MIGRATOR")
+    archive.run("station", "add", "MODALITY", "127.0.0.1")
+    with serving(vault), serving(archive):
+        vault.run("station", "add", "arm", "127.0.0.1", archive.port)
+        options = ["--commit", "--echo-first", "--query-model", "patient-root", "--delete-committed", "--confirm"]
+        archive.run("station", "add", "VAULT", "127.0.0.1", vault.port, *options, "delete committed")
+        reaches(archive, send(archive, archive.store(*series(1)), to="VAULT"), "done")
+    job, station = the_job(archive, "delete-committed"), archive.run("station", "show", "VAULT")
+    earlier = context.released("sender")
+    assert [one["kind"] for one in earlier.run("job", "list")] == ["delete-committed", "send"]
+    earlier.run("set", "bin_days", 7)
+    earlier.run("reindex")
+    assert (archive.run("station", "show", "VAULT"), archive.run("settings")["keep_committed_s"]) == (station, 3600)
+    archive.run("job", "retry", job["id"])
+    with serving(archive):
+        assert reaches(archive, job, "done")["done"] == 1
+    earlier.run("reindex")
+    earlier.run("correction", "undo", earlier.run("bin", "list")[0]["id"])
+    assert len(earlier.run("study", "list")["studies"]) == 1

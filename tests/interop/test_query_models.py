@@ -100,3 +100,17 @@ def test_a_part_of_a_study_is_listed_and_pulled_and_never_widened_to_the_study(a
         archive.run("remote", "pull", *study, "--series", other)
         assert held(archive) == uids(first[:1], first[2:])
         assert "needs --series" in archive.refuse("remote", "pull", *study, "--instance", "1.2")
+
+
+def test_a_study_uid_under_two_patients_is_fetched_whole_and_each_part_stays_its_patients(archive, tmp_path):
+    archive.run("station", "add", "QR", "127.0.0.1", port := free_port())
+    ann = series(2, PatientID="A", PatientName="Ann")
+    bob = series(2, PatientID="B", PatientName="Bob", StudyInstanceUID=ann[0].StudyInstanceUID)
+    archive.store(*ann)
+    with dcmqrscp(tmp_path, port, {"arm": archive.port}, *PATIENT_ROOT_ONLY, *STRICT):
+        with Peer(port).associate([CT], called="QR") as modality:
+            assert {modality.store(one).Status for one in ann + bob} == {0}
+        code, report = migrate(archive, "QR")
+        assert (code, report["instances"], held(archive)) == (0, {"source": 4, "destination": 4}, uids(ann, bob))
+        assert archive.run("remote", "pull", "QR", ann[0].StudyInstanceUID)["done"] == 4
+    assert sorted(one["patient_name"] for one in archive.run("study", "list")["studies"]) == ["Ann", "Bob"]

@@ -89,6 +89,13 @@ def test_an_export_is_a_disc_image_of_that_study_alone_and_leaves_nothing(operat
     assert shared.run("audit", "--who", "night")[-1]["what"].startswith("export")
 
 
+def test_a_series_is_exported_alone(operator, filled, tmp_path):
+    form = operator.study(filled.main[0]).follow("Export series").forms[-1]
+    answer = operator.session.post(operator.url + form.action, form.values)
+    subprocess.run(["bsdtar", "-xf", "-", "-C", tmp_path], input=answer.content, check=True)
+    assert {one.load().SeriesInstanceUID for one in FileSet(tmp_path / "DICOMDIR")} == set(form.values["uid"])
+
+
 def test_an_export_gives_way_before_the_gate_closes(operator, shared, filled):
     shared.set(min_free_mb=10**9)
     page = operator.study(filled.main[0]).follow("Export").press("Export as a disc image")

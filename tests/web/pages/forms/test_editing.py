@@ -27,6 +27,19 @@ def test_a_stations_host_is_changed_and_its_options_are_cleared(clerk, shared):
     assert shared.run("station", "show", "MOVING") == plain | {"ae_title": "MOVING"}
 
 
+def test_deletion_after_commitment_is_turned_on_only_after_a_question(clerk, shared):
+    shared.run("station", "add", "KEEPER", "127.0.0.4", 104, "--commit", "--query-model", "patient-root")
+    form = clerk.open("/stations").follow("Change", "KEEPER")
+    question = form.press("Change the station", delete_committed="on", query_model="")
+    assert ("go to the bin" in question.text, shared.run("station", "show", "KEEPER")["delete_committed"]) == (
+        True,
+        False,
+    )
+    question.press("Change the station", confirm=question.words_asked())
+    now = shared.run("station", "show", "KEEPER")
+    assert (now["delete_committed"], now["query_model"]) == (True, None)
+
+
 def test_a_script_that_sends_a_whole_station_still_changes_it(clerk, shared):
     shared.run("station", "add", "SCRIPTED", "127.0.0.4", 104, "--tls")
     clerk.post("/do/station-change", ae_title="SCRIPTED", host="127.0.0.4", port="105", rights=["echo"])
