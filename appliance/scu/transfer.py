@@ -1,5 +1,6 @@
 """Send instances to a station, for a C-MOVE or a job: one association for each batch, and another if it breaks."""
 
+import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from appliance.wire.dimse import Command
 from appliance.wire.framing import EndedError
 
 MAX_BREAKS_IN_A_ROW = 3
+_ANSWER_GRACE_S = 5  # A station that answers within this time is released after a cancel, and not aborted.
 
 
 class FailureKind(Enum):
@@ -90,9 +92,11 @@ class Transfer:
     def _call(self, batch: Batch) -> Association:
         """Open an association. A stop waits for an instance in flight, but not for a station that does not answer."""
         association: Association | None = None
+        grace_ends = time.monotonic() + _ANSWER_GRACE_S
 
         def tick() -> None:
-            (self.progress.keep_alive if association else self.progress.checkpoint)()
+            may_stop = not association and time.monotonic() > grace_ends
+            (self.progress.checkpoint if may_stop else self.progress.keep_alive)()
 
         association = outbound.call(self.station, self.settings, batch.contexts, tick)
         return association
