@@ -1,5 +1,4 @@
 import signal
-import subprocess
 
 import pydicom
 import pytest
@@ -7,6 +6,7 @@ import pytest
 from tests.support import s3
 from tests.support.archive import Archive
 from tests.support.destination import Destination
+from tests.support.disks import Disk
 from tests.support.volumes import BucketVolume, FolderVolume
 
 # The tests build malformed values on purpose.
@@ -16,7 +16,7 @@ pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-_INTEGRATION_FIXTURES = {"idle", "shared", "successor", "s3_server", "small_disk"}
+_INTEGRATION_FIXTURES = {"idle", "shared", "successor", "s3_server", "new_disk"}
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
@@ -127,32 +127,29 @@ def neighbour(successor):
     return _serving(successor)
 
 
-class Disk:
-    def __init__(self, image, point, size_mb=64):
-        self.image, self.point = image, point
-        subprocess.run(["mkfs.ext4", "-q", "-m", "0", image, f"{size_mb}M"], check=True, stdout=subprocess.DEVNULL)
-        point.mkdir(parents=True)
+@pytest.fixture
+def new_disk(tmp_path):
+    """Makes small disks, not yet mounted."""
+    made = []
 
-    def mount(self):
-        subprocess.run(["mount", "-o", "loop", self.image, self.point], check=True)
+    def make(point, size_mb=64):
+        made.append(Disk(tmp_path / f"disk-{len(made)}.img", point, size_mb))
+        return made[-1]
 
-    def unmount(self):
-        if self.point.is_mount():
-            subprocess.run(["umount", "--lazy", self.point], check=True)
+    yield make
+    for one in made:
+        one.discard()
 
 
 @pytest.fixture
-def disk(idle, tmp_path):
-    """A small ext4 data disk for `idle`, not yet mounted."""
-    made = Disk(tmp_path / "disk.img", idle.data / "online")
-    yield made
-    made.unmount()
+def disk(idle, new_disk):
+    """A data disk of 64 MB for `idle`, not yet mounted."""
+    return new_disk(idle.data / "online")
 
 
 @pytest.fixture
-def small_disk(tmp_path):
-    """A mounted ext4 disk of 16 MB, for a volume."""
-    made = Disk(tmp_path / "small.img", tmp_path / "small", 16)
+def small_disk(tmp_path, new_disk):
+    """A mounted disk of 16 MB, for a volume."""
+    made = new_disk(tmp_path / "small", 16)
     made.mount()
-    yield made
-    made.unmount()
+    return made

@@ -131,20 +131,18 @@ def test_only_a_member_that_was_not_written_after_it_left_rejoins():
     assert not record.may_rejoin(member("c"))
 
 
-def test_a_clone_falls_behind_and_another_machine_cannot_advance_it(tmp_path, disk):
+def test_a_clone_falls_behind_and_another_machine_cannot_advance_it(tmp_path, disk, new_disk):
     disk.mount()
     ours, another = Progress(tmp_path / "ours.json", "1" * 32), Progress(tmp_path / "another.json", "2" * 32)
     ours.advance("fs", disk.point, [])
     disk.unmount()
-    clone = disk.image.read_bytes()
+    disk.copy_to(clone := new_disk(disk.point))
     disk.mount()
     ours.advance("fs", disk.point, [])
     assert choice(single("a", ours.stamp_on(disk.point)), record=ours.record("fs")) == "a"
     disk.unmount()
 
-    disk.image = tmp_path / "clone.img"
-    disk.image.write_bytes(clone)
-    disk.mount()
+    clone.mount()
     another.advance("fs", disk.point, [])
     assert "out of date" in choice(single("a", ours.stamp_on(disk.point)), record=ours.record("fs"))
 
