@@ -5,8 +5,10 @@ DATA ?= data
 PORT ?= 11112
 WEB_PORT ?= 8443
 APPLIANCE := $(BIN)/appliance --data "$(DATA)"
+TEST_TOOLS := chromium chromium-driver dcmtk dicom3tools e2fsprogs fonts-noto-cjk iproute2 iputils-ping libarchive-tools \
+  libgdcm-tools openssl orthanc orthanc-dicomweb prometheus rsyslog rsyslog-openssl strace uidmap
 
-.PHONY: help run lint check test test-s3 bench endurance fuzz docs lock
+.PHONY: help run lint check test ci ci-packages test-s3 bench endurance fuzz docs lock
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F':.*## ' '{printf "make %-14s %s\n", $$1, $$2}'
@@ -38,23 +40,29 @@ check: lint ## The same, and the tests that need no server, root or system packa
 	PATH=/nonexistent $(BIN)/pytest -q -n 2 -p no:cacheprovider -m 'not integration' $(ARGS)
 
 test: lint ## The same, and all tests but those of the image
-	@scripts/need-packages dcmtk orthanc iproute2 iputils-ping openssl strace e2fsprogs dicom3tools libarchive-tools libgdcm-tools
-	@scripts/need-packages rsyslog rsyslog-openssl chromium chromium-driver fonts-noto-cjk orthanc-dicomweb prometheus ipmitool
-	@# Most tests start `serve`, which would compile itself each time where PYTHONDONTWRITEBYTECODE is set.
-	$(BIN)/python -m compileall -q appliance
-	scripts/isolated $(BIN)/pytest -q -n 3 -p no:cacheprovider $(ARGS)
+	@scripts/need-packages $(TEST_TOOLS)
+	@# Many tests start Python, which would compile these each time where PYTHONDONTWRITEBYTECODE is set.
+	$(BIN)/python -m compileall -q appliance tests/support
+	scripts/isolated $(BIN)/pytest -q -n 3 --dist worksteal -p no:cacheprovider $(ARGS)
+
+ci: ## Run `test` and `test-vm` side by side; each part's output comes when it ends
+	$(MAKE) --no-print-directory --jobs .venv/dev ci-packages
+	$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target test test-vm-single test-vm-rack
+
+ci-packages: | $(BIN)/pip
+	@scripts/need-packages $(TEST_TOOLS) $(IMAGE_TOOLS) $(VM_TEST_TOOLS)
 
 test-s3: .venv/dev ## Run the tests of buckets against a real Ceph
 	@scripts/need-packages ceph-mon ceph-osd radosgw iproute2 openssl
-	scripts/isolated env S3_SERVER=radosgw $(BIN)/pytest -q -p no:cacheprovider -k bucket tests/archive/tiers $(ARGS)
+	scripts/isolated --real-root env S3_SERVER=radosgw $(BIN)/pytest -q -p no:cacheprovider -k bucket tests/archive/tiers $(ARGS)
 
 bench: .venv/dev ## Measure against Orthanc; needs 10 GB of free disk
 	@scripts/need-packages dcmtk orthanc iproute2
-	scripts/isolated $(BIN)/python -m tests.bench $(ARGS)
+	scripts/isolated --real-root $(BIN)/python -m tests.bench $(ARGS)
 
 endurance: .venv/dev ## Run half an hour of mixed work with kills; needs 3 GB of free disk
 	@scripts/need-packages iproute2
-	scripts/isolated $(BIN)/python -m tests.endurance $(ARGS)
+	scripts/isolated --real-root $(BIN)/python -m tests.endurance $(ARGS)
 
 fuzz: .venv/fuzz ## Fuzz each parser for a minute
 	@scripts/need-packages openssl

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import psutil
 
 
-def wait_for(condition, timeout_s=60, interval_s=0.02, what="the condition holds"):
+def wait_for(condition, timeout_s=120, interval_s=0.02, what="the condition holds"):
     """Poll until `condition` returns something true, and return that."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):

@@ -15,8 +15,10 @@ FIRST = ("test_first_boot", "test_commissioning", "test_volumes")  # A volume ta
 
 def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line("markers", "slow: left to `make test-vm-all`")
+    config.addinivalue_line("markers", "rack: uses that fixture; `make ci` runs these beside the others")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     """Machines that serve one test go first, while nothing else runs. Each shared one is looked at while it is new."""
 
@@ -25,6 +27,9 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
         return "rack" in fixtures, "guest" in fixtures and "rack" not in fixtures, item.path.stem not in FIRST
 
     items.sort(key=turn)
+    for item in items:
+        if "rack" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.rack)
 
 
 @pytest.fixture(scope="session")
