@@ -5,6 +5,8 @@ DATA ?= data
 PORT ?= 11112
 WEB_PORT ?= 8443
 APPLIANCE := $(BIN)/appliance --data "$(DATA)"
+# Of `test`. In `ci` it gives way a little, since a starved guest runs into the time limits of its own systemd.
+NICENESS := 0
 TEST_TOOLS := chromium chromium-driver dcmtk dicom3tools e2fsprogs fonts-noto-cjk iproute2 iputils-ping libarchive-tools \
   libgdcm-tools openssl orthanc orthanc-dicomweb prometheus rsyslog rsyslog-openssl strace uidmap
 
@@ -43,11 +45,11 @@ test: lint ## The same, and all tests but those of the image
 	@scripts/need-packages $(TEST_TOOLS)
 	@# Many tests start Python, which would compile these each time where PYTHONDONTWRITEBYTECODE is set.
 	$(BIN)/python -m compileall -q appliance tests/support
-	scripts/isolated $(BIN)/pytest -q -n 3 --dist worksteal -p no:cacheprovider $(ARGS)
+	nice -n $(NICENESS) scripts/isolated $(BIN)/pytest -q -n 3 --dist worksteal -p no:cacheprovider $(ARGS)
 
 ci: ## Run `test` and `test-vm` side by side; each part's output comes when it ends
 	$(MAKE) --no-print-directory --jobs .venv/dev ci-packages
-	$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target test test-vm-single test-vm-rack
+	$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target NICENESS=3 test test-vm-single test-vm-rack
 
 ci-packages: | $(BIN)/pip
 	@scripts/need-packages $(TEST_TOOLS) $(IMAGE_TOOLS) $(VM_TEST_TOOLS)
