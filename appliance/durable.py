@@ -189,6 +189,8 @@ def _resolve(path: Path) -> tuple[Path, bool]:
         status = real.lstat()
         if stat.S_ISLNK(status.st_mode):
             link, controller = real, folder_owner or status.st_uid
+            if link == Path("/proc/self"):  # It is the kernel's, but seems another user's within a user namespace.
+                controller = 0
             if not link.exists():  # It dangles, or is part of a loop.
                 raise _refusal(link) if controller else FileNotFoundError(errno.ENOENT, "it leads nowhere", str(link))
             real, passed_exposed = _resolve(link.parent / link.readlink())
