@@ -39,7 +39,7 @@ class Encoder:
             case syntaxes.JPEG_LS:
                 stream = imagecodecs.jpegls_encode(words)
                 if stream[6:11] == b"SPIFF":  # PS3.5 8.2.3 asks for the interchange format.
-                    stream = stream.partition(_SPIFF_END)[2]
+                    stream = bytes(stream).partition(_SPIFF_END)[2]
             case syntaxes.J2K_LOSSLESS:
                 stream = imagecodecs.jpeg2k_encode(
                     frame, codecformat="j2k", reversible=True, bitspersample=bits, mct=is_rgb, planar=False

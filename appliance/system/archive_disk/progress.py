@@ -19,6 +19,8 @@ from appliance.system.storage.superblock import Superblock
 
 log = logging.getLogger(__name__)
 
+XATTR_NAMESPACE = "trusted"  # Only root can write there.
+
 
 @dataclass(frozen=True)
 class Record:
@@ -50,7 +52,7 @@ class Progress:
     def __init__(self, file: Path, machine_id: str) -> None:
         self._file = file
         # Each system disk has its own stamp, so that work done in another chassis cannot pass for ours.
-        self._attribute = f"trusted.appliance.{machine_id[:12]}"
+        self._attribute = f"{XATTR_NAMESPACE}.appliance.{machine_id[:12]}"
 
     def records(self) -> Mapping[str, Record]:
         try:

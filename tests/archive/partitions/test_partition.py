@@ -58,6 +58,7 @@ def test_success_is_sent_only_after_file_directory_and_index_are_synced(archive)
     order = [
         (name.partition("at")[0] if "rename" in name else name, target) for name, _, target in steps_of_a_store(archive)
     ]
+    order = [("fdatasync", "sqlite") if one == ("fsync", "sqlite") else one for one in order]  # Builds of it differ.
     assert list(dict.fromkeys(order)) == [
         ("pwrite64", ".part"),
         ("fsync", ".part"),

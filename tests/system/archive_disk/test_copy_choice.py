@@ -7,6 +7,7 @@ from appliance.system.archive_disk.copy_choice import DiskCopy, choose_copy, pai
 from appliance.system.archive_disk.progress import Progress, Record
 from appliance.system.storage.disks import Device
 from appliance.system.storage.superblock import Superblock
+from tests.support.disks import MemoryDisk
 
 REPORT = """/dev/sdb:
           Magic : a92b4efc
@@ -129,6 +130,13 @@ def test_only_a_member_that_was_not_written_after_it_left_rejoins():
     assert not record.may_rejoin(member("a", ran_alone=True))
     assert not record.may_rejoin(member("a", events=40))
     assert not record.may_rejoin(member("c"))
+
+
+@pytest.fixture
+def disk(disk, monkeypatch):
+    if isinstance(disk, MemoryDisk):  # Root of a user namespace may not write the attributes that only root may.
+        monkeypatch.setattr("appliance.system.archive_disk.progress.XATTR_NAMESPACE", "security")
+    return disk
 
 
 def test_a_clone_falls_behind_and_another_machine_cannot_advance_it(tmp_path, disk, new_disk):
