@@ -12,24 +12,31 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 
 from appliance import durable
 from appliance.encoding.dataset.part10 import FileMeta, read_meta
 from appliance.encoding.dataset.source import CHUNK_BYTES, MalformedError
 
-MISSING = "the file is missing"
-
 _NAME = re.compile(r"([0-9]{10,18})\.(dcm|card)")
 _HEADER_BYTES = 20 * 1024  # Our own, and the scan's first read.
 
 
+class Fault(StrEnum):
+    """The faults of a file that code tells apart. Each is also its own message."""
+
+    MISSING = "the file is missing"  # That is no damage if it was freed.
+
+
+MISSING = Fault.MISSING
+
+
 class DamagedFileError(Exception):
-    pass
-
-
-class MissingFileError(DamagedFileError):
-    """The file is not on the data disk. That is no damage if it was freed."""
+    @property
+    def fault(self) -> str:
+        """What is wrong: a `Fault`, or else only words."""
+        return self.args[0] if self.args and isinstance(self.args[0], Fault) else str(self)
 
 
 @dataclass(frozen=True)
@@ -128,7 +135,7 @@ class Files:
         try:
             fd = os.open(self.path(file.number), os.O_RDONLY)
         except FileNotFoundError:
-            raise MissingFileError(MISSING) from None
+            raise DamagedFileError(MISSING) from None
         except OSError as error:
             raise DamagedFileError(f"the file cannot be opened: {error.strerror}") from None
         try:

@@ -156,5 +156,5 @@ def fault_of(files: Files, file: StoredFile, tick: Callable[[], None] = lambda: 
     try:
         files.check_on_disk(file, tick)
     except DamagedFileError as error:
-        return str(error)
+        return error.fault
     return None

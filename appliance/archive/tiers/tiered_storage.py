@@ -22,7 +22,7 @@ from appliance.archive.database.tables import (
 )
 from appliance.archive.database.tables.copy_table import Copy
 from appliance.archive.database.tables.volume_table import ONLINE
-from appliance.archive.files import DamagedFileError, MissingFileError, StoredFile, checked_meta
+from appliance.archive.files import DamagedFileError, Fault, StoredFile, checked_meta
 from appliance.archive.partitions.counters import Counters
 from appliance.archive.partitions.online import MB, OnlineVolume
 from appliance.archive.partitions.partition import Partition
@@ -200,11 +200,7 @@ class TieredStorage:
         with self.partition.reading() as db:
             if not _is_due(db, file, volume):
                 return False
-        if (
-            volume == ONLINE
-            and isinstance(fault, MissingFileError)
-            and not self.partition.files.is_missing(file.number)
-        ):
+        if volume == ONLINE and fault.fault is Fault.MISSING and not self.partition.files.is_missing(file.number):
             return False
         where = f"its copy on volume {self.volumes()[volume].name}" if volume in self.volumes() else "its online copy"
         log.error("instance %s: %s is damaged: %s", file.sop_instance_uid, where, fault)
