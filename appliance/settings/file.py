@@ -16,9 +16,9 @@ from tinydb import Query
 
 from appliance import durable
 from appliance.errors import ApplianceError, NotFoundError
-from appliance.settings import backups, file_migrations, limits, partitions, small_pdus, validation
+from appliance.settings import backups, file_migrations, limits, partitions, records, small_pdus, validation
 from appliance.settings.configuration import Configuration
-from appliance.settings.partitions import DEFAULT, MAX_PARTITIONS, table_of
+from appliance.settings.partitions import DEFAULT, table_of
 from appliance.settings.ports import GivenPorts
 from appliance.settings.rules import compression, prefetch, retention, rule_conditions, rule_numbers, suspension
 from appliance.settings.rules.compression import CompressionRule
@@ -31,11 +31,9 @@ from appliance.settings.stations import Station
 from appliance.settings.tables import DamagedError, TableFile, Tables, append_row, numbered
 from appliance.settings.validation import Cause, Fault
 from appliance.settings.values import MACHINE_WIDE, MEANINGS, Settings, parse_setting
-from appliance.settings.volumes import MAX_VOLUMES, VolumeEntry
+from appliance.settings.volumes import VolumeEntry
 
 log = logging.getLogger(__name__)
-
-_PDU = "max_pdu_bytes"
 
 
 @dataclass(frozen=True)
@@ -111,7 +109,7 @@ class SettingsFile(TableFile[Configuration]):
             before = self.interpret(change.tables).settings
             followers = limits.followers(before, replace(before, **parsed), parsed)
             for name, value in (parsed | followers).items():
-                _put_setting(change.tables, DEFAULT if name in MACHINE_WIDE else self.partition, name, value)
+                records.put_setting(change.tables, DEFAULT if name in MACHINE_WIDE else self.partition, name, value)
         named = " and ".join(parsed)
         notes = [
             f"{name} has gone from {getattr(before, name)} to {to}, to fit {named}" for name, to in followers.items()
@@ -127,7 +125,7 @@ class SettingsFile(TableFile[Configuration]):
         station = replace(station, restrict=rule_conditions.read(station.restrict, Subject.STUDY))
         with self.changing() as tables:
             rows, replaced, earlier = tables.setdefault(self._own("stations"), {}), None, {}
-            for key, other in _stations(rows, station.ae_title, None).items():
+            for key, other in records.stations_called(rows, station.ae_title, None).items():
                 if other.host == station.host:
                     replaced, earlier = other, rows.pop(key)
                 elif other.port and station.port:
@@ -135,25 +133,25 @@ class SettingsFile(TableFile[Configuration]):
                         f"{other.ae_title} is already a destination at {other.host}; "
                         f"move it with `station edit {other.ae_title} --host {station.host}`, or leave out the port"
                     )
-            append_row(tables, self._own("stations"), small_pdus.to_row(earlier | station.to_record(), _PDU))
+            append_row(tables, self._own("stations"), small_pdus.to_row(earlier | station.to_record(), records.PDU_KEY))
         return replaced
 
     def edit_station(self, title: str, host: str | None, edit: Callable[[Station], Station]) -> tuple[Station, Station]:
         """Change a station in place. Returns it as it was and as it is."""
         with self.changing() as tables:
             rows = tables.get(self._own("stations"), {})
-            key, before = _one_station(rows, title, host, "change")
-            rows[key] = small_pdus.to_row(rows[key] | (after := edit(before)).to_record(), _PDU)
+            key, before = records.one_station(rows, title, host, "change")
+            rows[key] = small_pdus.to_row(rows[key] | (after := edit(before)).to_record(), records.PDU_KEY)
         return before, after
 
     def station(self, title: str, host: str | None, purpose: str) -> Station:
         """The one station with this title, and this host if it is given. `purpose` is a verb, for the error."""
-        return _one_station(self.tables().get(self._own("stations"), {}), title, host, purpose)[1]
+        return records.one_station(self.tables().get(self._own("stations"), {}), title, host, purpose)[1]
 
     def remove_station(self, title: str, host: str | None) -> Station:
         with self.changing() as tables:
             rows = tables.get(self._own("stations"), {})
-            key, station = _one_station(rows, title, host, "remove")
+            key, station = records.one_station(rows, title, host, "remove")
             del rows[key]
         return station
 
@@ -202,7 +200,7 @@ class SettingsFile(TableFile[Configuration]):
 
     def pin(self, study: str) -> None:
         with self.changing() as tables:
-            if study not in (pins := _pins(tables, self.partition)):
+            if study not in (pins := records.pins_of(tables, self.partition)):
                 if len(pins) >= MAX_PINS:
                     raise ApplianceError(f"there are {MAX_PINS} pins; remove one first")
                 append_row(tables, self._own("pins"), {"study": study})
@@ -225,13 +223,13 @@ class SettingsFile(TableFile[Configuration]):
         """Add a partition, with a copy of the default partition's settings and stations but none of its rules."""
         with self._change() as change:
             tables = change.tables
-            if name in _partition_names(tables):
+            if name in records.partition_names(tables):
                 raise ApplianceError(f"another partition has the folder {name}; choose one with --folder")
             append_row(tables, "partitions", {"name": name})
             for table in ("settings", "stations"):
                 rows = (row for row in tables.get(table, {}).values() if row.get("name") not in MACHINE_WIDE)
                 tables[table_of(name, table)] = numbered(map(copy.deepcopy, rows))
-            _put_setting(tables, name, "ae_title", ae_title)
+            records.put_setting(tables, name, "ae_title", ae_title)
             change.numbers.carry(partitions.name_for(ae_title), name)
 
     def remove_partition(self, name: str) -> None:
@@ -263,7 +261,7 @@ class SettingsFile(TableFile[Configuration]):
         with durable.locked(self.path.parent):
             numbers = RuleNumbers(self._numbers_path)
             for known in (self._readable_tables(), tables := self.migrated(copy.deepcopy(tables))):
-                numbers.learn(_with_whole_rules(known), self.partitions(known))
+                numbers.learn(records.with_whole_rules(known), self.partitions(known))
             numbers.save(tables)
             self._write(tables)
 
@@ -303,11 +301,11 @@ class SettingsFile(TableFile[Configuration]):
     def _restored(self, backup: Tables, numbers: RuleNumbers) -> Restored:
         own, tables = self._readable_tables(), self.migrated(copy.deepcopy(backup))
         there, here = self.partitions(tables), self.partitions(own)
-        numbers.learn(_with_whole_rules(own), here)
+        numbers.learn(records.with_whole_rules(own), here)
         corrected = backups.corrected_settings(there[DEFAULT].settings)
         notes = [note for _, note in corrected.values()]
         for name, (value, _) in corrected.items():
-            _put_setting(tables, DEFAULT, name, value)
+            records.put_setting(tables, DEFAULT, name, value)
         for name, one in there.items():
             suspension.lift(tables, name)
             found = backups.correct_conditions(tables, name) + numbers.renumber(tables, name)
@@ -369,21 +367,21 @@ class SettingsFile(TableFile[Configuration]):
         Every partition is checked, so that all views agree on whether the file is sound.
         """
         tables = self.migrated(tables)
-        values = {name: self._values(tables, name) for name in _partition_names(tables)}
+        values = {name: self._values(tables, name) for name in records.partition_names(tables)}
         machine = {key: value for key, value in values[DEFAULT].items() if key in MACHINE_WIDE}
         machine["origin"] = self.path.parent
         found = {
-            name: _configuration(tables, name, {key: own[key] for key in own.keys() - MACHINE_WIDE} | machine)
+            name: records.configuration_of(tables, name, {key: own[key] for key in own.keys() - MACHINE_WIDE} | machine)
             for name, own in values.items()
         }
-        titles, volumes = {name: one.settings.ae_title for name, one in found.items()}, _volumes(tables)
+        titles, volumes = {name: one.settings.ae_title for name, one in found.items()}, records.volumes_of(tables)
         if len({title.upper() for title in titles.values()}) < len(titles):
             raise ApplianceError("two partitions cannot have the same AE title; `partition list` shows them")
         return {name: replace(one, volumes=volumes, titles=titles) for name, one in found.items()}
 
     def _values(self, tables: Tables, partition: str) -> dict[str, Any]:
-        records = tables.get(table_of(partition, "settings"), {}).values()
-        values = {str(record.get("name")): small_pdus.size_in(record, "value") for record in records}
+        rows = tables.get(table_of(partition, "settings"), {}).values()
+        values = {str(record.get("name")): small_pdus.size_in(record, "value") for record in rows}
         # After a rollback the file can hold settings of a later version. They stay in it, unused.
         for name in values.keys() - MEANINGS.keys() - self._unknown:
             self._unknown.add(name)
@@ -396,78 +394,3 @@ class _Change:
     tables: Tables
     numbers: RuleNumbers
     new_faults: list[Fault] = field(default_factory=list)  # Known once it is made.
-
-
-def _configuration(tables: Tables, partition: str, values: dict[str, Any]) -> Configuration:
-    def rows(table: str) -> list[tuple[int, dict[str, Any]]]:
-        return [(int(number), record) for number, record in tables.get(table_of(partition, table), {}).items()]
-
-    return Configuration(
-        settings=Settings(**values),
-        stations=tuple(Station.from_record(record) for _, record in rows("stations")),
-        routes=tuple(Route.from_record(*row) for row in rows("routes")),
-        retention=tuple(RetentionRule.from_record(*row) for row in rows("retention_rules")),
-        series_retention=tuple(SeriesRule.from_record(*row) for row in rows("series_retention_rules")),
-        pins=_pins(tables, partition),
-        prefetch=tuple(PrefetchRule.from_record(*row) for row in rows("prefetch_rules")),
-        compression=tuple(CompressionRule.from_record(*row) for row in rows("compression_rules")),
-        suspended=suspension.read(tables, partition),
-        held_jobs={
-            str(row.get("station")): tuple(row["jobs"])
-            for _, row in rows(suspension.HELD_JOBS)
-            if isinstance(row.get("jobs"), list)
-        },
-    )
-
-
-def _put_setting(tables: Tables, partition: str, name: str, value: object) -> None:
-    table = table_of(partition, "settings")
-    if not any(row.get("name") == name for row in tables.get(table, {}).values()):
-        append_row(tables, table, {"name": name})
-    for key, row in tables[table].items():
-        if row.get("name") == name:
-            row["value"] = value
-            tables[table][key] = small_pdus.to_row(row, "value") if name == _PDU else row
-
-
-def _stations(rows: dict[str, Any], title: str, host: str | None) -> dict[str, Station]:
-    stations = {key: Station.from_record(record) for key, record in rows.items()}
-    return {key: one for key, one in stations.items() if one.has_title(title) and host in (None, one.host)}
-
-
-def _one_station(rows: dict[str, Any], title: str, host: str | None, purpose: str) -> tuple[str, Station]:
-    if not (found := _stations(rows, title, host)):
-        raise NotFoundError(f"there is no station {title}{f' at {host}' if host else ''}; `station list` shows them")
-    if len(hosts := dict.fromkeys(one.host for one in found.values())) > 1:
-        raise ApplianceError(f"{title} stands for several hosts; add the one to {purpose}: {', '.join(hosts)}")
-    return next(iter(found.items()))
-
-
-def _with_whole_rules(tables: Tables) -> Tables:
-    tables = copy.deepcopy(tables)
-    for name in _partition_names(tables):
-        suspension.lift(tables, name)
-    return tables
-
-
-def _partition_names(tables: Tables) -> list[str]:
-    try:
-        names = [DEFAULT, *(partitions.name(str(row.get("name"))) for row in tables.get("partitions", {}).values())]
-    except ValueError as error:
-        raise ApplianceError(f"a partition: {error}") from None
-    if len(names) > MAX_PARTITIONS:
-        raise ApplianceError(f"there can be {MAX_PARTITIONS} partitions; remove one first")
-    return names
-
-
-def _pins(tables: Tables, partition: str) -> frozenset[str]:
-    return frozenset(str(record.get("study")) for record in tables.get(table_of(partition, "pins"), {}).values())
-
-
-def _volumes(tables: Tables) -> tuple[VolumeEntry, ...]:
-    found = tuple(VolumeEntry.from_record(record) for record in tables.get("volumes", {}).values())
-    if len(found) > MAX_VOLUMES:
-        raise ApplianceError(f"there can be {MAX_VOLUMES} volumes; remove one first")
-    if min(len({one.id for one in found}), len({one.name.upper() for one in found})) < len(found):
-        raise ApplianceError("two volumes have the same name or id")
-    return found

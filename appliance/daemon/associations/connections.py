@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from appliance.daemon.associations.session import Host, Session
-from appliance.daemon.associations.slots import GRACE_S, Claimant, Grant, SlotTable, Standing
+from appliance.daemon.associations.slots import GRACE_S, Claimant, Grant, Rank, SlotTable
 from appliance.errors import ApplianceError
 from appliance.wire.listeners import plain_address
 from appliance.wire.negotiation import Rejection
@@ -120,7 +120,7 @@ class Connections:
         with self._lock:
             if len(self._threads) - len(self._displaced) < most:
                 return True
-            silent = [one for one in self._threads if one.standing is Standing.SILENT and one not in self._displaced]
+            silent = [one for one in self._threads if one.rank is Rank.SILENT and one not in self._displaced]
             if not silent or len(self._displaced) >= most or not self._slots.could_admit_station(address, settings):
                 return False
             counts = Counter(one.address for one in silent)

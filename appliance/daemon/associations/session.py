@@ -14,7 +14,7 @@ from appliance.audit.alerts import Alerts
 from appliance.audit.events import node
 from appliance.audit.message import Code
 from appliance.daemon.archives import Archive, Archives
-from appliance.daemon.associations.slots import Standing
+from appliance.daemon.associations.slots import Rank
 from appliance.daemon.associations.traces import Trace, Traces
 from appliance.services.admission import Caller, Decision, decide, may_use_reserve
 from appliance.services.audit_recorder import AuditRecorder
@@ -75,7 +75,7 @@ class Session:
         self.number = number
         self.connection = Connection(sock)
         self.address, self._host, self._slots = address, host, slots
-        self.ae_title, self.standing = "", Standing.SILENT
+        self.ae_title, self.rank = "", Rank.SILENT
         self._is_secure = is_secure
         self._port = sock.getsockname()[1]
         self._started = time.monotonic()
@@ -102,7 +102,7 @@ class Session:
 
     def idle_s(self) -> float | None:
         now = time.monotonic()
-        if self.standing is Standing.SILENT:
+        if self.rank is Rank.SILENT:
             return now - self._started  # A request that comes a byte at a time is no use of a slot.
         silent_s = now - self.connection.last_traffic
         return silent_s if self._activity == _IDLE or (self._activity == "C-STORE" and silent_s > _STALLED_S) else None
@@ -142,7 +142,7 @@ class Session:
             stored=partial(stored_syntaxes, archive.volume),
         )
         if not self._take_slot(decision, request, configuration):
-            share = "strangers' share of " if self.standing is Standing.STRANGER else ""
+            share = "strangers' share of " if self.rank is Rank.STRANGER else ""
             reason = f"{share}max_associations was reached"
             log.warning("%s: rejected for now: %s", decision.caller, reason)
             cure = "It may try again. See `association list`, or raise max_associations."
@@ -191,8 +191,8 @@ class Session:
         if isinstance(decision.answer, Rejection):
             return True  # It needs none, and nobody gives way to it.
         caller, slots = decision.caller, self._slots
-        unknown = Standing.ADMITTED if caller.rights - {Right.ECHO} else Standing.STRANGER
-        self.ae_title, self.standing = caller.ae_title, Standing.STATION if caller.station else unknown
+        unknown = Rank.ADMITTED if caller.rights - {Right.ECHO} else Rank.STRANGER
+        self.ae_title, self.rank = caller.ae_title, Rank.STATION if caller.station else unknown
         return (
             slots.claim(self)
             or (may_use_reserve(request, self.address, configuration) and slots.claim(self, from_reserve=True))

@@ -11,7 +11,7 @@ from appliance.settings.values import Settings
 GRACE_S = 2  # For a connection to bring its request, and for a sender to begin its next object.
 
 
-class Standing(IntEnum):
+class Rank(IntEnum):
     """What is known of a connection's peer. The lowest gives way first."""
 
     SILENT = 0  # Its association request has not come yet.
@@ -26,7 +26,7 @@ class Claimant(Protocol):
     number: int
     address: str
     ae_title: str
-    standing: Standing
+    rank: Rank
 
     def idle_s(self) -> float | None:
         """How long it has held its slot without using it, or None while it is at work."""
@@ -65,15 +65,15 @@ class SlotTable:
 
     def claim(self, claimant: Claimant, settings: Settings) -> Grant:
         """Give the claimant an ordinary slot: its own, a free one, or that of a holder that gives way to it."""
-        total, standing = _ordinary_slots(settings), claimant.standing
+        total, rank = _ordinary_slots(settings), claimant.rank
         had_slot = self._ordinary.pop(claimant.number, None) is not None
-        alike = [one for one in self._ordinary.values() if one.standing is standing]
-        is_past_share = standing <= Standing.STRANGER and len(alike) >= max(total // 2, 1)
+        alike = [one for one in self._ordinary.values() if one.rank is rank]
+        is_past_share = rank <= Rank.STRANGER and len(alike) >= max(total // 2, 1)
         displaced = None
         if is_past_share or not (had_slot or len(self._ordinary) < total):
             rivals = [one for one in self._rivals(claimant, total) if one in alike or not is_past_share]
             if not (displaced := next(filter(_has_had_its_time, rivals), None)):
-                return Grant(False, may_follow=any(one.standing >= Standing.ADMITTED for one in rivals))
+                return Grant(False, may_follow=any(one.rank >= Rank.ADMITTED for one in rivals))
             self.free(displaced)
         self._reserved.discard(claimant.number)
         self._ordinary[claimant.number] = claimant
@@ -81,12 +81,12 @@ class SlotTable:
 
     def could_admit_station(self, address: str, settings: Settings) -> bool:
         """Tell whether it is worth reading a request from this address: not if it holds every slot as a station."""
-        own = sum(one.standing is Standing.STATION and one.address == address for one in self._ordinary.values())
+        own = sum(one.rank is Rank.STATION and one.address == address for one in self._ordinary.values())
         return own < settings.max_associations
 
     def _rivals(self, claimant: Claimant, total: int) -> Iterator[Claimant]:
         """Yield the holders that would give way to the claimant, the first to go first."""
-        if claimant.standing is Standing.SILENT:
+        if claimant.rank is Rank.SILENT:
             return
 
         def owner(one: Claimant) -> tuple[str, str]:  # Behind one address, the title tells callers apart.
@@ -94,10 +94,8 @@ class SlotTable:
 
         held = Counter(map(owner, self._ordinary.values()))
         share = max(total // 4, held[owner(claimant)] + 1)
-        for one in sorted(
-            self._ordinary.values(), key=lambda one: (one.standing, -held[owner(one)], -(one.idle_s() or 0))
-        ):
-            if one.standing < claimant.standing or (one.standing is claimant.standing and held[owner(one)] > share):
+        for one in sorted(self._ordinary.values(), key=lambda one: (one.rank, -held[owner(one)], -(one.idle_s() or 0))):
+            if one.rank < claimant.rank or (one.rank is claimant.rank and held[owner(one)] > share):
                 yield one
 
 
@@ -106,4 +104,4 @@ def _ordinary_slots(settings: Settings) -> int:
 
 
 def _has_had_its_time(holder: Claimant) -> bool:
-    return holder.standing is Standing.STRANGER or (holder.idle_s() or 0) >= GRACE_S
+    return holder.rank is Rank.STRANGER or (holder.idle_s() or 0) >= GRACE_S
