@@ -103,7 +103,7 @@ class Decoder:
     def take_plain(self, into: Attributes, tag: int, vr: str, value: bytes, little_endian: bool) -> None:
         """Add a top-level element whose value is already read, as `take` would. This serves as a walker's `Taker`."""
         if (key := key_of(tag)) not in into and len(value) + 8 <= self._budget_bytes:
-            into[key] = text = decode_value(value, vr or vr_of(key), little_endian, self.charset)
+            into[key] = text = decode_value(value, vr or vr_of(key), little_endian, self.charset, key)
             self._note_overridden(key, value)
             if tag == SPECIFIC_CHARACTER_SET:
                 self.charset = self._declared(text)
@@ -129,7 +129,7 @@ class Decoder:
             self._left_bytes -= element.length
             little_endian = element.layout.little_endian or element.vr == "UN"
             value = self._walker.source.read(element.length)
-            into[key] = text = decode_value(value, vr, little_endian, charset)
+            into[key] = text = decode_value(value, vr, little_endian, charset, key)
             if is_top_level:
                 self._note_overridden(key, value)
             if element.tag == SPECIFIC_CHARACTER_SET:
@@ -202,14 +202,14 @@ def without_bulk(attributes: Attributes) -> Attributes:
     }
 
 
-def decode_value(data: bytes, vr: str, little_endian: bool, charset: CharacterSet) -> str:
+def decode_value(data: bytes, vr: str, little_endian: bool, charset: CharacterSet, key: str = "") -> str:
     if code := NUMBER_FORMATS.get(vr):
         order = "<" if little_endian else ">"
         numbers = struct.unpack_from(f"{order}{len(data) // struct.calcsize(order + code)}{code}", data)
         return "\\".join(f"{number:.9g}" if vr == "FL" else str(number) for number in numbers)
     if vr in BINARY_VRS:
         return data.decode("latin-1")
-    text = charset.decode(data, vr)
+    text = charset.decode(data, vr, is_identity=key in _IDENTITY_TEXTS)
     if vr in _LEADING_SPACE_VRS:
         return text.rstrip(" \0")
     if "\\" not in text:

@@ -43,9 +43,10 @@ class CharacterSet:
     term: str  # The standard's spelling; empty for the default repertoire, or if DICOM has no term for it.
     codecs: tuple[str, ...]
 
-    def decode(self, value: bytes, vr: str = "LO") -> str:
+    def decode(self, value: bytes, vr: str = "LO", *, is_identity: bool = False) -> str:
+        """Read text. Corrections find their instances by names and identities, so how those read must never change."""
         if b"\x1b" in value:
-            if vr != "PN":  # Corrections find their instances by name, so how a name reads must never change.
+            if vr != "PN" and not is_identity:
                 value = code_extensions.with_each_escape(value, code_extensions.numbers_of(self.term))
             # An escape sequence says which set follows, whether or not that was declared.
             delimiters = set(b"^=\\" if vr == "PN" else b"\r\n\t\f" + (b"" if vr in ("LT", "ST", "UT") else b"\\"))

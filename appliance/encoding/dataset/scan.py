@@ -80,7 +80,7 @@ def scan(
     if decoder.overridden:
         declared = charsets.named(text_of(result.attributes, "SpecificCharacterSet")[:256])
         result.attributes[AS_DECLARED] = [
-            {key: decode_value(value, vr_of(key), True, declared) for key, value in decoder.overridden.items()}
+            {key: decode_value(value, vr_of(key), True, declared, key) for key, value in decoder.overridden.items()}
         ]
     return result
 

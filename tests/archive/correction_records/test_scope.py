@@ -1,6 +1,7 @@
 """An edit reaches the patient that it was made for, in whatever character set, and nobody else."""
 
 import itertools
+import struct
 from contextlib import closing
 from dataclasses import replace
 
@@ -8,6 +9,8 @@ import pytest
 
 from appliance.archive.correction_records import journal, scope
 from appliance.archive.files import Files
+from appliance.encoding.dataset import attributes
+from appliance.encoding.dataset.syntaxes import IMPLICIT_LAYOUT
 from tests.formats.release import Installation, ReleasedArchive
 from tests.support.corrections import and_after_rebuilds, fetched, people
 from tests.support.objects import image, new_uid
@@ -119,3 +122,12 @@ def test_no_two_accents_on_one_letter_are_taken_for_the_same_bytes_in_an_old_edi
             edit = journal.Edit("1.2", [scope.loose_identity(before)], {}, before)
             is_reached = scope.holds_for(edit, before | {"PatientName": f"M{other}x"}, ["name"])
             assert is_reached == (one.lower() == other.lower()), (one, other)
+
+
+def test_an_issuer_reads_as_it_did_when_an_earlier_version_made_the_edit():
+    term, issuer = b"ISO 2022 IR 13\\ISO 2022 IR 87 ", b"\x1b$B;3\x1b(B \xd4\xcf "  # Katakana after kanji.
+    data = b"".join(
+        struct.pack("<2HL", *tag, len(value)) + value for tag, value in [((8, 5), term), ((0x10, 0x21), issuer)]
+    )
+    edit = journal.Edit("1.2.3", [["", "山 ÔÏ", "", "", ""]], {"PatientID": "RIGHT"}, {})
+    assert scope.holds_for(edit, attributes.decode(data, IMPLICIT_LAYOUT)[0], ())
