@@ -1,11 +1,12 @@
 """Retrieval from whichever tier an instance is on."""
 
 import shutil
+from functools import partial
 
 import pydicom
 import pytest
 
-from appliance.archive.database.tables import instance_table
+from appliance.archive.database.tables import damage_table, instance_table
 from appliance.jobs.kinds import report
 from appliance.jobs.kinds.migrate import bring_online
 from tests.support import jobs
@@ -208,6 +209,15 @@ def test_a_commitment_follows_a_freed_instance_that_is_sent_again_meanwhile(arch
     storage, instance, file = freed
     archive.store(instance)
     assert report.reads_back(storage, file, lambda: None)
+
+
+def test_a_commitment_does_not_take_a_file_that_is_recalled_meanwhile_for_damaged(archive, freed, monkeypatch):
+    storage, _, file = freed
+    note, recalled = storage.note_damage, partial(storage.recall, tick=lambda: None)
+    monkeypatch.setattr(storage, "note_damage", lambda *arguments: recalled(file) and note(*arguments))
+    assert report.reads_back(storage, file, lambda: None)
+    with storage.reading() as db:
+        assert damage_table.count(db) == (0, 0)
 
 
 def test_a_recall_follows_a_freed_instance_that_is_sent_again_meanwhile(archive, freed, monkeypatch):
