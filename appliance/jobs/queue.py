@@ -243,6 +243,18 @@ def set_detail(db: sqlite3.Connection, number: int, detail: Mapping[str, Any]) -
     db.execute("UPDATE jobs SET detail = ? WHERE id = ? AND state = 'pending'", (json.dumps(detail), number))
 
 
+def flag_open_jobs(
+    db: sqlite3.Connection, station: str, kinds: Collection[Kind], uids: Collection[str], flag: str
+) -> None:
+    """Set a flag in the detail of a station's open jobs that are of these kinds and have one of these items."""
+    listed = "IN (SELECT value FROM json_each(?))"
+    db.execute(
+        "UPDATE jobs SET detail = json_set(detail, ?, json('true')) WHERE state IN ('pending', 'failed') "
+        f"AND station = ? AND kind {listed} AND EXISTS (SELECT 1 FROM job_items WHERE job = jobs.id AND +uid {listed})",
+        (f"$.{flag}", station, json.dumps([*kinds]), json.dumps([*uids])),
+    )
+
+
 def set_progress(db: sqlite3.Connection, job: Job, done: int, total: int) -> None:
     """Record the progress of a job that has no items to count it by."""
     db.execute("UPDATE jobs SET done = ?, total = ? WHERE id = ?", (done, total, job.id))

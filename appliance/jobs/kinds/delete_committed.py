@@ -7,7 +7,7 @@ only if it has never been here in another form, and the station has taken it wit
 import logging
 import sqlite3
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from appliance.archive.attributes.keys import Level
 from appliance.archive.correction_records import correction_table, journal
@@ -26,6 +26,7 @@ from appliance.settings.values import Settings
 log = logging.getLogger(__name__)
 
 WARNED = "warned"  # In the detail of a send, and of this job: the station has answered a C-STORE with a warning.
+_RELIED_ON = "relied_on"  # Likewise: the station has asked for our commitment, and so may delete its own copy.
 
 
 class _NeededError(Exception):
@@ -34,10 +35,15 @@ class _NeededError(Exception):
 
 def add(db: sqlite3.Connection, send: Job, committed: Sequence[Item], settings: Settings) -> None:
     """Queue the deletion, in the transaction that takes the station's report."""
-    detail, wait_s = {WARNED: bool(queue.detail(db, send).get(WARNED))}, settings.keep_committed_s
-    kind = Kind.DELETE_COMMITTED
+    detail = {flag: bool(queue.detail(db, send).get(flag)) for flag in (WARNED, _RELIED_ON)}
+    kind, wait_s = Kind.DELETE_COMMITTED, settings.keep_committed_s
     job = queue.add(db, kind, send.station, send.subject, priority=Priority.LOW, wait_s=wait_s, detail=detail)
     queue.add_items(db, job, committed)
+
+
+def note_request(db: sqlite3.Connection, station: str, uids: Collection[str]) -> None:
+    """Keep what a station asks us to commit to from being deleted on its own commitment, or neither would have it."""
+    queue.flag_open_jobs(db, station, (Kind.SEND, Kind.DELETE_COMMITTED), uids, _RELIED_ON)
 
 
 def run(attempt: Attempt) -> Verdict:
@@ -99,6 +105,8 @@ def _reason_to_keep_all(attempt: Attempt, db: sqlite3.Connection) -> str | None:
         return "the station has our own AE title"
     if queue.detail(db, job).get(WARNED):
         return "the station has answered with a warning, and may have changed what it got"
+    if queue.detail(db, job).get(_RELIED_ON):
+        return "the station has asked us to commit to them, and may delete its own"
     if job.subject in configuration.pins:
         return "the study is pinned"
     if correction_table.was_ever_edited(db, job.subject):

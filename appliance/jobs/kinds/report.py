@@ -22,6 +22,7 @@ from appliance.encoding.dataset.syntaxes import layout_of
 from appliance.jobs import items, queue
 from appliance.jobs.attempt import Attempt
 from appliance.jobs.items import Item
+from appliance.jobs.kinds import delete_committed
 from appliance.jobs.kinds.commit import COMMITMENT, COMMITMENT_INSTANCE, reference
 from appliance.jobs.queue import Kind, Next, Verdict
 from appliance.scu.priority import Priority
@@ -68,6 +69,7 @@ def add(db: sqlite3.Connection, station: str, asked: Request, settings: Settings
         detail={"called": asked.called, "references": asked.references, "asked_at": time.time()},
     )
     queue.add_items(db, number, (Item(uid, at) for at, (_, uid) in enumerate(asked.references)))
+    delete_committed.note_request(db, station, [uid for _, uid in asked.references])
     return number
 
 

@@ -121,3 +121,16 @@ def test_a_study_that_another_archive_has_taken_over_is_still_found_and_retrieve
         assert viewer.move("arm", "STUDY", StudyInstanceUID=uid)[-1].Status == 0
     drained(archive)
     assert held(archive) == uids(study)
+
+
+def test_two_archives_that_delete_on_each_others_commitment_do_not_both_delete(archive, neighbour):
+    archive.join(neighbour, "--commit", *TURN_ON)
+    archive.run("station", "edit", "OLD", "--commit", *TURN_ON)
+    neighbour.set(keep_committed_s=0)
+    reaches(archive, send(archive, study := archive.store(*series(2)), to="OLD"), "done")
+    send(neighbour, study, to=archive.title)
+    assert (deletion(neighbour)["done"], held(neighbour)) == (2, set())
+    archive.run("job", "retry", the_job(archive, "delete-committed")["id"])
+    reason = deletion(archive)["reason"]
+    assert held(archive) == uids(study)
+    assert "asked us to commit" in reason
