@@ -112,6 +112,13 @@ def _cautions(db: sqlite3.Connection, known: "IndexedCorrection") -> Iterator[st
         dates = [attributes.text_of(study.attributes, "StudyDate") for study in study_table.with_uid(db, edit.study)]
         if any(plausibility.is_born_after_study({"StudyDate": day, **edit.changes}) for day in dates):
             yield f"The patient was born after the date of study {edit.study}; check that it is theirs."
+    gone = {edit.study for edit in correction.edits if not study_table.has_study(db, edit.study)}
+    for one in correction_table.in_bin(db) if gone else ():
+        if one.correction.what == journal.COMMITTED and (study := one.correction.studies[0]) in gone:
+            yield (
+                f"Study {study} was handed over to {one.correction.station}, and is no longer found there through us; "
+                f"`correction undo {one.number}` brings it back with this change."
+            )
     if correction.what == "study edit" and {"PatientID", "PatientName"} <= correction.edits[0].changes.keys():
         yield "If that is another person, undo this and add --other-patient, so that no address or history stays."
 

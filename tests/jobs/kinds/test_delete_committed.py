@@ -134,3 +134,15 @@ def test_two_archives_that_delete_on_each_others_commitment_do_not_both_delete(a
     reason = deletion(archive)["reason"]
     assert held(archive) == uids(study)
     assert "asked us to commit" in reason
+
+
+def test_an_edit_says_which_studies_viewers_no_longer_find_at_the_station(archive, keeper):
+    send(archive, study := archive.store(image(PatientID="P1")))
+    assert keeper.report(keeper.request(0)[0]) == 0
+    deletion(archive)
+    archive.store(image(PatientID="P1"))
+    note = archive.run("patient", "edit", "P1", "PatientName=New^Name")["note"]
+    assert study[0].StudyInstanceUID in note and "DEST" in note and "`correction undo 1`" in note
+    archive.run("correction", "undo", 1)
+    assert [one.PatientName for one in archive.find("STUDY", PatientName="")] == ["New^Name"] * 2
+    assert "note" not in archive.run("patient", "edit", "P1", "PatientName=Newer^Name")
