@@ -103,9 +103,12 @@ class PatientSearch:
         if personal:
             personal = {key: "" for key in IDENTITY_KEYS if key != _ID} | personal
         for pattern in patient_ids or [text_of(identifier, _ID)]:
-            for patient_id, people in self._patients(pattern, personal).items():
+            found, is_whole = self._patients(pattern, personal)
+            for patient_id, matching in found.items():
                 studies = self._studies_of(patient_id, own, personal)
-                yield from self._with_patient(studies, patient_id, people, personal, is_narrowed=is_narrowed)
+                may_have_others = studies and (is_narrowed or not is_whole)
+                everyone = matching + (self._everyone_with(patient_id, personal) if may_have_others else [])
+                yield from self._with_patient(studies, matching, everyone, personal, is_narrowed=is_narrowed)
 
     def _known_owners(self, identifier: Attributes, patient_ids: Collection[str]) -> list[str]:
         """Return the patients to ask about, if the query names studies and no patient. Otherwise none."""
@@ -119,10 +122,10 @@ class PatientSearch:
         is_whole = all(_owners_among(answers, uid) for uid in uids.split("\\"))
         return _owners_among(answers, uids) if is_whole else []
 
-    def _patients(self, pattern: str, personal: Attributes) -> dict[str, list[Attributes]]:
-        """Return the records of the matching patients by ID. Several people may have the same."""
+    def _patients(self, pattern: str, personal: Attributes) -> tuple[dict[str, list[Attributes]], bool]:
+        """Return the records of the matching patients by ID, and whether they are all. Several may have one ID."""
         if is_single_value(pattern) and not personal:
-            return {pattern: []}
+            return {pattern: []}, True
         records, fault = self._all(personal | {_LEVEL: Level.PATIENT.name, _ID: pattern})
         found: dict[str, list[Attributes]] = {}
         for record in records:
@@ -131,7 +134,12 @@ class PatientSearch:
             else:
                 self._note(BrokenError("a patient there has no Patient ID by which the studies can be asked for"))
         self._note(fault)
-        return found
+        return found, not fault
+
+    def _everyone_with(self, patient_id: str, personal: Attributes) -> list[Attributes]:
+        """Return the records with this ID. If the answer is cut short, an empty one stands for those left out."""
+        found, is_whole = self._patients(patient_id, _universal(personal))
+        return found.get(patient_id, []) + ([] if is_whole else [{}])
 
     def _studies_of(self, patient_id: str, own: Attributes, personal: Attributes) -> list[Attributes]:
         """Ask for a patient's studies, if possible with the patient's attributes, which tell namesakes apart."""
@@ -147,19 +155,16 @@ class PatientSearch:
     def _with_patient(
         self,
         studies: list[Attributes],
-        patient_id: str,
         matching: list[Attributes],
+        everyone: list[Attributes],
         personal: Attributes,
         *,
         is_narrowed: bool,
     ) -> Iterator[Attributes]:
         """Complete each study with its patient's attributes, but only if it can be just one person's.
 
-        `matching` has the records with this ID that the query's other patient keys have found.
+        `everyone` has the records with the studies' Patient ID, and `matching` those that the query's keys have found.
         """
-        everyone = matching
-        if is_narrowed and studies:
-            everyone = matching + self._patients(patient_id, _universal(personal)).get(patient_id, [])
         wanted = set(map(identities.of, matching))
         for study in studies:
             people = _candidates(study, everyone)

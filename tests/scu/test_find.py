@@ -21,7 +21,7 @@ STUDIES = [
 
 
 @contextmanager
-def old_archive(studies=STUDIES, *, names_at_study_level):
+def old_archive(studies=STUDIES, *, names_at_study_level, most_patients=None):
     """It keeps to the hierarchy, and takes `_` for a wildcard."""
 
     def on_find(event):
@@ -33,9 +33,12 @@ def old_archive(studies=STUDIES, *, names_at_study_level):
                 return
             keys.append("StudyInstanceUID")
         keys = [key for key in keys if key in asked]
-        for study in studies:
-            if all(fnmatch(study[key], asked[key].replace("_", "?") or "*") for key in keys):
-                yield 0xFF00, data_set(QueryRetrieveLevel=level, **{key: study[key] for key in keys})
+        found = [one for one in studies if all(fnmatch(one[key], asked[key].replace("_", "?") or "*") for key in keys)]
+        for count, study in enumerate(found):
+            if level == "PATIENT" and count == most_patients:
+                yield 0xA700, None
+                return
+            yield 0xFF00, data_set(QueryRetrieveLevel=level, **{key: study[key] for key in keys})
 
     with listening(0, [PATIENT_FIND], [(evt.EVT_C_FIND, on_find)]) as server:
         station = Station("OLD", "127.0.0.1", server.server_address[1])
@@ -59,6 +62,14 @@ def test_a_study_is_given_no_name_if_it_may_be_either_of_two_peoples():
         assert list(ask()) == [("1.1", "A_1", "Ann"), ("1.2", "AB1", "Bob"), ("1.3", "7", None), ("1.4", "7", None)]
         with pytest.raises(BrokenError, match="share a Patient ID"):
             next(ask(PatientName="Di"))
+
+
+@pytest.mark.parametrize(("most", "keys"), [(3, {}), (1, {"PatientID": "7"}), (1, {"PatientName": "Cy"})])
+def test_a_study_is_not_given_to_the_only_namesake_in_a_list_that_was_cut_short(most, keys):
+    answers = []
+    with old_archive(names_at_study_level=False, most_patients=most) as ask, pytest.raises(BrokenError):
+        answers.extend(ask(**keys))
+    assert ("1.4", "7", "Cy") not in answers
 
 
 def test_the_patient_of_a_study_is_sought_among_all_if_the_station_does_not_tell():
