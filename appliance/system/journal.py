@@ -19,8 +19,11 @@ SOURCES = {
     "serve": ("--unit=appliance-serve",),
     "web": ("--unit=appliance-web",),
     "system": ("--unit=appliance-system",),
-    "network": tuple(f"--unit={unit}" for unit in ("systemd-networkd", "systemd-resolved", "systemd-timesyncd")),
-    "atm": tuple(f"--unit=appliance-{daemon}" for daemon in ("atmarpd", "atmsigd", "ilmid")),
+    "network": tuple(
+        f"--unit={unit}"
+        for unit in ("systemd-networkd", "systemd-resolved", "systemd-timesyncd", "appliance-time-discovery")
+    ),
+    "atm": tuple(f"--unit=appliance-{daemon}" for daemon in ("clip", "atmsigd@user", "atmsigd@network", "ilmid")),
     "kernel": ("_TRANSPORT=kernel",),
 }
 _FIELDS = "MESSAGE,PRIORITY,SYSLOG_IDENTIFIER"

@@ -44,11 +44,12 @@ def test_status_fits_one_screen_at_its_worst(idle):
     long = "x " * 99
     alarm = {"id": "fan", "state": "critical", "detail": long, "acknowledged_by": "ward"}
     adapter = {"number": 0, "carrier": False, "sent": 10**12, "received": 10**12, "errors": 10**9}
+    circuit = {"circuit": "0.0.100", "peer": "10.9.0.2", "open": True}
     worst = idle.run("status") | {
         "alarms": [alarm] * 25,
         "gate_reason": long,
         "links": [{"link": "lan1", "state": "up", "speed": "100full", "addresses": ["fd00::1/64"] * 20}] * 12,
-        "atm": {"adapters": [adapter] * 2, "circuits": [{"circuit": "0.0.100", "peer": "10.9.0.2", "open": True}] * 30},
+        "atm": {"adapters": [adapter] * 2, "circuits": [circuit] * 30, "switched": long},
     }
     (command,) = [one for one in commands() if one.run is status]
     assert len(render(command.brief(worst), 79).splitlines()) <= 22

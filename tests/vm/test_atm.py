@@ -8,7 +8,7 @@ from tests.vm.modality import SUCCESS
 from tests.vm.waiting import until
 
 NEAR, FAR = "10.9.0.1", "10.9.0.2"
-ARP_SERVER = "47.0005.80ffe1000000f21a26d8.0020ea000ee1.00"
+NEAR_ATM, FAR_ATM = "47000580ffe1000000f21a26d80020ea000ee100", "47000580ffe1000000f21a26d80020ea000ee200"
 
 
 @pytest.fixture(scope="module")
@@ -41,17 +41,49 @@ def test_a_study_is_stored_and_retrieved_over_the_link(joined, guest, rack):
     assert "frames out" in status
 
 
-def test_switched_circuits_are_given_up_and_the_pvcs_go_on(joined, rack):
-    with pytest.raises(Refused, match="do not work on this kernel; use PVCs"):
-        rack.terminal.run(f"atm svc set 10.9.0.9 {ARP_SERVER}")
-    assert rack.terminal.run("station echo arm")["echo"] == "success"
-    rack.terminal.run("network revert")
+@pytest.fixture
+def switched(joined, shared, rack):
+    """The PVC is gone from both ends until the test is over. The far end is the switch and the ATMARP server."""
+    for machine, peer in ((shared, NEAR), (rack, FAR)):
+        machine.terminal.run("set network_confirm_s 1800")
+        machine.terminal.run(f"atm pvc remove {peer}")
+    shared.terminal.run(f"atm svc direct {FAR_ATM}")
+    yield
+    for machine in (shared, rack):
+        machine.terminal.run("network revert")
+        machine.terminal.run("set network_confirm_s 120")
+        until("the PVC is back", lambda machine=machine: machine.terminal.run("atm show")["settled"])
+
+
+@pytest.mark.slow
+def test_a_study_is_stored_over_a_switched_circuit(switched, guest, rack):
+    def svcs(machine):
+        return [(one["peer"], one["atm_address"]) for one in machine.terminal.run("atm show")["svcs"]]
+
+    state = rack.terminal.run(f"atm svc set {FAR} {FAR_ATM} --address {NEAR_ATM}")
+    assert (state["switched"], state["circuits"]) == ("on", [])
+    assert (svcs(rack), svcs(guest)) == ([(FAR, FAR_ATM)], [(NEAR, NEAR_ATM)])
+
+    rack.modality.begin_study()
+    assert [rack.modality.store(rows=256) for _ in range(4)] == [SUCCESS] * 4
+    rack.modality.move_to("arm")
+    guest.modality.study, guest.modality.acknowledged = rack.modality.study, rack.modality.acknowledged
+    guest.modality.assert_nothing_lost()
+    assert "SVCs: 1 open" in rack.terminal.answer("status")
+
+    guest.terminal.run("atm svc off")
+    assert "the ATMARP server" in until("there is an alarm", lambda: rack.alarm("atm"), 3)["detail"]
+    assert svcs(rack) == []
+    guest.terminal.run(f"atm svc direct {FAR_ATM}")
+    until("the alarm clears", lambda: not rack.alarm("atm"), 3)
+    until("the call is made again", lambda: svcs(rack) == [(FAR, FAR_ATM)])
+    assert guest.terminal.run(f"station echo {engineer.TITLE}")["echo"] == "success"
 
 
 def test_what_was_confirmed_outlives_a_restart_and_the_rest_does_not(joined, rack):
-    # Switched circuits stay set, to show that they hold up neither the shutdown nor the boot.
-    with pytest.raises(Refused, match="use PVCs"):
-        rack.terminal.run(f"atm svc set 10.9.0.9 {ARP_SERVER}")
+    # With no switch there, switched circuits hold up neither the PVC, the shutdown nor the boot.
+    with pytest.raises(Refused, match="the switch gives no address by ILMI"):
+        rack.terminal.run(f"atm svc set 10.9.0.9 {FAR_ATM}")
     rack.terminal.run("network confirm")
     rack.terminal.run("network set lan1 10.77.0.5/24")
     rack.reboot()
@@ -59,7 +91,7 @@ def test_what_was_confirmed_outlives_a_restart_and_the_rest_does_not(joined, rac
 
     assert "! a network change was rolled back: a restart came before its confirmation" in rack.terminal.news
     assert rack.link("lan1")["setting"] == ["fixed"]
-    assert "use PVCs" in until("there is an alarm", lambda: rack.alarm("atm"), 3)["detail"]
+    assert "by ILMI" in until("there is an alarm", lambda: rack.alarm("atm"), 3)["detail"]
     assert rack.terminal.run("station echo arm")["echo"] == "success"
     assert rack.terminal.run("machine")["failed_units"] == []
     rack.terminal.run("atm svc off")

@@ -16,7 +16,8 @@ _PEER = argument("peer", "the IP address at the other end", metavar="PEER", type
 
 
 def _brief(state: dict[str, Any]) -> object:
-    return {key: value for key, value in state.items() if key != "settled" and (value or key != "problem")}
+    if_any = ("problem", "atm_address", "svcs")
+    return {key: value for key, value in state.items() if key != "settled" and (value or key not in if_any)}
 
 
 @command("atm show", access=Access.READ, brief=_brief)
@@ -76,19 +77,32 @@ def atm_pvc_remove(context: CommandContext, peer: str) -> object:
     brief=_brief,
 )
 def atm_svc_set(context: CommandContext, server_ip: str, server: str, address: str | None) -> object:
-    """Try switched circuits with UNI 3.1. They do not work on the image's present kernel."""
-    state = _change(
-        context, lambda atm: replace(atm, arp_server_ip=server_ip, arp_server=server, own_atm_address=address or "")
-    )
-    if state["switched"] != "on":
-        raise FindingsError(state["switched"], state)
-    return state
+    """Use switched circuits, with UNI 3.1 signalling and this ATMARP server."""
+    return _switch(context, lambda atm: Atm(atm.address, atm.pvcs, server, server_ip, address or ""))
+
+
+@command(
+    "atm svc direct",
+    argument("address", "our ATM address", metavar="NSAP", type=checked(syntax.atm_address)),
+    examples=["47000580ffe1000000f21a26d80020ea000ee100"],
+    brief=_brief,
+)
+def atm_svc_direct(context: CommandContext, address: str) -> object:
+    """Be the switch and the ATMARP server for a peer on a direct fibre."""
+    return _switch(context, lambda atm: Atm(atm.address, atm.pvcs, own_atm_address=address, is_network_side=True))
 
 
 @command("atm svc off", brief=_brief)
 def atm_svc_off(context: CommandContext) -> object:
     """Use permanent circuits only."""
     return _change(context, lambda atm: Atm(atm.address, atm.pvcs))
+
+
+def _switch(context: CommandContext, change: Callable[[Atm], Atm]) -> object:
+    state = _change(context, change)
+    if state["switched"] != "on":
+        raise FindingsError(f"{state['switched']}; it is tried again until `atm svc off` or `network revert`", state)
+    return state
 
 
 def _change(context: CommandContext, change: Callable[[Atm], Atm]) -> Any:

@@ -163,3 +163,5 @@ def _atm_lines(atm: dict[str, Any] | None) -> Iterator[str]:
         yield f"adapter {one['number']}: {signal}, {counters}"
     for one in sorted(atm["circuits"], key=lambda one: one["open"]):
         yield f"PVC {one['circuit']} to {one['peer']}: {'open' if one['open'] else 'CLOSED'}"
+    if atm["switched"] != "off":
+        yield f"SVCs: {len(atm['svcs'])} open" if atm["switched"] == "on" else "SVCs: NOT WORKING"

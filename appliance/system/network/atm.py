@@ -2,21 +2,23 @@
 
 import logging
 import re
-import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from appliance.errors import ApplianceError
-from appliance.programs import OverdueError, run
-from appliance.system import services
+from appliance.programs import run
 from appliance.system.network import kernel, signalling
-from appliance.system.network.plan import ATM_LINK, Atm, Plan, Pvc
+from appliance.system.network.clip import sockets, status
+from appliance.system.network.clip.sockets import MTU
+from appliance.system.network.clip.status import Status, SwitchedCircuit
+from appliance.system.network.plan import ATM_LINK, Atm, Plan
 from appliance.system.network.signalling import DEADLINE_S
+from appliance.workers import Worker
 
 log = logging.getLogger(__name__)
 
-MTU = 9180
-_ARP_DAEMON = "appliance-atmarpd.service"
+_DAEMON = "appliance-clip.service"
 _TABLES = Path("/proc/net/atm")
 _POLL_S = 15
 
@@ -48,6 +50,8 @@ class AtmState:
     switched: str  # "off", "on", or why they are not on.
     adapters: list[Adapter]
     circuits: list[Circuit]
+    atm_address: str = ""
+    svcs: tuple[SwitchedCircuit, ...] = ()
 
 
 def adapters() -> list[Adapter]:
@@ -67,6 +71,8 @@ def check_hardware(atm: Atm) -> None:
     for pvc in atm.pvcs:
         if pvc.circuit.partition(".")[0] not in numbers:
             raise ApplianceError(f"circuit {pvc.circuit} names an adapter; this machine has {', '.join(numbers)}")
+    if atm.is_switched and "0" not in numbers:
+        raise ApplianceError(f"switched circuits need adapter 0; {signalling.USE_PVCS}")
     try:
         run("modprobe", "clip", deadline_s=DEADLINE_S)
     except ApplianceError:
@@ -82,94 +88,68 @@ class _Wish:
 class AtmLink:
     def __init__(self) -> None:
         self._wish = self._built = self._looked_at = _Wish(Atm(), {})
-        self._problem, self._switched = "", "off"
-        self._wake = threading.Event()
-        threading.Thread(target=self._run, name="atm", daemon=True).start()
+        self._problem = ""
+        self._worker = Worker("running ATM", self._look, _POLL_S)
+        self._worker.start()
 
     def follow(self, plan: Plan) -> None:
         wish = _Wish(plan.atm, {one.network: one.gateway for one in plan.routes if one.link == ATM_LINK})
         if wish != self._wish:
             self._wish = wish
-            self._wake.set()
+            self._worker.woken.set()
 
     def state(self) -> AtmState:
-        wish, opened = self._wish, _open_circuits()
+        wish, opened = self._wish, _open_circuits("LLC/SNAP")
         circuits = [Circuit(pvc.peer, pvc.circuit, pvc.circuit in opened) for pvc in wish.atm.pvcs]
         settled = wish is self._looked_at  # Not equality: the thread may be at work on a wish that came between.
-        return AtmState(wish.atm.address, settled, self._problem, self._switched, adapters(), circuits)
+        daemon = status.read_status() or Status(switched="ATM is not running" if wish.atm.is_switched else status.OFF)
+        problem = self._problem or daemon.problem
+        return AtmState(
+            wish.atm.address, settled, problem, daemon.switched, adapters(), circuits, daemon.atm_address, daemon.svcs
+        )
 
-    def _run(self) -> None:
-        while True:
-            self._wake.wait(_POLL_S)
-            self._wake.clear()
-            wish, problem = self._wish, ""
-            try:
-                self._reconcile(wish)
-            except (ApplianceError, OSError) as error:
-                if (problem := str(error)) != self._problem:
-                    log.error("ATM: %s", problem)
-            self._problem, self._looked_at = problem, wish
+    def _look(self) -> None:
+        wish, problem = self._wish, ""
+        try:
+            self._reconcile(wish)
+        except (ApplianceError, OSError) as error:
+            if (problem := str(error)) != self._problem:
+                log.error("ATM: %s", problem)
+        self._problem, self._looked_at = problem, wish
 
     def _reconcile(self, wish: _Wish) -> None:
-        if wish != self._built or (wish.atm.address and not services.is_active(_ARP_DAEMON)):
+        if wish != self._built or (wish.atm.address and not status.read_status()):
             self._take_down()
             if wish.atm.address:
                 self._build(wish)
             self._built = wish
-        opened, faults = _open_circuits(), []
-        for pvc in wish.atm.pvcs:
-            if pvc.circuit not in opened:
-                try:
-                    _open(pvc)
-                except ApplianceError as error:
-                    faults.append(f"circuit {pvc.circuit} does not open: {error}")
-        if faults:
-            raise ApplianceError(faults[0])
+        # The circuit is gone if the daemon has ended, or the adapter was pulled. The PVCs go on meanwhile.
+        if wish.atm.is_switched and signalling.CIRCUIT not in _open_circuits():
+            signalling.start(wish.atm)
+            with suppress(ApplianceError):  # The status says what is missing, and the daemon goes on trying.
+                signalling.wait_until(lambda: self._wish is not wish or _is_switched_on(), "")
 
     def _take_down(self) -> None:
-        self._built, self._switched = _Wish(Atm(), {}), "off"
-        signalling.control("stop", _ARP_DAEMON)
+        self._built = _Wish(Atm(), {})
+        signalling.control("stop", _DAEMON)
         signalling.stop()
         kernel.take_down(ATM_LINK)
 
     def _build(self, wish: _Wish) -> None:
         check_hardware(wish.atm)
-        if wish.atm.arp_server:
-            try:
-                signalling.start(wish.atm)
-                self._switched = "on"
-            except ApplianceError as error:  # The PVCs still work.
-                self._switched = str(error)
-                log.error("ATM: %s", error)
-        signalling.control("start", _ARP_DAEMON)
-        signalling.wait_until(_daemon_answers, "atmarpd does not start")
-        if ATM_LINK not in kernel.devices():  # Once made, it stays until the next boot.
-            run("atmarp", "-c", ATM_LINK, deadline_s=DEADLINE_S)
-        # atmarpd learns of the link by seeing it come up.
+        if ATM_LINK not in kernel.devices():
+            sockets.create_link()
         kernel.bring_up(ATM_LINK, wish.atm.address, MTU, wish.routes)
-        if self._switched == "on":
-            run("atmarp", "-s", wish.atm.arp_server_ip, wish.atm.arp_server, "arpsrv", deadline_s=DEADLINE_S)
+        status.write_settings(wish.atm)
+        signalling.control("start", _DAEMON)  # Returns once it has tried the PVCs.
 
 
-def _open(pvc: Pvc) -> None:
-    run("atmarp", "-d", pvc.peer, ok=(0, 1), deadline_s=DEADLINE_S)  # Left over if the adapter was pulled.
-    run("atmarp", "-s", pvc.peer, pvc.circuit, deadline_s=DEADLINE_S)  # LLC/SNAP is its default.
+def _is_switched_on() -> bool:
+    return (status.read_status() or Status()).switched == status.ON
 
 
-def _daemon_answers() -> bool:
-    """Whether atmarpd answers, tested with a request that it will refuse.
-
-    `atmarp -a` would only read the file that an earlier daemon left.
-    """
-    try:
-        run("atmarp", "-d", "0.0.0.0", deadline_s=DEADLINE_S)
-    except ApplianceError as error:
-        return not isinstance(error, OverdueError) and "un_attach" not in str(error)
-    return True
-
-
-def _open_circuits() -> set[str]:
-    return {".".join(row.split()[:3]) for row in _rows("pvc") if "LLC/SNAP" in row}
+def _open_circuits(encapsulation: str = "") -> set[str]:
+    return {".".join(row.split()[:3]) for row in _rows("pvc") if encapsulation in row}
 
 
 def _rows(table: str) -> list[str]:

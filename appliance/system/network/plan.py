@@ -80,7 +80,7 @@ class Pvc:
 class Atm:
     """The settings of Classical IP over ATM (RFC 1577).
 
-    It is off while there is no address, and uses only PVCs while there is no ATMARP server.
+    It is off while there is no address. It uses only PVCs unless it has an ATMARP server or is the network side.
     """
 
     address: str = _one(optional(syntax.own_address))
@@ -88,6 +88,11 @@ class Atm:
     arp_server: str = _one(optional(syntax.atm_address))
     arp_server_ip: str = _one(optional(parsing.ip_address))
     own_atm_address: str = _one(optional(syntax.atm_address))  # Otherwise ILMI asks the switch.
+    is_network_side: bool = _one(parsing.switch, False)  # On a direct fibre: the switch, and the ATMARP server too.
+
+    @property
+    def is_switched(self) -> bool:
+        return bool(self.arp_server) or self.is_network_side
 
 
 @dataclass(frozen=True)
@@ -103,6 +108,7 @@ class Plan:
     ntp: tuple[str, ...] = _many(parsing.host)
     time_zone: str = _one(syntax.time_zone, "UTC")
     atm: Atm = field(default=Atm(), metadata={"read": lambda record: _read(Atm, record)})
+    ntp_broadcast: bool = _one(parsing.switch, False)
 
     @classmethod
     def from_record(cls, record: object) -> "Plan":
@@ -200,6 +206,8 @@ class Plan:
             raise ValueError("Classical IP over ATM carries only IPv4")
         if bool(atm.arp_server) != bool(atm.arp_server_ip):
             raise ValueError("an ATMARP server has both an IP address and an ATM address")
+        if atm.is_network_side and (atm.arp_server or not atm.own_atm_address):
+            raise ValueError("the network side of a direct fibre has its own ATM address, and no other ATMARP server")
         _unique("peer", (pvc.peer for pvc in atm.pvcs))
         _unique("circuit", (pvc.circuit for pvc in atm.pvcs))
         for peer in filter(None, (atm.arp_server_ip, *(pvc.peer for pvc in atm.pvcs))):

@@ -1,8 +1,10 @@
-"""Find out whether the kernel passes on the signalling daemon's answers. Run as a process that can be abandoned.
+"""Find out whether a kernel completes calls on its SVC sockets, while an atmsigd is attached to that kernel.
 
-Recent kernels refuse any answer that concerns a socket which is not yet connected. A blocking call, such as atmarpd
-makes, then sleeps until the next boot, and so does closing the socket while the daemon runs. So this calls without
-blocking, prints the outcome, and holds the socket until its input ends: the caller stops the daemon first.
+The first release offered this. The appliance does not use it, since `clip` needs no such socket.
+
+Recent kernels refuse any answer that concerns a socket which is not yet connected. A blocking call then sleeps until
+the next boot, and so does closing the socket while the daemon runs. So this calls without blocking, prints the outcome,
+and holds the socket until its input ends: the caller stops the daemon first.
 """
 
 import ctypes

@@ -81,6 +81,7 @@ def test_the_usual_spellings_mean_the_same(parse, typed, meant):
         ({"ntp": ["a\nNTP=b"]}, "host name"),
         ({"time_zone": "../../../etc/shadow"}, "time zone"),
         ({"dns": ["10.0.0.1"] * 257}, "at most 256"),
+        ({"atm": {"address": "10.9.0.1/24", "is_network_side": True}}, "has its own ATM address"),
         ({"atm": {"address": "fd00::1/64"}}, "only IPv4"),
         ({"atm": {"address": "10.9.0.1/24", "pvcs": [{"peer": "10.8.0.2", "circuit": "0.100"}]}}, "in the ATM network"),
         ({"atm": {"address": "10.9.0.1/24", "pvcs": [{"peer": "10.9.0.2", "circuit": "0.5"}]}}, "belong to signalling"),

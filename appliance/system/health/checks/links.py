@@ -45,8 +45,8 @@ def atm(probes: Probes) -> Iterator[Reading]:
         return
     if state.problem:
         yield Reading(State.CRITICAL, state.problem)
-    if state.switched not in ("on", "off"):
-        yield Reading(State.WARNING, state.switched, "SVC")
+    if state.switched != "off":
+        yield Reading(State.OK if state.switched == "on" else State.WARNING, state.switched, "SVC")
     used = {int(one.circuit.partition(".")[0]) for one in state.circuits} or {0}
     for adapter in state.adapters:
         if adapter.number in used:
