@@ -111,7 +111,8 @@ class _System:
                 _attempt(self._certificates.own)  # Once the machine has its name.
                 _start(control_socket.answer_all, front_panel, self._check_health, self._watch.deliver_forever)
                 _start(self._volumes.keep_disks_mounted, self._volumes.keep_exports_mounted)
-                _start(Firewall(self._settings).follow_settings, web_socket.answer_all, self._keep_web)
+                _start(Firewall(self._settings, self.network.udp_ports).follow_settings)
+                _start(self.network.follow_time_servers, web_socket.answer_all, self._keep_web)
                 self._start_with_disk()
                 Worker(
                     "following the data disk", self._follow_disk, _FOLLOW_DISK_S, longest_backoff_s=_FOLLOW_DISK_S

@@ -13,6 +13,7 @@ from image.tree import run
 TAPS = ("tap0", "tap1")
 SWITCH = "switch"
 SERVER, SERVER6, LEASE, LEASE6 = "192.0.2.1", "2001:db8::1", "192.0.2.50", "2001:db8::50"
+SECOND_SERVER, BROADCAST = "192.0.2.2", "192.0.2.255"
 BEHIND_THE_ROUTER = "198.51.100.1"
 _NTP_EPOCH_S = 2_208_988_800
 
@@ -34,6 +35,7 @@ def network(directory: Path):
         with _dnsmasq(
             f"--dhcp-range={LEASE},{LEASE} --dhcp-leasefile={directory}/leases",
             f"--dhcp-option=option:router --dhcp-option=option:ntp-server,{SERVER} --host-record=ct1.example,{SERVER}",
+            f"--host-record=ris.hospital.local,{SERVER}",
         ):
             yield
 
@@ -44,9 +46,20 @@ def ipv6_router(directory: Path):
 
 
 @contextmanager
-def _dnsmasq(*options: str):
+def second_name_server(name: str, address: str):
+    """One that DHCP does not name, and that knows only this name."""
+    run("ip", "address", "add", f"{SECOND_SERVER}/24", "dev", SWITCH)
+    try:
+        with _dnsmasq(f"--host-record={name},{address}", on=f"--listen-address={SECOND_SERVER}"):
+            yield
+    finally:
+        run("ip", "address", "delete", f"{SECOND_SERVER}/24", "dev", SWITCH)
+
+
+@contextmanager
+def _dnsmasq(*options: str, on: str = f"--interface={SWITCH}"):
     usual = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --no-ping --bind-interfaces --except-interface=lo"
-    with subprocess.Popen(["dnsmasq", f"--interface={SWITCH}", *" ".join([usual, *options]).split()]) as server:
+    with subprocess.Popen(["dnsmasq", on, *" ".join([usual, *options]).split()]) as server:
         try:
             yield
         finally:
@@ -69,6 +82,14 @@ def time_server(address: str, offset_s: int):
         sock.bind((address, 123))
         threading.Thread(target=serve, daemon=True).start()
         yield
+
+
+def announce_time_server() -> None:
+    """Send one NTP broadcast from SERVER."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        sock.bind((SERVER, 0))
+        sock.sendto(struct.pack(">BB46x", 0x25, 1), (BROADCAST, 123))
 
 
 @contextmanager

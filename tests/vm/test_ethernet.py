@@ -13,7 +13,7 @@ from tests.support.peer import ECHO, Peer
 from tests.support.terminal import Refused
 from tests.vm import hospital
 from tests.vm.guest import Guest
-from tests.vm.hospital import BEHIND_THE_ROUTER, LEASE, LEASE6, SERVER, SERVER6
+from tests.vm.hospital import BEHIND_THE_ROUTER, LEASE, LEASE6, SECOND_SERVER, SERVER, SERVER6
 from tests.vm.waiting import until
 
 pytestmark = pytest.mark.slow
@@ -82,6 +82,29 @@ def test_names_and_time_come_from_dhcp_until_they_are_set(cabled):
     cabled.terminal.run("network revert")
 
 
+def test_a_domain_under_local_is_asked_of_the_name_server(cabled):
+    def address(name):
+        return (answers(cabled, name) or {}).get("address")
+
+    until("DHCP's server is asked", lambda: address("ris.hospital.local") == SERVER)
+    cabled.terminal.run("network dns dhcp --search hospital.local")
+    until("the short name is known", lambda: address("ris") == SERVER)
+
+    # A port that the plan mentions has a file of its own.
+    for port in ("lan3", "lan4"):
+        cabled.terminal.run(f"network set {port} dhcp")
+    cabled.terminal.run("network dns dhcp --search none")
+    until("both kinds of name are known", lambda: address("ris.hospital.local") == address("ct1.example") == SERVER)
+    cabled.terminal.run("network revert")
+
+    with hospital.second_name_server("pacs.hospital.local", SECOND_SERVER):
+        cabled.terminal.run(f"network dns {SECOND_SERVER} --search hospital.local")
+        until("the server that was set is asked", lambda: address("pacs") == SECOND_SERVER)
+        assert cabled.terminal.run("network show")["dns"] == [SECOND_SERVER]
+        assert not address("ris.hospital.local")
+    cabled.terminal.run("network revert")
+
+
 def test_fixed_addresses_names_and_large_frames_work(bonded):
     until("IPv6 answers", lambda: echoes(OWN6))
     assert answers(bonded, SERVER6)
@@ -89,6 +112,20 @@ def test_fixed_addresses_names_and_large_frames_work(bonded):
     assert not answers(bonded, f"{SERVER} --size 8973")
     bonded.terminal.run(f"network dns {SERVER} --search example")
     assert until("the short name is known", lambda: answers(bonded, "ct1"))["address"] == SERVER
+
+
+def test_a_time_server_is_found_by_its_broadcast_once_that_is_switched_on(bonded):
+    def is_found():
+        hospital.announce_time_server()
+        return bonded.terminal.run("time show").get("found") == [SERVER]
+
+    with hospital.time_server(SERVER, 9 * DAY_S):  # The bond has a fixed address, so DHCP names no server.
+        assert not is_found()
+        bonded.terminal.run("time broadcast on")
+        until("the server is found", is_found)
+        until("the clock follows it", lambda: days_ahead(bonded) == 9)
+    bonded.terminal.run("time broadcast off")
+    assert not is_found()
 
 
 def test_a_vlan_is_tagged_on_the_wire(bonded):

@@ -7,7 +7,7 @@ from appliance.operator.commands.network import brief_change, change_plan, curre
 from appliance.operator.context import CommandContext
 from appliance.operator.table import Access, argument, checked, command
 from appliance.settings import parsing
-from appliance.system.network import syntax
+from appliance.system.network import syntax, time_discovery
 
 
 @command("time show", access=Access.READ)
@@ -19,6 +19,8 @@ def time_show(context: CommandContext) -> dict[str, object]:
         "now": clock.now(),
         "zone": plan.time_zone,
         "ntp": plan.ntp or "from DHCP",
+        "broadcast": plan.ntp_broadcast,
+        **({"found": time_discovery.found_servers()} if plan.ntp_broadcast else {}),
         "synchronised": clock.is_synchronised(),
     }
 
@@ -49,6 +51,19 @@ def time_zone(context: CommandContext, zone: str) -> object:
 def time_ntp(context: CommandContext, servers: list[tuple[str, ...]]) -> object:
     """Set the time servers."""
     return change_plan(context, lambda plan: replace(plan, ntp=tuple(one for listed in servers for one in listed)))
+
+
+@command(
+    "time broadcast",
+    argument(
+        "is_on", "on or off", metavar="SWITCH", type=checked(parsing.switch), suggest=lambda context: ("on", "off")
+    ),
+    examples=["on", "off"],
+    brief=brief_change,
+)
+def time_broadcast(context: CommandContext, is_on: bool) -> object:
+    """Find time servers by broadcast. Any machine on the local network can then set the clock."""
+    return change_plan(context, lambda plan: replace(plan, ntp_broadcast=is_on))
 
 
 @command(

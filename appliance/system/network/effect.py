@@ -9,7 +9,7 @@ from appliance import clock
 from appliance.errors import ApplianceError
 from appliance.programs import run
 from appliance.system import services
-from appliance.system.network import kernel, rendering
+from appliance.system.network import kernel, rendering, time_discovery
 from appliance.system.network.plan import Plan
 from appliance.system.network.ports import Port
 from appliance.system.network.syntax import AUTO
@@ -17,6 +17,7 @@ from appliance.system.network.syntax import AUTO
 _RUN = Path("/run")
 _ZONE_LINK = _RUN / "appliance-network/localtime"  # /etc/localtime points here.
 _FORCED = "appliance-network/forced"  # One file for each port whose speed we have set.
+_DISCOVERING = "appliance-network/time-discovery"  # There while we have that service running.
 
 
 def apply(plan: Plan, ports: Mapping[str, Port]) -> None:
@@ -26,12 +27,18 @@ def apply(plan: Plan, ports: Mapping[str, Port]) -> None:
     _put(rendering.HOSTS_FILE, rendering.hosts_file(plan))
     if _put(rendering.RESOLVER_FILE, rendering.resolver_file(plan)):
         services.restart_if_running("systemd-resolved.service")
-    if _put(rendering.NTP_FILE, rendering.ntp_file(plan)):
-        services.restart_if_running("systemd-timesyncd.service")
-    _set_links(rendering.link_files(plan, ports))
+    if _put(_DISCOVERING, "on" if plan.ntp_broadcast else ""):
+        run("systemctl", "--no-block", "start" if plan.ntp_broadcast else "stop", "appliance-time-discovery.service")
+    set_time_servers(plan)
+    _set_links({**rendering.link_files(plan, ports), rendering.OTHER_PORTS_FILE: rendering.other_ports_file(plan)})
     for name, port in ports.items():
         # A port that has gone has forgotten its speed.
         _set_speed(name, port.device, plan.link(name).speed if port.device else AUTO)
+
+
+def set_time_servers(plan: Plan) -> None:
+    if _put(rendering.NTP_FILE, rendering.ntp_file(plan, time_discovery.found_servers())):
+        services.restart_if_running("systemd-timesyncd.service")
 
 
 def check_hardware(plan: Plan, ports: Mapping[str, Port]) -> None:
@@ -88,8 +95,9 @@ def _put(name: str, text: str) -> bool:
         path.unlink()
         return True
     # The daemons read these as users of their own.
-    path.parent.mkdir(exist_ok=True)
-    path.parent.chmod(0o755)
+    for folder in reversed(path.parents[: name.count("/")]):
+        folder.mkdir(exist_ok=True)
+        folder.chmod(0o755)
     staged = path.with_name(f".{path.name}")
     staged.write_text(text)
     staged.chmod(0o644)

@@ -9,9 +9,14 @@ from appliance.system.network.syntax import DHCP4, DHCP6, NO_ADDRESS, OFF
 NETWORKD_PATTERN = "systemd/network/10-site-*"
 RESOLVER_FILE = "systemd/resolved.conf.d/site.conf"
 NTP_FILE = "systemd/timesyncd.conf.d/site.conf"
+OTHER_PORTS_FILE = "systemd/network/80-dhcp.network.d/site.conf"
 HOSTS_FILE = "appliance-network/hosts"
 
 _DHCP_MODES = {(False, False): "no", (True, False): "ipv4", (False, True): "ipv6", (True, True): "yes"}
+# resolved keeps .local for multicast DNS unless a link claims it, and that claim alone would end its other look-ups.
+_ASK_FOR_LOCAL_TOO = ("Domains=~local", "DNSDefaultRoute=yes")
+# Otherwise the servers from DHCP would still be asked for .local and for DHCP's own domain.
+_NO_OFFERED_DNS = ("[DHCPv4]", "UseDNS=no", "[DHCPv6]", "UseDNS=no", "[IPv6AcceptRA]", "UseDNS=no")
 
 
 def link_files(plan: Plan, ports: Mapping[str, Port]) -> dict[str, str]:
@@ -24,14 +29,21 @@ def link_files(plan: Plan, ports: Mapping[str, Port]) -> dict[str, str]:
     return files
 
 
+def other_ports_file(plan: Plan) -> str:
+    """Render what is added to 80-dhcp.network, which serves the ports that the plan does not mention."""
+    return _text(_NO_OFFERED_DNS) if plan.dns else ""
+
+
 def resolver_file(plan: Plan) -> str:
-    # The domain ~. has these servers asked instead of those from DHCP.
+    # The domain ~. has these servers asked for every name, those under .local too.
     domains = (*plan.search, "~.") if plan.dns else plan.search
     return _text(["[Resolve]", f"DNS={' '.join(plan.dns)}", f"Domains={' '.join(domains)}"]) if domains else ""
 
 
-def ntp_file(plan: Plan) -> str:
-    return _text(["[Time]", f"NTP={' '.join(plan.ntp)}"]) if plan.ntp else ""
+def ntp_file(plan: Plan, found: Iterable[str] = ()) -> str:
+    """timesyncd tries the plan's servers, then those `found` by broadcast, and then those from DHCP."""
+    servers = dict.fromkeys((*plan.ntp, *(found if plan.ntp_broadcast else ())))
+    return _text(["[Time]", f"NTP={' '.join(servers)}"]) if servers else ""
 
 
 def hosts_file(plan: Plan) -> str:
@@ -48,6 +60,8 @@ def _network(plan: Plan, link: Link, ports: Mapping[str, Port]) -> Iterator[str]
         yield "ActivationPolicy=down"
     yield from ("[Network]", f"DHCP={_DHCP_MODES[DHCP4 in link.addresses, DHCP6 in link.addresses]}")
     yield f"IPv6AcceptRA={'yes' if DHCP6 in link.addresses else 'no'}"
+    if is_offered := {DHCP4, DHCP6} & set(link.addresses):
+        yield from _ASK_FOR_LOCAL_TOO
     if {NO_ADDRESS, OFF} & set(link.addresses):
         yield "LinkLocalAddressing=no"
     if bond:
@@ -61,6 +75,8 @@ def _network(plan: Plan, link: Link, ports: Mapping[str, Port]) -> Iterator[str]
             yield from ("[Route]", f"Destination={route.network}", f"Gateway={route.gateway}", "GatewayOnLink=yes")
     # As in 80-dhcp.network, which serves the ports that the plan does not mention.
     yield from ("[DHCPv4]", "ClientIdentifier=mac", "UseDomains=yes")
+    if is_offered and plan.dns:
+        yield from _NO_OFFERED_DNS
 
 
 def _netdev(link: Link, ports: Mapping[str, Port]) -> Iterator[str]:

@@ -16,11 +16,14 @@ from appliance.audit.audit_log import ITSELF, AuditLog
 from appliance.errors import ApplianceError
 from appliance.programs import run
 from appliance.settings.tables import TableFile, Tables
-from appliance.system.network import atm, effect, kernel, ports
+from appliance.system.network import atm, effect, kernel, ports, time_discovery
 from appliance.system.network.plan import Plan
 from appliance.system.network.ports import Port
+from appliance.workers import Worker
 
 log = logging.getLogger(__name__)
+
+_TIME_SERVERS_POLL_S = 5
 
 
 class PlanFile(TableFile[Plan]):
@@ -78,6 +81,14 @@ class Network:
         with self._lock:
             if self._named_ports() != self.ports:
                 self._enforce()
+
+    def follow_time_servers(self) -> None:
+        """Keep giving the time daemon the servers that are found by broadcast, while that is switched on."""
+        Worker("passing on the time servers", self._pass_on_time_servers, _TIME_SERVERS_POLL_S).run()
+
+    def udp_ports(self) -> set[int]:
+        """The UDP ports that the plan in force needs open in the firewall."""
+        return {time_discovery.PORT} if self.plan.ntp_broadcast else set()
 
     def change(self, before: Plan, after: Plan, confirm_s: int) -> None:
         """Apply a plan on trial, to be confirmed in `confirm_s`. A further change joins the trial and restarts it."""
@@ -137,6 +148,11 @@ class Network:
         except (ApplianceError, OSError) as error:
             self.problem = str(error)
             log.error("the network is not as planned: %s", error)
+
+    def _pass_on_time_servers(self) -> None:
+        with self._lock:
+            if self.plan.ntp_broadcast:
+                effect.set_time_servers(self.plan)
 
     def _named_ports(self) -> Mapping[str, Port]:
         return ports.remembered(self._ports_file, kernel.ports())
