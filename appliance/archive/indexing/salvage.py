@@ -33,6 +33,7 @@ _RECORDS = {
     "jobs": (("jobs",), "jobs"),
     "worklist entries": (("worklist",), "worklist"),
     "performed procedure steps": (("performed_steps",), None),
+    "reports of studies' progress": (("study_progress",), None),
     "migration records": (("migrations", "migration_slices", "migration_studies", "migration_patients"), "migrations"),
 }
 _VOLUME_RECORDS = {

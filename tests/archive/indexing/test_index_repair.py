@@ -9,6 +9,7 @@ import pytest
 
 from appliance import durable
 from appliance.archive.database import index, index_check, index_rows
+from appliance.archive.database.tables import progress_table
 from appliance.archive.indexing import index_repair, recovery
 from appliance.archive.partitions import partition
 from appliance.archive.unavailable import DamagedIndexError
@@ -147,6 +148,19 @@ def stopped(idle):
     idle.run("study", "edit", idle.run("study", "list")["studies"][0]["uid"], "PatientName=Edited^Name")
     idle.run("worklist", "add", *ENTRY)
     return idle
+
+
+@pytest.mark.parametrize(("table", "is_lost"), [("series", False), ("study_progress", True)])
+def test_the_reported_progress_of_studies_is_kept_or_named_as_lost(stopped, table, is_lost):
+    with stopped.context().volume() as volume:
+        files, configuration = volume.partition().files, volume.partition().configuration()
+        with volume.partition().changing() as db:
+            progress_table.note(db, "1.2.3", {progress_table.STATUS: "READ"})
+    overwrite_root_of(index_of(stopped), table)
+    index_repair.report(stopped.partition, index_check.find_fault(index_of(stopped)))
+    losses = index_repair.repair(files, configuration).losses
+    assert losses == ["reports of studies' progress (none kept)"] * is_lost
+    assert stopped.query_index("SELECT count(*) FROM study_progress") == [(int(not is_lost),)]
 
 
 def test_whichever_page_is_overwritten_it_is_found_and_what_is_lost_is_named(stopped, tmp_path):
