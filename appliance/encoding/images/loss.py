@@ -30,7 +30,7 @@ def _is_provably_whole(code: bytes, header: Header) -> bool:
     other options than ours fails this test too, and so counts as lossy.
     """
     bits, transform, resolutions = header.precision, header.has_colour_transform, header.resolutions
-    again: bytes | bytearray
+    again: bytes | bytearray | memoryview
     try:
         cells = imagecodecs.jpeg2k_decode(code)
         if resolutions == _USUAL_RESOLUTIONS:  # imagecodecs gives a small image fewer, and this one never does.
@@ -41,4 +41,4 @@ def _is_provably_whole(code: bytes, header: Header) -> bool:
             )
     except (RuntimeError, ValueError):
         return False
-    return code.partition(_START_OF_DATA)[2].startswith(again.partition(_START_OF_DATA)[2])
+    return code.partition(_START_OF_DATA)[2].startswith(bytes(again).partition(_START_OF_DATA)[2])
