@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import pydicom
@@ -24,6 +25,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if _INTEGRATION_FIXTURES.intersection(item.fixturenames):
             item.add_marker(pytest.mark.integration)
+
+
+def pytest_collection_finish():
+    # Commands run in this process. A pass over all that has been collected would hold them up, on a busy machine past
+    # their time limits.
+    gc.freeze()
 
 
 def _require_no_faults(*archives):
