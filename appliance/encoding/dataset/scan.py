@@ -92,7 +92,9 @@ def _count_fragments(walker: Walker, pixels: Element, syntax: str, result: Scan)
         if index and fragment.length:
             tail = min(fragment.length, _TAIL_BYTES)
             walker.source.skip_to(fragment.start + fragment.length - tail)
-            ends_frame = syntax not in JPEG_FAMILY or _END_OF_IMAGE in walker.source.read(tail)
+            end = walker.source.read(tail)
+            # The other codecs mark no end, so all that can be seen is that the zeros begin after the fragment.
+            ends_frame = _END_OF_IMAGE in end if syntax in JPEG_FAMILY else any(end)
             count, frame_ends = count + 1, frame_ends + ends_frame
     result.fragments, result.lacks_delimiter = count, walker.lacks_delimiter
     frames = 1 if syntax in VIDEO else integer_of(result.attributes, "NumberOfFrames") or 1

@@ -2,6 +2,7 @@
 
 import sqlite3
 
+from appliance.archive.database.index_rows import has_table
 from appliance.jobs.migrator.slices import Found
 
 
@@ -17,6 +18,8 @@ def of_study(db: sqlite3.Connection, job: int, uid: str) -> list[str]:
 
 def most_listed(db: sqlite3.Connection, job: int) -> int:
     """Return the number of patients, or the most studies that one has if that is greater. 0 if there is none."""
+    if not has_table(db, "migration_patients"):  # Its migration waits while the disk is full.
+        return 0
     each = "SELECT count(*) AS studies FROM migration_patients WHERE job = ? GROUP BY patient_id"
     return int(db.execute(f"SELECT max(count(*), max(studies)) FROM ({each})", (job,)).fetchone()[0] or 0)
 

@@ -74,6 +74,13 @@ def test_zeros_stand_for_the_last_delimiter_only_after_whole_frames(fragments, a
     assert (scan_file(data, uid.JPEGBaseline8Bit).fault is None) == is_whole
 
 
+@pytest.mark.parametrize(("last", "is_whole"), [(b"\x81\x00" * 8, True), (b"\x81\x07" + bytes(14), False)])
+def test_zeros_that_begin_within_a_frame_with_no_end_marker_are_a_fault(last, is_whole):
+    items = b"".join(element(0xFFFEE000, "", one) for one in (b"", last))
+    data = to_bytes(image(PixelData=...)) + element(0x7FE00010, "OB", items, 0xFFFFFFFF) + bytes(8)
+    assert (scan_file(data, uid.RLELossless).fault is None) == is_whole
+
+
 def test_explicit_data_announced_as_implicit_is_read():
     assert scan(Source(to_bytes(image())), IMPLICIT, TAGS).attributes["PatientName"] == "Phantom^One"
 
