@@ -20,6 +20,7 @@ from appliance.settings.stations import Station, find_destination
 
 with deferred_imports():
     from appliance.archive.database import identities
+    from appliance.archive.database.tables import study_table
     from appliance.jobs.kinds import send
 
 _RUNNING = "running"
@@ -82,6 +83,25 @@ def brief(jobs: list[dict[str, Any]]) -> object:
 def study_send(context: CommandContext, uid: str, station: str, priority: str, patient: str | None = None) -> object:
     """Queue a study to be sent to a station."""
     return _send(context, {"StudyInstanceUID": uid}, station, priority, patient)
+
+
+@command(
+    "study notify",
+    _UID,
+    STATION,
+    argument("--availability", "send an Instance Availability Notification instead", action="store_true"),
+    access=Access.ACT,
+    examples=["1.2.840.113619.2.55.3.1 RIS"],
+    brief=brief,
+)
+def study_notify(context: CommandContext, uid: str, station: str, availability: bool) -> object:
+    """Queue a Study Content Notification, which tells a station what a study holds."""
+    title = destination(context, station).ae_title
+    with context.volume() as volume, volume.partition().changing() as db:
+        if not study_table.rows_of(db, uid):
+            raise NotFoundError(f"there is no study {uid}; `study list` shows them")
+        queued = queue.get(db, queue.add(db, Kind.AVAILABILITY if availability else Kind.CONTENT, title, uid))
+    return describe(context, [queued])
 
 
 @command(

@@ -43,3 +43,23 @@ def test_each_notification_goes_once_the_study_is_quiet_also_after_a_kill(archiv
     assert (content.PatientName, content.ReferencedSeriesSequence[0].RetrieveAETitle) == ("山田^太郎", "arm")
     item = notice.ReferencedSeriesSequence[0].ReferencedSOPSequence[0]
     assert (item.InstanceAvailability, item.RetrieveAETitle) == ("ONLINE", "arm")
+
+
+def test_an_operator_sends_either_notification_for_one_study(archive):
+    told, port = [], free_port()
+    handlers = [
+        (evt.EVT_C_STORE, lambda event: told.append((CONTENT, event.dataset.StudyInstanceUID)) or 0),
+        (
+            evt.EVT_N_CREATE,
+            lambda event: told.append((AVAILABILITY, event.attribute_list.StudyInstanceUID)) or (0, None),
+        ),
+    ]
+    archive.run("station", "add", "RIS", "127.0.0.1", port)
+    archive.store(*(study := series(2)), *series(1))
+    uid = study[0].StudyInstanceUID
+    assert "there is no study 1.2.3" in archive.try_run("study", "notify", "1.2.3", "RIS")[2]
+    with listening(port, [CONTENT, AVAILABILITY], handlers):
+        archive.run("study", "notify", uid, "ris")
+        archive.run("study", "notify", uid, "RIS", "--availability")
+        drained(archive)
+    assert sorted(told) == [(CONTENT, uid), (AVAILABILITY, uid)]
