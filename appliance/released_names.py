@@ -4,6 +4,7 @@ Three tables lead from old names to new ones. An import hook applies them, so no
 name, and our own code uses only new ones. Every path here is under `appliance`.
 """
 
+import dataclasses
 import importlib
 import inspect
 import sys
@@ -560,7 +561,8 @@ def _adapt(module: ModuleType) -> None:
         if isinstance(function := vars(owner)[name], classmethod):
             setattr(owner, name, classmethod(_with_old_parameters(function.__func__, parameters)))
         else:
-            setattr(owner, name, _with_old_parameters(function, parameters))
+            setattr(owner, name, wrapper := _with_old_parameters(function, parameters))
+            _register_again(function, wrapper)
     for owner_path, names in NAMES.items():
         if owner_path == path:
             _add_module_names(module, names)
@@ -570,6 +572,14 @@ def _adapt(module: ModuleType) -> None:
         _remember_opened(module.DataDirectory)
     elif path == _OUTBOUND:
         vars(module)["_directory_of"] = _or_opened(module._directory_of, module.DataDirectory)
+
+
+def _register_again(function: object, wrapper: object) -> None:
+    """Put a wrapper in the place of its function in the table of commands or of health checks."""
+    for module, table, field in (("operator.table", "_TABLE", "run"), ("system.health.check", "_CHECKS", "read")):
+        entries = getattr(sys.modules.get(_PREFIX + module), table, {})
+        for name in [name for name, entry in list(entries.items()) if getattr(entry, field) is function]:
+            entries[name] = dataclasses.replace(entries[name], **{field: wrapper})
 
 
 def _remember_opened(directory_type: Any) -> None:

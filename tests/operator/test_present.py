@@ -3,6 +3,7 @@ import random
 import pytest
 from wcwidth import wcswidth
 
+from appliance.operator.commands.status import status
 from appliance.operator.present import Headlines, Text, render
 from appliance.operator.table import commands
 
@@ -50,5 +51,5 @@ def test_status_fits_one_screen_at_its_worst(idle):
         "links": [{"link": "lan1", "state": "up", "speed": "100full", "addresses": ["fd00::1/64"] * 20}] * 12,
         "atm": {"adapters": [adapter] * 2, "circuits": [circuit] * 30, "switched": long},
     }
-    (command,) = [one for one in commands() if one.name == "status"]
+    (command,) = [one for one in commands() if one.run is status]
     assert len(render(command.brief(worst), 79).splitlines()) <= 22

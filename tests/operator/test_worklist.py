@@ -43,7 +43,7 @@ def test_an_edited_entry_is_known_by_its_new_patient_and_order(idle):
     ("words", "cause"),
     [
         ("2 Modality=MR", "no entry 2"),
-        ("1 PatientID= PatientName=", "needs a PatientID or a PatientName"),
+        ("1 PatientID= PatientName=", "neither a PatientID nor a PatientName"),
         ("1 Surname=Roe", "give it whole"),
         ("1 CodeValue=P1", "belongs in a sequence"),
         ("1 Modalty=MR", "did you mean Modality"),

@@ -66,7 +66,7 @@ class _Check:
         step = self._item(given)
         order = self._item({key: value for key, value in entry.items() if key not in IN_STEP and key != STEPS})
         if not any(order.get(key) for key in PATIENT_KEYS):
-            raise ValueError("an entry needs a PatientID or a PatientName, and it has neither")
+            raise ValueError("it has neither a PatientID nor a PatientName")
         day_key = next((key for key in (START_DATE, *OTHER_STARTS) if (entry | given).get(key)), None)
         if day_key and not order.get(day_key) and not step.get(day_key):
             raise ValueError(f"its {day_key} is no date")

@@ -100,7 +100,7 @@ def test_a_time_in_the_dates_cell_is_the_start_time():
         ({"20261221": "46377"}, "spreadsheet's day number"),
         ({"19610213": "13.02.61"}, "needs its century"),
         ({"0815": "1.23457E+11"}, "line 3: PatientID.*rounded"),
-        ({"0815,O'Neil^Al": ","}, "line 3: .*it has neither"),
+        ({"0815,O'Neil^Al": ","}, "line 3: it has neither"),
         ({"O'Neil^Al": "O'Neil, Al"}, "line 3 has more cells than headings"),
         ({"Müller": '"Müller'}, "line 2: a quote is not closed"),
         ({"Müller": "M\x1bller"}, "control character"),
