@@ -49,7 +49,9 @@ test: lint ## The same, and all tests but those of the image
 
 ci: ## Run `test` and `test-vm` side by side; each part's output comes when it ends
 	$(MAKE) --no-print-directory --jobs .venv/dev ci-packages
-	$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target NICENESS=3 test test-vm-single test-vm-rack
+	@# On a busy host, a guest's second processor spends much of its time spinning for the first.
+	$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target NICENESS=3 GUEST_PROCESSORS=1 \
+	  test test-vm-single test-vm-rack
 
 ci-packages: | $(BIN)/pip
 	@scripts/need-packages $(TEST_TOOLS) $(IMAGE_TOOLS) $(VM_TEST_TOOLS)

@@ -67,6 +67,7 @@ class Machine:
     nics: tuple[str, ...] = ("e1000e", "virtio-net-pci")
     taps: tuple[str, ...] = ()  # More ports, each cabled to a tap device of the caller's own network namespace.
     fibre: Fibre | None = None
+    processors: int = 2
 
     @property
     def variables(self) -> Path:
@@ -92,7 +93,7 @@ class Machine:
         options = [
             ("-machine", "q35,smm=on"),
             *_processor(),
-            ("-smp", "2"),
+            ("-smp", str(self.processors)),
             ("-m", "2048"),
             ("-display", "none"),
             ("-device", "VGA"),

@@ -5,7 +5,8 @@ VM_TEST_TOOLS := $(VM_TOOLS) dosfstools iproute2 mtools
 IMAGE_INPUTS := $(shell find appliance image/ rootfs -name __pycache__ -prune -o ! -type l -print) \
   $(wildcard $(or $(KEYS),keys)/*) pyproject.toml requirements.lock
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=KEYS,DEBIAN_SOURCES)
-VM_TESTS := scripts/isolated --real-root $(BIN)/pytest -v --tb=short --durations=0 --durations-min=5 -p no:cacheprovider -o timeout=1500 tests/vm
+VM_TESTS := scripts/isolated --real-root env GUEST_PROCESSORS=$(GUEST_PROCESSORS) \
+  $(BIN)/pytest -v --tb=short --durations=0 --durations-min=5 -p no:cacheprovider -o timeout=1500 tests/vm
 
 .PHONY: image vm vm-panel test-vm test-vm-single test-vm-rack test-vm-all
 

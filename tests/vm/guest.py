@@ -1,5 +1,6 @@
 """A running appliance, reached only through its ports, its serial line and QMP."""
 
+import os
 import socket
 import subprocess
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from tests.vm.waiting import PATIENCE_S, until
 
 IMAGE = BUILD / "appliance.raw"
 SECURE_BOOT = BUILD / "secure-boot-vars.fd"
+PROCESSORS = int(os.environ.get("GUEST_PROCESSORS") or Machine.processors)
 
 
 class Guest:
@@ -35,6 +37,7 @@ class Guest:
     ) -> None:
         system = Disk("system", overlay(IMAGE, directory / "system.qcow2"), bus)
         dicom, alternative, peer = free_ports(3)
+        wiring = {"processors": PROCESSORS} | wiring
         self.machine = Machine(directory, system, disks, {104: dicom, 4006: alternative}, (peer, *servers), **wiring)
         self.bmc = Bmc()
         self.machine.install_firmware(firmware)
