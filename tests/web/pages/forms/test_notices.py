@@ -105,7 +105,7 @@ def test_a_move_shows_what_was_measured_at_the_study(clerk, shared):
 def test_an_open_gate_is_not_green_while_nothing_serves(web, archive):
     clerk = Clerk(web)
     assert '<b class="good">Open' in clerk.open("/live").source
-    socket = archive.command_context().directory.serve_socket
+    socket = archive.context().directory.serve_socket
     socket.rename(away := socket.with_suffix(".away"))
     page = clerk.open("/live")
     away.rename(socket)
