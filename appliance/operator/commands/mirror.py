@@ -8,6 +8,8 @@ from appliance.operator.table import CONFIRM, Access, command
 
 
 def _brief(state: dict[str, Any]) -> object:
+    if not state["is_mirror"]:
+        return Text(["No mirror is in use; `disk list` shows the disks."])
     lines = Text()
     if running := state["running"]:
         stage = "waits until the mirror is whole and idle" if running["waiting"] else "is running"

@@ -101,7 +101,9 @@ class MirrorCheck:
 
     def describe(self) -> dict[str, object]:
         with self._lock:
-            record = self._observe(md := self._require_md())
+            if not (md := self._md()):
+                return {"is_mirror": False, "running": None, "last": None, "next": None, "problem": None}
+            record = self._observe(md)
             size = 2 * int(_read(md, "component_size"))  # That is in KiB.
             running = record.action and {
                 "action": record.action,
@@ -115,7 +117,8 @@ class MirrorCheck:
             "mismatched_sectors": record.mismatches,
         }
         due = None if running else record.due(self._interval_days())
-        return {"running": running, "last": last, "next": due and _shown(due), "problem": self.problem or None}
+        shown = {"running": running, "last": last, "next": due and _shown(due), "problem": self.problem or None}
+        return {"is_mirror": True, **shown}
 
     def _begin(self, action: Action, confirm: str = "") -> None:
         with self._lock:

@@ -119,6 +119,11 @@ def test_a_check_that_loses_a_member_has_no_result_and_starts_again_after_the_re
     assert machine.mirror_check.describe()["last"] is None
 
 
+def test_a_single_disk_is_shown_as_no_mirror(machine):
+    (machine.md / "sync_action").unlink()
+    assert machine.shown().startswith("No mirror is in use")
+
+
 def test_another_mirror_does_not_inherit_a_result(machine):
     machine.mirror_check.check()
     machine.stop(128)
