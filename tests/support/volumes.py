@@ -112,10 +112,12 @@ def assert_comes_back(archive, instances):
     assert (final.Status, sorted(received)) == (0, sorted(map(to_bytes, instances)))
 
 
-def check_reaches(archive, name, state):
+def check_reaches(archive, name, state, ending=""):
+    """Wait until a health check is in that state, with a detail that has that ending."""
+
     def finding():
         found = next(one for one in archive.health() if one["id"] == name)
-        return found["state"] == state and found
+        return found["state"] == state and found["detail"].endswith(ending) and found
 
     return wait_for(finding, interval_s=0.2, what=f"{name} is {state}")
 

@@ -147,7 +147,7 @@ def test_wrong_bytes_from_a_volume_are_never_delivered(archive, volume):
     volume.delete(volume.path_of(study[2]))
     final, received = fetch(archive, study)
     assert (final.Status, counts(final), received) == (0xB000, (1, 3, 0), [to_bytes(study[3])])
-    assert check_reaches(archive, "damaged-images", "critical")["detail"].endswith(": 3")
+    check_reaches(archive, "damaged-images", "critical", ending=": 3")
     assert {one["sop_instance_uid"] for one in archive.run("damage")} == {one.SOPInstanceUID for one in study[:3]}
     assert availability(archive, study) == "UNAVAILABLE"
 
