@@ -5,8 +5,6 @@ DATA ?= data
 PORT ?= 11112
 WEB_PORT ?= 8443
 APPLIANCE := $(BIN)/appliance --data "$(DATA)"
-# Of `test`. In `ci` it gives way a little, since a starved guest runs into the time limits of its own systemd.
-NICENESS := 0
 TEST_TOOLS := chromium chromium-driver dcmtk dicom3tools e2fsprogs fonts-noto-cjk iproute2 iputils-ping libarchive-tools \
   libgdcm-tools openssl orthanc orthanc-dicomweb prometheus rsyslog rsyslog-openssl strace uidmap
 
@@ -45,13 +43,13 @@ test: lint ## The same, and all tests but those of the image
 	@scripts/need-packages $(TEST_TOOLS)
 	@# Many tests start Python, which would compile these each time where PYTHONDONTWRITEBYTECODE is set.
 	$(BIN)/python -m compileall -q appliance tests/support
-	nice -n $(NICENESS) scripts/isolated $(BIN)/pytest -q -n 3 --dist worksteal -p no:cacheprovider $(ARGS)
+	scripts/isolated $(BIN)/pytest -q -n 3 --dist worksteal -p no:cacheprovider $(ARGS)
 
-ci: ## Run `test` and `test-vm` side by side; each part's output comes when it ends
+ci: ## Run `test`, and then the two halves of `test-vm` side by side
 	$(MAKE) --no-print-directory --jobs .venv/dev ci-packages
-	@# On a busy host, a guest's second processor spends much of its time spinning for the first.
-	$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target NICENESS=3 GUEST_PROCESSORS=1 \
-	  test test-vm-single test-vm-rack
+	$(MAKE) --no-print-directory --jobs --output-sync=target test image
+	@# Each half gets a core. A guest's second processor would spend much of its time spinning for the first.
+	$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target GUEST_PROCESSORS=1 test-vm-single test-vm-rack
 
 ci-packages: | $(BIN)/pip
 	@scripts/need-packages $(TEST_TOOLS) $(IMAGE_TOOLS) $(VM_TEST_TOOLS)
