@@ -19,10 +19,11 @@ class Identity:
     certificate: Path
 
     @classmethod
-    def make(cls, folder, name, names=None, *, signer=None, kind=ELLIPTIC, days=365, subject=None):
+    def make(cls, folder, name, names=None, *, signer=None, kind=ELLIPTIC, days=365, subject=None, usage=None):
         made = cls(folder / f"{name}.key", folder / f"{name}.crt")
         options = ["-days", days, "-subj", f"/CN={subject or name}", "-keyout", made.key, "-out", made.certificate]
         options += ["-addext", f"subjectAltName={names}"] if names else []
+        options += ["-addext", f"keyUsage=critical,{usage}"] if usage else []
         options += ["-CA", signer.certificate, "-CAkey", signer.key] if signer else []
         openssl("req", "-x509", "-noenc", "-newkey", *kind, *options)
         return made
@@ -46,7 +47,7 @@ class Hospital:
 
     @classmethod
     def make(cls, folder):
-        authority = Identity.make(folder, "authority")
+        authority = Identity.make(folder, "authority", usage="keyCertSign,cRLSign")  # Python 3.13's clients insist.
         signed = (Identity.make(folder, one, "IP:127.0.0.1", signer=authority, kind=RSA) for one in ("archive", "peer"))
         return cls(authority, *signed)
 
