@@ -47,8 +47,13 @@ class Hospital:
 
     @classmethod
     def make(cls, folder):
-        authority = Identity.make(folder, "authority", usage="keyCertSign,cRLSign")  # Python 3.13's clients insist.
-        signed = (Identity.make(folder, one, "IP:127.0.0.1", signer=authority, kind=RSA) for one in ("archive", "peer"))
+        # `openssl req -x509` marks each as an authority, and Python 3.13's clients then insist on its key usage.
+        usage = "digitalSignature,keyEncipherment,keyCertSign"
+        authority = Identity.make(folder, "authority", usage=usage)
+        signed = (
+            Identity.make(folder, one, "IP:127.0.0.1", signer=authority, kind=RSA, usage=usage)
+            for one in ("archive", "peer")
+        )
         return cls(authority, *signed)
 
     def enrol(self, archive):
